@@ -1,0 +1,1 @@
+"""An append-only, verifiable audit ledger for permissions."""

@@ -1,0 +1,137 @@
+"""The moves from which the fold is made. Each keeps the state whole, and records what it changed."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from sys import intern
+
+from msgspec.structs import replace
+
+from ledger.model.entries import Status
+from ledger.model.facts import Node, Row
+from ledger.model.names import is_named_principal
+from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
+
+
+class Edit:
+    """The changes that the entry at one position makes.
+
+    A change holds the id strings of the nodes themselves, not the event's equal copies, so that an
+    id takes up memory once however many rows and indexes name it.
+    """
+
+    __slots__ = ("changes", "position", "state")
+
+    def __init__(self, state: State, position: int) -> None:
+        self.state = state
+        self.position = position
+        self.changes: list[Change] = []
+
+    def make(self, change: Change) -> None:
+        change.write(self.state, change.after)  # type: ignore[arg-type]
+        self.changes.append(change)
+
+    def node(self, id: str) -> Node:
+        """The node of this id. A principal that is not known yet exists from now on."""
+        node = self.state.node(id)
+        if node is not None:
+            return node
+        if not is_named_principal(id):
+            raise ValueError(f"{id!r} does not exist")
+        return self.create(id, id.partition(":")[0])
+
+    def mention(self, principal: str) -> str:
+        return self.node(principal).id if is_named_principal(principal) else intern(principal)
+
+    def create(
+        self,
+        id: str,
+        kind: str,
+        name: str | None = None,
+        parent: str | None = None,
+        owner: str | None = None,
+        inherit: bool = True,
+        status: Status | None = None,
+    ) -> Node:
+        parent = None if parent is None else self.node(parent).id
+        owner = None if owner is None else self.node(owner).id
+        if self.state.node(id) is not None:
+            raise ValueError(f"{id!r} exists already")
+        now = self.position
+        node = Node(id, intern(kind), name, parent, owner, inherit, status, now, now, now, now, now, now)
+        self.make(NodeChange(id, None, node))
+        return node
+
+    def update(self, id: str, **fields: object) -> None:
+        """Set fields of a node, and the `…_since` of each that has one and gets a new value."""
+        node = self.node(id)
+        fields = {field: value for field, value in fields.items() if getattr(node, field) != value}
+        if fields:
+            since = {f"{field}_since": self.position for field in fields if hasattr(node, f"{field}_since")}
+            self.make(NodeChange(node.id, node, replace(node, changed=self.position, **fields, **since)))
+
+    def remove(self, id: str) -> None:
+        """End a node, its rows, the rows that name it and its memberships, and close its line of versions."""
+        state, node = self.state, self.node(id)
+        if state.children(id) or state.owned(id):
+            raise ValueError(f"{id!r} still holds something")
+        for principal in list(state.rows(id)):
+            self.drop_row(id, principal)
+        for resource in list(state.granted(id)):
+            self.drop_row(resource, id)
+        for member in list(state.members(id)):
+            self.set_member(id, member, False)
+        for group in list(state.groups(id)):
+            self.set_member(group, id, False)
+        if node.predecessor is not None:
+            self.update(node.predecessor, successor=node.successor)
+        if node.successor is not None:
+            self.update(node.successor, predecessor=node.predecessor)
+        if version := state.version(id):
+            self.make(VersionChange(node.id, version, 0))
+        self.make(NodeChange(node.id, node, None))
+
+    def touch(self, id: str) -> None:
+        """Move a node's version on to this entry, unless the entry removed it."""
+        if (node := self.state.node(id)) is not None:
+            self.make(VersionChange(node.id, self.state.version(id), self.position))
+
+    def set_row(
+        self,
+        resource: str,
+        principal: str,
+        allow: Iterable[str],
+        deny: Iterable[str],
+        copied_from: str | None = None,
+    ) -> None:
+        """Give a row exactly these rights. Each that it had already keeps the entry that set it."""
+        allow, deny = _shared(frozenset(allow)), _shared(frozenset(deny))
+        if not allow and not deny:
+            self.drop_row(resource, principal)
+            return
+        old = self.state.rows(resource).get(principal)
+        earlier: tuple[tuple[str, int], ...] = ()
+        if old is not None:
+            if old.allow == allow and old.deny == deny:
+                return
+            kept = [right for right in allow if right in old.allow] + [
+                right for right in deny if right in old.deny
+            ]
+            earlier = tuple((right, old.since(right)) for right in kept)
+        row = Row(allow, deny, self.position, earlier, copied_from)
+        self.make(RowChange(self.node(resource).id, self.mention(principal), old, row))
+
+    def drop_row(self, resource: str, principal: str) -> None:
+        if (old := self.state.rows(resource).get(principal)) is not None:
+            self.make(RowChange(self.node(resource).id, self.mention(principal), old, None))
+
+    def set_member(self, group: str, member: str, present: bool) -> None:
+        group, member = self.mention(group), self.mention(member)
+        since = self.state.members(group).get(member)
+        if present != (since is not None):
+            self.make(MemberChange(group, member, since, self.position if present else None))
+
+
+@lru_cache(maxsize=4096)
+def _shared(rights: frozenset[str]) -> tuple[str, ...]:
+    """One sorted tuple for all the rows that hold the same rights."""
+    return tuple(sorted(rights))

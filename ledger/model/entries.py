@@ -1,0 +1,110 @@
+"""An entry: an event as the log holds it. This is format 1; docs/format.md describes it.
+
+An entry is encoded once. Those bytes are hashed, stored and served, and never made again.
+"""
+
+from datetime import datetime
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from ledger.model.errors import Invalid, LedgerError
+from ledger.model.events import AclRow, LoggedEvent
+
+FORMAT = 1
+MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
+
+Outcome = Literal["applied", "flagged", "refused"]
+Reason = Literal["not_found", "forbidden", "conflict", "aborted"]
+Status = Literal["draft", "published", "modified", "pending_delete"]
+
+
+class Seed(Struct, frozen=True, gc=False, omit_defaults=True, forbid_unknown_fields=True):
+    """A resource that exists from position 0."""
+
+    resource: str
+    kind: str
+    name: str | None = None
+    parent: str | None = None
+    rows: tuple[AclRow, ...] = ()
+
+
+class Effect(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, forbid_unknown_fields=True):
+    """What the rule set decided, beyond what the event says. With it, the fold needs no rules."""
+
+    # A new resource's parent, where the event names none, and its owner, if it has one.
+    parent: str | None = None
+    owner: str | None = None
+
+    # The resource's flag and status from now on. Left out, they stay; a new resource inherits.
+    inherit: bool | None = None
+    status: Status | None = None
+
+    # The resource's rows from now on: these, or a copy of those that `rows_from` has.
+    rows: tuple[AclRow, ...] | None = None
+    rows_from: str | None = None
+
+    # The rights for which each shorthand in the event stands, and whether a grant replaces the
+    # principal's row, as against merging into it.
+    means: dict[str, tuple[str, ...]] | None = None
+    replace: bool = False
+
+    # What a recursive ACL event does to each descendant (of `only_kind`, if that is given): the
+    # `same` change, or it loses its rows and is made to `inherit`.
+    below: Literal["same", "inherit"] | None = None
+    only_kind: str | None = None
+
+    # A deletion removes only what has this status and nothing left below it. The rest gets `status`.
+    only_status: Status | None = None
+
+    # A publication removes the resource and all below it.
+    remove: bool = False
+
+    # At position 0: what exists from the start, and whether things sit in their owner, not a parent.
+    seeds: tuple[Seed, ...] = ()
+    sits_in_owner: bool = False
+
+
+NO_EFFECT = Effect()
+
+
+class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, forbid_unknown_fields=True):
+    v: Literal[1]
+    position: int
+    recorded_at: datetime
+    effective_at: datetime
+    client: str
+    event: LoggedEvent
+    outcome: Outcome
+    reason: Reason | None = None
+    detail: str | None = None
+    late: bool = False
+    effect: Effect | None = None
+
+
+class UnreadableEntry(LedgerError):
+    """These bytes are not an entry that this release understands."""
+
+
+_encoder = msgspec.json.Encoder()
+_decoder = msgspec.json.Decoder(Entry)
+
+
+def encode_entry(entry: Entry) -> bytes:
+    data = _encoder.encode(entry)
+    if len(data) > MAX_ENTRY_BYTES:
+        fields = msgspec.to_builtins(entry.event)
+        longest = max(fields, key=lambda field: len(_encoder.encode(fields[field])))
+        raise Invalid(
+            f"{longest}: makes the entry {len(data):,} bytes long, and the limit is {MAX_ENTRY_BYTES:,}"
+        )
+    return data
+
+
+def decode_entry(data: bytes) -> Entry:
+    """Unknown fields are an error: an older release must stop at a newer entry, not misread it."""
+    try:
+        return _decoder.decode(data)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise UnreadableEntry(f"not an entry of format {FORMAT}: {error}") from None

@@ -1,0 +1,65 @@
+"""Every failure that the ledger reports on purpose. The message is meant for the person who sees it."""
+
+
+class LedgerError(Exception):
+    """The base of all errors. `status` is the HTTP status that stands for it."""
+
+    status = 500
+
+
+class Unauthenticated(LedgerError):
+    """No token, or one that is unknown, revoked or expired."""
+
+    status = 401
+
+
+class Forbidden(LedgerError):
+    """The token does not reach this far."""
+
+    status = 403
+
+
+class NotFound(LedgerError):
+    """There is no such thing, or none that the caller may know of."""
+
+    status = 404
+
+
+class Conflict(LedgerError):
+    """The present state does not permit the request."""
+
+    status = 409
+
+
+class TooLarge(LedgerError):
+    """The request is past a stated limit."""
+
+    status = 413
+
+
+class Invalid(LedgerError):
+    """The input is malformed. Nothing was logged."""
+
+    status = 422
+
+
+class Overloaded(LedgerError):
+    """A queue is full. Nothing was logged, and the request can be sent again."""
+
+    status = 429
+
+
+class Unavailable(LedgerError):
+    """No trustworthy answer can be given now. A write may or may not have been logged."""
+
+    status = 503
+
+
+class Tampered(LedgerError):
+    """Stored data does not match what was signed. `position` is the first bad entry, if known."""
+
+    status = 503
+
+    def __init__(self, message: str, position: int | None = None) -> None:
+        super().__init__(message)
+        self.position = position

@@ -1,0 +1,212 @@
+"""The events that clients submit, and the three that the service logs by itself.
+
+These types are part of the stored format: a field may be added, but never renamed, removed or
+given another meaning. A field at its default is left out, so `recursive: false` and `deny: []`
+are stored, and compared, as absent.
+"""
+
+from datetime import datetime
+from typing import Annotated, Literal, get_args
+
+from msgspec import Meta, Struct
+
+MAX_POSITION = 2**63 - 1
+
+Position = Annotated[int, Meta(ge=0, le=MAX_POSITION)]
+Time = Annotated[datetime, Meta(tz=True)]
+Mode = Literal["enforce", "record"]
+Scope = Literal["submit", "check", "audit", "admin"]
+
+
+class AclRow(Struct, frozen=True, gc=False, omit_defaults=True, forbid_unknown_fields=True):
+    """The rights that one principal is allowed and denied."""
+
+    principal: str
+    allow: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+
+
+class BaseEvent(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, forbid_unknown_fields=True):
+    """The fields that every event has."""
+
+    actor: str
+    id: str | None = None
+    occurred_at: Time | None = None
+    note: str | None = None
+    context: dict[str, str] | None = None
+    if_version: Position | None = None
+
+
+class ResourceCreated(BaseEvent, frozen=True, kw_only=True, tag="resource.created"):
+    """A resource, or a group, came to exist."""
+
+    resource: str
+    kind: str
+    parent: str | None = None
+    owner: str | None = None
+    name: str | None = None
+
+
+class ResourceCopied(BaseEvent, frozen=True, kw_only=True, tag="resource.copied"):
+    """`resource` was made as a copy of `source`, without what lies below it."""
+
+    resource: str
+    source: str
+    parent: str | None = None
+    name: str | None = None
+
+
+class ResourceUpdated(BaseEvent, frozen=True, kw_only=True, tag="resource.updated"):
+    """The resource's content was edited."""
+
+    resource: str
+
+
+class ResourceRenamed(BaseEvent, frozen=True, kw_only=True, tag="resource.renamed"):
+    """The resource got another name. Its id stays."""
+
+    resource: str
+    name: str
+
+
+class ResourceMoved(BaseEvent, frozen=True, kw_only=True, tag="resource.moved"):
+    """The resource got another parent. Its id stays."""
+
+    resource: str
+    parent: str
+
+
+class ResourceDeleted(BaseEvent, frozen=True, kw_only=True, tag="resource.deleted"):
+    """A resource or a principal was deleted; with `recursive`, all below it too."""
+
+    resource: str
+    recursive: bool = False
+
+
+class ResourcePublished(BaseEvent, frozen=True, kw_only=True, tag="resource.published"):
+    """The resource was published."""
+
+    resource: str
+
+
+class DraftCreated(BaseEvent, frozen=True, kw_only=True, tag="draft.created"):
+    """`resource` was made as the next version of the published `source`."""
+
+    resource: str
+    source: str
+    parent: str | None = None
+
+
+class OwnerChanged(BaseEvent, frozen=True, kw_only=True, tag="owner.changed"):
+    """The resource, or the group, got another owner."""
+
+    resource: str
+    owner: str
+
+
+class PermissionGranted(BaseEvent, frozen=True, kw_only=True, tag="permission.granted"):
+    """A principal was allowed or denied rights on the resource."""
+
+    resource: str
+    principal: str
+    allow: tuple[str, ...] = ()
+    deny: tuple[str, ...] = ()
+    recursive: bool = False
+
+
+class PermissionRevoked(BaseEvent, frozen=True, kw_only=True, tag="permission.revoked"):
+    """The named rights, or by default the whole row, were taken off the resource."""
+
+    resource: str
+    principal: str
+    rights: tuple[str, ...] | None = None
+    recursive: bool = False
+
+
+class AclReplaced(BaseEvent, frozen=True, kw_only=True, tag="acl.replaced"):
+    """The resource's rows became exactly these."""
+
+    resource: str
+    acl: tuple[AclRow, ...]
+    recursive: bool = False
+
+
+class InheritanceChanged(BaseEvent, frozen=True, kw_only=True, tag="inheritance.changed"):
+    """The resource's `inherit` flag was set."""
+
+    resource: str
+    inherit: bool
+    recursive: bool = False
+
+
+class MemberAdded(BaseEvent, frozen=True, kw_only=True, tag="member.added"):
+    """A group or a role got a member."""
+
+    group: str
+    member: str
+
+
+class MemberRemoved(BaseEvent, frozen=True, kw_only=True, tag="member.removed"):
+    """A group or a role lost a member."""
+
+    group: str
+    member: str
+
+
+class LedgerCreated(BaseEvent, frozen=True, kw_only=True, tag="ledger.created"):
+    """Position 0 of every ledger. The `system` ledger logs it again, which lists the ledger."""
+
+    name: str
+    rules: str
+    mode: Mode
+    rights: dict[str, tuple[str, ...]] | None = None
+
+
+class TokenIssued(BaseEvent, frozen=True, kw_only=True, tag="token.issued"):
+    """A token began to work. The log holds its id and its hash, never the token."""
+
+    token_id: str
+    sha256: str
+    name: str
+    scopes: tuple[Scope, ...]
+    ledger: str | None = None
+    user: str | None = None
+    expires_at: Time | None = None
+
+
+class TokenRevoked(BaseEvent, frozen=True, kw_only=True, tag="token.revoked"):
+    """A token stopped working."""
+
+    token_id: str
+
+
+Creation = ResourceCreated | ResourceCopied | DraftCreated
+AclEvent = PermissionGranted | PermissionRevoked | AclReplaced | InheritanceChanged
+MemberEvent = MemberAdded | MemberRemoved
+ResourceEvent = (
+    Creation
+    | ResourceUpdated
+    | ResourceRenamed
+    | ResourceMoved
+    | ResourceDeleted
+    | ResourcePublished
+    | OwnerChanged
+    | AclEvent
+)
+Event = ResourceEvent | MemberEvent
+ServiceEvent = LedgerCreated | TokenIssued | TokenRevoked
+LoggedEvent = Event | ServiceEvent
+
+EVENT_TYPES: dict[str, type[Event]] = {cls.__struct_config__.tag: cls for cls in get_args(Event)}
+LOGGED_TYPES: dict[str, type[LoggedEvent]] = {cls.__struct_config__.tag: cls for cls in get_args(LoggedEvent)}
+_TYPE_NAMES = {cls: name for name, cls in LOGGED_TYPES.items()}
+
+
+def type_of(event: LoggedEvent) -> str:
+    """The event's `type`, such as `permission.granted`."""
+    return _TYPE_NAMES[type(event)]
+
+
+def subject_of(event: Event) -> str:
+    """What the event is about: its `resource`, or its `group`."""
+    return event.group if isinstance(event, MemberEvent) else event.resource

@@ -1,0 +1,83 @@
+"""What is true at one position, and the read-only view through which the rules see it."""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import Protocol
+
+from msgspec import Struct
+
+from ledger.model.entries import Status
+
+
+class Node(Struct, frozen=True, gc=False):
+    """A resource, a user, a group or a role. Each number is the position of the entry behind a field."""
+
+    id: str
+    kind: str
+    name: str | None
+    parent: str | None
+    owner: str | None
+    inherit: bool
+    status: Status | None
+    created: int
+    parent_since: int
+    owner_since: int
+    inherit_since: int
+    status_since: int
+    changed: int  # The last entry that changed any field here.
+    published: int | None = None  # The first publication.
+    predecessor: str | None = None  # The living versions before and after this one.
+    successor: str | None = None
+
+
+class Row(Struct, frozen=True, gc=False):
+    """One principal's rights on one resource. Both tuples are sorted, and at least one has a right."""
+
+    allow: tuple[str, ...]
+    deny: tuple[str, ...]
+    changed: int  # The last entry that changed this row.
+    earlier: tuple[tuple[str, int], ...] = ()  # The rights that were set before it, and where.
+    copied_from: str | None = None
+
+    def since(self, right: str) -> int:
+        """The position of the entry that allowed or denied this right."""
+        for name, position in self.earlier:
+            if name == right:
+                return position
+        return self.changed
+
+
+class View(Protocol):
+    """A ledger at one position: the state in memory, or a slice of the past loaded on demand.
+
+    Nothing returned may be changed, and collections come in no particular order.
+    """
+
+    @property
+    def sits_in_owner(self) -> bool:
+        """Whether a thing's container is its owner, not its parent."""
+
+    def node(self, id: str, /) -> Node | None: ...
+
+    def rows(self, resource: str, /) -> Mapping[str, Row]:
+        """The resource's own rows, by principal."""
+
+    def version(self, id: str, /) -> int:
+        """The number that `if_version` is compared with."""
+
+    def children(self, parent: str, /) -> Collection[str]: ...
+
+    def owned(self, owner: str, /) -> Collection[str]: ...
+
+    def granted(self, principal: str, /) -> Collection[str]:
+        """Everything that has a row for this principal."""
+
+    def groups(self, member: str, /) -> Mapping[str, int]:
+        """The groups and roles that hold this member directly, and the position that added it."""
+
+    def members(self, group: str, /) -> Mapping[str, int]:
+        """The direct members of a group or a role, and the position that added each."""
+
+    def users(self) -> Collection[str]: ...
+
+    def resources(self) -> Iterable[str]:
+        """Every node that is not a principal."""

@@ -1,0 +1,227 @@
+"""A ledger's present state in memory, and the changes that move it forwards and back.
+
+Only a `Change` alters a `State`, and each knows the value before and after. So the same list serves
+to take back a trial, to apply it again once it is committed, and to feed the projections.
+Memory follows what is alive: a fact that ends leaves nothing behind.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+from msgspec import Struct
+
+from ledger.model.events import LedgerCreated, TokenIssued
+from ledger.model.facts import Node, Row
+from ledger.model.names import is_named_principal, is_user
+
+BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
+
+_Value = TypeVar("_Value")
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+class Head(Struct, frozen=True, gc=False):
+    """Where the log ends, and the floors under the next entry's two times."""
+
+    position: int = -1
+    recorded_at: datetime = BEFORE_ALL
+    changed: int = 0  # The last state-changing entry, and its effective time.
+    effective_at: datetime = BEFORE_ALL
+
+
+class Origin(Struct, frozen=True, gc=False):
+    """What position 0 fixed for the life of the ledger."""
+
+    settings: LedgerCreated
+    created_at: datetime
+    sits_in_owner: bool
+
+
+class State:
+    """The `View` of the present."""
+
+    def __init__(self) -> None:
+        self.head = Head()
+        self.origin: Origin | None = None
+        self.ledgers: dict[str, LedgerCreated] = {}  # These two fill in the system ledger alone.
+        self.tokens: dict[str, TokenIssued] = {}
+        self._nodes: dict[str, Node] = {}
+        self._rows: dict[str, dict[str, Row]] = {}
+        self._members: dict[str, dict[str, int]] = {}
+        self._versions: dict[str, int] = {}
+        # Indexes over the four tables above.
+        self._users: set[str] = set()
+        self._children: dict[str, dict[str, bool]] = {}
+        self._owned: dict[str, dict[str, bool]] = {}
+        self._granted: dict[str, dict[str, bool]] = {}
+        self._groups: dict[str, dict[str, int]] = {}
+
+    @property
+    def sits_in_owner(self) -> bool:
+        return self.origin is not None and self.origin.sits_in_owner
+
+    def node(self, id: str, /) -> Node | None:
+        return self._nodes.get(id)
+
+    def rows(self, resource: str, /) -> Mapping[str, Row]:
+        return self._rows.get(resource, _NOTHING)
+
+    def version(self, id: str, /) -> int:
+        return self._versions.get(id, 0)
+
+    def children(self, parent: str, /) -> Collection[str]:
+        return self._children.get(parent, _NOTHING)
+
+    def owned(self, owner: str, /) -> Collection[str]:
+        return self._owned.get(owner, _NOTHING)
+
+    def granted(self, principal: str, /) -> Collection[str]:
+        return self._granted.get(principal, _NOTHING)
+
+    def groups(self, member: str, /) -> Mapping[str, int]:
+        return self._groups.get(member, _NOTHING)
+
+    def members(self, group: str, /) -> Mapping[str, int]:
+        return self._members.get(group, _NOTHING)
+
+    def users(self) -> Collection[str]:
+        return self._users
+
+    def resources(self) -> Iterable[str]:
+        return (id for id in self._nodes if not is_named_principal(id))
+
+    def nodes(self) -> Collection[Node]:
+        return self._nodes.values()
+
+    def redo(self, changes: Iterable["Change"]) -> None:
+        for change in changes:
+            change.write(self, change.after)  # type: ignore[arg-type]
+
+    def undo(self, changes: Sequence["Change"]) -> None:
+        for change in reversed(changes):
+            change.write(self, change.before)  # type: ignore[arg-type]
+
+
+class NodeChange(Struct, frozen=True, gc=False):
+    id: str
+    before: Node | None
+    after: Node | None
+
+    def write(self, state: State, node: Node | None) -> None:
+        id = self.id
+        if (old := state._nodes.get(id)) is not None:
+            _index(state, old, None)
+        _put(state._nodes, id, node)
+        if node is not None:
+            _index(state, node, True)
+
+
+class RowChange(Struct, frozen=True, gc=False):
+    resource: str
+    principal: str
+    before: Row | None
+    after: Row | None
+
+    def write(self, state: State, row: Row | None) -> None:
+        _put_within(state._rows, self.resource, self.principal, row)
+        _put_within(state._granted, self.principal, self.resource, None if row is None else True)
+
+
+class MemberChange(Struct, frozen=True, gc=False):
+    """The values are the position that added the member."""
+
+    group: str
+    member: str
+    before: int | None
+    after: int | None
+
+    def write(self, state: State, since: int | None) -> None:
+        _put_within(state._members, self.group, self.member, since)
+        _put_within(state._groups, self.member, self.group, since)
+
+
+class VersionChange(Struct, frozen=True, gc=False):
+    """Version 0 is that of something that no entry has named, or that is gone."""
+
+    id: str
+    before: int
+    after: int
+
+    def write(self, state: State, version: int) -> None:
+        _put(state._versions, self.id, version or None)
+
+
+class HeadChange(Struct, frozen=True, gc=False):
+    before: Head
+    after: Head
+
+    def write(self, state: State, head: Head) -> None:
+        state.head = head
+
+
+class OriginChange(Struct, frozen=True, gc=False):
+    before: Origin | None
+    after: Origin | None
+
+    def write(self, state: State, origin: Origin | None) -> None:
+        state.origin = origin
+
+
+class LedgerChange(Struct, frozen=True, gc=False):
+    name: str
+    before: LedgerCreated | None
+    after: LedgerCreated | None
+
+    def write(self, state: State, settings: LedgerCreated | None) -> None:
+        _put(state.ledgers, self.name, settings)
+
+
+class TokenChange(Struct, frozen=True, gc=False):
+    token_id: str
+    before: TokenIssued | None
+    after: TokenIssued | None
+
+    def write(self, state: State, token: TokenIssued | None) -> None:
+        _put(state.tokens, self.token_id, token)
+
+
+Change = (
+    NodeChange
+    | RowChange
+    | MemberChange
+    | VersionChange
+    | HeadChange
+    | OriginChange
+    | LedgerChange
+    | TokenChange
+)
+
+
+def _index(state: State, node: Node, present: bool | None) -> None:
+    if node.parent is not None:
+        _put_within(state._children, node.parent, node.id, present)
+    if node.owner is not None:
+        _put_within(state._owned, node.owner, node.id, present)
+    if is_user(node.id):
+        (state._users.add if present else state._users.remove)(node.id)
+
+
+def _put(table: dict[str, _Value], key: str, value: _Value | None) -> None:
+    if value is None:
+        del table[key]
+    else:
+        table[key] = value
+
+
+def _put_within(table: dict[str, dict[str, _Value]], outer: str, key: str, value: _Value | None) -> None:
+    if value is None:
+        inner = table[outer]
+        del inner[key]
+        if not inner:
+            del table[outer]
+    elif outer in table:
+        table[outer][key] = value
+    else:
+        table[outer] = {key: value}

@@ -1,0 +1,76 @@
+"""What makes an event malformed under every rule set. Each rule set adds checks of its own."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from ledger.model import names
+from ledger.model.errors import Invalid
+from ledger.model.events import (
+    EVENT_TYPES,
+    AclReplaced,
+    Creation,
+    Event,
+    PermissionGranted,
+    PermissionRevoked,
+)
+
+_FIELD_CHECKS: dict[str, Callable[[str, str], None]] = {
+    "actor": names.check_actor,
+    "id": names.check_name,
+    "note": names.check_text,
+    "resource": names.check_resource,
+    "source": names.check_resource,
+    "parent": names.check_resource,
+    "kind": names.check_name,
+    "name": names.check_name,
+    "owner": names.check_owner,
+    "principal": names.check_principal,
+    "group": names.check_group,
+    "member": names.check_member,
+}
+_CHECKS_BY_TYPE = {
+    cls: [(field, check) for field, check in _FIELD_CHECKS.items() if field in cls.__struct_fields__]
+    for cls in EVENT_TYPES.values()
+}
+
+
+def validate(event: Event) -> None:
+    """Raise `Invalid`, naming the field and the cause, unless the event is well formed."""
+    for field, check in _CHECKS_BY_TYPE[type(event)]:
+        if (value := getattr(event, field)) is not None:
+            check(field, value)
+    if event.context:
+        for key, text in event.context.items():
+            names.check_name("context (a key)", key)
+            names.check_text(f"context[{names.quoted(key)}]", text)
+    if event.occurred_at is not None:
+        in_utc("occurred_at", event.occurred_at)
+
+    if isinstance(event, PermissionGranted):
+        if not event.allow and not event.deny:
+            raise Invalid("allow: a grant names at least one right, in allow or in deny")
+    elif isinstance(event, PermissionRevoked):
+        if event.rights == ():
+            raise Invalid("rights: is empty; leave it out to revoke the whole row")
+    elif isinstance(event, AclReplaced):
+        _validate_rows(event)
+    elif event.if_version is not None and isinstance(event, Creation):
+        raise Invalid("if_version: something that is being created has no version yet")
+
+
+def in_utc(field: str, time: datetime) -> datetime:
+    if time.tzinfo is None:
+        raise Invalid(f"{field}: {time.isoformat()} lacks a time zone, such as Z or +01:00")
+    try:
+        return time.astimezone(UTC)
+    except OverflowError:
+        raise Invalid(f"{field}: {time.isoformat()} lies outside the years 1 to 9999 in UTC") from None
+
+
+def _validate_rows(event: AclReplaced) -> None:
+    seen = set()
+    for index, row in enumerate(event.acl):
+        names.check_principal(f"acl[{index}].principal", row.principal)
+        if row.principal in seen:
+            raise Invalid(f"acl[{index}].principal: {names.quoted(row.principal)} has two rows")
+        seen.add(row.principal)

@@ -1,0 +1,46 @@
+"""What a rule set says of an event, and how that becomes the log's next entry."""
+
+from datetime import UTC, datetime
+
+from msgspec import Struct
+
+from ledger.model.entries import Effect, Entry, Outcome, Reason
+from ledger.model.events import LoggedEvent
+from ledger.model.state import Head
+
+MAX_DETAIL_CHARACTERS = 1000
+
+
+class Verdict(Struct, frozen=True, gc=False):
+    outcome: Outcome
+    reason: Reason | None = None
+    detail: str | None = None
+    effect: Effect | None = None
+
+
+APPLIED = Verdict("applied")
+
+
+def next_entry(head: Head, event: LoggedEvent, verdict: Verdict, client: str, now: datetime) -> Entry:
+    """The entry that follows `head`. Neither of its times goes back, whatever the clock does."""
+    recorded_at = now if now > head.recorded_at else head.recorded_at
+    effective_at, late = recorded_at, False
+    if (occurred_at := event.occurred_at) is not None and occurred_at < recorded_at:
+        late = occurred_at < head.effective_at
+        effective_at = head.effective_at if late else occurred_at.astimezone(UTC)
+    detail = verdict.detail
+    if detail is not None and len(detail) > MAX_DETAIL_CHARACTERS:
+        detail = detail[: MAX_DETAIL_CHARACTERS - 1] + "…"
+    return Entry(
+        v=1,
+        position=head.position + 1,
+        recorded_at=recorded_at,
+        effective_at=effective_at,
+        client=client,
+        event=event,
+        outcome=verdict.outcome,
+        reason=verdict.reason,
+        detail=detail,
+        late=late,
+        effect=verdict.effect,
+    )

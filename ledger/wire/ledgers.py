@@ -1,0 +1,98 @@
+"""Ledgers, tokens, and the result of submitting an event."""
+
+from datetime import datetime
+
+from msgspec import Struct
+
+from ledger.model.entries import Outcome, Reason
+from ledger.model.events import Mode, Scope, Time
+
+
+class NewLedger(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """`rights` maps each right to those it implies, and is for the `standard` rules alone."""
+
+    name: str
+    rules: str = "standard"
+    mode: Mode = "enforce"
+    rights: dict[str, tuple[str, ...]] | None = None
+
+
+class LedgerInfo(Struct):
+    """`size` is the number of entries, and `vkey` verifies the ledger's checkpoints."""
+
+    name: str
+    rules: str
+    mode: Mode
+    size: int
+    vkey: str
+    actions: list[str]
+    created_at: datetime
+    rights: dict[str, tuple[str, ...]] | None = None
+
+
+class Ledgers(Struct):
+    ledgers: list[LedgerInfo]
+
+
+class NewToken(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    name: str
+    scopes: tuple[Scope, ...]
+    ledger: str | None = None
+    user: str | None = None
+    expires_at: Time | None = None
+
+
+class IssuedToken(Struct):
+    """`token` is shown this once. `id` names it in the log, and revokes it."""
+
+    id: str
+    token: str
+
+
+class TokenInfo(Struct):
+    id: str
+    name: str
+    scopes: tuple[Scope, ...]
+    ledger: str | None
+    user: str | None
+    expires_at: datetime | None
+
+
+class Tokens(Struct):
+    tokens: list[TokenInfo]
+
+
+class Receipt(Struct):
+    """The entry's exact bytes (base64 in JSON), and a C2SP tlog-proof that the log holds them."""
+
+    entry: bytes
+    proof: str
+
+
+class Result(Struct, gc=False, omit_defaults=True):
+    """What became of one event."""
+
+    position: int
+    outcome: Outcome
+    reason: Reason | None = None
+    detail: str | None = None
+    late: bool = False
+    receipt: Receipt | None = None
+
+
+class Results(Struct):
+    results: list[Result]
+
+
+class Problem(Struct, omit_defaults=True):
+    """An RFC 9457 problem document. That of a refused event also has the fields of its result."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    position: int | None = None
+    outcome: Outcome | None = None
+    reason: Reason | None = None
+    late: bool = False
+    receipt: Receipt | None = None

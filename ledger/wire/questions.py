@@ -1,0 +1,86 @@
+"""Who may do what: `check`, `checks`, `acl`, `who` and `what`."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from ledger.model.entries import Status
+from ledger.model.events import Position
+
+OpenTo = Literal["everyone", "authenticated"]
+
+
+class Step(Struct, frozen=True, gc=False, omit_defaults=True):
+    """One step of an explanation, and the position of the entry behind it.
+
+    `rule` is a stable word for programs, `text` a sentence for people. `principal` and `resource`
+    are the two ends of the step, where it has them: a member and its group, a row's principal and
+    its resource, an owner and what it owns.
+    """
+
+    rule: str
+    text: str
+    position: int
+    principal: str | None = None
+    resource: str | None = None
+
+
+class Decision(Struct, gc=False, omit_defaults=True):
+    allowed: bool
+    position: int
+    because: list[Step] | None = None
+
+
+class Check(Struct, gc=False, omit_defaults=True, forbid_unknown_fields=True):
+    principal: str
+    action: str
+    resource: str
+    kind: str | None = None
+
+
+class Checks(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """`at` is a position or an RFC 3339 time."""
+
+    checks: list[Check]
+    at: Position | str | None = None
+
+
+class Allowed(Struct, frozen=True, gc=False):
+    allowed: bool
+
+
+class Decisions(Struct):
+    results: list[Allowed]
+    position: int
+
+
+class ShownRow(Struct, frozen=True, gc=False):
+    principal: str
+    allow: tuple[str, ...]
+    deny: tuple[str, ...]
+
+
+class Acl(Struct):
+    resource: str
+    kind: str
+    name: str | None
+    parent: str | None
+    owner: str | None
+    inherit: bool
+    status: Status | None
+    version: int
+    acl: list[ShownRow]
+    position: int
+
+
+class Who(Struct):
+    users: list[str]
+    open_to: OpenTo | None
+    next: str | None
+    position: int
+
+
+class What(Struct):
+    resources: list[str]
+    next: str | None
+    position: int
