@@ -1,0 +1,1 @@
+"""What a running node does, apart from speaking HTTP."""

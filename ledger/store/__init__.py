@@ -1,0 +1,1 @@
+"""PostgreSQL: the log, its guards, migrations and the embedded server."""

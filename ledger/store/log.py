@@ -1,0 +1,126 @@
+"""The log's SQL. What is read here is not yet trusted: `ledger.store.verified` checks it."""
+
+from collections.abc import Collection, Sequence
+
+from msgspec import Struct
+
+from ledger.proofs.merkle import TreeHash
+from ledger.proofs.tiles import TILE_WIDTH, Tile
+from ledger.store.database import Connection
+
+# A node that freezes while it holds a lock must not stop the others for ever, and a commit must be
+# durable whatever the server's default is. Stronger settings, such as remote_apply, are kept.
+_BEGIN = """
+    BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET LOCAL idle_in_transaction_session_timeout = '30s';
+    SELECT pg_catalog.set_config('synchronous_commit', 'on', true)
+    WHERE pg_catalog.current_setting('synchronous_commit') = 'off'
+"""
+_LOCK = "SELECT * FROM log.lock($1, $2)"
+_APPEND = "SELECT log.append($1, $2, $3, $4, $5, $6, $7, $8, $9)"
+_HEADS = """
+    SELECT name, size, note
+    FROM pg_catalog.unnest($1::text[]) AS name,
+        LATERAL (SELECT size, note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1) AS head
+"""
+_CHECKPOINT_FROM = (
+    "SELECT note FROM ONLY log.checkpoints WHERE ledger = $1 AND size >= $2 ORDER BY size LIMIT 1"
+)
+_ENTRIES = """
+    SELECT entry FROM ONLY log.entries WHERE ledger = $1 AND position >= $2 AND position < $3 ORDER BY position
+"""
+_ENTRIES_AT = (
+    "SELECT position, entry FROM ONLY log.entries WHERE ledger = $1 AND position = ANY ($2::bigint[])"
+)
+_LEAF_HASHES = """
+    SELECT position, leaf_hash FROM ONLY log.entries WHERE ledger = $1 AND position >= $2 AND position < $3
+    ORDER BY position
+"""
+_TREE_HASHES = """
+    SELECT index, hash FROM ONLY log.hashes WHERE ledger = $1 AND level = $4 AND index >= $2 AND index < $3
+    ORDER BY index
+"""
+
+
+class Locked(Struct, frozen=True):
+    """The log as the holder of its lock finds it. `seen` has the positions of the ids asked about."""
+
+    checkpoint: bytes | None
+    system_checkpoint: bytes | None
+    entry_count: int
+    seen: list[int]
+
+
+class Append(Struct, frozen=True):
+    """One commit's worth of log."""
+
+    first: int
+    entries: Sequence[bytes]
+    leaf_hashes: Sequence[bytes]
+    event_ids: Sequence[str | None]
+    tree_hashes: Sequence[TreeHash]
+    checkpoint: bytes
+
+
+async def begin_and_lock(connection: Connection, ledger: str, event_ids: Sequence[str] = ()) -> Locked:
+    """Open a transaction that holds the ledger's lock. The caller ends it with `commit`."""
+    await connection.execute(_BEGIN)
+    (row,) = await connection.fetch(_LOCK, ledger, event_ids)
+    return Locked(*row)
+
+
+async def append(connection: Connection, ledger: str, new: Append) -> None:
+    levels, indexes, hashes = zip(*new.tree_hashes, strict=True) if new.tree_hashes else ((), (), ())
+    await connection.execute(
+        _APPEND,
+        ledger,
+        new.first,
+        new.entries,
+        new.leaf_hashes,
+        new.event_ids,
+        levels,
+        indexes,
+        hashes,
+        new.checkpoint,
+    )
+
+
+async def commit(connection: Connection) -> None:
+    await connection.execute("COMMIT")
+
+
+async def read_heads(connection: Connection, ledgers: Collection[str]) -> dict[str, tuple[int, bytes]]:
+    """The size and the note of each ledger's last checkpoint. A ledger that has none is left out."""
+    return {name: (size, note) for name, size, note in await connection.fetch(_HEADS, list(ledgers))}
+
+
+async def read_checkpoint_from(connection: Connection, ledger: str, size: int) -> bytes | None:
+    """The first checkpoint that covers at least `size` entries."""
+    note: bytes | None = await connection.fetchval(_CHECKPOINT_FROM, ledger, size)
+    return note
+
+
+async def read_entries(connection: Connection, ledger: str, start: int, stop: int) -> list[bytes]:
+    return [row[0] for row in await connection.fetch(_ENTRIES, ledger, start, stop)]
+
+
+async def read_entries_at(
+    connection: Connection, ledger: str, positions: Collection[int]
+) -> dict[int, bytes]:
+    return {row[0]: row[1] for row in await connection.fetch(_ENTRIES_AT, ledger, list(positions))}
+
+
+async def read_hashes(
+    connection: Connection, ledger: str, level: int, start: int, stop: int
+) -> dict[int, bytes]:
+    """The stored hashes of one tile level, by index and in order."""
+    if level == 0:
+        rows = await connection.fetch(_LEAF_HASHES, ledger, start, stop)
+    else:
+        rows = await connection.fetch(_TREE_HASHES, ledger, start, stop, level)
+    return {row[0]: row[1] for row in rows}
+
+
+async def read_tile(connection: Connection, ledger: str, tile: Tile) -> bytes:
+    start = tile.index * TILE_WIDTH
+    return b"".join((await read_hashes(connection, ledger, tile.level, start, start + tile.width)).values())
