@@ -74,7 +74,8 @@ class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, for
     position: int
     recorded_at: datetime
     effective_at: datetime
-    client: str
+    client: str  # The name of the token that submitted the event, and its id.
+    token_id: str | None = None
     event: LoggedEvent
     outcome: Outcome
     reason: Reason | None = None

@@ -47,7 +47,7 @@ def check_text(field: str, text: str) -> None:
     if "\x00" in text:
         raise Invalid(f"{field}: holds a NUL character")
     if not text.isascii() and _SURROGATE.search(text):
-        raise Invalid(f"{field}: holds a lone surrogate, which is not Unicode text")
+        raise Invalid(f"{field}: holds a lone surrogate or bytes that are not UTF-8")
 
 
 def check_name(field: str, name: str) -> None:

@@ -21,7 +21,9 @@ class Verdict(Struct, frozen=True, gc=False):
 APPLIED = Verdict("applied")
 
 
-def next_entry(head: Head, event: LoggedEvent, verdict: Verdict, client: str, now: datetime) -> Entry:
+def next_entry(
+    head: Head, event: LoggedEvent, verdict: Verdict, client: str, now: datetime, token_id: str | None = None
+) -> Entry:
     """The entry that follows `head`. Neither of its times goes back, whatever the clock does."""
     recorded_at = now if now > head.recorded_at else head.recorded_at
     effective_at, late = recorded_at, False
@@ -37,6 +39,7 @@ def next_entry(head: Head, event: LoggedEvent, verdict: Verdict, client: str, no
         recorded_at=recorded_at,
         effective_at=effective_at,
         client=client,
+        token_id=token_id,
         event=event,
         outcome=verdict.outcome,
         reason=verdict.reason,

@@ -1,0 +1,49 @@
+"""Output for people and for scripts. Users' text never reaches a terminal as a control sequence."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import msgspec
+from rich.cells import cell_len
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+# Controls, line and paragraph separators, the marks that reorder text, and lone surrogates.
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str, *, keep_lines: bool = False) -> str:
+    """The text with each unsafe character spelled as a JSON escape."""
+    return _UNSAFE.sub(
+        lambda found: "\n" if keep_lines and found[0] == "\n" else f"\\u{ord(found[0]):04x}", text
+    )
+
+
+def print_json(value: object) -> None:
+    """One line of JSON."""
+    print(printable(msgspec.json.encode(value).decode()), flush=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Aligned columns. No cell is ever wrapped or cut, so that an id can be copied or searched for."""
+    lines = [[name.upper() for name in header]]
+    lines += (["" if cell is None else printable(str(cell)) for cell in row] for row in rows)
+    widths = [max(cell_len(cell) for cell in column) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print(
+            "  ".join(
+                cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)
+            ).rstrip()
+        )
+
+
+def progress_bar() -> Progress:
+    """A bar on standard error, shown only if that is a terminal."""
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+    )
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
