@@ -1,0 +1,62 @@
+"""The spellings that all C2SP formats share.
+
+Each value has exactly one. Python's `int`, `b64decode` and `splitlines` accept many more.
+"""
+
+import base64
+import re
+from collections.abc import Iterable
+
+from ledger.model.errors import Tampered
+from ledger.model.names import quoted
+from ledger.proofs.merkle import HASH_BYTES
+
+MAX_NUMBER = 2**63 - 1
+
+_DECIMAL = re.compile(r"0|[1-9][0-9]{0,18}")
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f]")
+
+
+def format_base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def parse_base64(field: str, text: str) -> bytes:
+    try:
+        data = base64.b64decode(text, validate=True)
+    except ValueError:
+        data = None
+    if data is None or format_base64(data) != text:
+        raise Tampered(f"{field}: is not standard, padded base64")
+    return data
+
+
+def format_hashes(hashes: Iterable[bytes]) -> str:
+    return "".join(f"{format_base64(hash_)}\n" for hash_ in hashes)
+
+
+def parse_hash(field: str, text: str) -> bytes:
+    data = parse_base64(field, text)
+    if len(data) != HASH_BYTES:
+        raise Tampered(f"{field}: expected a hash of {HASH_BYTES} bytes, got {len(data)}")
+    return data
+
+
+def parse_decimal(field: str, text: str) -> int:
+    if not _DECIMAL.fullmatch(text) or int(text) > MAX_NUMBER:
+        raise Tampered(f"{field}: {quoted(text)} is not a plain decimal number below 2^63")
+    return int(text)
+
+
+def parse_lines(field: str, data: bytes) -> list[str]:
+    """UTF-8 lines without control characters, each of which ends in a newline."""
+    try:
+        text = data.decode()
+    except UnicodeDecodeError:
+        raise Tampered(f"{field}: is not UTF-8") from None
+    if control := _CONTROL.search(text):
+        raise Tampered(f"{field}: holds the control character U+{ord(control[0]):04X}")
+    *lines, rest = text.split("\n")
+    if rest:
+        raise Tampered(f"{field}: does not end in a newline")
+    return lines

@@ -1,0 +1,180 @@
+"""Signed notes and their Ed25519 keys (c2sp.org/signed-note).
+
+note          the text's lines, an empty line, then signature lines
+signature     — NAME base64(key id || signature over the text)
+key id        SHA-256(NAME || newline || type || public key), first 4 bytes
+vkey          NAME+hex(key id)+base64(type || public key)
+private key   PRIVATE+KEY+NAME+hex(key id)+base64(type || seed), as Go writes it
+"""
+
+import re
+import secrets
+from hashlib import sha256
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from msgspec import Struct
+
+from ledger.model.errors import Invalid, Tampered
+from ledger.model.names import quoted
+from ledger.proofs.encoding import format_base64, parse_base64, parse_lines
+
+# The types of key.
+ED25519 = 0x01
+COSIGNATURE = 0x04
+
+KEY_BYTES = 32
+KEY_ID_BYTES = 4
+MAX_SIGNATURES = 100
+MAX_NOTE_BYTES = 1 << 20
+
+_NAME = r"[^\s+\x00-\x1f\ud800-\udfff]+"
+_KEY = re.compile(rf"({_NAME})\+([0-9a-f]{{8}})\+([A-Za-z0-9+/]{{44}})")
+_SIGNATURE = re.compile(rf"— ({_NAME}) (\S+)")
+_PRIVATE = "PRIVATE+KEY+"
+
+
+class Signature(NamedTuple):
+    name: str
+    key_id: bytes
+    data: bytes
+
+    def line(self) -> bytes:
+        return f"— {self.name} {format_base64(self.key_id + self.data)}\n".encode()
+
+
+class Verifier(Struct, frozen=True):
+    """A public key under a name."""
+
+    name: str
+    public_key: bytes
+    key_type: int = ED25519
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(_NAME, self.name):
+            raise Invalid(f"origin: {quoted(self.name)} is empty, or holds a space, a control character or +")
+
+    @classmethod
+    def parse(cls, vkey: str, key_type: int = ED25519) -> "Verifier":
+        if vkey.lstrip().startswith(_PRIVATE):
+            raise Invalid("vkey: is a private key, which must stay secret")
+        name, key_id, public_key = _parse_key("vkey", vkey, key_type)
+        verifier = cls(name, public_key, key_type)
+        if verifier.key_id != key_id:
+            raise Invalid("vkey: its id does not belong to its name and key")
+        return verifier
+
+    @property
+    def key_id(self) -> bytes:
+        named_key = f"{self.name}\n".encode() + bytes([self.key_type]) + self.public_key
+        return sha256(named_key).digest()[:KEY_ID_BYTES]
+
+    @property
+    def vkey(self) -> str:
+        return _format_key(self, self.public_key)
+
+    def renamed(self, name: str) -> "Verifier":
+        return Verifier(name, self.public_key, self.key_type)
+
+    def own(self, signatures: list[Signature]) -> list[Signature]:
+        """Those signatures that claim to be by this key."""
+        return [each for each in signatures if each.name == self.name and each.key_id == self.key_id]
+
+    def verifies(self, message: bytes, signature: bytes) -> bool:
+        try:
+            Ed25519PublicKey.from_public_bytes(self.public_key).verify(signature, message)
+        except InvalidSignature:
+            return False
+        return True
+
+
+class Signer:
+    """A private key under a name."""
+
+    def __init__(self, name: str, seed: bytes) -> None:
+        self._key = Ed25519PrivateKey.from_private_bytes(seed)
+        self.name = name
+        self.verifier = Verifier(name, self._key.public_key().public_bytes_raw())
+
+    def __repr__(self) -> str:
+        return f"<Signer for {self.verifier.vkey}>"
+
+    @classmethod
+    def generate(cls, name: str) -> "Signer":
+        return cls(name, secrets.token_bytes(KEY_BYTES))
+
+    @classmethod
+    def parse(cls, text: str) -> "Signer":
+        """Read what `text` wrote. No error repeats any of it."""
+        if not text.startswith(_PRIVATE):
+            raise Invalid(f"signing key: does not start with {_PRIVATE}")
+        name, key_id, seed = _parse_key("signing key", text.removeprefix(_PRIVATE), ED25519)
+        signer = cls(name, seed)
+        if signer.verifier.key_id != key_id:
+            raise Invalid("signing key: its id does not belong to its name and key")
+        return signer
+
+    def text(self) -> str:
+        """The secret, as a key file holds it."""
+        return _PRIVATE + _format_key(self.verifier, self._key.private_bytes_raw())
+
+    def renamed(self, name: str) -> "Signer":
+        return Signer(name, self._key.private_bytes_raw())
+
+    def sign(self, text: bytes) -> Signature:
+        return Signature(self.name, self.verifier.key_id, self._key.sign(text))
+
+
+def sign_note(signer: Signer, text: bytes) -> bytes:
+    return text + b"\n" + signer.sign(text).line()
+
+
+def open_note(note: bytes, verifier: Verifier, field: str = "note") -> bytes:
+    """The text that this key signed. Other keys' signatures are passed over."""
+    text, signatures = split_note(note, field)
+    own = verifier.own(signatures)
+    if not own:
+        raise Tampered(f"{field}: is not signed by the key {quoted(verifier.vkey)}")
+    if not all(verifier.verifies(text, signature.data) for signature in own):
+        raise Tampered(f"{field}: the signature of {quoted(verifier.name)} does not verify")
+    return text
+
+
+def split_note(note: bytes, field: str = "note") -> tuple[bytes, list[Signature]]:
+    """A note's text and signatures, neither of them verified."""
+    if len(note) > MAX_NOTE_BYTES:
+        raise Tampered(f"{field}: is longer than {MAX_NOTE_BYTES:,} bytes")
+    parse_lines(field, note)
+    text, separator, signatures = note.rpartition(b"\n\n")
+    if not separator:
+        raise Tampered(f"{field}: lacks the empty line before its signatures")
+    return text + b"\n", parse_signatures(field, signatures)
+
+
+def parse_signatures(field: str, data: bytes) -> list[Signature]:
+    lines = parse_lines(field, data)
+    if not 0 < len(lines) <= MAX_SIGNATURES:
+        raise Tampered(f"{field}: expected 1 to {MAX_SIGNATURES} signatures, got {len(lines)}")
+    signatures = []
+    for line in lines:
+        match = _SIGNATURE.fullmatch(line)
+        if not match or len(blob := parse_base64(f"{field}: signature", match[2])) <= KEY_ID_BYTES:
+            raise Tampered(f"{field}: {quoted(line)} is not a signature line")
+        signatures.append(Signature(match[1], blob[:KEY_ID_BYTES], blob[KEY_ID_BYTES:]))
+    return signatures
+
+
+def _format_key(verifier: Verifier, key: bytes) -> str:
+    return f"{verifier.name}+{verifier.key_id.hex()}+{format_base64(bytes([verifier.key_type]) + key)}"
+
+
+def _parse_key(field: str, text: str, key_type: int) -> tuple[str, bytes, bytes]:
+    """The name, the id and the key. The text may end in a newline, as a file does."""
+    match = _KEY.fullmatch(text.removesuffix("\n"))
+    if not match:
+        raise Invalid(f"{field}: expected NAME+ID+KEY, with 8 hex digits and an Ed25519 key in base64")
+    typed_key = parse_base64(field, match[3])
+    if typed_key[0] != key_type:
+        raise Invalid(f"{field}: expected a key of type {key_type}, got one of type {typed_key[0]}")
+    return match[1], bytes.fromhex(match[2]), typed_key[1:]
