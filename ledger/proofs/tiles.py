@@ -9,7 +9,7 @@ N is written in groups of three digits: 1234067 is x001/x234/067.
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from msgspec import Struct
 
@@ -20,6 +20,7 @@ from ledger.proofs.merkle import (
     Frontier,
     Subtrees,
     join_subtrees,
+    leaf_hash,
     perfect_subtrees,
     root_of,
 )
@@ -80,16 +81,19 @@ def format_bundle(entries: Iterable[bytes]) -> bytes:
     return b"".join(len(entry).to_bytes(LENGTH_BYTES) + entry for entry in entries)
 
 
-def parse_bundle(tile: Tile, data: bytes) -> list[bytes]:
+def open_bundle(tile: Tile, data: bytes, hashes: bytes) -> list[bytes]:
+    """The entries of a bundle, if they have the hashes of its level-0 tile."""
     entries, offset = [], 0
-    for position in range(tile.start, tile.stop):
+    for position, signed in enumerate(split_hashes(hashes), tile.start):
         start = offset + LENGTH_BYTES
         offset = start + int.from_bytes(data[offset:start])
-        if offset > len(data):
-            raise Tampered(f"{tile.bundle_path}: the entry at position {position} is cut short", position)
         entries.append(data[start:offset])
+        if offset > len(data) or leaf_hash(entries[-1]) != signed:
+            raise Tampered(
+                f"{tile.bundle_path}: the entry at position {position} is not the one signed", position
+            )
     if offset != len(data):
-        raise Tampered(f"{tile.bundle_path}: holds more than {tile.width} entries")
+        raise Tampered(f"{tile.bundle_path}: holds more than its {tile.width} entries")
     return entries
 
 
@@ -108,6 +112,15 @@ def partial_tiles(size: int) -> list[Tile]:
     levels = reversed(range(level_count(size)))
     edge = (tile_at(size, level, size >> (level + 1) * TILE_HEIGHT) for level in levels)
     return [tile for tile in edge if tile.width]
+
+
+def tiles_added(old_size: int, size: int) -> Iterator[Tile]:
+    """The tiles that a log gains, or widens, as it grows from one size to another."""
+    for level in range(level_count(size)):
+        old_count, count = old_size >> level * TILE_HEIGHT, size >> level * TILE_HEIGHT
+        if old_count < count:
+            indexes = range(old_count // TILE_WIDTH, (count - 1) // TILE_WIDTH + 1)
+            yield from (tile_at(size, level, index) for index in indexes)
 
 
 def tiles_for(size: int, positions: Iterable[int]) -> set[Tile]:
@@ -139,7 +152,9 @@ def parent_of(size: int, tile: Tile) -> Tile:
 
 def check_full_tile(tile: Tile, data: bytes, parent: bytes) -> None:
     offset = tile.index % TILE_WIDTH * HASH_BYTES
-    if root_of(split_hashes(data)) != parent[offset : offset + HASH_BYTES]:
+    signed = parent[offset : offset + HASH_BYTES]
+    # The length matters: the two hashes below the root would lead to it as well.
+    if len(data) != TILE_WIDTH * HASH_BYTES or root_of(split_hashes(data)) != signed:
         raise Tampered(
             f"{tile.path}: the hashes of positions {tile.start} to {tile.stop - 1} are not those signed",
             tile.start,
