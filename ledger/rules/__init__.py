@@ -1,0 +1,35 @@
+"""The rule sets: pure functions over a `View`, with one file for each system. See docs/rules/README.md."""
+
+from collections.abc import Callable
+
+from ledger.model.errors import Invalid
+from ledger.rules.arvados import Arvados
+from ledger.rules.cedar import Cedar
+from ledger.rules.cloud_pipeline import CloudPipeline
+from ledger.rules.enonic import Enonic
+from ledger.rules.findings import concealed
+from ledger.rules.irods import Irods
+from ledger.rules.policy import Policy
+from ledger.rules.rights import Table, not_one_of
+from ledger.rules.ruleset import Checker, RuleSet
+from ledger.rules.standard import DEFAULT_RIGHTS, Standard
+
+__all__ = ["RULE_SETS", "Checker", "RuleSet", "concealed", "rule_set"]
+
+_POLICIES: dict[str, Callable[[], Policy]] = {
+    policy.name: policy for policy in (Standard, Cedar, Irods, CloudPipeline, Arvados, Enonic)
+}
+
+RULE_SETS = tuple(_POLICIES)
+
+
+def rule_set(name: str, rights: Table | None = None) -> RuleSet:
+    """The rule set of this name. `rights` maps each right to those it implies (`standard` alone)."""
+    if name not in _POLICIES:
+        raise not_one_of("rules", name, RULE_SETS)
+    if name == Standard.name:
+        policy = Standard(DEFAULT_RIGHTS if rights is None else rights)
+        return RuleSet(policy, policy.table)
+    if rights is not None:
+        raise Invalid(f"rights: only the standard rules take rights of your own, and {name} has its own")
+    return RuleSet(_POLICIES[name]())

@@ -1,0 +1,154 @@
+"""The `arvados` rules, after Arvados's "Groups, Projects, Ownership and Permissions Specification"."""
+
+from collections.abc import Collection, Iterable, Iterator
+
+from ledger.model import events
+from ledger.model.entries import Effect
+from ledger.model.errors import Invalid
+from ledger.model.events import Event
+from ledger.model.facts import Node, View
+from ledger.model.names import ADMIN_ROLE, check_owner, is_group, is_role, is_user, quoted
+from ledger.rules import arvados_paths as paths
+from ledger.rules.case import Case, find, obstacle
+from ledger.rules.findings import Finding, Steps, all_of, no, yes
+from ledger.rules.policy import Policy, as_admin_only, needing
+from ledger.rules.rights import levels
+from ledger.rules.subject import Subject
+from ledger.rules.vocabulary import Vocabulary
+from ledger.wire.questions import Step
+
+ON_EVERY_OBJECT = (
+    events.PermissionGranted,
+    events.PermissionRevoked,
+    events.AclReplaced,
+    events.ResourceUpdated,
+    events.ResourceRenamed,
+    events.ResourceDeleted,
+    events.OwnerChanged,
+)
+
+
+class Arvados(Policy):
+    name = "arvados"
+    vocabulary = Vocabulary(
+        rights=levels(*paths.LEVELS),
+        lacks=(
+            events.ResourceMoved,
+            events.ResourcePublished,
+            events.DraftCreated,
+            events.InheritanceChanged,
+        ),
+        owning_groups=True,
+        group_kinds=("group", "project"),
+        on_users=ON_EVERY_OBJECT,
+        on_groups=(events.ResourceCreated, *ON_EVERY_OBJECT),
+    )
+    needs = needing(
+        read="can_read",
+        read_acl="can_manage",
+        create="can_write",  # On the owner.
+        update="can_write",
+        rename="can_write",
+        delete="can_write",
+        share="can_manage",
+        change_owner="can_read",  # And `can_write` on the present owner, and on the new one.
+    )
+    genesis = Effect(sits_in_owner=True)
+    reaches_down = False  # An owner's rights are edges like any other.
+    hides_unreadable = True
+
+    def validate(self, event: Event) -> None:
+        if isinstance(event, events.MemberEvent) and event.group != ADMIN_ROLE:
+            raise Invalid(f"group: only {ADMIN_ROLE} has members here; a grant on a group makes a member")
+        if getattr(event, "parent", None) is not None:
+            raise Invalid("parent: nothing has one under these rules; an object sits in its owner")
+        for field, id in _objects_and_principals(event):
+            if is_role(id) and id != ADMIN_ROLE:
+                raise Invalid(f"{field}: {ADMIN_ROLE} is the only role under these rules, not {quoted(id)}")
+        super().validate(event)
+
+    def governs(self, id: str) -> bool:
+        """Users and groups are objects too."""
+        return not is_role(id)
+
+    def holds(self, who: Subject, right: str, node: Node) -> Finding:
+        return (yes if paths.leads_to(who, node.id, right) else no)(_best_path, right, node)
+
+    def must_read(self, event: Event) -> Iterator[tuple[str, str]]:
+        if isinstance(event, events.ResourceCopied):
+            yield "source", event.source
+        elif not isinstance(event, (events.ResourceCreated, events.MemberAdded, events.MemberRemoved)):
+            yield "resource", event.resource
+        if (owner := getattr(event, "owner", None)) is not None:
+            yield "owner", owner
+        for field, principal in _grantees(event):
+            if is_user(principal) or is_group(principal):
+                yield field, principal
+
+    def may(self, who: Subject, operation: str, node: Node) -> Finding:
+        if operation == "delete" and is_user(node.id):
+            return as_admin_only(who, "delete a user")
+        if operation != "change_owner":
+            return super().may(who, operation, node)
+        if node.owner is None:
+            return as_admin_only(who, "give an owner to what has none")
+        owner = find(who.view, "owner", node.owner)
+        return all_of((super().may(who, operation, node), self.has(who, "can_write", owner)))
+
+    def creation_in(self, actor: str, id: str, kind: str, place: str) -> events.ResourceCreated:
+        check_owner("owner", place)
+        return events.ResourceCreated(actor=actor, resource=id, kind=kind, owner=place)
+
+    def conflict(self, case: Case) -> Step | None:
+        if isinstance(case.event, events.OwnerChanged) and is_user(case.node.id):
+            return obstacle("wrong_kind", f"{quoted(case.node.id)} is a user, and has no owner", case.node)
+        return super().conflict(case)
+
+    def possible_holders(self, view: View, node: Node, rights: Collection[str]) -> Iterable[str]:
+        return paths.all_leading_to(view, node.id, _lowest(rights))
+
+    def possible_holdings(self, who: Subject, rights: Collection[str]) -> Iterable[str]:
+        return paths.all_reached(who, _lowest(rights))
+
+
+def _lowest(rights: Collection[str]) -> str:
+    return min(rights, key=paths.LEVELS.index, default="can_manage")
+
+
+def _grantees(event: Event) -> Iterator[tuple[str, str]]:
+    if isinstance(event, events.PermissionGranted):
+        yield "principal", event.principal
+    elif isinstance(event, events.AclReplaced):
+        yield from (
+            (f"acl[{index}].principal", row.principal) for index, row in enumerate(event.acl) if row.allow
+        )
+
+
+def _objects_and_principals(event: Event) -> Iterator[tuple[str, str]]:
+    yield "resource", events.subject_of(event)
+    if isinstance(event, events.PermissionRevoked):
+        yield "principal", event.principal
+    elif isinstance(event, events.AclReplaced):
+        yield from ((f"acl[{index}].principal", row.principal) for index, row in enumerate(event.acl))
+    else:
+        yield from _grantees(event)
+
+
+def _best_path(who: Subject, needed: str, node: Node) -> Steps:
+    if node.id == who.name:
+        yield Step("self", f"{quoted(who.name)} has 'can_manage' on itself", node.created, who.name, node.id)
+        return
+    if not (path := paths.best(who, node.id)):
+        text = f"no path of owners and permission links leads from {quoted(who.name)} to {quoted(node.id)}"
+        yield Step("no_path", text, node.created, who.name, node.id)
+        return
+    for edge in path:
+        verb = "owns" if edge.owns else f"has {edge.level!r} on"
+        text = f"{quoted(edge.tail)} {verb} {quoted(edge.head)}"
+        yield Step("owner" if edge.owns else "allow", text, edge.since, edge.tail, edge.head)
+    weakest = min(path, key=lambda edge: paths.LEVELS.index(edge.level))
+    text = (
+        f"the best path is worth {weakest.level!r}, as its weakest link from {quoted(weakest.tail)} "
+        f"to {quoted(weakest.head)} is, and {needed!r} is needed"
+    )
+    yield Step("weakest_link", text, weakest.since, weakest.tail, weakest.head)

@@ -1,0 +1,82 @@
+"""The users and resources that are worth a check, found by index. No rule is decided here."""
+
+from collections.abc import Callable, Collection, Iterable
+from heapq import heapify, heappop
+
+from ledger.model.facts import View
+from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_named_principal, is_user
+from ledger.model.tree import contents, descendants, lineage
+from ledger.rules.policy import Policy
+from ledger.rules.subject import Subject
+
+
+def possible_users(policy: Policy, view: View, resource: str, action: str) -> set[str]:
+    if (node := view.node(resource)) is None:
+        return set()
+    holders = {ADMIN_ROLE, *policy.possible_holders(view, node, policy.rights_behind(action))}
+    found = _closure(holders, lambda principal: () if is_user(principal) else view.members(principal))
+    if AUTHENTICATED in found or EVERYONE in found:
+        return set(view.users())
+    return set(filter(is_user, found))
+
+
+def possible_resources(policy: Policy, who: Subject, action: str, under: str | None) -> set[str]:
+    view, rights = who.view, policy.rights_behind(action)
+    found: Iterable[str]
+    if under is not None and view.node(under) is None:
+        return set()
+    if who.is_system or who.is_admin:
+        found = view.resources() if under is None else [under, *descendants(view, under)]
+    elif under is not None and policy.reaches_down and _held_from_above(who, under):
+        found = [under, *descendants(view, under)]
+    else:
+        found = policy.possible_holdings(who, rights)
+        if under is not None:
+            found = _within(view, under, found)
+        if policy.reaches_down:
+            found = _closure(found, lambda id: contents(view, id))
+    return {id for id in found if not is_named_principal(id)}
+
+
+def page(
+    candidates: Iterable[str], confirm: Callable[[str], bool], after: str | None, limit: int | None
+) -> list[str]:
+    """The first candidates past `after`, in order, that are confirmed. The rest is left unsorted."""
+    waiting = list(candidates) if after is None else [name for name in candidates if name > after]
+    heapify(waiting)
+    found: list[str] = []
+    while waiting and len(found) != limit:
+        if confirm(name := heappop(waiting)):
+            found.append(name)
+    return found
+
+
+def _held_from_above(who: Subject, id: str) -> bool:
+    return any(node.owner == who.name or who.rows(node.id) for node in lineage(who.view, id))
+
+
+def _within(view: View, top: str, ids: Iterable[str]) -> list[str]:
+    """Those of `ids` that are `top` or lie below it. No way up is walked twice."""
+    inside, found = {top: True}, []
+    for id in ids:
+        path, answer = [], False
+        for node in lineage(view, id):
+            if node.id in inside:
+                answer = inside[node.id]
+                break
+            path.append(node.id)
+        inside.update(dict.fromkeys(path, answer))
+        if answer:
+            found.append(id)
+    return found
+
+
+def _closure(starts: Iterable[str], neighbours: Callable[[str], Collection[str]]) -> set[str]:
+    found = set(starts)
+    waiting = list(found)
+    while waiting:
+        if more := neighbours(waiting.pop()):
+            new = set(more) - found
+            found |= new
+            waiting += new
+    return found

@@ -1,0 +1,81 @@
+"""An event that is being judged, with the nodes that it names."""
+
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from ledger.model import events
+from ledger.model.events import Event
+from ledger.model.facts import Node, View
+from ledger.model.names import is_named_principal, is_user
+from ledger.rules.subject import Subject
+from ledger.wire.questions import Step
+
+
+class Case(Struct, frozen=True):
+    who: Subject
+    event: Event
+    node: Node  # The event's resource or group. For a creation, the node as it would be.
+    source: Node | None = None
+    place: Node | None = None  # What the node is put into: a parent, or an owner where things sit in those.
+
+
+class Missing(Exception):
+    """The event names a resource that does not exist."""
+
+    def __init__(self, field: str, id: str) -> None:
+        self.field, self.id = field, id
+
+
+def case_of(who: Subject, event: Event) -> Case:
+    view = who.view
+    if isinstance(event, events.MemberEvent):
+        return Case(who, event, find(view, "group", event.group))
+    if isinstance(event, events.Creation):
+        return _creation(who, event)
+    node = find(view, "resource", event.resource)
+    if isinstance(event, events.ResourceMoved):
+        return Case(who, event, node, place=find(view, "parent", event.parent))
+    if isinstance(event, events.OwnerChanged) and view.sits_in_owner:
+        return Case(who, event, node, place=find(view, "owner", event.owner))
+    return Case(who, event, node)
+
+
+def find(view: View, field: str, id: str) -> Node:
+    """The node of this id. A principal is never missing: it exists from its first mention."""
+    if (node := view.node(id)) is not None:
+        return node
+    if not is_named_principal(id):
+        raise Missing(field, id)
+    return _blank(id, id.partition(":")[0])
+
+
+def must_exist(event: Event) -> Iterator[tuple[str, str]]:
+    """The `resource`, `source` and `parent` that the event takes for granted, by field."""
+    for field in ("source", "parent") if isinstance(event, events.Creation) else ("resource", "parent"):
+        if (id := getattr(event, field, None)) is not None:
+            yield field, id
+
+
+def obstacle(rule: str, text: str, node: Node, position: int | None = None) -> Step:
+    """A conflict. Its text names nothing that the event does not, so it gives no secret away."""
+    return Step(rule, text, node.created if position is None else position, resource=node.id)
+
+
+def _creation(who: Subject, event: events.Creation) -> Case:
+    view, parent, source = who.view, event.parent, None
+    owner = who.name if is_user(who.name) else None
+    if isinstance(event, events.ResourceCreated):
+        kind, owner = event.kind, event.owner or owner
+    else:
+        source = find(view, "source", event.source)
+        kind = source.kind
+        if isinstance(event, events.DraftCreated):
+            parent = parent or source.parent
+    above = owner if view.sits_in_owner else parent
+    place = None if above is None else find(view, "parent", above)
+    return Case(who, event, _blank(event.resource, kind, parent, owner), source, place)
+
+
+def _blank(id: str, kind: str, parent: str | None = None, owner: str | None = None) -> Node:
+    return Node(id, kind, None, parent, owner, True, None, 0, 0, 0, 0, 0, 0)

@@ -1,0 +1,87 @@
+"""Rights that reach down a tree: the walk that `standard`, `cedar`, `cloud-pipeline` and `enonic` share."""
+
+from collections.abc import Callable, Iterator
+
+from msgspec import Struct
+
+from ledger.model.facts import Node, View
+from ledger.model.names import quoted
+from ledger.model.tree import lineage
+from ledger.rules.findings import Finding, Steps
+from ledger.rules.subject import Subject
+from ledger.wire.questions import Step
+
+# How much a node's word weighs. Of equal weights the nearer wins, and a final word ends the walk.
+WEAK, STRONG, FINAL = range(3)
+
+
+class Word(Struct, frozen=True):
+    """What one node says of a right."""
+
+    weight: int
+    node: Node
+    finding: Finding
+
+
+def chain(view: View, id: str) -> Iterator[Node]:
+    """The resource and its ancestors, up to and including the first that does not inherit."""
+    for node in lineage(view, id):
+        yield node
+        if not node.inherit:
+            return
+
+
+def along_chain(
+    who: Subject,
+    right: str,
+    start: Node,
+    speak: Callable[[Subject, str, Node], Word | None],
+    silence: Callable[[Subject, str, Node], Steps],
+) -> Finding:
+    """Let each node of the chain `speak`, and go by the weightiest word. If none does, the answer is no.
+
+    The subject remembers the outcome at each node, so a whole subtree costs one visit to each node.
+    """
+    known: dict[str, Word | None] = who.memo.setdefault(right, {})
+    node: Node | None = start
+    heard, best = [], None
+    while node is not None:
+        if node.id in known:
+            best = known[node.id]
+            break
+        word = speak(who, right, node)
+        heard.append((node.id, word))
+        if node.parent is None or not node.inherit or (word is not None and word.weight == FINAL):
+            break
+        node = who.view.node(node.parent)
+    for id, word in reversed(heard):
+        if word is not None and (best is None or word.weight >= best.weight):
+            best = word
+        known[id] = best
+    if best is None:
+        return Finding(False, silence, (right, start))
+    return Finding(best.finding.allowed, _reaching, (best, start))
+
+
+def way_down(view: View, top: Node, bottom: Node) -> Steps:
+    steps = []
+    for node in chain(view, bottom.id):
+        if node.id == top.id or node.parent is None:
+            break
+        text = f"{quoted(node.id)} inherits from its parent {quoted(node.parent)}"
+        since = max(node.parent_since, node.inherit_since)
+        steps.append(Step("parent", text, since, resource=node.id))
+    return reversed(steps)
+
+
+def end_of_chain(view: View, start: Node) -> Steps:
+    """Where inheritance is turned off, if that is what ends the chain."""
+    for node in chain(view, start.id):
+        if not node.inherit and node.parent is not None:
+            text = f"{quoted(node.id)} does not inherit, so nothing above it counts"
+            yield Step("no_inherit", text, node.inherit_since, resource=node.id)
+
+
+def _reaching(who: Subject, word: Word, start: Node) -> Steps:
+    yield from word.finding.steps(who)
+    yield from way_down(who.view, word.node, start)

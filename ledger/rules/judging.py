@@ -1,0 +1,81 @@
+"""The verdict on an event: `not_found`, then `forbidden`, then `conflict`."""
+
+from ledger.model.events import Event, subject_of, type_of
+from ledger.model.names import ANONYMOUS, is_named_principal, quoted
+from ledger.model.verdicts import APPLIED, Verdict
+from ledger.rules.case import Case, Missing, case_of, find, must_exist
+from ledger.rules.findings import Finding, as_anonymous, in_a_sentence, no
+from ledger.rules.policy import Policy
+from ledger.rules.principals import PRINCIPALS
+from ledger.rules.subject import Subject
+
+AS_ANONYMOUS = no(as_anonymous)
+
+
+def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
+    try:
+        case = case_of(who, event)
+    except Missing as missing:
+        return _not_found(who, missing.field, missing.id, policy.hides_unreadable and enforce)
+    rules = in_charge(policy, case.node.id)
+
+    lack = None
+    for field, id in policy.must_read(event):
+        if not (reading := _reading(policy, who, id)).allowed:
+            if enforce:
+                return _not_found(who, field, id, True)
+            lack = lack or reading
+    lack = lack or _lack(rules, case)
+    if lack is not None and enforce:
+        return Verdict("refused", "forbidden", in_a_sentence(who, lack))
+
+    if event.if_version is not None and event.if_version != (version := who.view.version(case.node.id)):
+        detail = (
+            f"if_version: expected {event.if_version}, but {quoted(case.node.id)} is at version {version}"
+        )
+        return Verdict("refused", "conflict", detail)
+    if (conflict := rules.conflict(case)) is not None:
+        return Verdict("refused", "conflict", conflict.text)
+
+    effect = rules.effect(case)
+    if lack is not None:
+        return Verdict("flagged", "forbidden", in_a_sentence(who, lack), effect)
+    return APPLIED if effect is None else Verdict("applied", effect=effect)
+
+
+def judge_discreetly(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
+    """As `judge`, but a refusal tells the actor nothing of what it cannot read."""
+    verdict = judge(policy, who, event, enforce)
+    if verdict.outcome == "refused":
+        for field, id in must_exist(event):
+            if is_named_principal(id):  # It is judged alike whether it is known or not.
+                continue
+            if who.view.node(id) is None or not _reading(policy, who, id).allowed:
+                return _not_found(who, field, id, True)
+    if verdict.reason != "forbidden":
+        return verdict
+    detail = f"{quoted(who.name)} lacks a right that {type_of(event)} on {quoted(subject_of(event))} needs"
+    return Verdict(verdict.outcome, "forbidden", detail, verdict.effect)
+
+
+def in_charge(policy: Policy, id: str) -> Policy:
+    return policy if policy.governs(id) else PRINCIPALS
+
+
+def _lack(rules: Policy, case: Case) -> Finding | None:
+    """The first requirement that the actor does not meet."""
+    if case.who.name == ANONYMOUS:
+        return AS_ANONYMOUS
+    for finding in rules.requirements(case):
+        if not finding.allowed:
+            return finding
+    return None
+
+
+def _reading(policy: Policy, who: Subject, id: str) -> Finding:
+    return in_charge(policy, id).may(who, "read", find(who.view, "resource", id))
+
+
+def _not_found(who: Subject, field: str, id: str, or_unreadable: bool) -> Verdict:
+    cause = f"does not exist, or {quoted(who.name)} cannot read it" if or_unreadable else "does not exist"
+    return Verdict("refused", "not_found", f"{field}: {quoted(id)} {cause}")

@@ -1,0 +1,213 @@
+"""What is common to all rule sets. Each one is a subclass that says where it differs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from enum import Enum
+from types import MappingProxyType
+
+from ledger.model import events
+from ledger.model.entries import Effect, Status
+from ledger.model.events import Event
+from ledger.model.facts import Node, Row, View
+from ledger.model.names import is_named_principal, quoted
+from ledger.model.tree import contents, descendants
+from ledger.rules.case import Case, find, obstacle
+from ledger.rules.chain import chain
+from ledger.rules.findings import (
+    Finding,
+    admins_only,
+    as_admin,
+    as_system,
+    by_row,
+    no,
+    not_owning,
+    owning,
+    yes,
+)
+from ledger.rules.nesting import tree_conflict
+from ledger.rules.subject import Subject
+from ledger.rules.vocabulary import Vocabulary
+from ledger.wire.questions import Step
+
+
+class Only(Enum):
+    """What an operation may need in place of a right."""
+
+    OWNER = "the resource's own owner, and admins"
+
+
+Need = str | Only
+
+OPERATIONS: dict[type[Event], str] = {
+    events.ResourceUpdated: "update",
+    events.ResourceRenamed: "rename",
+    events.ResourceMoved: "move",
+    events.ResourceDeleted: "delete",
+    events.ResourcePublished: "publish",
+    events.OwnerChanged: "change_owner",
+    events.PermissionGranted: "share",
+    events.PermissionRevoked: "share",
+    events.AclReplaced: "share",
+    events.InheritanceChanged: "share",
+    events.MemberAdded: "change_members",
+    events.MemberRemoved: "change_members",
+}
+
+AS_SYSTEM, AS_ADMIN = yes(as_system), yes(as_admin)
+
+
+def needing(**needs: Need) -> Mapping[str, Need]:
+    """A table of what each operation or action needs."""
+    return MappingProxyType(needs)
+
+
+class Policy(ABC):
+    """The rules of one system, as pure functions of a `View`. docs/rules/README.md describes each hook."""
+
+    name: str
+    vocabulary: Vocabulary
+    needs: Mapping[str, Need]  # By operation: those above, and `read`, `read_acl`, `create`, `create_draft`.
+    more_actions = needing()
+    genesis: Effect | None = None
+    admins_pass = True  # Whether an admin holds every right.
+    reaches_down = True  # Whether a row or an owner can give rights on what lies below.
+    hides_unreadable = False  # Whether `must_read` makes an event `not_found`.
+
+    def validate(self, event: Event) -> None:
+        self.vocabulary.validate(event)
+
+    def governs(self, id: str) -> bool:
+        """Whether these rules are for this node. The rest is left to those for principals."""
+        return not is_named_principal(id)
+
+    # Who holds what
+
+    @abstractmethod
+    def holds(self, who: Subject, right: str, node: Node) -> Finding:
+        """Whether someone who does not pass as `system` or as an admin holds the right."""
+
+    def has(self, who: Subject, need: Need, node: Node) -> Finding:
+        if who.is_system:
+            return AS_SYSTEM
+        if who.is_admin and self.admins_pass:
+            return AS_ADMIN
+        if isinstance(need, str):
+            return self.holds(who, need, node)
+        return yes(owning, node) if node.owner == who.name else no(not_owning, node)
+
+    def allowing_row(self, who: Subject, right: str, node: Node) -> Finding | None:
+        """A row of the subject's, on this node itself, that allows the right or one that implies it."""
+        including = self.vocabulary.rights.including[right]
+        for principal, row in who.rows(node.id):
+            for allowed in row.allow:
+                if allowed in including:
+                    return yes(by_row, node.id, principal, row, allowed, right)
+        return None
+
+    def acl(self, view: View, id: str) -> Mapping[str, Row]:
+        return view.rows(id)
+
+    # What an event needs
+
+    def must_read(self, event: Event) -> Iterable[tuple[str, str]]:
+        """The fields that name something which the actor has to be able to read, and their values."""
+        return ()
+
+    def requirements(self, case: Case) -> Iterator[Finding]:
+        who, event, node = case.who, case.event, case.node
+        if isinstance(event, events.Creation):
+            if case.source is not None:
+                drafting = isinstance(event, events.DraftCreated)
+                yield self.may(who, "create_draft" if drafting else "read", case.source)
+            yield self.may_create(who, node.kind, case.place)
+            if node.owner not in (None, who.name) and not self.vocabulary.owning_groups:
+                yield as_admin_only(who, "name another owner")
+            return
+        yield self.may(who, OPERATIONS[type(event)], node)
+        if case.place is not None:
+            yield self.may_move_into(who, node, case.place)
+        elif isinstance(event, events.ResourceDeleted) and event.recursive:
+            for id in descendants(who.view, node.id):
+                yield self.may(who, "delete", find(who.view, "resource", id))
+
+    def may(self, who: Subject, operation: str, node: Node) -> Finding:
+        return self.has(who, self.needs[operation], node)
+
+    def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
+        if place is None:
+            return as_admin_only(who, "create something with no parent")
+        return self.may(who, "create", place)
+
+    def may_move_into(self, who: Subject, node: Node, place: Node) -> Finding:
+        return self.may(who, "create", place)
+
+    def creation_in(self, actor: str, id: str, kind: str, place: str) -> events.ResourceCreated:
+        """The event that the action `create` asks about."""
+        return events.ResourceCreated(actor=actor, resource=id, kind=kind, parent=place)
+
+    # What stands in its way
+
+    def conflict(self, case: Case) -> Step | None:
+        view, event, node, place = case.who.view, case.event, case.node, case.place
+        new = isinstance(event, events.Creation)
+        if new and (existing := view.node(node.id)) is not None:
+            return obstacle("exists", f"{quoted(node.id)} exists already", existing)
+        if place is not None:
+            if not self.fits(node.kind, place):
+                text = f"{quoted(place.id)} is a {place.kind}, and cannot hold a {node.kind}"
+                return obstacle("wrong_kind", text, place)
+            return tree_conflict(case.who, node, place, new=new)
+        if isinstance(event, events.ResourceDeleted) and not event.recursive and contents(view, node.id):
+            return obstacle(
+                "not_empty", f"{quoted(node.id)} is not empty; use recursive to delete it all", node
+            )
+        return None
+
+    def fits(self, kind: str, place: Node) -> bool:
+        """A parent must be a folder, unless kinds are free text."""
+        return place.kind == "folder" or self.vocabulary.kinds is None
+
+    # What follows from it
+
+    def effect(self, case: Case) -> Effect | None:
+        event, node = case.event, case.node
+        if isinstance(event, events.AclEvent):
+            return self.vocabulary.rights.effect(event)
+        if isinstance(event, events.Creation):
+            parent, status = None if event.parent else node.parent, self.first_status(node.kind)
+            if parent or node.owner or status:
+                return Effect(parent=parent, owner=node.owner, status=status)
+        return None
+
+    def first_status(self, kind: str) -> Status | None:
+        return None
+
+    # Where `who` and `what` look. These may find too much, but never too little.
+
+    def rights_behind(self, action: str) -> Collection[str]:
+        """The rights of which a row must allow one, if it is to count towards the action."""
+        need = self.needs.get(action) or self.more_actions.get(action, action)
+        return self.vocabulary.rights.including.get(need, ()) if isinstance(need, str) else ()
+
+    def possible_holders(self, view: View, node: Node, rights: Collection[str]) -> Iterable[str]:
+        """The principals through which someone might come by one of these rights on the node."""
+        for above in chain(view, node.id) if self.reaches_down else [node]:
+            if above.owner is not None:
+                yield above.owner
+            for principal, row in view.rows(above.id).items():
+                if any(right in rights for right in row.allow):
+                    yield principal
+
+    def possible_holdings(self, who: Subject, rights: Collection[str]) -> Iterable[str]:
+        """Where the subject might come by one of these rights, not counting what lies below."""
+        view = who.view
+        yield from view.owned(who.name) if who.name in who.principals() else ()
+        for principal in who.principals():
+            for id in view.granted(principal):
+                row = view.rows(id).get(principal)
+                if row is not None and any(right in rights for right in row.allow):
+                    yield id
+
+
+def as_admin_only(who: Subject, deed: str) -> Finding:
+    return AS_SYSTEM if who.is_system else AS_ADMIN if who.is_admin else no(admins_only, deed)

@@ -1,0 +1,141 @@
+"""A rule set as the rest of the ledger uses it. Every answer comes from the same few functions."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from ledger.model.events import Event
+from ledger.model.facts import Row, View
+from ledger.model.names import ANONYMOUS, check_actor, check_name
+from ledger.model.verdicts import Verdict
+from ledger.rules import candidates
+from ledger.rules.actions import EVENT_ACTIONS, STRANGER, plain_actions, trial, unknown
+from ledger.rules.findings import Finding, all_of, no
+from ledger.rules.judging import in_charge, judge, judge_discreetly
+from ledger.rules.policy import Policy
+from ledger.rules.rights import not_one_of
+from ledger.rules.subject import Memo, Subject
+from ledger.wire.questions import OpenTo, Step
+
+
+class Checker(Protocol):
+    def __call__(self, principal: str, action: str, resource: str, kind: str | None = None) -> bool: ...
+
+
+class RuleSet:
+    """Judges events and answers questions. It holds no state, and reads a ledger only through a `View`."""
+
+    def __init__(self, policy: Policy, rights_table: dict[str, tuple[str, ...]] | None = None) -> None:
+        self._policy = policy
+        self._plain_actions = plain_actions(policy)
+        self.name = policy.name
+        self.actions = (*self._plain_actions, *EVENT_ACTIONS)
+        self.rights_table = rights_table
+        self.genesis = policy.genesis
+
+    def validate(self, event: Event) -> None:
+        """Raise `Invalid` if a well-formed event uses something that these rules lack."""
+        self._policy.validate(event)
+
+    def judge(self, view: View, event: Event, *, enforce: bool, discreet: bool = False) -> Verdict:
+        """The verdict on a valid event. With `discreet`, what the actor cannot read seems not to exist."""
+        return (judge_discreetly if discreet else judge)(
+            self._policy, Subject(view, event.actor), event, enforce
+        )
+
+    def validate_question(self, principal: str | None, action: str, kind: str | None = None) -> None:
+        if principal is not None:
+            check_actor("principal", principal)
+        if action not in self._plain_actions and action not in EVENT_ACTIONS:
+            raise not_one_of("action", action, self.actions)
+        if kind is not None:
+            check_name("kind", kind)
+
+    def check(self, view: View, principal: str, action: str, resource: str, kind: str | None = None) -> bool:
+        return self._decide(Subject(view, principal), action, resource, kind).allowed
+
+    def checker(self, view: View) -> Checker:
+        """`check` for many questions, sharing their work. It is good only until the view changes."""
+        subjects: dict[str, Subject] = {}
+        shared: Memo = {}
+
+        def check(principal: str, action: str, resource: str, kind: str | None = None) -> bool:
+            if (who := subjects.get(principal)) is None:
+                who = subjects[principal] = Subject(view, principal, shared)
+            return self._decide(who, action, resource, kind).allowed
+
+        return check
+
+    def explain(
+        self, view: View, principal: str, action: str, resource: str, kind: str | None = None
+    ) -> tuple[bool, list[Step]]:
+        who = Subject(view, principal)
+        finding = self._decide(who, action, resource, kind)
+        return finding.allowed, list(finding.steps(who))
+
+    def acl(self, view: View, resource: str) -> Mapping[str, Row]:
+        return self._policy.acl(view, resource)
+
+    def open_to(self, view: View, resource: str, action: str, kind: str | None = None) -> OpenTo | None:
+        if self.check(view, ANONYMOUS, action, resource, kind):
+            return "everyone"
+        return "authenticated" if self.check(view, STRANGER, action, resource, kind) else None
+
+    def who(
+        self,
+        view: View,
+        resource: str,
+        action: str,
+        kind: str | None = None,
+        *,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> list[str]:
+        """The known users whom `check` allows, in order."""
+        shared: Memo = {}
+
+        def confirm(user: str) -> bool:
+            return self._decide(Subject(view, user, shared), action, resource, kind).allowed
+
+        return candidates.page(self.possible_users(view, resource, action), confirm, after, limit)
+
+    def what(
+        self,
+        view: View,
+        principal: str,
+        action: str,
+        *,
+        under: str | None = None,
+        kind: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> list[str]:
+        """The resources, of `kind` if one is given, that `check` allows, in order."""
+        who = Subject(view, principal)
+
+        def confirm(id: str) -> bool:
+            if kind is not None and ((node := view.node(id)) is None or node.kind != kind):
+                return False
+            return self._decide(who, action, id, None).allowed
+
+        return candidates.page(
+            candidates.possible_resources(self._policy, who, action, under), confirm, after, limit
+        )
+
+    def possible_users(self, view: View, resource: str, action: str) -> set[str]:
+        """A superset of `who`, whatever the `kind`."""
+        return candidates.possible_users(self._policy, view, resource, action)
+
+    def possible_resources(
+        self, view: View, principal: str, action: str, under: str | None = None
+    ) -> set[str]:
+        """A superset of `what`, that holds no principal and nothing outside `under`."""
+        return candidates.possible_resources(self._policy, Subject(view, principal), action, under)
+
+    def _decide(self, who: Subject, action: str, resource: str, kind: str | None) -> Finding:
+        if (node := who.view.node(resource)) is None:
+            return no(unknown, resource)
+        if (need := self._plain_actions.get(action)) is not None:
+            return in_charge(self._policy, resource).has(who, need, node)
+        if action not in EVENT_ACTIONS:
+            raise not_one_of("action", action, self.actions)
+        return all_of(trial(self._policy, who, action, node, kind))
