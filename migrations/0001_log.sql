@@ -1,6 +1,18 @@
 -- The log. Every table is keyed by ledger first, and rows are only ever added.
 
-CREATE SCHEMA IF NOT EXISTS log;
+CREATE SCHEMA log;
+
+CREATE TABLE log.migrations (
+    number     integer PRIMARY KEY,
+    name       text NOT NULL,
+    sha256     text NOT NULL,
+    applied_at timestamptz NOT NULL DEFAULT now()
+);
+
+-- The guards that were installed. It tells one that was removed from one that never could be installed.
+CREATE TABLE log.guards (
+    name text PRIMARY KEY
+);
 
 -- `entry` holds the exact bytes that were hashed. `event_id` and `leaf_hash` are derived from them.
 CREATE TABLE log.entries (

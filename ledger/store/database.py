@@ -1,0 +1,142 @@
+"""A pool of connections, from which every fault of the database comes out as `Unavailable`.
+
+asyncpg's own pool starts a task for each release and wraps each call in a proxy. A fresh read is one
+short query, so that would be a good part of its cost.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from typing import Self
+
+import asyncpg
+
+from ledger.model.errors import LedgerError, Unavailable
+from ledger.store.connect import Connection, Connector, describe
+
+__all__ = ["LONG_QUERY_SECONDS", "Connection", "Database"]
+
+QUERY_SECONDS = 30.0
+LONG_QUERY_SECONDS = 6 * 3600.0
+WAIT_SECONDS = 10.0  # For a connection, while all are in use.
+_TIDY_SECONDS = 2.0
+
+# By SQLSTATE. The server has gone or has been demoted, and so the idle connections are no good either:
+_SERVER_LOST = ("08", "57P", "25006")
+# Out of disk or memory, cancelled, I/O error, corruption, a timeout, a deadlock or a conflict with
+# recovery, a lock not granted, and a table or a privilege that has been taken away:
+_CANNOT_SERVE = ("53", "57", "58", "XX", "25P03", "25P04", "40", "55P03", "3F000", "42P01", "42501")
+
+
+class Database:
+    def __init__(self, connector: Connector, max_size: int) -> None:
+        self._connector = connector
+        self._slots = asyncio.Semaphore(max_size)
+        self._idle: list[Connection] = []
+        self._closing: set[asyncio.Task[None]] = set()
+        self._closed = False
+
+    @classmethod
+    async def open(
+        cls, url: str, *, max_size: int = 10, query_seconds: float = QUERY_SECONDS, writable: bool = True
+    ) -> Self:
+        """Connect once, so that a wrong URL shows at once. Without `writable`, a standby will do.
+
+        `query_seconds` limits each query. A single one can ask for more with asyncpg's `timeout`.
+        """
+        db = cls(Connector(url, writable=writable, query_seconds=query_seconds), max_size)
+        db._idle.append(await db._connector.connect())
+        return db
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    @asynccontextmanager
+    async def connection(self) -> AsyncIterator[Connection]:
+        """Lend a connection. Nothing is reset afterwards, so change no setting but with SET LOCAL.
+
+        A transaction that is still open at the end of the block is rolled back.
+        """
+        await self._take_slot()
+        try:
+            connection = self._take_idle() or await self._connector.connect()
+            try:
+                yield connection
+            except (LedgerError, GeneratorExit):
+                await self._give_back(connection)
+                raise
+            except BaseException as error:
+                lost = _is_loss(error, connection)
+                self._discard(connection)
+                while lost and self._idle:
+                    self._discard(self._idle.pop())
+                if lost or isinstance(error, TimeoutError) or _has_state(error, _CANNOT_SERVE):
+                    raise Unavailable(f"database: {describe(error)}") from error
+                raise
+            await self._give_back(connection)
+        finally:
+            self._slots.release()
+
+    async def close(self) -> None:
+        """A connection that is still lent is closed when it comes back."""
+        self._closed = True
+        while self._idle:
+            self._discard(self._idle.pop())
+        await asyncio.gather(*self._closing)
+
+    async def _take_slot(self) -> None:
+        if self._closed:
+            raise Unavailable("database: the service is shutting down")
+        if not self._slots.locked():  # The usual case, which needs no timer.
+            await self._slots.acquire()
+            return
+        try:
+            async with asyncio.timeout(WAIT_SECONDS):
+                await self._slots.acquire()
+        except TimeoutError:
+            raise Unavailable(f"database: every connection was busy for {WAIT_SECONDS:g} s") from None
+
+    def _take_idle(self) -> Connection | None:
+        while self._idle:
+            if not (connection := self._idle.pop()).is_closed():
+                return connection
+            connection.terminate()
+        return None
+
+    async def _give_back(self, connection: Connection) -> None:
+        try:
+            if not connection.is_closed() and connection.is_in_transaction():
+                with suppress(Exception):
+                    await connection.execute("ROLLBACK", timeout=_TIDY_SECONDS)
+        finally:
+            if self._closed or connection.is_closed() or connection.is_in_transaction():
+                connection.terminate()
+            else:
+                self._idle.append(connection)
+
+    def _discard(self, connection: Connection) -> None:
+        """Close it in the background. That also cancels its query, which would otherwise run on."""
+        task = asyncio.create_task(_close(connection))
+        self._closing.add(task)
+        task.add_done_callback(self._closing.discard)
+
+
+async def _close(connection: Connection) -> None:
+    try:
+        with suppress(Exception):
+            await connection.close(timeout=_TIDY_SECONDS)
+    finally:
+        connection.terminate()
+
+
+def _is_loss(error: BaseException, connection: Connection) -> bool:
+    """An OSError may just as well come from the block's own files, so the connection decides."""
+    from_driver = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+    return _has_state(error, _SERVER_LOST) or (isinstance(error, from_driver) and connection.is_closed())
+
+
+def _has_state(error: BaseException, prefixes: tuple[str, ...]) -> bool:
+    return isinstance(error, asyncpg.PostgresError) and (error.sqlstate or "").startswith(prefixes)

@@ -1,0 +1,133 @@
+"""Who owns the log, and what the other logins are granted.
+
+Roles belong to the whole cluster, and privileges to one database. So there are no group roles, whose
+members would reach every ledger database in the cluster: each login is granted its rights directly.
+"""
+
+import secrets
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import asyncpg
+
+from ledger.model.errors import Invalid
+from ledger.model.names import quoted
+from ledger.store.database import Connection
+
+_READ = """
+    GRANT USAGE ON SCHEMA log, projections TO {role};
+    GRANT SELECT ON ALL TABLES IN SCHEMA log, projections TO {role};
+"""
+_SERVE = _READ + "GRANT EXECUTE ON FUNCTION log.lock, log.append TO {role};"
+_PROJECT = _READ + "GRANT INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA projections TO {role};"
+
+_SERVING = """
+    SELECT grantee::regrole::text FROM pg_proc, aclexplode(proacl)
+    WHERE pronamespace = to_regnamespace('log') AND proname = 'append' AND grantee NOT IN (0, proowner)
+"""
+_PROJECTING = """
+    SELECT grantee::regrole::text FROM pg_class, aclexplode(relacl)
+    WHERE relnamespace = to_regnamespace('projections') AND relname = 'builds'
+        AND privilege_type = 'INSERT' AND grantee NOT IN (0, relowner)
+"""
+_NAMED = "SELECT oid::regrole::text FROM pg_roles WHERE rolname = $1"
+_OWNER = """
+    SELECT nspowner::regrole::text FROM pg_namespace JOIN pg_roles ON pg_roles.oid = nspowner
+    WHERE nspname = 'log' AND rolname LIKE 'acl\\_ledger\\_owner\\_%' AND NOT rolcanlogin AND NOT rolsuper
+"""
+_HAND_OVER = """
+    SELECT format('ALTER TABLE %s OWNER TO %s', oid::regclass, $1::text) FROM pg_class
+    WHERE relnamespace = 'log'::regnamespace AND relkind = 'r'
+    UNION ALL
+    SELECT format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, $1::text) FROM pg_proc
+    WHERE pronamespace = 'log'::regnamespace
+"""
+# An operator's ALTER DEFAULT PRIVILEGES may have given others more than reading.
+_REVOKE_WRITES = """
+    SELECT DISTINCT format(
+        'REVOKE %s ON %s FROM %s CASCADE', privilege_type, oid::regclass,
+        CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+    FROM pg_class, aclexplode(relacl)
+    WHERE relnamespace = 'log'::regnamespace AND grantee <> relowner AND privilege_type <> 'SELECT'
+"""
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The existing roles that are to serve and to project. Those granted earlier keep their rights."""
+
+    service: str | None = None
+    projector: str | None = None
+
+
+@dataclass(frozen=True)
+class Urls:
+    """A database's three logins, which may all be the same. Each URL can hold a password."""
+
+    admin: str = field(repr=False)
+    service: str = field(repr=False)
+    projector: str = field(repr=False)
+    roles: Roles = Roles()
+
+
+@dataclass(frozen=True)
+class Grantees:
+    """Role names, quoted for SQL."""
+
+    serving: frozenset[str]
+    projecting: frozenset[str]
+
+
+async def read_grantees(connection: Connection, added: Roles) -> Grantees:
+    found = []
+    for query, flag, name in (
+        (_SERVING, "service-role", added.service),
+        (_PROJECTING, "projector-role", added.projector),
+    ):
+        roles = {row[0] for row in await connection.fetch(query)}
+        if name is not None:
+            if (role := await connection.fetchval(_NAMED, name)) is None:
+                raise Invalid(f"{flag}: there is no role {quoted(name)}; create it first")
+            roles.add(role)
+        found.append(frozenset(roles))
+    return Grantees(*found)
+
+
+async def borrow_owner(connection: Connection) -> str | None:
+    """Become a member of the role that owns the log, creating it if there is none.
+
+    Returns None if the login may not, and then the log belongs to the login itself. The new role's name
+    is random, so that nobody can have prepared a role of that name.
+    """
+    owner: str | None = await connection.fetchval(_OWNER)
+    with suppress(asyncpg.InsufficientPrivilegeError):
+        async with connection.transaction():
+            if owner is None:
+                owner = f"acl_ledger_owner_{secrets.token_hex(4)}"
+                await connection.execute(f"CREATE ROLE {owner} NOLOGIN")
+            await connection.execute(f"GRANT {owner} TO CURRENT_USER")
+        return owner
+    return None
+
+
+async def grant(connection: Connection, owner: str | None, grantees: Grantees, *, superuser: bool) -> None:
+    """Hand the log to its borrowed owner, grant each role its rights, and give the owner back."""
+    serving = set(grantees.serving)
+    if owner is not None:
+        await connection.execute(f"ALTER SCHEMA log OWNER TO {owner}")
+        await _run_each(connection, _HAND_OVER, owner)
+        if not superuser:
+            serving.add("CURRENT_USER")
+    await _run_each(connection, _REVOKE_WRITES)
+    await connection.execute("REVOKE ALL ON ALL FUNCTIONS IN SCHEMA log FROM PUBLIC")
+    for role in serving:
+        await connection.execute(_SERVE.format(role=role))
+    for role in grantees.projecting:
+        await connection.execute(_PROJECT.format(role=role))
+    if owner is not None:
+        await connection.execute(f"REVOKE {owner} FROM CURRENT_USER")
+
+
+async def _run_each(connection: Connection, query: str, *arguments: str) -> None:
+    for (statement,) in await connection.fetch(query, *arguments):
+        await connection.execute(statement)
