@@ -1,0 +1,47 @@
+"""What an entry did to one resource, from the fold's changes."""
+
+from collections.abc import Iterable
+
+from ledger.model.facts import Node, Row
+from ledger.model.state import NodeChange, RowChange
+from ledger.wire.history import Difference, Facts
+from ledger.wire.questions import ShownRow
+
+MAX_SHOWN_ROWS = 100
+
+_SHOWN_FIELDS = ("name", "parent", "owner", "inherit", "status")
+
+
+def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
+    """The sum of one entry's changes to one resource."""
+    before: Facts | None
+    after: Facts | None
+    if not nodes:
+        before, after = Facts(), Facts()
+    else:
+        old, new = nodes[0].before, nodes[-1].after
+        before, after = _facts(old, new), _facts(new, old)
+    if rows:
+        if before is not None:
+            _show(before, {change.principal: change.before for change in reversed(rows)}.items())
+        if after is not None:
+            _show(after, {change.principal: change.after for change in rows}.items())
+    return Difference() if before == after else Difference(before=before, after=after)
+
+
+def _facts(node: Node | None, other: Node | None) -> Facts | None:
+    """The fields in which the node differs from the other. If there is no other, all that it has."""
+    if node is None:
+        return None
+    facts = Facts(node.kind) if other is None else Facts()
+    for field in _SHOWN_FIELDS:
+        if (value := getattr(node, field)) != getattr(other, field, None):
+            setattr(facts, field, value)
+    return facts
+
+
+def _show(facts: Facts, rows: Iterable[tuple[str, Row | None]]) -> None:
+    shown = [ShownRow(principal, row.allow, row.deny) for principal, row in sorted(rows) if row is not None]
+    facts.acl = shown[:MAX_SHOWN_ROWS]
+    if len(shown) > MAX_SHOWN_ROWS:
+        facts.more_rows = len(shown) - MAX_SHOWN_ROWS

@@ -1,0 +1,43 @@
+"""What a projection is. docs/projections.md shows how to write one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from ledger.model.entries import Entry
+from ledger.model.facts import View
+from ledger.model.state import Change
+from ledger.store.database import Connection
+
+
+class Projection(ABC):
+    """One batch of one projection: it is given consecutive entries, and then writes once.
+
+    Each of `tables` has an integer column `build`, and a batch touches only rows of its own build.
+    That is how ledgers, and a rebuild beside the live rows, stay apart.
+    """
+
+    name: ClassVar[str]
+    version: ClassVar[int]  # Another number causes a rebuild.
+    tables: ClassVar[tuple[str, ...]]
+
+    def __init__(self, build: int) -> None:
+        self.build = build
+
+    @abstractmethod
+    def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
+        """Take note of an entry and of what it changed. `view` is the state after it, for this call only."""
+
+    @abstractmethod
+    async def write(self, connection: Connection) -> None:
+        """Store the notes, in the transaction that moves the cursor. If that is lost, it runs again."""
+
+
+async def copy(
+    connection: Connection, table: str, columns: Sequence[str], records: Sequence[tuple[Any, ...]]
+) -> None:
+    """Add records, if there are any, to a table of the schema `projections`."""
+    if records:
+        await connection.copy_records_to_table(
+            table, schema_name="projections", columns=columns, records=records
+        )
