@@ -9,23 +9,18 @@ from ledger.model.names import ANONYMOUS, quoted
 from ledger.rules.case import case_of
 from ledger.rules.findings import Finding, Steps, no, stated
 from ledger.rules.judging import AS_ANONYMOUS, in_charge
-from ledger.rules.policy import Need, Policy
+from ledger.rules.policy import EVENT_ACTIONS, Need, Policy
 from ledger.rules.subject import Subject
 from ledger.wire.questions import Step
-
-EVENT_ACTIONS = ("update", "share", "publish", "create", "create_draft", "delete", "change_owner")
 
 # No event can bring these to exist, since a name is never empty.
 NEW_RESOURCE, STRANGER = "", "user:"
 
 
 def plain_actions(policy: Policy) -> dict[str, Need]:
-    """What each other action needs. Where a right and an action share a name, the action is meant."""
-    actions: dict[str, Need] = {name: policy.needs[name] for name in ("read", "read_acl")}
-    for right in policy.vocabulary.rights.names:
-        if right not in EVENT_ACTIONS:
-            actions.setdefault(right, right)
-    return actions | dict(policy.more_actions)
+    """The actions that stand for no event, and what each needs."""
+    names = ("read", "read_acl", *policy.vocabulary.rights.names, *policy.more_actions)
+    return {name: need for name in names if name not in EVENT_ACTIONS and (need := policy.need_of(name))}
 
 
 def trial(policy: Policy, who: Subject, action: str, node: Node, kind: str | None) -> Iterator[Finding]:
@@ -70,10 +65,12 @@ def _event_for(policy: Policy, actor: str, action: str, id: str, kind: str | Non
             return events.DraftCreated(actor=actor, resource=NEW_RESOURCE, source=id)
         case "delete":
             return events.ResourceDeleted(actor=actor, resource=id)
-        case _:
+        case "change_owner":
             return events.OwnerChanged(actor=actor, resource=id, owner=STRANGER)
+        case _:
+            raise Invalid(f"action: {quoted(action)} is unknown")
 
 
 def _impossible(who: Subject, action: str, node: Node, cause: str) -> Steps:
-    text = f"nobody can {action} on {quoted(node.id)}, since the event would be invalid ({cause})"
+    text = f"{action!r} is never allowed on {quoted(node.id)}, since its event would be invalid ({cause})"
     yield Step("invalid", text, 0, resource=node.id)

@@ -18,6 +18,7 @@ class Case(Struct, frozen=True):
     node: Node  # The event's resource or group. For a creation, the node as it would be.
     source: Node | None = None
     place: Node | None = None  # What the node is put into: a parent, or an owner where things sit in those.
+    new: bool = False  # Whether the event creates the node.
 
 
 class Missing(Exception):
@@ -28,7 +29,10 @@ class Missing(Exception):
 
 
 def case_of(who: Subject, event: Event) -> Case:
+    """Raises `Missing`."""
     view = who.view
+    if isinstance(event, events.AclEvent):
+        return Case(who, event, find(view, "resource", event.resource))
     if isinstance(event, events.MemberEvent):
         return Case(who, event, find(view, "group", event.group))
     if isinstance(event, events.Creation):
@@ -70,11 +74,15 @@ def _creation(who: Subject, event: events.Creation) -> Case:
     else:
         source = find(view, "source", event.source)
         kind = source.kind
-        if isinstance(event, events.DraftCreated):
-            parent = parent or source.parent
-    above = owner if view.sits_in_owner else parent
-    place = None if above is None else find(view, "parent", above)
-    return Case(who, event, _blank(event.resource, kind, parent, owner), source, place)
+
+    place: Node | None
+    if parent is not None:
+        place = find(view, "parent", parent)
+    elif source is not None and source.parent is not None and isinstance(event, events.DraftCreated):
+        parent, place = source.parent, view.node(source.parent)
+    else:
+        place = find(view, "owner", owner) if owner is not None and view.sits_in_owner else None
+    return Case(who, event, _blank(event.resource, kind, parent, owner), source, place, new=True)
 
 
 def _blank(id: str, kind: str, parent: str | None = None, owner: str | None = None) -> Node:

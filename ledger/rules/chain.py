@@ -70,7 +70,7 @@ def way_down(view: View, top: Node, bottom: Node) -> Steps:
             break
         text = f"{quoted(node.id)} inherits from its parent {quoted(node.parent)}"
         since = max(node.parent_since, node.inherit_since)
-        steps.append(Step("parent", text, since, resource=node.id))
+        steps.append(Step("parent", text, since, resource=node.id, parent=node.parent))
     return reversed(steps)
 
 

@@ -139,7 +139,7 @@ def by_row(who: Subject, id: str, principal: str, row: Row, right: str, wanted: 
 def copying(id: str, row: Row, right: str) -> Iterator[Step]:
     if row.copied_from is not None:
         text = f"{quoted(id)} got that row as a copy from {quoted(row.copied_from)}"
-        yield Step("copied", text, row.since(right), resource=id)
+        yield Step("copied", text, row.since(right), resource=id, parent=row.copied_from)
 
 
 def _each(who: Subject, findings: list[Finding]) -> Steps:

@@ -8,7 +8,7 @@ from ledger.model.facts import Node
 from ledger.model.names import quoted
 from ledger.rules.case import Case, obstacle
 from ledger.rules.findings import Finding, Steps, by_row, no
-from ledger.rules.policy import AS_ADMIN, Policy, needing
+from ledger.rules.policy import Policy, needing
 from ledger.rules.rights import levels
 from ledger.rules.subject import Subject
 from ledger.rules.vocabulary import Vocabulary
@@ -48,17 +48,12 @@ class Irods(Policy):
         move="own",
     )
     more_actions = needing(read_object="read", modify_object="write")
-    admins_pass = False
+    admin_actions = ("share",)
     reaches_down = False
 
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
         """The highest level among the rows of this resource alone."""
         return self.allowing_row(who, right, node) or no(_too_low, right, node)
-
-    def may(self, who: Subject, operation: str, node: Node) -> Finding:
-        if operation == "share" and who.is_admin:
-            return AS_ADMIN
-        return super().may(who, operation, node)
 
     def conflict(self, case: Case) -> Step | None:
         event, node = case.event, case.node
@@ -71,7 +66,7 @@ class Irods(Policy):
 
     def effect(self, case: Case) -> Effect | None:
         event, node, folder = case.event, case.node, case.place
-        if isinstance(event, events.Creation):
+        if case.new:
             if folder is not None and folder.inherit:
                 return Effect(rows_from=folder.id, inherit=None if node.kind == "folder" else False)
             rows = None if node.owner is None else (events.AclRow(node.owner, ("own",)),)

@@ -53,6 +53,9 @@ OPERATIONS: dict[type[Event], str] = {
     events.MemberRemoved: "change_members",
 }
 
+EVENT_ACTIONS = ("update", "share", "publish", "create", "create_draft", "delete", "change_owner")
+COMMON_ACTIONS = ("read", "read_acl", *EVENT_ACTIONS)
+
 AS_SYSTEM, AS_ADMIN = yes(as_system), yes(as_admin)
 
 
@@ -69,7 +72,7 @@ class Policy(ABC):
     needs: Mapping[str, Need]  # By operation: those above, and `read`, `read_acl`, `create`, `create_draft`.
     more_actions = needing()
     genesis: Effect | None = None
-    admins_pass = True  # Whether an admin holds every right.
+    admin_actions: Collection[str] | None = None  # All that an admin may do without a row, if not everything.
     reaches_down = True  # Whether a row or an owner can give rights on what lies below.
     hides_unreadable = False  # Whether `must_read` makes an event `not_found`.
 
@@ -80,6 +83,10 @@ class Policy(ABC):
         """Whether these rules are for this node. The rest is left to those for principals."""
         return not is_named_principal(id)
 
+    def need_of(self, action: str) -> Need | None:
+        """Where a right and an action share a name, the action is meant."""
+        return self.needs.get(action) if action in COMMON_ACTIONS else self.more_actions.get(action, action)
+
     # Who holds what
 
     @abstractmethod
@@ -89,7 +96,7 @@ class Policy(ABC):
     def has(self, who: Subject, need: Need, node: Node) -> Finding:
         if who.is_system:
             return AS_SYSTEM
-        if who.is_admin and self.admins_pass:
+        if who.is_admin and self.admin_actions is None:
             return AS_ADMIN
         if isinstance(need, str):
             return self.holds(who, need, node)
@@ -115,7 +122,7 @@ class Policy(ABC):
 
     def requirements(self, case: Case) -> Iterator[Finding]:
         who, event, node = case.who, case.event, case.node
-        if isinstance(event, events.Creation):
+        if case.new:
             if case.source is not None:
                 drafting = isinstance(event, events.DraftCreated)
                 yield self.may(who, "create_draft" if drafting else "read", case.source)
@@ -131,6 +138,8 @@ class Policy(ABC):
                 yield self.may(who, "delete", find(who.view, "resource", id))
 
     def may(self, who: Subject, operation: str, node: Node) -> Finding:
+        if who.is_admin and operation in (self.admin_actions or ()):
+            return AS_ADMIN
         return self.has(who, self.needs[operation], node)
 
     def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
@@ -149,14 +158,13 @@ class Policy(ABC):
 
     def conflict(self, case: Case) -> Step | None:
         view, event, node, place = case.who.view, case.event, case.node, case.place
-        new = isinstance(event, events.Creation)
-        if new and (existing := view.node(node.id)) is not None:
+        if case.new and (existing := view.node(node.id)) is not None:
             return obstacle("exists", f"{quoted(node.id)} exists already", existing)
         if place is not None:
             if not self.fits(node.kind, place):
                 text = f"{quoted(place.id)} is a {place.kind}, and cannot hold a {node.kind}"
                 return obstacle("wrong_kind", text, place)
-            return tree_conflict(case.who, node, place, new=new)
+            return tree_conflict(case.who, node, place, new=case.new)
         if isinstance(event, events.ResourceDeleted) and not event.recursive and contents(view, node.id):
             return obstacle(
                 "not_empty", f"{quoted(node.id)} is not empty; use recursive to delete it all", node
@@ -173,10 +181,8 @@ class Policy(ABC):
         event, node = case.event, case.node
         if isinstance(event, events.AclEvent):
             return self.vocabulary.rights.effect(event)
-        if isinstance(event, events.Creation):
-            parent, status = None if event.parent else node.parent, self.first_status(node.kind)
-            if parent or node.owner or status:
-                return Effect(parent=parent, owner=node.owner, status=status)
+        if case.new and ((status := self.first_status(node.kind)) or node.owner):
+            return Effect(owner=node.owner, status=status)
         return None
 
     def first_status(self, kind: str) -> Status | None:
@@ -186,8 +192,8 @@ class Policy(ABC):
 
     def rights_behind(self, action: str) -> Collection[str]:
         """The rights of which a row must allow one, if it is to count towards the action."""
-        need = self.needs.get(action) or self.more_actions.get(action, action)
-        return self.vocabulary.rights.including.get(need, ()) if isinstance(need, str) else ()
+        need = self.need_of(action)
+        return self.vocabulary.rights.including[need] if isinstance(need, str) else ()
 
     def possible_holders(self, view: View, node: Node, rights: Collection[str]) -> Iterable[str]:
         """The principals through which someone might come by one of these rights on the node."""

@@ -8,10 +8,10 @@ from ledger.model.facts import Row, View
 from ledger.model.names import ANONYMOUS, check_actor, check_name
 from ledger.model.verdicts import Verdict
 from ledger.rules import candidates
-from ledger.rules.actions import EVENT_ACTIONS, STRANGER, plain_actions, trial, unknown
+from ledger.rules.actions import STRANGER, plain_actions, trial, unknown
 from ledger.rules.findings import Finding, all_of, no
 from ledger.rules.judging import in_charge, judge, judge_discreetly
-from ledger.rules.policy import Policy
+from ledger.rules.policy import EVENT_ACTIONS, Policy
 from ledger.rules.rights import not_one_of
 from ledger.rules.subject import Memo, Subject
 from ledger.wire.questions import OpenTo, Step
@@ -29,6 +29,7 @@ class RuleSet:
         self._plain_actions = plain_actions(policy)
         self.name = policy.name
         self.actions = (*self._plain_actions, *EVENT_ACTIONS)
+        self.vocabulary = policy.vocabulary
         self.rights_table = rights_table
         self.genesis = policy.genesis
 
@@ -136,6 +137,4 @@ class RuleSet:
             return no(unknown, resource)
         if (need := self._plain_actions.get(action)) is not None:
             return in_charge(self._policy, resource).has(who, need, node)
-        if action not in EVENT_ACTIONS:
-            raise not_one_of("action", action, self.actions)
         return all_of(trial(self._policy, who, action, node, kind))

@@ -26,7 +26,14 @@ class Versioned(Policy):
         return super().conflict(case)
 
     def effect(self, case: Case) -> Effect | None:
-        return _PUBLISH if isinstance(case.event, events.ResourcePublished) else super().effect(case)
+        event = case.event
+        if isinstance(event, events.ResourcePublished):
+            return _PUBLISH
+        if case.source is not None and isinstance(event, events.DraftCreated):
+            return Effect(
+                parent=None if event.parent else case.node.parent, owner=case.node.owner, status="draft"
+            )
+        return super().effect(case)
 
 
 def _unversioned(node: Node) -> Step | None:
