@@ -26,6 +26,10 @@ class Table(Generic[_Fact]):
     encode: Callable[[_Fact], tuple[Any, ...]]
     decode: Callable[..., _Fact]  # Takes `since`, the key and the fields.
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return "build", "since", "until", "block", *self.key, *self.fields
+
     @cached_property
     def close(self) -> str:
         """Only the key's first column is for the index: a second index must not be a choice."""
@@ -106,18 +110,19 @@ class _Periods(Generic[_Fact]):
         if new is not None:
             self.open[key] = position, new
 
+    def records(self) -> list[tuple[Any, ...]]:
+        build, encode = self.build, self.table.encode
+        return self.closed + [
+            (build, since, None, OPEN, *key, *encode(fact)) for key, (since, fact) in self.open.items()
+        ]
+
     async def write(self, connection: Connection) -> None:
         table, build = self.table, self.build
         if self.ended:
             status = await connection.execute(table.close, build, *zip(*self.ended, strict=True))
             if (found := int(status.split()[-1])) != len(self.ended):
                 raise LookupError(f"expected to end {len(self.ended)} rows of {table.name}, found {found}")
-        records = self.closed + [
-            (build, since, None, OPEN, *key, *table.encode(fact)) for key, (since, fact) in self.open.items()
-        ]
-        await copy(
-            connection, table.name, ("build", "since", "until", "block", *table.key, *table.fields), records
-        )
+        await copy(connection, table.name, table.columns, self.records())
 
 
 class Acl(Projection):

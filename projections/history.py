@@ -29,6 +29,7 @@ from projections.differences import difference_of
 from projections.projection import Projection, copy
 
 RUN_POSITIONS = 200  # A longer array would be compressed, and stored apart from its row.
+ENTRY_COLUMNS = ("build", "position", "effective_at", "recorded_at", "refused", "difference")
 
 _COUNT_HOURS = """
     INSERT INTO projections.history_hours AS old (build, hour, applied, flagged, refused)
@@ -83,8 +84,7 @@ class History(Projection):
             self.times[entry.effective_at, entry.outcome] += 1
 
     async def write(self, connection: Connection) -> None:
-        columns = ("build", "position", "effective_at", "recorded_at", "refused", "difference")
-        await copy(connection, "history_entries", columns, self.entries)
+        await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
         await copy(connection, "history_terms", ("build", "term", "first", "positions"), self._runs())
         if hours := self.hours():
             await connection.execute(
