@@ -23,6 +23,7 @@ class Step(Struct, frozen=True, gc=False, omit_defaults=True):
     position: int
     principal: str | None = None
     resource: str | None = None
+    parent: str | None = None
 
 
 class Decision(Struct, gc=False, omit_defaults=True):

@@ -1,0 +1,107 @@
+"""One authenticated request: who sent it, about which ledger, with what."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import msgspec
+from aiohttp import hdrs, web
+from aiohttp.http import HttpProcessingError
+
+from ledger.api.routing import Query, ReadQuery, Route
+from ledger.model.decoding import convert, decode
+from ledger.model.errors import Invalid, LedgerError, TooLarge, Unauthenticated
+from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.service.ledger import Ledger
+from ledger.service.service import Service
+from ledger.service.tokens import Caller
+
+MAX_BODY_BYTES = 16 * 1024 * 1024  # After decompression too.
+BODY_TIMEOUT_SECONDS = 60
+
+SERVICE = web.AppKey("service", Service)
+JSON = "application/json"
+
+_Q = TypeVar("_Q", bound=Query, covariant=True)
+_T = TypeVar("_T")
+
+
+class WrongMediaType(LedgerError):
+    status = 415
+
+
+class BrokenBody(LedgerError):
+    status = 400
+
+
+class SlowBody(LedgerError):
+    status = 408
+
+
+@dataclass(slots=True)
+class Call(Generic[_Q]):
+    """On a route with no `{ledger}`, `ledger` is the system ledger."""
+
+    request: web.Request
+    service: Service
+    caller: Caller
+    ledger: Ledger
+    query: _Q
+
+    async def body(self, decoder: msgspec.json.Decoder[_T]) -> _T:
+        return decode(await self.read(JSON), decoder)
+
+    async def read(self, *media_types: str) -> bytes:
+        request = self.request
+        if request.content_type not in media_types:
+            sent = request.headers.get(hdrs.CONTENT_TYPE)
+            expected = " or ".join(media_types[:2])
+            raise WrongMediaType(f"Content-Type: expected {expected}, got {quoted(sent) if sent else 'none'}")
+        try:
+            if (request.content_length or 0) > MAX_BODY_BYTES:
+                raise _too_large()
+            if request.content.is_eof():
+                return await request.read()
+            async with asyncio.timeout(BODY_TIMEOUT_SECONDS):
+                return await request.read()
+        except web.HTTPRequestEntityTooLarge:
+            raise _too_large() from None
+        except TimeoutError:
+            raise SlowBody(f"body: did not arrive within {BODY_TIMEOUT_SECONDS} seconds") from None
+        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
+            raise BrokenBody("body: is cut off, or not in the encoding that its headers state") from None
+
+
+async def admit(request: web.Request, route: Route) -> Call[Query]:
+    service = request.app[SERVICE]
+    caller = await service.authenticate(bearer_token(request))
+    caller.require(route.scope)
+    query = _parse_query(request, route.query)
+    fresh = isinstance(query, ReadQuery) and query.consistency == "fresh"
+    if (name := request.match_info.get("ledger")) is not None:
+        ledger = await service.open(caller, name, fresh=fresh)
+    else:
+        ledger = service.hold(SYSTEM_LEDGER)
+        if fresh:
+            await service.refresh(caller, ledger)
+    return Call(request, service, caller, ledger, query)
+
+
+def bearer_token(request: web.Request) -> str:
+    scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
+    if scheme.lower() != "bearer" or not (token := token.strip()):
+        raise Unauthenticated("Authorization: expected `Bearer TOKEN`")
+    return token
+
+
+def _parse_query(request: web.Request, query_type: type[_Q]) -> _Q:
+    given = request.query
+    fields = dict(given.items())
+    if len(fields) != len(given):
+        repeated = next(name for name in fields if len(given.getall(name)) > 1)
+        raise Invalid(f"{repeated if repeated.isidentifier() else quoted(repeated)}: is given more than once")
+    return convert(fields, query_type, from_text=True)
+
+
+def _too_large() -> TooLarge:
+    return TooLarge(f"body: is over the limit of {MAX_BODY_BYTES:,} bytes")

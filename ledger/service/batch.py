@@ -1,0 +1,119 @@
+"""Turning submitted events into entries: ids, verdicts, all-or-nothing. No I/O."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from ledger.model.entries import Entry, encode_entry
+from ledger.model.errors import Invalid, TooLarge
+from ledger.model.events import LoggedEvent
+from ledger.model.fold import fold
+from ledger.model.names import quoted
+from ledger.model.state import Change, State
+from ledger.model.verdicts import Verdict, next_entry
+
+# A request may go on to its next event while it has made fewer changes than this. One recursive
+# event is never too large, but a batch of thousands of them would hold the node for minutes.
+MAX_CHANGES_PER_REQUEST = 1_000_000
+
+Judge = Callable[[State, Any], Verdict]
+
+_ABORTED = Verdict("refused", "aborted", "another event of this atomic batch was refused")
+
+
+@dataclass(frozen=True, slots=True)
+class Submission:
+    """One request's events. If `judge` raises, the request fails and logs nothing."""
+
+    events: Sequence[LoggedEvent]
+    judge: Judge
+    client: str
+    token_id: str | None = None
+    atomic: bool = False
+    numbered: bool = False  # Whether errors name the event by its index.
+    one_key: bool = False  # Whether the ids stand for one Idempotency-Key, and so repeat all or not at all.
+
+
+class Batch:
+    """The entries of one commit, tried out on the state.
+
+    Between the first `add` and `take_back` the state holds what is not committed, so the caller
+    must not await.
+    """
+
+    def __init__(self, state: State, earlier: Iterable[Entry], now: datetime) -> None:
+        self.state = state
+        self.now = now
+        self.encoded: list[bytes] = []
+        self.event_ids: list[str | None] = []
+        self.changes: list[Change] = []
+        self._by_id = {entry.event.id: entry for entry in earlier if entry.event.id is not None}
+
+    def add(self, submission: Submission) -> list[Entry]:
+        """Each event's entry, new or found by its id. If this raises, the batch is as it was."""
+        mark = len(self.encoded), len(self.changes)
+        try:
+            entries = self._add(submission, submission.judge)
+            if submission.atomic and any(entry.outcome == "refused" for entry in entries):
+                first = self.state.head.position + 1 - (len(self.encoded) - mark[0])
+                verdicts = iter({e.position: _aborted(e) for e in entries if e.position >= first}.values())
+                self._rewind(*mark)
+                entries = self._add(submission, lambda state, event: next(verdicts))
+        except BaseException:
+            self._rewind(*mark)
+            raise
+        return entries
+
+    def take_back(self) -> None:
+        self.state.undo(self.changes)
+
+    def _add(self, submission: Submission, judge: Judge) -> list[Entry]:
+        state, entries, first = self.state, [], len(self.encoded)
+        most_changes = len(self.changes) + MAX_CHANGES_PER_REQUEST
+        for index, event in enumerate(submission.events):
+            if len(self.changes) > most_changes:
+                raise TooLarge(
+                    f"events[{index}]: the events before it made over {MAX_CHANGES_PER_REQUEST:,} changes; "
+                    "send smaller batches"
+                )
+            try:
+                entry = None if event.id is None else self._repeat_of(event, event.id)
+                if entry is None:
+                    verdict = judge(state, event)
+                    entry = next_entry(
+                        state.head, event, verdict, submission.client, self.now, submission.token_id
+                    )
+                    self._append(entry)
+            except Invalid as error:
+                raise Invalid(f"events[{index}].{error}") if submission.numbered else error from None
+            entries.append(entry)
+        if submission.one_key and 0 < len(self.encoded) - first < len(entries):
+            raise Invalid("Idempotency-Key: was used before, for other events")
+        return entries
+
+    def _repeat_of(self, event: LoggedEvent, id: str) -> Entry | None:
+        entry = self._by_id.get(id)
+        if entry is not None and entry.event != event:
+            raise Invalid(f"id: {quoted(id)} was used before, for an event with other content")
+        return entry
+
+    def _append(self, entry: Entry) -> None:
+        data = encode_entry(entry)
+        self.changes += fold(self.state, entry)
+        self.encoded.append(data)
+        self.event_ids.append(entry.event.id)
+        if entry.event.id is not None:
+            self._by_id[entry.event.id] = entry
+
+    def _rewind(self, entry_count: int, change_count: int) -> None:
+        self.state.undo(self.changes[change_count:])
+        for id in self.event_ids[entry_count:]:
+            if id is not None:
+                del self._by_id[id]
+        del self.encoded[entry_count:], self.event_ids[entry_count:], self.changes[change_count:]
+
+
+def _aborted(entry: Entry) -> Verdict:
+    """The verdict on an event whose atomic batch has failed."""
+    return Verdict("refused", entry.reason, entry.detail) if entry.outcome == "refused" else _ABORTED

@@ -1,0 +1,98 @@
+"""What a node keeps outside the database, where no database admin can reach it."""
+
+import fcntl
+import logging
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+logger = logging.getLogger(__name__)
+
+_MAX_NOTE_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class DataDir:
+    path: Path
+
+    @property
+    def signing_key(self) -> Path:
+        return self.path / "signing.key"
+
+    @property
+    def admin_token(self) -> Path:
+        return self.path / "admin.token"
+
+    @property
+    def heads(self) -> Path:
+        return self.path / "heads"
+
+
+def write_secret_once(path: Path, text: str) -> str:
+    """Create a file of mode 0600, whole and durable, unless there is one. Return what it holds."""
+    with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=f".{path.name}.") as draft:
+        draft.write(f"{text}\n")
+        draft.flush()
+        os.fsync(draft.fileno())
+        try:
+            os.link(draft.name, path)  # Unlike a rename, this loses to a node that got there first.
+        except FileExistsError:
+            return path.read_text().strip()
+    sync(path.parent)
+    return text
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Heads:
+    """The last checkpoint of each ledger that this node has signed or seen, one file for each.
+
+    A database restored from a stale backup is consistent in itself, so only these files give it
+    away. A head is written before its commit is acknowledged, which outlasts the death of the
+    process. It reaches the disk at the next `flush`, so that a commit does not pay for two fsyncs.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.directory = directory
+        self._unflushed: set[str] = set()
+
+    def read(self, ledger: str) -> bytes | None:
+        try:
+            with (self.directory / ledger).open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH)
+                return file.read(_MAX_NOTE_BYTES) or None
+        except FileNotFoundError:
+            return None
+
+    def record(self, ledger: str, size: int, note: bytes) -> None:
+        """Processes that share the directory may come here in any order. The largest head stays."""
+        try:
+            descriptor = os.open(f"{self.directory}/{ledger}", os.O_RDWR | os.O_CREAT, 0o600)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+                lines = os.read(descriptor, _MAX_NOTE_BYTES).split(b"\n", 2)
+                if len(lines) < 3 or not lines[1].isdigit() or int(lines[1]) < size:
+                    os.pwrite(descriptor, note, 0)  # A later note is never shorter.
+                    self._unflushed.add(ledger)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            logger.error("ledger %s: cannot record its head at size %d: %s", ledger, size, error)
+
+    def flush(self) -> None:
+        """Blocks, so call it in a thread."""
+        try:
+            if self._unflushed:
+                while self._unflushed:
+                    sync(self.directory / self._unflushed.pop())
+                sync(self.directory)
+        except OSError as error:
+            logger.error("cannot flush the recorded heads: %s", error)

@@ -1,0 +1,136 @@
+"""One ledger as a node holds it: the state in memory, following the log."""
+
+import asyncio
+import logging
+from contextlib import aclosing
+from functools import cached_property
+
+from msgspec import Struct
+
+from ledger.model.entries import UnreadableEntry, decode_entry
+from ledger.model.errors import Tampered, Unavailable
+from ledger.model.events import LedgerCreated
+from ledger.model.fold import CannotFold, fold
+from ledger.model.state import Change, State
+from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.merkle import Frontier
+from ledger.proofs.note import Verifier
+from ledger.rules import RuleSet, rule_set
+from ledger.service.datadir import Heads
+from ledger.store import verified
+from ledger.store.database import Connection
+
+logger = logging.getLogger(__name__)
+
+
+class Tip(Struct, frozen=True):
+    """The end of a log: its tree, and the checkpoint that signs it. Neither is changed in place."""
+
+    frontier: Frontier
+    checkpoint: bytes | None
+
+
+class Ledger:
+    """`state` holds what is committed and covered by a valid checkpoint, and nothing else.
+
+    It moves only between awaits, and always together with `tip`. So whatever does not await sees
+    one position.
+    """
+
+    def __init__(self, name: str, verifier: Verifier, heads: Heads) -> None:
+        self.name = name
+        self.verifier = verifier
+        self.state = State()
+        self.tip = Tip(Frontier(), None)
+        self.loaded = False  # Whether it has reached the database's head at least once.
+        self.halted: str | None = None  # Why it takes no more events.
+        self.advancing = asyncio.Lock()  # Take a connection first, and this second.
+        self._heads = heads
+        self._recorded_head = heads.read(name)
+        self._grown = asyncio.Event()
+
+    @property
+    def size(self) -> int:
+        return self.tip.frontier.size
+
+    @property
+    def settings(self) -> LedgerCreated:
+        if self.state.origin is None:
+            raise Unavailable(self.halted or f"ledger {self.name} is not loaded yet")
+        return self.state.origin.settings
+
+    @cached_property
+    def rules(self) -> RuleSet:
+        return rule_set(self.settings.rules, self.settings.rights)
+
+    def halt(self, reason: str) -> None:
+        """Append nothing more until a restart. The first reason is kept."""
+        if self.halted is None:
+            self.halted = reason
+            logger.critical("ledger %s has stopped appending: %s", self.name, reason)
+
+    def advance(self, tip: Tip) -> None:
+        """Declare that `state` has just been brought up to this tip."""
+        assert tip.checkpoint is not None
+        self.tip = tip
+        self._heads.record(self.name, self.size, tip.checkpoint)
+        self._grown.set()
+        self._grown.clear()
+
+    async def wait_beyond(self, size: int) -> None:
+        """Return once the ledger has more than `size` entries."""
+        while self.size <= size:
+            await self._grown.wait()
+
+    async def catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
+        """Fold the log up to `head`, the database's last checkpoint.
+
+        `known` is the tip from before `head` was read. The ledger may have passed `head` since, but
+        a `head` that is behind `known` means that the database has lost commits.
+        """
+        if self.loaded and head in (known.checkpoint, self.tip.checkpoint):
+            return
+        try:
+            async with self.advancing:
+                await self._catch_up(connection, head, known)
+        except Tampered as error:
+            self.halt(str(error))
+            raise
+        except (CannotFold, UnreadableEntry) as error:
+            self.halt(str(error))
+            raise Unavailable(f"ledger {self.name}: {error}") from error
+        self.loaded = True
+
+    async def _catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
+        if self.loaded and head == self.tip.checkpoint:
+            return
+        size = self._size_of(head)
+        recorded = self._size_of(self._recorded_head)
+        if size < (seen := max(known.frontier.size, recorded)):
+            raise Tampered(
+                f"ledger {self.name}: the database holds {size} entries, but this node has seen {seen} "
+                "signed. It was restored from a stale copy, or rows were removed",
+                size,
+            )
+        # Going by way of the recorded head shows that the database's history extends it.
+        for goal, goal_size in ((self._recorded_head, recorded), (head, size)):
+            if goal is not None and goal_size >= self.size:
+                await self._follow(connection, goal)
+        self._recorded_head = None
+
+    async def _follow(self, connection: Connection, goal: bytes) -> None:
+        async with aclosing(
+            verified.follow(connection, self.name, self.verifier, self.tip.frontier, goal)
+        ) as chunks:
+            async for chunk in chunks:
+                changes: list[Change] = []
+                try:
+                    for data in chunk.entries:
+                        changes += fold(self.state, decode_entry(data))
+                except BaseException:
+                    self.state.undo(changes)
+                    raise
+                self.advance(Tip(chunk.frontier, chunk.checkpoint))
+
+    def _size_of(self, note: bytes | None) -> int:
+        return 0 if note is None else open_checkpoint(note, self.verifier).size

@@ -1,0 +1,128 @@
+"""What the system ledger records: the creation of ledgers, and the issue and revocation of tokens."""
+
+from contextlib import suppress
+
+from ledger.model import names
+from ledger.model.errors import Conflict, Invalid, NotFound
+from ledger.model.events import LedgerCreated, ServiceEvent, TokenIssued, TokenRevoked
+from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
+from ledger.model.state import State
+from ledger.model.validation import in_utc
+from ledger.model.verdicts import APPLIED, Verdict
+from ledger.rules import rule_set
+from ledger.service import tokens
+from ledger.service.batch import Judge, Submission
+from ledger.service.datadir import write_secret_once
+from ledger.service.ledger import Ledger
+from ledger.service.service import Service
+from ledger.service.tokens import OPERATOR, Caller
+from ledger.wire.ledgers import IssuedToken, NewLedger, NewToken
+
+MAX_TOKEN_NAME_CHARACTERS = 200  # Every entry that the token submits carries the name.
+
+
+async def bootstrap(service: Service) -> None:
+    """On an empty database, begin the system ledger and issue the first admin token.
+
+    The token is in its file before it is in the log, so a crash between the two loses nothing.
+    """
+    system = service.system
+    if system.halted is not None:
+        return
+    if system.size == 0:
+        with suppress(Conflict):
+            await begin(service, OPERATOR, system, _settings(NewLedger(SYSTEM_LEDGER)))
+    if system.size == 1:
+        token = write_secret_once(service.data_dir.admin_token, tokens.new_token())
+        with suppress(Conflict):
+            await issue_token(service, OPERATOR, NewToken("admin", ("admin",)), token)
+
+
+async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> Ledger:
+    """Write the ledger's position 0, then list it.
+
+    No transaction spans two logs. In this order, a listed ledger that the database lacks is always
+    damage. A crash between the two leaves a log that is not listed, and the next attempt lists it.
+    """
+    caller.require_unbound()
+    settings = _settings(new)
+    if new.name == SYSTEM_LEDGER or new.name in service.system.state.ledgers:
+        raise _exists(new.name)
+    ledger = service.hold(new.name)
+    with suppress(Conflict):
+        await begin(service, caller, ledger, settings)
+    await enlist(service, caller, ledger)
+    if ledger.settings != settings:
+        raise _exists(new.name)
+    return ledger
+
+
+async def issue_token(
+    service: Service, caller: Caller, new: NewToken, token: str | None = None
+) -> IssuedToken:
+    caller.require_unbound()
+    names.check_name("name", new.name)
+    if len(new.name) > MAX_TOKEN_NAME_CHARACTERS:
+        raise Invalid(f"name: has {len(new.name):,} characters, and the limit is {MAX_TOKEN_NAME_CHARACTERS}")
+    if not new.scopes:
+        raise Invalid("scopes: is empty; name at least one of submit, check, audit and admin")
+    if new.ledger is not None:
+        names.check_ledger_name("ledger", new.ledger)
+    if new.user is not None:
+        names.check_user("user", new.user)
+    token = token or tokens.new_token()
+    event = TokenIssued(
+        actor=SYSTEM,
+        token_id=tokens.id_of(token),
+        sha256=tokens.hash_of(token),
+        name=new.name,
+        scopes=tuple(dict.fromkeys(new.scopes)),
+        ledger=new.ledger,
+        user=new.user,
+        expires_at=None if new.expires_at is None else in_utc("expires_at", new.expires_at),
+    )
+    await _log(service, caller, service.system, event, _judge)
+    return IssuedToken(event.token_id, token)
+
+
+async def revoke_token(service: Service, caller: Caller, token_id: str) -> None:
+    caller.require_unbound()
+    await _log(service, caller, service.system, TokenRevoked(actor=SYSTEM, token_id=token_id), _judge)
+
+
+def _settings(new: NewLedger) -> LedgerCreated:
+    names.check_ledger_name("name", new.name)
+    rights = rule_set(new.rules, new.rights).rights_table
+    return LedgerCreated(actor=SYSTEM, name=new.name, rules=new.rules, mode=new.mode, rights=rights)
+
+
+async def begin(service: Service, caller: Caller, ledger: Ledger, settings: LedgerCreated) -> None:
+    def judge(state: State, event: LedgerCreated) -> Verdict:
+        if state.origin is not None:
+            raise _exists(event.name)
+        return Verdict("applied", effect=rule_set(event.rules, event.rights).genesis)
+
+    await _log(service, caller, ledger, settings, judge)
+
+
+async def enlist(service: Service, caller: Caller, ledger: Ledger) -> None:
+    await _log(service, caller, service.system, ledger.settings, _judge)
+
+
+def _judge(system: State, event: ServiceEvent) -> Verdict:
+    if isinstance(event, LedgerCreated) and event.name in system.ledgers:
+        raise _exists(event.name)
+    if isinstance(event, TokenIssued) and event.token_id in system.tokens:
+        raise Conflict(f"id: the token {event.token_id} has been issued already")
+    if isinstance(event, TokenRevoked) and event.token_id not in system.tokens:
+        # What was sent may be a token in place of its id, so the message does not repeat it.
+        raise NotFound("id: no token has this id, or it has been revoked already")
+    return APPLIED
+
+
+async def _log(service: Service, caller: Caller, ledger: Ledger, event: ServiceEvent, judge: Judge) -> None:
+    await service.append(caller, ledger, Submission([event], judge, caller.name, caller.token_id))
+
+
+def _exists(name: str) -> Conflict:
+    return Conflict(f"name: the ledger {quoted(name)} exists already")

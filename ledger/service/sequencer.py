@@ -1,0 +1,182 @@
+"""Appending to one ledger. Requests that arrive together share a transaction, an fsync and a signature."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from ledger.model.entries import Entry, decode_entry
+from ledger.model.errors import Overloaded, Tampered, Unavailable
+from ledger.proofs.checkpoint import sign_checkpoint
+from ledger.proofs.merkle import leaf_hash
+from ledger.proofs.note import Signer
+from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Submission
+from ledger.service.ledger import Ledger, Tip
+from ledger.store import log, verified
+from ledger.store.database import Connection, Database
+
+MAX_WAITING_EVENTS = 100_000
+MAX_WAITING_REQUESTS = 10_000
+GROUP_EVENTS = 4096  # A group takes in no further request once it has this many.
+
+
+@dataclass(slots=True)
+class _Request:
+    submission: Submission
+    admit: Callable[[], object]
+    done: asyncio.Future[list[Entry]]
+    answer: list[Entry] | Exception | None = field(default=None)
+
+
+class Sequencer:
+    """There is no timer: a request that finds the sequencer idle is committed at once, and those that
+    come in during a commit make up the next."""
+
+    def __init__(self, db: Database, ledger: Ledger, system: Ledger, signer: Signer) -> None:
+        self._db = db
+        self._ledger = ledger
+        self._system = system
+        self._signer = signer
+        self._waiting: deque[_Request] = deque()
+        self._task: asyncio.Task[None] | None = None
+        self.waiting_events = 0
+
+    async def submit(self, submission: Submission, admit: Callable[[], object]) -> list[Entry]:
+        """The events' entries, once they are durable.
+
+        `admit` raises if the submitter's token no longer works. It is called under the ledger's
+        lock, with the system ledger up to date.
+        """
+        count = len(submission.events)
+        if self.waiting_events + count > MAX_WAITING_EVENTS or len(self._waiting) >= MAX_WAITING_REQUESTS:
+            raise Overloaded(
+                f"ledger {self._ledger.name}: {self.waiting_events:,} events are waiting already"
+            )
+        request = _Request(submission, admit, asyncio.get_running_loop().create_future())
+        self._waiting.append(request)
+        self.waiting_events += count
+        if self._task is None:
+            self._task = asyncio.create_task(self._run())
+        return await request.done
+
+    async def drain(self) -> None:
+        if self._task is not None:
+            await self._task
+
+    async def _run(self) -> None:
+        try:
+            while self._waiting:
+                group = self._next_group()
+                try:
+                    await self._commit(group)
+                except Exception as error:
+                    if isinstance(error, Tampered):
+                        self._ledger.halt(str(error))
+                    if isinstance(error, Unavailable):  # Those behind would each wait out the same outage.
+                        while self._waiting:
+                            group += self._next_group()
+                    for request in group:
+                        request.answer = error
+                self._answer(group)
+        finally:
+            self._task = None
+
+    async def _commit(self, group: list[_Request]) -> None:
+        ledger, new = self._ledger, None
+        ids = [event.id for request in group for event in request.submission.events if event.id is not None]
+        try:
+            async with self._db.connection() as connection:
+                earlier = await self._lock(connection, ids)
+                async with ledger.advancing:
+                    # No await from here to `take_back`, so no reader sees what is only being tried.
+                    batch = Batch(ledger.state, earlier, datetime.now(UTC))
+                    try:
+                        _judge(group, batch)
+                    finally:
+                        batch.take_back()
+                    if not batch.encoded:
+                        await log.commit(connection)
+                        return
+
+                    frontier = ledger.tip.frontier.copy()
+                    leaves = [leaf_hash(data) for data in batch.encoded]
+                    tree_hashes = frontier.extend(leaves)
+                    checkpoint = sign_checkpoint(self._signer, frontier.size, frontier.root())
+                    new = log.Append(
+                        ledger.size, batch.encoded, leaves, batch.event_ids, tree_hashes, checkpoint
+                    )
+
+                    # A crash before the commit leaves no trace: the checkpoint was shown to no client.
+                    await log.append(connection, ledger.name, new)
+                    await log.commit(connection)
+                    # A crash from here on leaves entries that are durable but not acknowledged. A client
+                    # that sends them again, with their ids, gets these same results.
+                    ledger.state.redo(batch.changes)
+                    ledger.advance(Tip(frontier, checkpoint))
+        except Unavailable:
+            if new is None or not await self._was_committed(new):
+                raise
+
+    async def _lock(self, connection: Connection, ids: list[str]) -> list[Entry]:
+        """Take the ledger's lock, fold what other nodes have added, and find the entries with these ids."""
+        ledger, system = self._ledger, self._system
+        if ledger.halted is not None:
+            raise Unavailable(f"ledger {ledger.name} has stopped appending: {ledger.halted}")
+        known, system_known = ledger.tip, system.tip
+        locked = await log.begin_and_lock(connection, ledger.name, ids)
+        await system.catch_up(connection, locked.system_checkpoint, system_known)
+        await ledger.catch_up(connection, locked.checkpoint, known)
+        if locked.entry_count != ledger.size:
+            raise Tampered(
+                f"ledger {ledger.name}: {ledger.size} entries are signed, but "
+                f"the database holds {locked.entry_count}",
+                min(ledger.size, locked.entry_count),
+            )
+        if not locked.seen:
+            return []
+        root = ledger.tip.frontier.root()
+        found = await verified.read_entries_at(connection, ledger.name, ledger.size, root, set(locked.seen))
+        return [decode_entry(data) for data in found.values()]
+
+    async def _was_committed(self, new: log.Append) -> bool:
+        """The connection broke near the commit. Once the lock is free again, the log knows how that ended."""
+        async with self._db.connection() as connection:
+            await self._lock(connection, [])
+            note = await log.read_checkpoint_from(connection, self._ledger.name, new.first + len(new.entries))
+            await log.commit(connection)
+        return note == new.checkpoint
+
+    def _next_group(self) -> list[_Request]:
+        group, events = [], 0
+        while self._waiting and events < GROUP_EVENTS:
+            group.append(self._waiting.popleft())
+            events += len(group[-1].submission.events)
+        self.waiting_events -= events
+        return group
+
+    def _answer(self, group: list[_Request]) -> None:
+        """A request with no answer did not fit into its commit, and goes back to the front."""
+        for request in reversed(group):
+            if request.answer is None:
+                self._waiting.appendleft(request)
+                self.waiting_events += len(request.submission.events)
+        for request in group:
+            if request.answer is None or request.done.cancelled():
+                continue
+            if isinstance(request.answer, Exception):
+                request.done.set_exception(request.answer)
+            else:
+                request.done.set_result(request.answer)
+
+
+def _judge(group: list[_Request], batch: Batch) -> None:
+    """Whatever goes wrong with one request is its answer, and leaves the others in the commit alone."""
+    for request in group:
+        try:
+            request.admit()
+            request.answer = batch.add(request.submission)
+        except Exception as error:
+            request.answer = error
+        if len(batch.changes) > MAX_CHANGES_PER_REQUEST:
+            return

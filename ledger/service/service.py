@@ -1,0 +1,198 @@
+"""A node: the ledgers it holds, and the way to each for a reader or a writer."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from ledger.model.entries import Entry
+from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound, Tampered, TooLarge, Unauthenticated
+from ledger.model.events import Event
+from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.model.validation import validate
+from ledger.proofs.note import Signer
+from ledger.service import tokens
+from ledger.service.batch import Judge, Submission
+from ledger.service.datadir import DataDir, Heads
+from ledger.service.ledger import Ledger
+from ledger.service.sequencer import Sequencer
+from ledger.service.shared import Shared
+from ledger.service.tokens import Caller
+from ledger.service.witnesses import Witnesses
+from ledger.store import log
+from ledger.store.database import Database
+from projections.past import Past
+
+logger = logging.getLogger(__name__)
+
+MAX_BATCH_EVENTS = 10_000
+POLL_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class _Held:
+    ledger: Ledger
+    sequencer: Sequencer
+    refresh: Shared
+
+
+class Service:
+    def __init__(
+        self, db: Database, signer: Signer, data_dir: DataDir, replica: Database | None = None
+    ) -> None:
+        self.db = db
+        self.history_db = replica or db  # For the projections' tables.
+        self.past = Past(self.history_db)
+        self.witnesses = Witnesses()
+        self.signer = signer
+        self.data_dir = data_dir
+        self.heads = Heads(data_dir.heads)
+        self.stopping = asyncio.Event()
+        self._held: dict[str, _Held] = {}
+        self.system = self.hold(SYSTEM_LEDGER)
+
+    def hold(self, name: str) -> Ledger:
+        """This node's copy of a ledger. It is empty until it has been refreshed."""
+        if name not in self._held:
+            signer = self.signer_of(name)
+            ledger = Ledger(name, signer.verifier, self.heads)
+            system = ledger if name == SYSTEM_LEDGER else self.system
+            sequencer = Sequencer(self.db, ledger, system, signer)
+            self._held[name] = _Held(ledger, sequencer, Shared(partial(self._look, ledger)))
+        return self._held[name].ledger
+
+    def signer_of(self, name: str) -> Signer:
+        return self.signer.renamed(f"{self.signer.name}/{name}")
+
+    def ledgers(self) -> list[Ledger]:
+        """The system ledger and every one that it lists, by name."""
+        return [self.hold(name) for name in sorted({SYSTEM_LEDGER, *self.system.state.ledgers})]
+
+    @property
+    def waiting_events(self) -> int:
+        return sum(held.sequencer.waiting_events for held in self._held.values())
+
+    # Who is asking, and about what
+
+    async def authenticate(self, token: str) -> Caller:
+        """A token that another node has just revoked passes here, but not `refresh` or the sequencer."""
+        if self.system.loaded and self.system.halted is None:
+            with suppress(Unauthenticated):
+                return tokens.recognise(self.system.state.tokens, token)
+        await self._held[SYSTEM_LEDGER].refresh()
+        return tokens.recognise(self.system.state.tokens, token)
+
+    def admit(self, caller: Caller) -> None:
+        """Raise unless the caller's token still works, as far as this node knows."""
+        tokens.require_live(self.system.state.tokens, caller)
+
+    async def open(self, caller: Caller, name: str, *, fresh: bool = True) -> Ledger:
+        if not caller.reaches(name):
+            raise Forbidden(f"Authorization: this token does not reach the ledger {quoted(name)}")
+        if name != SYSTEM_LEDGER and name not in self.system.state.ledgers:
+            await self.refresh(caller, self.system)
+            if name not in self.system.state.ledgers:
+                raise NotFound(f"ledger: there is no ledger {quoted(name)}")
+        ledger = self.hold(name)
+        if fresh or not ledger.loaded or ledger.halted is not None:
+            await self.refresh(caller, ledger)
+        return ledger
+
+    async def refresh(self, caller: Caller, ledger: Ledger) -> None:
+        """Bring the ledger, and the tokens, up to everything that any node has acknowledged."""
+        await self._held[ledger.name].refresh()
+        self.admit(caller)
+
+    async def _look(self, ledger: Ledger) -> None:
+        both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
+        async with self.db.connection() as connection:
+            heads = await log.read_heads(connection, [each.name for each, _ in both])
+            for each, known in both:
+                await each.catch_up(connection, heads[each.name][1] if each.name in heads else None, known)
+        if ledger.size == 0 and ledger.name in self.system.state.ledgers:
+            missing = Tampered(
+                f"ledger {ledger.name}: the system ledger lists it, but the database lacks it", 0
+            )
+            ledger.halt(str(missing))
+            raise missing
+
+    # Writing
+
+    def prepare(self, caller: Caller, ledger: Ledger, events: Sequence[Event], *, numbered: bool) -> Judge:
+        """Refuse what is invalid or beyond the token, and return the judge for the rest."""
+        if ledger is self.system:
+            raise Forbidden("ledger: only the service itself appends to the system ledger")
+        if len(events) > MAX_BATCH_EVENTS:
+            raise TooLarge(
+                f"events: there are {len(events):,}, and the limit is {MAX_BATCH_EVENTS:,} a request"
+            )
+        rules = ledger.rules
+        for index, event in enumerate(events):
+            try:
+                validate(event)
+                rules.validate(event)
+                caller.require_may_submit(event)
+            except (Invalid, Forbidden) as error:
+                raise type(error)(f"events[{index}].{error}") if numbered else error from None
+        bound = caller.user is not None
+        return partial(rules.judge, enforce=bound or ledger.settings.mode == "enforce", discreet=bound)
+
+    async def append(self, caller: Caller, ledger: Ledger, submission: Submission) -> list[Entry]:
+        return await self._held[ledger.name].sequencer.submit(submission, partial(self.admit, caller))
+
+    async def submit(
+        self,
+        caller: Caller,
+        ledger: Ledger,
+        events: Sequence[Event],
+        *,
+        atomic: bool = False,
+        numbered: bool = True,
+        one_key: bool = False,
+    ) -> list[Entry]:
+        judge = self.prepare(caller, ledger, events, numbered=numbered)
+        submission = Submission(events, judge, caller.name, caller.token_id, atomic, numbered, one_key)
+        return await self.append(caller, ledger, submission)
+
+    # Keeping up
+
+    async def load(self) -> None:
+        """Catch up on every ledger that is behind. One that is damaged halts, and the rest go on."""
+        async with self.db.connection() as connection:
+            heads = await log.read_heads(connection, [ledger.name for ledger in self.ledgers()])
+        seen: set[str] = set()
+        while rest := [ledger for ledger in self.ledgers() if ledger.name not in seen]:
+            for ledger in rest:
+                seen.add(ledger.name)
+                current = ledger.name in heads and heads[ledger.name][1] == ledger.tip.checkpoint
+                if ledger.halted is None and not (current and ledger.loaded):
+                    try:
+                        await self._held[ledger.name].refresh()
+                    except LedgerError:
+                        if ledger.halted is None and self.system.halted is None:
+                            raise
+
+    async def keep_up(self) -> None:
+        """Follow what other nodes append, for streams and cached reads, until cancelled."""
+        failing = False
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            try:
+                await self.load()
+                failing = False
+            except Exception as error:
+                if not failing:
+                    logger.warning(
+                        "cannot follow the log: %s", error, exc_info=not isinstance(error, LedgerError)
+                    )
+                failing = True
+            await asyncio.to_thread(self.heads.flush)
+
+    async def drain(self) -> None:
+        """Finish what has been accepted. Call it once no more requests come."""
+        for held in list(self._held.values()):
+            await held.sequencer.drain()
+            await held.refresh.drain()
+        self.heads.flush()

@@ -1,0 +1,92 @@
+"""Tokens: how one is made and recognised, and how far it reaches."""
+
+import hashlib
+import hmac
+import secrets
+from collections.abc import Mapping
+from datetime import UTC, datetime
+
+from msgspec import Struct
+
+from ledger.model.errors import Forbidden, Unauthenticated
+from ledger.model.events import Event, Scope, TokenIssued
+from ledger.model.names import SYSTEM, SYSTEM_LEDGER
+
+TOKEN_PREFIX = "acl_"  # Lets secret scanners recognise a leaked token.
+
+_GIVEN_BY: dict[Scope, frozenset[Scope]] = {
+    "submit": frozenset({"submit", "admin"}),
+    "check": frozenset({"check", "audit", "admin"}),
+    "audit": frozenset({"audit", "admin"}),
+    "admin": frozenset({"admin"}),
+}
+
+
+class Caller(Struct, frozen=True, gc=False):
+    """Whoever a request comes from. `token_id` is None unless the system ledger issued the token."""
+
+    name: str
+    scopes: tuple[Scope, ...]
+    token_id: str | None = None
+    ledger: str | None = None
+    user: str | None = None
+    expires_at: datetime | None = None
+
+    def require(self, scope: Scope) -> None:
+        if _GIVEN_BY[scope].isdisjoint(self.scopes):
+            raise Forbidden(
+                f"Authorization: this needs the scope {scope}, and the token has {', '.join(self.scopes)}"
+            )
+
+    def reaches(self, ledger: str) -> bool:
+        return self.ledger in (None, ledger) and (self.user is None or ledger != SYSTEM_LEDGER)
+
+    def require_unbound(self) -> None:
+        """Whoever can issue a token can issue any, so a token with a limit must issue none."""
+        if self.ledger is not None or self.user is not None:
+            raise Forbidden("Authorization: a token that is bound to a ledger or a user cannot do this")
+
+    def require_may_submit(self, event: Event) -> None:
+        if self.user is not None:
+            if event.actor != self.user:
+                raise Forbidden(f"actor: this token acts only as {self.user}")
+            if event.occurred_at is not None:
+                raise Forbidden("occurred_at: a token that is bound to a user cannot set it")
+        elif event.actor == SYSTEM and "admin" not in self.scopes:
+            raise Forbidden("actor: only a token with the scope admin acts as system")
+
+
+OPERATOR = Caller("acl-ledger", ("admin",))  # The service itself, and whoever holds its signing key.
+
+
+def new_token() -> str:
+    return f"{TOKEN_PREFIX}{secrets.token_hex(8)}_{secrets.token_hex(32)}"
+
+
+def id_of(token: str) -> str:
+    return token.removeprefix(TOKEN_PREFIX).partition("_")[0]
+
+
+def hash_of(token: str) -> str:
+    """A token has 256 random bits, so a fast hash with no salt is enough."""
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def recognise(issued: Mapping[str, TokenIssued], token: str) -> Caller:
+    found = issued.get(id_of(token))
+    if found is None or not hmac.compare_digest(found.sha256, hash_of(token)):
+        raise _unknown()
+    caller = Caller(found.name, found.scopes, found.token_id, found.ledger, found.user, found.expires_at)
+    require_live(issued, caller)
+    return caller
+
+
+def require_live(issued: Mapping[str, TokenIssued], caller: Caller) -> None:
+    if caller.token_id is not None and caller.token_id not in issued:
+        raise _unknown()
+    if caller.expires_at is not None and caller.expires_at <= datetime.now(UTC):
+        raise Unauthenticated(f"Authorization: the token expired at {caller.expires_at.isoformat()}")
+
+
+def _unknown() -> Unauthenticated:
+    return Unauthenticated("Authorization: the token is unknown, or has been revoked")
