@@ -179,8 +179,8 @@ def _perfect_roots(size: int, tiles: Mapping[Tile, bytes], start: int, stop: int
     for first, height in perfect_subtrees(start, stop):
         level, height_in_tile = divmod(height, TILE_HEIGHT)
         index, offset = divmod(first >> level * TILE_HEIGHT, TILE_WIDTH)
-        hashes = split_hashes(_need(tiles, tile_at(size, level, index)))
-        roots.append(root_of(hashes[offset : offset + (1 << height_in_tile)]))
+        from_first = _need(tiles, tile_at(size, level, index))[offset * HASH_BYTES :]
+        roots.append(root_of(split_hashes(from_first[: HASH_BYTES << height_in_tile])))
     return roots
 
 
