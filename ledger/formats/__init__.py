@@ -1,0 +1,1 @@
+"""Other systems' formats, in and out. Nothing here needs a database, a server or a rule set."""

@@ -1,0 +1,115 @@
+"""History as OCSF 1.8.0 events, for a SIEM.
+
+Each entry is one event, so that `metadata.sequence` is gapless. Every field of the entry is also
+under `unmapped`, since OCSF has no place for some (a denial, a recursive change).
+"""
+
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import msgspec
+
+from ledger.model.names import is_group, is_user
+from ledger.wire.history import Item
+
+VERSION = "1.8.0"
+
+_Fields = dict[str, Any]
+
+_ENTITY, _USER_ACCESS, _GROUP = 3004, 3005, 3006
+_CLASS_NAMES = {
+    _ENTITY: "Entity Management",
+    _USER_ACCESS: "User Access Management",
+    _GROUP: "Group Management",
+}
+_CREATE, _UPDATE, _DELETE = (1, "Create"), (3, "Update"), (4, "Delete")
+_ENTITY_ACTIVITIES = {
+    **dict.fromkeys(("resource.created", "resource.copied", "draft.created"), _CREATE),
+    **dict.fromkeys(("ledger.created", "token.issued"), _CREATE),
+    **dict.fromkeys(("resource.deleted", "token.revoked"), _DELETE),
+    "resource.moved": (5, "Move"),
+    "resource.published": (10, "Activate"),
+}
+_SEVERITIES = {"applied": (1, "Informational"), "refused": (2, "Low"), "flagged": (3, "Medium")}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def as_ocsf(ledger: str, item: Item) -> _Fields:
+    class_uid, (activity_id, activity_name), fields = _classified(item)
+    severity_id, severity = _SEVERITIES[item.outcome]
+    status_id, status = (2, "Failure") if item.outcome == "refused" else (1, "Success")
+    event = {
+        "category_uid": 3,
+        "category_name": "Identity & Access Management",
+        "class_uid": class_uid,
+        "class_name": _CLASS_NAMES[class_uid],
+        "activity_id": activity_id,
+        "activity_name": activity_name,
+        "type_uid": class_uid * 100 + activity_id,
+        "time": _milliseconds(item.effective_at),
+        "severity_id": severity_id,
+        "severity": severity,
+        "status_id": status_id,
+        "status": status,
+        "status_code": item.reason,
+        "status_detail": item.detail,
+        "message": item.note,
+        "actor": {"user": _named(item.actor), "app_name": item.client},
+        **fields,
+        "metadata": {
+            "version": VERSION,
+            "product": {"name": "acl-ledger", "vendor_name": "acl-ledger"},
+            "uid": f"{ledger}/{item.position}",
+            "log_name": ledger,
+            "sequence": item.position,
+            "event_code": item.type,
+            "logged_time": _milliseconds(item.recorded_at),
+        },
+        "unmapped": msgspec.to_builtins(item),
+    }
+    return {field: value for field, value in event.items() if value is not None}
+
+
+def _classified(item: Item) -> tuple[int, tuple[int, str], _Fields]:
+    """The class, the activity, and the fields that the class asks for."""
+    if item.principal is not None:
+        activity = (1, "Assign Privileges") if item.allow else (2, "Revoke Privileges")
+        fields, resource = {"privileges": _privileges(item)}, {"uid": item.resource}
+        if is_user(item.principal):
+            return _USER_ACCESS, activity, fields | {"user": _named(item.principal), "resources": [resource]}
+        return _GROUP, activity, fields | {"group": _named(item.principal), "resource": resource}
+    if item.group is not None and item.member is not None:
+        added, group = item.type == "member.added", {"group": _named(item.group)}
+        if is_user(item.member):
+            return (
+                _GROUP,
+                (3, "Add User") if added else (4, "Remove User"),
+                group | {"user": _named(item.member)},
+            )
+        activity = (7, "Add Subgroup") if added else (8, "Remove Subgroup")
+        return _GROUP, activity, group | {"subgroup": _named(item.member)}
+    activity = _ENTITY_ACTIVITIES.get(item.type, _UPDATE)
+    if item.resource is not None and is_group(item.resource) and activity in (_CREATE, _DELETE):
+        return (
+            _GROUP,
+            (6, "Create") if activity == _CREATE else (5, "Delete"),
+            {"group": _named(item.resource)},
+        )
+    entity = {"uid": item.resource or item.token_id or item.name, "name": item.name, "type": item.kind}
+    return _ENTITY, activity, {"entity": {field: value for field, value in entity.items() if value}}
+
+
+def _privileges(item: Item) -> list[str]:
+    """A revoke of a whole row names no right, so those are taken from the row as it was."""
+    if named := item.allow or item.deny or item.rights:
+        return list(named)
+    rows = (item.before and item.before.acl) or []
+    return [right for row in rows if row.principal == item.principal for right in row.allow]
+
+
+def _named(principal: str) -> dict[str, str]:
+    return {"uid": principal, "name": principal.partition(":")[2] or principal}
+
+
+def _milliseconds(time: datetime) -> int:
+    return (time - _EPOCH) // timedelta(milliseconds=1)
