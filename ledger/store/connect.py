@@ -17,6 +17,7 @@ else:
 
 CONNECT_SECONDS = 5.0  # For each host, unless the URL has `connect_timeout`.
 OLDEST_POSTGRES = 15
+DRIVER_ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
 
 # Only libpq knows these, and asyncpg would send them to the server as settings.
 _TCP_OPTIONS = ("keepalives", "tcp_user_timeout")
@@ -47,12 +48,12 @@ class Connector:
             try:
                 async with asyncio.timeout(self._connect_seconds):
                     connection = await self._connect_to(url)
-            except (OSError, asyncpg.PostgresError, asyncpg.InternalClientError, Unavailable) as error:
+            except asyncpg.ClientConfigurationError as error:
+                raise Invalid(f"database: {describe(error)}") from None
+            except (*DRIVER_ERRORS, Unavailable) as error:
                 causes.append(describe(error))
             except (ValueError, LookupError, OverflowError):
                 raise Invalid(_NOT_A_URL) from None
-            except asyncpg.InterfaceError as error:
-                causes.append(describe(error))
             else:
                 self._urls = sorted(self._urls, key=lambda other: other != url)
                 return connection
@@ -66,7 +67,6 @@ class Connector:
             # Behind a pooler the next transaction may run on a server that lacks the statement.
             statement_cache_size=0 if pooled else 256,
             max_cached_statement_lifetime=0,
-            target_session_attrs="any",
             server_settings={"application_name": "acl-ledger"},
         )
         try:
@@ -114,7 +114,7 @@ def _split_hosts(url: str) -> tuple[list[str], float]:
     options = {key: value for key, value in parse_qsl(tail.query) if not key.startswith(_TCP_OPTIONS)}
     seconds = float(options.pop("connect_timeout", 0)) or CONNECT_SECONDS
 
-    def join(host: str, **address: str) -> str:
+    def join(host: str, /, **address: str) -> str:
         query = urlencode(options | address, quote_via=quote)
         return f"{scheme}://{login.replace('@', '%40')}{at}{host}{tail.path}?{query}"
 

@@ -12,7 +12,7 @@ from typing import Self
 import asyncpg
 
 from ledger.model.errors import LedgerError, Unavailable
-from ledger.store.connect import Connection, Connector, describe
+from ledger.store.connect import DRIVER_ERRORS, Connection, Connector, describe
 
 __all__ = ["LONG_QUERY_SECONDS", "Connection", "Database"]
 
@@ -134,8 +134,7 @@ async def _close(connection: Connection) -> None:
 
 def _is_loss(error: BaseException, connection: Connection) -> bool:
     """An OSError may just as well come from the block's own files, so the connection decides."""
-    from_driver = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
-    return _has_state(error, _SERVER_LOST) or (isinstance(error, from_driver) and connection.is_closed())
+    return _has_state(error, _SERVER_LOST) or (isinstance(error, DRIVER_ERRORS) and connection.is_closed())
 
 
 def _has_state(error: BaseException, prefixes: tuple[str, ...]) -> bool:

@@ -154,8 +154,6 @@ class _Server:
             process = self._programs.start(
                 "postgres", *_flags(_FIXED_SETTINGS), data=self.data, output=output
             )
-        assert process.stdin is not None
-        process.stdin.close()
         self._process, self.record.pid = process, process.pid
         self._save()
         await _until(lambda: process.poll() is not None or self._is_ready(), START_SECONDS)

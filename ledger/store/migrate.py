@@ -5,6 +5,7 @@ import asyncpg
 from ledger.model.errors import Conflict, Forbidden
 from ledger.store.connect import describe
 from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
+from ledger.store.guards import GuardAudit, audit_guards
 from ledger.store.roles import Grantees, Roles, borrow_owner, grant, read_grantees
 from ledger.store.schema import Migration, guard_sql, pending_migrations
 
@@ -45,17 +46,16 @@ async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -
                 await connection.execute(_LOCK)
                 pending = await pending_migrations(connection)
                 grantees = await read_grantees(connection, roles or Roles())
-                if pending or mend or grantees != await read_grantees(connection, Roles()):
+                is_due = pending or grantees != await read_grantees(connection, Roles())
+                if is_due or (mend and await audit_guards(connection) != GuardAudit([], [])):
                     await _install(connection, pending, grantees)
         except asyncpg.InsufficientPrivilegeError as error:
             raise Forbidden(
                 f"database: {describe(error)}. Run `acl-ledger migrate` as the login that set the database "
                 "up, or as a superuser, and name this one with --service-role or --projector-role"
             ) from error
-        except (asyncpg.DuplicateSchemaError, asyncpg.DuplicateTableError) as error:
-            raise Conflict(
-                f"database: {describe(error)}, and is not acl-ledger's; use an empty database"
-            ) from error
+        except asyncpg.PostgresError as error:
+            raise Conflict(f"database: cannot migrate: {describe(error)}") from error
     return [migration.name for migration in pending]
 
 
@@ -71,6 +71,6 @@ async def _install(connection: Connection, pending: list[Migration], grantees: G
     installed = {"triggers": True, "privileges": owner is not None, "event-triggers": superuser}
     await connection.execute("DELETE FROM log.guards")
     await connection.execute(_RECORD_GUARDS, [name for name, is_there in installed.items() if is_there])
-    await grant(connection, owner, grantees, superuser=superuser)
+    await grant(connection, owner, grantees)
     if superuser:
         await connection.execute(guard_sql("event_triggers"))

@@ -57,7 +57,7 @@ class Programs:
             [self.directory / name, *arguments],
             cwd=data,
             env={"PGDATA": "/proc/self/cwd" if account else str(data), "LC_ALL": "C", "TZ": "UTC"},
-            stdin=subprocess.PIPE,
+            stdin=subprocess.PIPE if output == subprocess.PIPE else subprocess.DEVNULL,
             stdout=output,
             stderr=subprocess.STDOUT,
             start_new_session=True,

@@ -14,12 +14,17 @@ from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 from ledger.store.database import Connection
 
-_READ = """
+_COMMON = """
     GRANT USAGE ON SCHEMA log, projections TO {role};
     GRANT SELECT ON ALL TABLES IN SCHEMA log, projections TO {role};
+    GRANT EXECUTE ON FUNCTION projections.request_rebuild TO {role};
 """
-_SERVE = _READ + "GRANT EXECUTE ON FUNCTION log.lock, log.append TO {role};"
-_PROJECT = _READ + "GRANT INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA projections TO {role};"
+_SERVE = f"""{_COMMON}
+    GRANT EXECUTE ON FUNCTION log.lock, log.append TO {{role}};
+    GRANT USAGE ON SCHEMA witness TO {{role}};
+    GRANT SELECT, INSERT, UPDATE ON witness.cosignatures TO {{role}};
+"""
+_PROJECT = _COMMON + "GRANT INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA projections TO {role};"
 
 _SERVING = """
     SELECT grantee::regrole::text FROM pg_proc, aclexplode(proacl)
@@ -31,10 +36,13 @@ _PROJECTING = """
         AND privilege_type = 'INSERT' AND grantee NOT IN (0, relowner)
 """
 _NAMED = "SELECT oid::regrole::text FROM pg_roles WHERE rolname = $1"
+_INHERITS = "SELECT rolinherit OR rolsuper FROM pg_roles WHERE rolname = current_user"
 _OWNER = """
     SELECT nspowner::regrole::text FROM pg_namespace JOIN pg_roles ON pg_roles.oid = nspowner
     WHERE nspname = 'log' AND rolname LIKE 'acl\\_ledger\\_owner\\_%' AND NOT rolcanlogin AND NOT rolsuper
 """
+# The login that set the database up owns the other schemas, and has been serving.
+_OWNING_LOGIN = "SELECT nspowner::regrole::text FROM pg_namespace WHERE nspname = 'projections'"
 _HAND_OVER = """
     SELECT format('ALTER TABLE %s OWNER TO %s', oid::regclass, $1::text) FROM pg_class
     WHERE relnamespace = 'log'::regnamespace AND relkind = 'r'
@@ -100,6 +108,8 @@ async def borrow_owner(connection: Connection) -> str | None:
     is random, so that nobody can have prepared a role of that name.
     """
     owner: str | None = await connection.fetchval(_OWNER)
+    if not await connection.fetchval(_INHERITS):
+        return None
     with suppress(asyncpg.InsufficientPrivilegeError):
         async with connection.transaction():
             if owner is None:
@@ -110,16 +120,15 @@ async def borrow_owner(connection: Connection) -> str | None:
     return None
 
 
-async def grant(connection: Connection, owner: str | None, grantees: Grantees, *, superuser: bool) -> None:
+async def grant(connection: Connection, owner: str | None, grantees: Grantees) -> None:
     """Hand the log to its borrowed owner, grant each role its rights, and give the owner back."""
     serving = set(grantees.serving)
     if owner is not None:
+        serving.update(row[0] for row in await connection.fetch(_OWNING_LOGIN))
         await connection.execute(f"ALTER SCHEMA log OWNER TO {owner}")
         await _run_each(connection, _HAND_OVER, owner)
-        if not superuser:
-            serving.add("CURRENT_USER")
     await _run_each(connection, _REVOKE_WRITES)
-    await connection.execute("REVOKE ALL ON ALL FUNCTIONS IN SCHEMA log FROM PUBLIC")
+    await connection.execute("REVOKE ALL ON ALL FUNCTIONS IN SCHEMA log, projections FROM PUBLIC")
     for role in serving:
         await connection.execute(_SERVE.format(role=role))
     for role in grantees.projecting:

@@ -1,0 +1,69 @@
+"""The `migrate` command, and how every operator's command finds the database."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ledger.cli.app import EXIT_NO, DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
+from ledger.cli.terminal import print_json, printable
+from ledger.model.errors import Invalid, NotFound
+from ledger.store.database import Database
+from ledger.store.embedded import reach_postgres
+from ledger.store.guards import GuardAudit, audit_guards
+from ledger.store.migrate import migrate
+from ledger.store.roles import Roles, Urls
+
+
+@asynccontextmanager
+async def reach_database(
+    data_dir: Path | None, url: str | None, *, create: bool = False
+) -> AsyncIterator[Urls]:
+    """The database that --data-dir and --database name. The embedded one is started if it is not running."""
+    if url is not None:
+        yield Urls(url, url, url)
+        return
+    directory = data_dir_or_default(data_dir) / "postgres"
+    if not create and not directory.exists():
+        raise NotFound(f"data-dir: there is no database in {directory.parent}; pass --data-dir or --database")
+    async with reach_postgres(directory) as urls:
+        yield urls
+
+
+@app.command("migrate")
+def migrate_command(
+    data_dir: DataDirFlag = None,
+    database: DatabaseFlag = None,
+    service_role: Annotated[
+        str | None, typer.Option(metavar="ROLE", help="Let this role read the log and append to it.")
+    ] = None,
+    projector_role: Annotated[
+        str | None, typer.Option(metavar="ROLE", help="Let this role read the log and write the projections.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Bring the database up to this release, and install every guard that the login can."""
+    roles = Roles(service_role, projector_role)
+    if database is None and roles != Roles():
+        raise Invalid("database: is missing; the embedded database has its own roles")
+    applied, audit = run(_migrate(data_dir, database, roles))
+    if as_json:
+        print_json({"applied": applied, "missing_guards": audit.missing, "broken_guards": audit.broken})
+    else:
+        lines = [f"Applied {name}." for name in applied] or ["The schema is up to date."]
+        lines += [f"Warning: {text}." for text in audit.missing]
+        lines += [f"Not mended: {text}." for text in audit.broken]
+        if not audit.missing and not audit.broken:
+            lines.append("Every guard is in place.")
+        print(printable("\n".join(lines), keep_lines=True))
+    if audit.broken:
+        raise typer.Exit(EXIT_NO)
+
+
+async def _migrate(data_dir: Path | None, url: str | None, roles: Roles) -> tuple[list[str], GuardAudit]:
+    async with reach_database(data_dir, url, create=True) as urls:
+        applied = await migrate(urls.admin, roles if url else urls.roles, mend=True)
+        async with await Database.open(urls.admin) as db, db.connection() as connection:
+            return applied, await audit_guards(connection)
