@@ -8,9 +8,10 @@ an empty line
 the checkpoint
 """
 
+import msgspec
 from msgspec import Struct
 
-from ledger.model.entries import Entry, decode_entry
+from ledger.model.entries import Entry, Outcome, Reason, decode_entry
 from ledger.model.errors import Tampered
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.encoding import format_hashes, parse_base64, parse_decimal, parse_hash, parse_lines
@@ -25,6 +26,18 @@ class Proof(Struct, frozen=True):
     position: int
     hashes: list[bytes]
     note: bytes
+
+
+class _Answer(Struct):
+    """A receipt, or anything that `POST events?receipt=true` answers: a result, a refusal or a batch."""
+
+    entry: bytes | None = None
+    proof: str | None = None
+    receipt: Receipt | None = None
+    position: int | None = None
+    outcome: Outcome | None = None
+    reason: Reason | None = None
+    results: list["_Answer"] = []
 
 
 def format_proof(proof: Proof) -> str:
@@ -61,3 +74,24 @@ def check_receipt(receipt: Receipt, verifier: Verifier) -> Entry:
             f"receipt: the entry at position {proof.position} says it is at {entry.position}", proof.position
         )
     return entry
+
+
+def check_receipts(answer: bytes, verifier: Verifier) -> list[tuple[Receipt, Entry]]:
+    """The receipts in a saved answer. What it says beside each must agree with the entry."""
+    try:
+        whole = msgspec.json.decode(answer, type=_Answer)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise Tampered(f"receipt: is not the JSON that the service answers with: {error}") from None
+    checked = []
+    for result in whole.results or [whole]:
+        receipt = result.receipt
+        if receipt is None and result.entry is not None and result.proof is not None:
+            receipt = Receipt(result.entry, result.proof)
+        if receipt is None:
+            raise Tampered("receipt: is missing; submit with ?receipt=true to get one")
+        entry = check_receipt(receipt, verifier)
+        for field in ("position", "outcome", "reason"):
+            if getattr(result, field) not in (None, signed := getattr(entry, field)):
+                raise Tampered(f"{field}: differs from the signed entry, which has {signed}", entry.position)
+        checked.append((receipt, entry))
+    return checked

@@ -4,14 +4,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from time import monotonic
 from typing import Self
 
 from msgspec import Struct
 from yarl import URL
 
-from ledger.model.errors import Invalid, NotFound, Tampered
+from ledger.model.errors import Invalid, NotFound
 from ledger.model.names import quoted
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.cosignature import check_witnessed
@@ -50,12 +50,8 @@ class Cosigned(Struct, frozen=True):
 
     @classmethod
     def open(cls, note: bytes, log: Verifier, witness: Verifier) -> Self:
-        size, seconds = open_checkpoint(note, log).size, check_witnessed(note, witness)
+        size, time = open_checkpoint(note, log).size, check_witnessed(note, witness)
         text, signatures = split_note(note)
-        try:
-            time = datetime.fromtimestamp(seconds, UTC)
-        except (ValueError, OverflowError, OSError):
-            raise Tampered(f"checkpoint: {quoted(witness.name)} cosigned it after the year 9999") from None
         return cls(
             size, text + b"\n" + log.own(signatures)[0].line(), witness.own(signatures)[0].line(), time
         )

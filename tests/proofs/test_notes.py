@@ -31,7 +31,7 @@ def test_the_known_answer_is_signed_and_opened_byte_for_byte():
     assert SIGNER.verifier.vkey == VKEY
     assert sign_checkpoint(SIGNER, 8, CHECKPOINT.root) == NOTE
     assert open_checkpoint(NOTE + COSIGNED, Verifier.parse(VKEY)) == CHECKPOINT
-    assert check_witnessed(NOTE + COSIGNED, WITNESS) == 1_700_000_000
+    assert check_witnessed(NOTE + COSIGNED, WITNESS).timestamp() == 1_700_000_000
 
 
 def test_keys_survive_being_written_down():

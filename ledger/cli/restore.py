@@ -1,0 +1,73 @@
+"""The `restore` command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ledger.cli.app import DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
+from ledger.cli.terminal import print_json, print_table, printable, progress_bar
+from ledger.cli.verify import failing_on_damage
+from ledger.model.errors import NotFound
+
+if TYPE_CHECKING:
+    from ledger.service.restore import Report
+
+
+@app.command("restore")
+def restore_command(
+    directories: Annotated[
+        list[Path],
+        typer.Argument(metavar="DIR...", help="Mirrors, or folders of them. One is the system ledger's."),
+    ],
+    data_dir: DataDirFlag = None,
+    database: DatabaseFlag = None,
+    accept_loss: Annotated[
+        bool, typer.Option("--accept-loss", help="Go on though the mirrors are known to lack entries.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fill an empty database from mirrors. The data directory must hold the original signing.key.
+
+    If it is interrupted, run it again.
+    """
+    with failing_on_damage(as_json):
+        report = run(_restore(directories, data_dir_or_default(data_dir), database, accept_loss))
+    if as_json:
+        print_json(report)
+        return
+    print_table(
+        ("ledger", "size", "added"), ((each.ledger, each.size, each.added) for each in report.ledgers)
+    )
+    for loss in report.losses:
+        print(f"Lost: {printable(loss)}.")
+    print("A token or a permission that was revoked after its mirror was taken is in force again.")
+
+
+async def _restore(directories: list[Path], path: Path, url: str | None, accept_loss: bool) -> "Report":
+    from ledger.cli.database import reach_database
+    from ledger.proofs.note import Signer
+    from ledger.service.datadir import DataDir
+    from ledger.service.restore import open_mirrors, restore
+    from ledger.store.database import Database
+    from ledger.store.migrate import migrate
+
+    data_dir = DataDir(path)
+    if not data_dir.signing_key.exists():
+        raise NotFound(f"data-dir: copy the key that signed the mirrors to {data_dir.signing_key}")
+    signer = Signer.parse(data_dir.signing_key.read_text(errors="replace").strip())
+    with open_mirrors(directories, signer.verifier) as mirrors, progress_bar() as bar:
+        task = bar.add_task("starting", total=None)
+        async with reach_database(path, url, create=True) as urls:
+            await migrate(urls.admin, urls.roles)
+            async with await Database.open(urls.service) as db:
+                return await restore(
+                    db,
+                    signer,
+                    data_dir,
+                    mirrors,
+                    accept_loss=accept_loss,
+                    progress=lambda doing, done, total: bar.update(
+                        task, description=doing, completed=done, total=total
+                    ),
+                )

@@ -1,0 +1,223 @@
+"""Filling a database from mirrors.
+
+Everything is checked before anything is written, because the log takes nothing back. After that, no
+interruption leaves a database on which a node would sign a second history:
+
+1. Each mirror's checkpoint becomes a recorded head, so this node halts on anything shorter.
+2. The system ledger goes first, so any node halts on a ledger that is listed but not there yet.
+3. Each ledger is one transaction, so none is ever there in part.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, aclosing, contextmanager
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+
+from msgspec import Struct
+
+from ledger.model.entries import decode_entry
+from ledger.model.errors import Conflict, Invalid, NotFound, Tampered
+from ledger.model.fold import fold
+from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
+from ledger.model.state import State
+from ledger.proofs.checkpoint import Checkpoint, open_checkpoint, sign_checkpoint
+from ledger.proofs.merkle import Frontier, leaf_hash
+from ledger.proofs.mirror import CHECKPOINT, Mirror, open_mirror, read_file
+from ledger.proofs.note import Signer, Verifier
+from ledger.service import registry
+from ledger.service.datadir import DataDir, Heads, sync
+from ledger.service.service import Service
+from ledger.service.tokens import OPERATOR
+from ledger.store import log, verified
+from ledger.store.database import Connection, Database
+
+Progress = Callable[[str, int, int], object]  # What is being done, and how many entries of how many.
+
+
+class Restored(Struct):
+    """`added` of the ledger's `size` entries were not in the database before."""
+
+    ledger: str
+    size: int
+    added: int
+
+
+class Report(Struct):
+    ledgers: list[Restored]
+    losses: list[str]
+
+
+@contextmanager
+def open_mirrors(directories: Iterable[Path], key: Verifier) -> Iterator[dict[str, Mirror]]:
+    """The mirrors by ledger, the system ledger's first. A directory is a mirror, or a folder of them."""
+    mirrors: dict[str, Mirror] = {}
+    with ExitStack() as stack:
+        for directory in (each for given in directories for each in _mirrors_in(given)):
+            with _naming(directory):
+                origin = read_file(directory, CHECKPOINT).partition(b"\n")[0].decode(errors="replace")
+                name = origin.rpartition("/")[2]
+                if not LEDGER_NAME.fullmatch(name):
+                    raise Tampered(f"checkpoint: {quoted(origin)} is not the origin of a ledger")
+                if name in mirrors:
+                    raise Invalid(
+                        f"mirror: two are of the ledger {name}; give only the one that is further on"
+                    )
+                mirrors[name] = stack.enter_context(open_mirror(directory, key.renamed(f"{key.name}/{name}")))
+        if SYSTEM_LEDGER not in mirrors:
+            raise Invalid(
+                "mirror: none is of the system ledger, which holds the tokens and lists the ledgers"
+            )
+        yield {SYSTEM_LEDGER: mirrors[SYSTEM_LEDGER], **mirrors}
+
+
+async def restore(
+    db: Database,
+    signer: Signer,
+    data_dir: DataDir,
+    mirrors: Mapping[str, Mirror],
+    *,
+    accept_loss: bool = False,
+    progress: Progress = lambda doing, done, total: None,
+) -> Report:
+    """The database is empty, or holds a beginning of each mirror, as after an interrupted restore."""
+    service = Service(db, signer, data_dir)
+    listed = _check_mirrors(mirrors, progress).ledgers.keys()
+    absent, unlisted = sorted(listed - mirrors.keys()), sorted(mirrors.keys() - listed - {SYSTEM_LEDGER})
+    async with db.connection() as connection:
+        starts = {name: await _check_database(connection, name, each) for name, each in mirrors.items()}
+        if unmirrored := await log.read_heads(connection, absent):
+            raise _not_empty(min(unmirrored))
+    overtaken = _heads_beyond(service, mirrors)
+    losses = [
+        *(f"ledger {name}: the system ledger lists it, but there is no mirror of it" for name in absent),
+        *(f"ledger {name}: the system ledger's mirror is too old to list it" for name in unlisted),
+        *overtaken.values(),
+    ]
+    if losses and not accept_loss:
+        advice = "Find later mirrors, or give --accept-loss to go on from these. Nothing was written"
+        raise Conflict(
+            "\n  ".join(["restore: the mirrors lack a part of what was signed:", *losses]) + f"\n{advice}"
+        )
+
+    _set_aside(service.heads, overtaken)
+    for name, mirror in mirrors.items():
+        size, root = mirror.log.checkpoint.size, mirror.log.checkpoint.root
+        service.heads.record(name, size, sign_checkpoint(service.signer_of(name), size, root))
+    service.heads.flush()
+    for name, mirror in mirrors.items():
+        async with db.connection() as connection:
+            await _append(connection, name, service.signer_of(name), mirror, starts[name].copy(), progress)
+    if absent or unlisted:
+        await _match_the_list(Service(db, signer, data_dir), absent, unlisted)
+
+    sizes = {name: mirror.log.checkpoint.size for name, mirror in mirrors.items()}
+    return Report([Restored(name, size, size - starts[name].size) for name, size in sizes.items()], losses)
+
+
+def _check_mirrors(mirrors: Mapping[str, Mirror], progress: Progress) -> State:
+    """Read every entry, and return the system ledger's state."""
+    system = State()
+    for name, mirror in mirrors.items():
+        with _naming(mirror.directory):
+            for position, data in enumerate(mirror.log.entries()):
+                entry = decode_entry(data)
+                if name == SYSTEM_LEDGER:
+                    fold(system, entry)
+                if position % verified.CHUNK_ENTRIES == 0:
+                    progress(f"checking {name}", position, mirror.log.checkpoint.size)
+    return system
+
+
+async def _check_database(connection: Connection, name: str, mirror: Mirror) -> Frontier:
+    """The tree of what the database already has of this ledger, all of which is read again."""
+    found = await log.begin_and_lock(connection, name)
+    await log.commit(connection)
+    frontier = Frontier()
+    try:
+        if found.checkpoint is not None:
+            following = verified.follow(connection, name, mirror.verifier, frontier, found.checkpoint)
+            async with aclosing(following) as chunks:
+                async for chunk in chunks:
+                    frontier = chunk.frontier
+    except Tampered as error:
+        raise Conflict(f"database: is damaged, so restore into an empty one ({error})") from None
+    held = Checkpoint(mirror.verifier.name, frontier.size, frontier.root())
+    if found.entry_count != frontier.size or not mirror.log.extends(held):
+        raise _not_empty(name)
+    return frontier
+
+
+def _not_empty(name: str) -> Conflict:
+    return Conflict(f"database: its ledger {name} has entries that no mirror has; restore into an empty one")
+
+
+def _heads_beyond(service: Service, mirrors: Mapping[str, Mirror]) -> dict[str, str]:
+    """The ledgers of which this node has recorded a head that no mirror holds, and what is lost of each."""
+    beyond = {}
+    for name in sorted(path.name for path in service.heads.directory.iterdir()):
+        if not LEDGER_NAME.fullmatch(name) or (note := service.heads.read(name)) is None:
+            continue
+        try:
+            head = open_checkpoint(note, service.signer_of(name).verifier)
+        except Tampered as error:
+            beyond[name] = f"ledger {name}: the head that this node recorded is unreadable ({error})"
+            continue
+        if name not in mirrors or not mirrors[name].log.extends(head):
+            size = mirrors[name].log.checkpoint.size if name in mirrors else 0
+            relation = f"the mirrors hold {size}" if size < head.size else "the mirror holds another history"
+            beyond[name] = f"ledger {name}: this node has seen {head.size} entries signed, and {relation}"
+    return beyond
+
+
+def _set_aside(heads: Heads, names: Iterable[str]) -> None:
+    """An abandoned head is kept: it is the proof that something was lost."""
+    folder = heads.directory.with_name("abandoned-heads")
+    for name in names:
+        folder.mkdir(mode=0o700, exist_ok=True)
+        (heads.directory / name).rename(folder / f"{name}.{datetime.now(UTC):%Y%m%dT%H%M%SZ}")
+        sync(folder)
+        sync(heads.directory)
+
+
+async def _append(
+    connection: Connection, name: str, signer: Signer, mirror: Mirror, frontier: Frontier, progress: Progress
+) -> None:
+    """The checkpoints on the way let followers read in bounded chunks. The last is the mirror's own."""
+    await log.begin_and_lock(connection, name)
+    entries = mirror.log.entries(frontier.size)
+    while chunk := list(islice(entries, verified.CHUNK_ENTRIES)):
+        first, leaves = frontier.size, [leaf_hash(data) for data in chunk]
+        event_ids = [decode_entry(data).event.id for data in chunk]
+        tree_hashes = frontier.extend(leaves)
+        note = sign_checkpoint(signer, frontier.size, frontier.root())
+        await log.append(connection, name, log.Append(first, chunk, leaves, event_ids, tree_hashes, note))
+        progress(f"restoring {name}", frontier.size, mirror.log.checkpoint.size)
+    await log.commit(connection)
+
+
+async def _match_the_list(service: Service, absent: list[str], unlisted: list[str]) -> None:
+    """Begin anew each listed ledger that is lost, and list each that the system ledger's mirror missed."""
+    await service.refresh(OPERATOR, service.system)
+    for name in absent:
+        await registry.begin(service, OPERATOR, service.hold(name), service.system.state.ledgers[name])
+    for name in unlisted:
+        await service.refresh(OPERATOR, ledger := service.hold(name))
+        await registry.enlist(service, OPERATOR, ledger)
+    await service.drain()
+
+
+def _mirrors_in(directory: Path) -> list[Path]:
+    if (directory / CHECKPOINT).is_file():
+        return [directory]
+    if not (found := sorted(path.parent for path in directory.glob(f"*/{CHECKPOINT}"))):
+        raise NotFound(f"mirror: {quoted(str(directory))} is neither a mirror nor a folder of mirrors")
+    return found
+
+
+@contextmanager
+def _naming(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except Tampered as error:
+        raise Tampered(f"{directory}: {error}", error.position) from None
