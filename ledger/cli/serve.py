@@ -1,17 +1,10 @@
-"""`serve`: run a node."""
+"""`serve` runs a node, and `project` a projector apart from any node."""
 
-import asyncio
-import logging
-import signal
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
-from pathlib import Path
+import sys
 from typing import Annotated
 
 import typer
 
-from ledger.api.app import create_app
-from ledger.api.server import listening
 from ledger.cli.app import (
     DEFAULT_HOST,
     DEFAULT_PORT,
@@ -21,13 +14,12 @@ from ledger.cli.app import (
     data_dir_or_default,
     run,
 )
-from ledger.service.datadir import DataDir
-from ledger.service.node import in_background, running_service
-from ledger.store.database import Database
-from ledger.store.embedded import embedded_postgres
-from ledger.store.migrate import migrate
-from ledger.store.roles import Urls
-from projections.runner import run_projector
+from ledger.daemon.logs import start_logging
+from ledger.daemon.settings import LogFormat, LogLevel, Logs, Settings
+from ledger.daemon.signals import forever, until_signalled
+
+LogFormatFlag = Annotated[LogFormat | None, typer.Option(help="[default: text on a terminal, else json]")]
+LogLevelFlag = Annotated[LogLevel, typer.Option(help="With debug, every request is logged.")]
 
 
 @app.command()
@@ -36,39 +28,41 @@ def serve(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = DEFAULT_HOST,
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")] = DEFAULT_PORT,
     database: DatabaseFlag = None,
+    projector_database: Annotated[
+        str | None, typer.Option(metavar="URL", help="The projector's own login. [default: --database]")
+    ] = None,
+    no_projector: Annotated[
+        bool, typer.Option("--no-projector", help="Leave the projections to another node, or to `project`.")
+    ] = False,
+    witness: Annotated[
+        list[str] | None, typer.Option(metavar="VKEY@URL", help="Have checkpoints cosigned. Repeatable.")
+    ] = None,
+    log_format: LogFormatFlag = None,
+    log_level: LogLevelFlag = "info",
 ) -> None:
     """Run the service."""
-    logging.basicConfig(level=logging.INFO)
-
-    async def work() -> None:
-        async with serving(data_dir_or_default(data_dir), host, port, database) as url:
-            print(f"acl-ledger is listening on {url}", flush=True)
-            await until_stopped()
-
-    run(work())
-
-
-@asynccontextmanager
-async def serving(data_dir: Path, host: str, port: int, database: str | None = None) -> AsyncIterator[str]:
-    """A whole running node, and its URL."""
-    async with AsyncExitStack() as stack:
-        enter = stack.enter_async_context
-        urls = (
-            Urls(database, database, database)
-            if database
-            else await enter(embedded_postgres(data_dir / "postgres"))
-        )
-        await migrate(urls.admin, urls.roles)
-        service = await enter(
-            running_service(await enter(await Database.open(urls.service)), DataDir(data_dir))
-        )
-        projector_db = await enter(await Database.open(urls.projector))
-        await enter(in_background(run_projector(projector_db, service.signer.verifier)))
-        yield await enter(listening(create_app(service), host, port))
+    settings = Settings(
+        data_dir=str(data_dir_or_default(data_dir)),
+        host=host,
+        port=port,
+        database=database,
+        projector_database=projector_database,
+        projector=not no_projector,
+        witnesses=tuple(witness or ()),
+        logs=_start_logging(log_format, log_level, "serve"),
+    )
+    run(until_signalled(_serve(settings)))
 
 
-async def until_stopped() -> None:
-    stopped = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(number, stopped.set)
-    await stopped.wait()
+async def _serve(settings: Settings) -> None:
+    from ledger.daemon.serving import serving
+
+    async with serving(settings) as node:
+        print(f"acl-ledger is listening on {node.url}", flush=True)
+        await forever()
+
+
+def _start_logging(format: LogFormat | None, level: LogLevel, process: str) -> Logs:
+    logs = Logs(format or ("text" if sys.stderr.isatty() else "json"), level)
+    start_logging(logs, process)
+    return logs

@@ -1,0 +1,47 @@
+"""Log records on standard error, one a line: JSON for machines, or text for a terminal."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from ledger.daemon.settings import Logs
+
+
+def start_logging(logs: Logs, process: str = "serve") -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter(logs, process))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    for ours in ("ledger", "projections"):  # A library's debug output may hold a header, and so a token.
+        logging.getLogger(ours).setLevel(logs.level.upper())
+
+
+class _Formatter(logging.Formatter):
+    """A record may bring fields of its own: `extra={"fields": {...}}`."""
+
+    def __init__(self, logs: Logs, process: str) -> None:
+        super().__init__()
+        self._as_json = logs.format == "json"
+        self._process = process
+
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+        level, message = record.levelname.lower(), record.getMessage()
+        fields: dict[str, object] = getattr(record, "fields", {})
+        traceback = [self.formatException(record.exc_info)] if record.exc_info else []
+        if self._as_json:
+            line = {"time": time, "level": level, "process": self._process, "message": message, **fields}
+            return json.dumps(line | {"traceback": text for text in traceback})
+        words = [
+            time,
+            level,
+            f"{self._process}:",
+            message,
+            *(f"{k}={json.dumps(v)}" for k, v in fields.items()),
+        ]
+        return "\n".join(map(_escaped, [" ".join(words), *"".join(traceback).splitlines()]))
+
+
+def _escaped(line: str) -> str:
+    """Users' text can neither forge a line nor steer a terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)

@@ -1,0 +1,28 @@
+"""What the flags of `serve` say."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+LogFormat = Literal["text", "json"]
+LogLevel = Literal["debug", "info", "warning", "error"]
+
+
+class Logs(Struct, frozen=True):
+    format: LogFormat = "text"
+    level: LogLevel = "info"
+
+
+class Settings(Struct, frozen=True, kw_only=True):
+    """The URLs may hold passwords."""
+
+    data_dir: str
+    host: str = "127.0.0.1"
+    port: int = 0
+    database: str | None = None
+    projector_database: str | None = None
+    replica: str | None = None
+    projector: bool = True
+    workers: int = 1
+    witnesses: tuple[str, ...] = ()
+    logs: Logs = Logs()

@@ -1,0 +1,30 @@
+"""Stopping in good order when asked to."""
+
+import asyncio
+import signal
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+async def until_signalled(work: Coroutine[Any, Any, object]) -> None:
+    """Run `work`, and cancel it at the first SIGINT, SIGTERM or SIGHUP. No later one cuts its clean-up short."""
+    loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+    asked = asyncio.Event()
+
+    def stop() -> None:
+        if not asked.is_set():
+            asked.set()
+            task.cancel()
+
+    for number in STOP_SIGNALS:
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+            loop.add_signal_handler(number, stop)
+    with suppress(asyncio.CancelledError):
+        await task
+
+
+async def forever() -> None:
+    await asyncio.Event().wait()
