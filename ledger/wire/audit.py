@@ -1,0 +1,119 @@
+"""What auditors ask: `spans`, `diff`, `preview` and the lists of an access review."""
+
+from datetime import datetime
+
+from msgspec import Struct, field
+
+from ledger.model.events import Event
+from ledger.wire.ledgers import Result
+from ledger.wire.questions import OpenTo, Step
+
+
+class Cause(Struct, omit_defaults=True):
+    """The entry that opened or closed a span. One that the token may not see has only its time."""
+
+    effective_at: datetime
+    actor: str | None = None
+    type: str | None = None
+    text: str | None = None
+    note: str | None = None
+    flagged: bool = False
+
+
+class Span(Struct):
+    """`check` allows at `from`, and at each later position before `to`. An open span has no `to`."""
+
+    from_: int = field(name="from")
+    to: int | None
+    opened: Cause
+    closed: Cause | None
+
+
+class Spans(Struct):
+    """`existed` is false if no resource ever had this id."""
+
+    spans: list[Span]
+    existed: bool
+    next: str | None
+    position: int
+
+
+class Access(Struct, frozen=True, gc=False):
+    user: str
+    resource: str
+
+
+class Exposure(Struct, frozen=True, gc=False):
+    """A resource whose `open_to` differs between the two points."""
+
+    resource: str
+    before: OpenTo | None
+    after: OpenTo | None
+
+
+class Diff(Struct):
+    """In order of resource, then user. `from` and `to` are the two positions that were compared."""
+
+    gained: list[Access]
+    lost: list[Access]
+    public: list[Exposure]
+    next: str | None
+    from_: int = field(name="from")
+    to: int
+
+
+class Proposal(Struct, forbid_unknown_fields=True):
+    events: list[Event]
+    action: str
+
+
+class Preview(Struct):
+    """The results are what submitting the events just after `position` would return."""
+
+    results: list[Result]
+    diff: Diff
+    position: int
+
+
+class Holding(Struct, gc=False):
+    """The actions that a user has on a resource by one route. `because` explains the first of them."""
+
+    resource: str
+    user: str
+    actions: list[str]
+    route: str
+    because: list[Step]
+
+
+class Holdings(Struct):
+    holdings: list[Holding]
+    next: str | None
+    position: int
+
+
+class PublicResource(Struct, gc=False):
+    resource: str
+    open_to: OpenTo
+    actions: list[str]
+
+
+class PublicResources(Struct):
+    public: list[PublicResource]
+    next: str | None
+    position: int
+
+
+class UnmanagedResource(Struct, gc=False):
+    resource: str
+    kind: str
+    owner: str | None
+
+
+class UnmanagedResources(Struct):
+    """No user has `action` on these, leaving aside what the ledger's `admins` have for being admins."""
+
+    unmanaged: list[UnmanagedResource]
+    action: str
+    admins: int
+    next: str | None
+    position: int
