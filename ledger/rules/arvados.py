@@ -1,6 +1,6 @@
 """The `arvados` rules, after Arvados's "Groups, Projects, Ownership and Permissions Specification"."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Set
 
 from ledger.model import events
 from ledger.model.entries import Effect
@@ -62,7 +62,7 @@ class Arvados(Policy):
             raise Invalid(f"group: only {ADMIN_ROLE} has members here; a grant on a group makes a member")
         if getattr(event, "parent", None) is not None:
             raise Invalid("parent: nothing has one under these rules; an object sits in its owner")
-        for field, id in _objects_and_principals(event):
+        for field, id, _ in (("resource", events.subject_of(event), False), *_principals(event)):
             if is_role(id) and id != ADMIN_ROLE:
                 raise Invalid(f"{field}: {ADMIN_ROLE} is the only role under these rules, not {quoted(id)}")
         super().validate(event)
@@ -81,8 +81,8 @@ class Arvados(Policy):
             yield "resource", event.resource
         if (owner := getattr(event, "owner", None)) is not None:
             yield "owner", owner
-        for field, principal in _grantees(event):
-            if is_user(principal) or is_group(principal):
+        for field, principal, granted in _principals(event):
+            if granted and (is_user(principal) or is_group(principal)):
                 yield field, principal
 
     def may(self, who: Subject, operation: str, node: Node) -> Finding:
@@ -104,34 +104,24 @@ class Arvados(Policy):
             return obstacle("wrong_kind", f"{quoted(case.node.id)} is a user, and has no owner", case.node)
         return super().conflict(case)
 
-    def possible_holders(self, view: View, node: Node, rights: Collection[str]) -> Iterable[str]:
+    def possible_holders(self, view: View, node: Node, rights: Set[str]) -> Iterable[str]:
         return paths.all_leading_to(view, node.id, _lowest(rights))
 
-    def possible_holdings(self, who: Subject, rights: Collection[str]) -> Iterable[str]:
+    def possible_holdings(self, who: Subject, rights: Set[str]) -> Iterable[str]:
         return paths.all_reached(who, _lowest(rights))
 
 
-def _lowest(rights: Collection[str]) -> str:
+def _lowest(rights: Set[str]) -> str:
     return min(rights, key=paths.LEVELS.index, default="can_manage")
 
 
-def _grantees(event: Event) -> Iterator[tuple[str, str]]:
-    if isinstance(event, events.PermissionGranted):
-        yield "principal", event.principal
+def _principals(event: Event) -> Iterator[tuple[str, str, bool]]:
+    """Each principal of an ACL event: its field, its name, and whether it is being granted something."""
+    if isinstance(event, (events.PermissionGranted, events.PermissionRevoked)):
+        yield "principal", event.principal, isinstance(event, events.PermissionGranted)
     elif isinstance(event, events.AclReplaced):
-        yield from (
-            (f"acl[{index}].principal", row.principal) for index, row in enumerate(event.acl) if row.allow
-        )
-
-
-def _objects_and_principals(event: Event) -> Iterator[tuple[str, str]]:
-    yield "resource", events.subject_of(event)
-    if isinstance(event, events.PermissionRevoked):
-        yield "principal", event.principal
-    elif isinstance(event, events.AclReplaced):
-        yield from ((f"acl[{index}].principal", row.principal) for index, row in enumerate(event.acl))
-    else:
-        yield from _grantees(event)
+        for index, row in enumerate(event.acl):
+            yield f"acl[{index}].principal", row.principal, bool(row.allow)
 
 
 def _best_path(who: Subject, needed: str, node: Node) -> Steps:
@@ -148,7 +138,7 @@ def _best_path(who: Subject, needed: str, node: Node) -> Steps:
         yield Step("owner" if edge.owns else "allow", text, edge.since, edge.tail, edge.head)
     weakest = min(path, key=lambda edge: paths.LEVELS.index(edge.level))
     text = (
-        f"the best path is worth {weakest.level!r}, as its weakest link from {quoted(weakest.tail)} "
-        f"to {quoted(weakest.head)} is, and {needed!r} is needed"
+        f"{needed!r} is needed, and the best path is worth {weakest.level!r}: "
+        f"its weakest link leads from {quoted(weakest.tail)} to {quoted(weakest.head)}"
     )
     yield Step("weakest_link", text, weakest.since, weakest.tail, weakest.head)

@@ -5,7 +5,7 @@ from heapq import heapify, heappop
 
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_named_principal, is_user
-from ledger.model.tree import contents, descendants, lineage
+from ledger.model.tree import container, contents, descendants, lineage
 from ledger.rules.policy import Policy
 from ledger.rules.subject import Subject
 
@@ -58,16 +58,18 @@ def _held_from_above(who: Subject, id: str) -> bool:
 def _within(view: View, top: str, ids: Iterable[str]) -> list[str]:
     """Those of `ids` that are `top` or lie below it. No way up is walked twice."""
     inside, found = {top: True}, []
-    for id in ids:
-        path, answer = [], False
-        for node in lineage(view, id):
-            if node.id in inside:
-                answer = inside[node.id]
-                break
-            path.append(node.id)
-        inside.update(dict.fromkeys(path, answer))
+    for start in ids:
+        id: str | None = start
+        path = []
+        while id is not None and id not in inside:
+            path.append(id)
+            node = view.node(id)
+            id = None if node is None else container(view, node)
+        answer = id is not None and inside[id]
+        for passed in path:
+            inside[passed] = answer
         if answer:
-            found.append(id)
+            found.append(start)
     return found
 
 

@@ -1,6 +1,6 @@
 """The `cloud-pipeline` rules, after the "Permissions" chapter of EPAM Cloud Pipeline's manual."""
 
-from collections.abc import Collection
+from collections.abc import Set
 from typing import NamedTuple
 
 from ledger.model import events
@@ -113,8 +113,8 @@ class CloudPipeline(Policy):
     def fits(self, kind: str, place: Node) -> bool:
         return place.kind in KINDS[kind].parents
 
-    def rights_behind(self, action: str) -> Collection[str]:
-        return ("write", "execute") if action in ("create", "delete") else super().rights_behind(action)
+    def rights_behind(self, action: str) -> Set[str]:
+        return {"write", "execute"} if action in ("create", "delete") else super().rights_behind(action)
 
 
 def _speak(who: Subject, right: str, node: Node) -> Word | None:
@@ -136,9 +136,8 @@ def _tier(principal: str) -> int:
 
 def _by_tier(who: Subject, node: Node, principal: str, row: Row, right: str) -> Steps:
     yield from by_row(who, node.id, principal, row, right, right)
-    text = (
-        f"{quoted(node.id)} is the nearest object to set {right!r}, and does so in {TIERS[_tier(principal)]}"
-    )
+    tier = TIERS[_tier(principal)]
+    text = f"{quoted(node.id)} is the nearest object to set {right!r}, and does so in {tier}"
     yield Step("tier", text, row.since(right), resource=node.id)
 
 
@@ -148,9 +147,8 @@ def _private_run(who: Subject, run: Node) -> Steps:
 
 
 def _no_manager(who: Subject, verb: str, kind: str, role: str) -> Steps:
-    yield Step(
-        "no_role", f"{quoted(who.name)} lacks {role!r}, which it takes to {verb} a {kind}", 0, who.name, role
-    )
+    text = f"{quoted(who.name)} lacks {role!r}, which it takes to {verb} a {kind}"
+    yield Step("no_role", text, 0, who.name, role)
 
 
 def _nothing_speaks(who: Subject, right: str, node: Node) -> Steps:

@@ -7,7 +7,7 @@ A step's text names nothing but the subject and the step's own `principal`, `res
 `concealed` relies on that.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, Concatenate, ParamSpec
 
 from msgspec import Struct
@@ -133,10 +133,6 @@ def by_row(who: Subject, id: str, principal: str, row: Row, right: str, wanted: 
     if right != wanted:
         text += f", which {'includes' if rule == 'allow' else 'is part of'} {quoted(wanted)}"
     yield Step(rule, text, row.since(right), principal, id)
-    yield from copying(id, row, right)
-
-
-def copying(id: str, row: Row, right: str) -> Iterator[Step]:
     if row.copied_from is not None:
         text = f"{quoted(id)} got that row as a copy from {quoted(row.copied_from)}"
         yield Step("copied", text, row.since(right), resource=id, parent=row.copied_from)

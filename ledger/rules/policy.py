@@ -1,7 +1,7 @@
 """What is common to all rule sets. Each one is a subclass that says where it differs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from enum import Enum
 from types import MappingProxyType
 
@@ -74,7 +74,7 @@ class Policy(ABC):
     genesis: Effect | None = None
     admin_actions: Collection[str] | None = None  # All that an admin may do without a row, if not everything.
     reaches_down = True  # Whether a row or an owner can give rights on what lies below.
-    hides_unreadable = False  # Whether `must_read` makes an event `not_found`.
+    hides_unreadable = False  # Whether `must_read` names anything, so `not_found` can mean unreadable.
 
     def validate(self, event: Event) -> None:
         self.vocabulary.validate(event)
@@ -166,9 +166,8 @@ class Policy(ABC):
                 return obstacle("wrong_kind", text, place)
             return tree_conflict(case.who, node, place, new=case.new)
         if isinstance(event, events.ResourceDeleted) and not event.recursive and contents(view, node.id):
-            return obstacle(
-                "not_empty", f"{quoted(node.id)} is not empty; use recursive to delete it all", node
-            )
+            text = f"{quoted(node.id)} is not empty; use recursive to delete it all"
+            return obstacle("not_empty", text, node)
         return None
 
     def fits(self, kind: str, place: Node) -> bool:
@@ -190,28 +189,28 @@ class Policy(ABC):
 
     # Where `who` and `what` look. These may find too much, but never too little.
 
-    def rights_behind(self, action: str) -> Collection[str]:
+    def rights_behind(self, action: str) -> Set[str]:
         """The rights of which a row must allow one, if it is to count towards the action."""
         need = self.need_of(action)
-        return self.vocabulary.rights.including[need] if isinstance(need, str) else ()
+        return self.vocabulary.rights.including[need] if isinstance(need, str) else frozenset()
 
-    def possible_holders(self, view: View, node: Node, rights: Collection[str]) -> Iterable[str]:
+    def possible_holders(self, view: View, node: Node, rights: Set[str]) -> Iterable[str]:
         """The principals through which someone might come by one of these rights on the node."""
         for above in chain(view, node.id) if self.reaches_down else [node]:
             if above.owner is not None:
                 yield above.owner
             for principal, row in view.rows(above.id).items():
-                if any(right in rights for right in row.allow):
+                if not rights.isdisjoint(row.allow):
                     yield principal
 
-    def possible_holdings(self, who: Subject, rights: Collection[str]) -> Iterable[str]:
+    def possible_holdings(self, who: Subject, rights: Set[str]) -> Iterable[str]:
         """Where the subject might come by one of these rights, not counting what lies below."""
         view = who.view
-        yield from view.owned(who.name) if who.name in who.principals() else ()
+        yield from view.owned(who.name)
         for principal in who.principals():
             for id in view.granted(principal):
                 row = view.rows(id).get(principal)
-                if row is not None and any(right in rights for right in row.allow):
+                if row is not None and not rights.isdisjoint(row.allow):
                     yield id
 
 

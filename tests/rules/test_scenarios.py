@@ -1,12 +1,15 @@
 """tests/scenarios, run in memory. Each check is also asked through `explain`, `who` and `what`."""
 
+import re
 from pathlib import Path
 
 import pytest
 
+from ledger.rules import RULE_SETS
 from tests.support.notation import play, scenarios
 
-FILES = sorted((Path(__file__).parent.parent / "scenarios").glob("*.txt"))
+ROOT = Path(__file__).parents[2]
+FILES = sorted((ROOT / "tests" / "scenarios").glob("*.txt"))
 
 
 @pytest.mark.parametrize(
@@ -19,3 +22,10 @@ FILES = sorted((Path(__file__).parent.parent / "scenarios").glob("*.txt"))
 )
 def test_scenario(rules, mode, lines):
     play(rules, "\n".join(lines), mode=mode)
+
+
+@pytest.mark.parametrize("rules", RULE_SETS)
+def test_the_manual_has_a_page_whose_example_is_true(rules):
+    page = (ROOT / "docs" / "rules" / f"{rules}.md").read_text()
+    (example,) = re.findall(r"```scenario\n(.*?)```", page, re.DOTALL)
+    play(rules, example)
