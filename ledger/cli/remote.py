@@ -1,0 +1,114 @@
+"""How a command finds the service, and the flags that such commands share."""
+
+import ipaddress
+import re
+import sys
+from datetime import UTC, datetime, time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
+
+import typer
+
+from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, data_dir_or_default
+from ledger.model.errors import Invalid, Unauthenticated
+from ledger.model.names import quoted
+from ledger.model.points import Point, parse_point
+from ledger.model.validation import in_utc
+from ledger.service.datadir import DataDir
+
+if TYPE_CHECKING:
+    from ledger.client import Client
+
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+
+LedgerArgument = Annotated[str, typer.Argument(metavar="LEDGER", help="The ledger's name.")]
+UrlFlag = Annotated[
+    str | None, typer.Option("--url", metavar="URL", help="The service. [default: the local one]")
+]
+TokenFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--token",
+        metavar="TOKEN",
+        help="Safer as ACL_LEDGER_TOKEN, which `ps` does not show. [default: the local admin token]",
+    ),
+]
+AtFlag = Annotated[
+    str | None,
+    typer.Option(
+        "--at", metavar="WHEN", help="Ask about the past: a position, a time, or a date (its end, in UTC)."
+    ),
+]
+
+
+def connect(url: str | None, token: str | None, data_dir: Path | None, retry_seconds: float = 5) -> "Client":
+    """A client of the service that the flags name, by default the one that runs on the data directory."""
+    from ledger.client import Client  # Here, so that `--help` need not wait for aiohttp.
+    from ledger.client.transport import base_url
+
+    local = DataDir(data_dir_or_default(data_dir))
+    local_url = _local_url(local)
+    url = local_url if url is None else base_url(url)
+    if token is None:
+        if url != local_url and not _is_loopback(url):
+            raise Unauthenticated(
+                f"--token: is needed for {url}; the local admin token is not sent to another machine"
+            )
+        token = _admin_token(local)
+    return Client(url, token, retry_seconds=retry_seconds)
+
+
+def point(flag: str, text: str | None, *, start: bool = False) -> Point | None:
+    """A position, or else a `moment`."""
+    if text is not None and text.isascii() and text.isdigit():
+        return parse_point(flag, text)
+    return moment(flag, text, start=start, expected="a position, a date")
+
+
+def moment(flag: str, text: str | None, *, start: bool = False, expected: str = "a date") -> datetime | None:
+    """A date means its end, or its `start`. Where the zone is left out it is UTC, and the user is told."""
+    if text is None:
+        return None
+    try:
+        if not _DATE.match(text):
+            raise ValueError
+        when = datetime.fromisoformat(text.upper())
+    except ValueError:
+        raise Invalid(
+            f"{flag}: expected {expected} such as 2026-03-01 or a time such as 2026-03-01T09:30:00Z, "
+            f"got {quoted(text)}"
+        ) from None
+    if when.tzinfo is not None:
+        return in_utc(flag, when)
+    if _DATE.fullmatch(text):
+        print(f"{flag} {text} means the {'start' if start else 'end'} of that day, in UTC.", file=sys.stderr)
+        return datetime.combine(when, time.min if start else time.max, UTC)
+    print(f"{flag} {when} has no time zone, and is taken as UTC.", file=sys.stderr)
+    return when.replace(tzinfo=UTC)
+
+
+def _local_url(local: DataDir) -> str:
+    """A running node leaves its address in its data directory."""
+    try:
+        return (local.path / "url").read_text().strip()
+    except OSError:
+        return f"http://{DEFAULT_HOST}:{DEFAULT_PORT}"
+
+
+def _admin_token(local: DataDir) -> str:
+    try:
+        return local.admin_token.read_text(errors="replace")
+    except OSError as error:
+        raise Unauthenticated(
+            f"--token: none was given, and {local.admin_token} cannot be read ({error.strerror}). "
+            "Start `acl-ledger serve`, or give --data-dir, or --url and --token."
+        ) from None
+
+
+def _is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

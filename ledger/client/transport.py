@@ -1,0 +1,205 @@
+"""HTTP to one service: the token, retries, and problem documents as exceptions."""
+
+import asyncio
+import random
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime
+from ssl import SSLContext
+from typing import TypeVar
+from urllib.parse import urlencode
+
+import aiohttp
+import msgspec
+from aiohttp import hdrs
+from yarl import URL
+
+from ledger.model import errors
+from ledger.model.errors import Invalid, LedgerError, Overloaded, Unauthenticated, Unavailable
+from ledger.model.names import check_text, quoted
+from ledger.model.validation import in_utc
+from ledger.wire.ledgers import Problem
+
+Query = Mapping[str, object]
+
+_T = TypeVar("_T")
+
+_CONNECT_SECONDS = 10
+_FIRST_PAUSE_SECONDS = 0.1
+_LONGEST_PAUSE_SECONDS = 2.0
+_NEVER_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
+_ERRORS: dict[int, type[LedgerError]] = {
+    400: Invalid,
+    401: Unauthenticated,
+    403: errors.Forbidden,
+    404: errors.NotFound,
+    408: Unavailable,
+    409: errors.Conflict,
+    413: errors.TooLarge,
+    415: Invalid,
+    422: Invalid,
+    429: Overloaded,
+    502: Unavailable,
+    503: Unavailable,
+    504: Unavailable,
+}
+
+
+class Transport:
+    def __init__(
+        self, url: str, token: str, timeout_seconds: float, retry_seconds: float, ssl: SSLContext | None
+    ) -> None:
+        self.url = base_url(url)
+        token = token.strip()
+        if not token or not (token.isascii() and token.isprintable()):
+            raise Unauthenticated("token: is empty, or holds characters that no token has")
+        self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        self._timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=timeout_seconds)
+        self._retry_seconds = retry_seconds
+        self._ssl = ssl
+        self._session: aiohttp.ClientSession | None = None
+        self._has_answered = False
+
+    async def close(self) -> None:
+        if self._session is not None:
+            session, self._session = self._session, None
+            await session.close()
+
+    async def send(
+        self, method: str, path: str, query: Query | None, body: object = None, *, repeatable: bool
+    ) -> bytes:
+        """The body of the answer. A refused event's problem document is an answer, not an error.
+
+        A request that may have been acted on is sent again only if it is `repeatable`. A service
+        that has never answered is not waited for, since its address is the likelier fault.
+        """
+        data = None if body is None else encode(body)
+        deadline, waits = time.monotonic() + self._retry_seconds, pauses()
+        while True:
+            pause = next(waits)
+            try:
+                with self._losses():
+                    async with await self._open(method, path, query, data) as response:
+                        pause = max(pause, _retry_after_seconds(response))
+                        return _answer(response, await response.read())
+            except (Overloaded, Unavailable) as error:
+                harmless = repeatable or isinstance(error, Overloaded)
+                if isinstance(error.__cause__, _NEVER_SENT):
+                    harmless = self._has_answered
+                if not harmless or time.monotonic() + pause > deadline:
+                    raise
+            await asyncio.sleep(pause)
+
+    async def chunks(self, path: str, query: Query | None) -> AsyncGenerator[bytes, None]:
+        """The body of a GET as it arrives, after one empty chunk that says it has begun. Not retried."""
+        with self._losses():
+            async with await self._open("GET", path, query, None) as response:
+                if response.status >= 300:
+                    _answer(response, await response.read())
+                yield b""
+                async for chunk in response.content.iter_any():
+                    yield chunk
+
+    async def _open(
+        self, method: str, path: str, query: Query | None, data: bytes | None
+    ) -> aiohttp.ClientResponse:
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                headers=self._headers, timeout=self._timeout, cookie_jar=aiohttp.DummyCookieJar()
+            )
+        given = {name: _as_text(name, value) for name, value in (query or {}).items() if value is not None}
+        response = await self._session.request(
+            method,
+            URL(f"{self.url}{path}?{urlencode(given)}", encoded=True),
+            data=None if data is None else _pieces(data) if len(data) > 2**19 else data,
+            allow_redirects=False,
+            ssl=self._ssl or True,
+        )
+        self._has_answered = True
+        return response
+
+    @contextmanager
+    def _losses(self) -> Iterator[None]:
+        try:
+            yield
+        except _NEVER_SENT as error:
+            raise Unavailable(f"url: cannot reach {self.url}: {error}") from error
+        except (aiohttp.ClientError, OSError) as error:
+            # The text of a ClientResponseError is left out: it can run to a page.
+            cause = "it does not speak HTTP" if isinstance(error, aiohttp.ClientResponseError) else error
+            raise Unavailable(f"url: no whole answer came from {self.url}: {cause}") from None
+
+
+def base_url(text: str) -> str:
+    """The URL of a service, with no final slash. It may have a path, as behind a proxy."""
+    try:
+        check_text("url", text)
+        url = URL(text.strip())
+        usable = url.scheme in ("http", "https") and url.host and not (url.query_string or url.fragment)
+    except ValueError:
+        usable = False
+    if "@" in text:
+        raise Invalid("url: holds a user name or a password; the service takes only a token")
+    if not usable:
+        raise Invalid(f"url: expected one such as http://127.0.0.1:8470, got {quoted(text)}")
+    return str(url).rstrip("/")
+
+
+def pauses() -> Iterator[float]:
+    """Seconds to wait before each retry: longer every time, and not in step with other clients."""
+    longest = _FIRST_PAUSE_SECONDS
+    while True:
+        yield random.uniform(longest / 2, longest)
+        longest = min(2 * longest, _LONGEST_PAUSE_SECONDS)
+
+
+def encode(body: object) -> bytes:
+    try:
+        return msgspec.json.encode(body)
+    except UnicodeEncodeError:
+        raise Invalid("body: holds a lone surrogate or bytes that are not UTF-8") from None
+
+
+def decode(data: bytes, answer: type[_T]) -> _T:
+    try:
+        return msgspec.json.decode(data, type=answer)
+    except (ValueError, RecursionError) as error:
+        raise LedgerError(f"url: the answer is not one that acl-ledger gives ({error})") from None
+
+
+def _answer(response: aiohttp.ClientResponse, content: bytes) -> bytes:
+    status = response.status
+    if status < 300:
+        return content
+    if status < 400:
+        target = quoted(response.headers.get(hdrs.LOCATION, ""))
+        raise LedgerError(f"url: redirects to {target}, and the token follows no redirect")
+    error = _ERRORS.get(status, LedgerError)
+    try:
+        problem = decode(content, Problem)
+    except LedgerError:
+        raise error(f"url: answered with status {status}, and not as acl-ledger does") from None
+    if problem.outcome == "refused":
+        return content
+    raise error(problem.detail)
+
+
+def _retry_after_seconds(response: aiohttp.ClientResponse) -> float:
+    text = response.headers.get(hdrs.RETRY_AFTER, "")
+    return float(text) if text.isascii() and text.isdigit() else 0
+
+
+def _as_text(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, datetime):
+        return in_utc(name, value).isoformat()
+    check_text(name, text := str(value))
+    return text
+
+
+async def _pieces(data: bytes) -> AsyncIterator[bytes]:
+    """aiohttp warns of a large body in one piece, which would hold up the event loop."""
+    for start in range(0, len(data), 2**18):
+        yield data[start : start + 2**18]
