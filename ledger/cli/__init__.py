@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import signal
 import sys
 import traceback
 
@@ -19,6 +20,8 @@ def main() -> None:
     except (LedgerError, OSError) as error:
         print(f"acl-ledger: {printable(str(error), keep_lines=True)}", file=sys.stderr)
         sys.exit(EXIT_ERROR)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
     except Exception:  # Python's own status would be 1, which a script reads as "denied".
         traceback.print_exc()
         sys.exit(EXIT_ERROR)

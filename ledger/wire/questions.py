@@ -31,6 +31,10 @@ class Decision(Struct, gc=False, omit_defaults=True):
     position: int
     because: list[Step] | None = None
 
+    def __bool__(self) -> bool:
+        """Otherwise `if decision:` would allow everything."""
+        return self.allowed
+
 
 class Check(Struct, gc=False, omit_defaults=True, forbid_unknown_fields=True):
     principal: str
