@@ -157,6 +157,13 @@ def test_if_version_is_a_conflict_once_the_version_has_moved_on():
     assert reason("bob updated doc", 1) == "forbidden"
 
 
+@pytest.mark.parametrize("name", RULE_SETS)
+def test_system_has_every_right_without_a_row(name):
+    ledger = play(name, "system created x kind=folder\n? system delete x -> yes\n? system share x -> yes")
+    rights = ledger.rules.vocabulary.rights.names
+    assert all(ledger.check("system", right, "x") for right in rights)
+
+
 def test_an_empty_row_in_a_replaced_acl_is_dropped():
     for name in RULE_SETS:
         ledger = play(name, "system created x kind=folder")
