@@ -3,25 +3,27 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ledger.cli.app import EXIT_NO, DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
 from ledger.cli.terminal import print_json, printable
 from ledger.model.errors import Invalid, NotFound
-from ledger.store.database import Database
-from ledger.store.embedded import reach_postgres
-from ledger.store.guards import GuardAudit, audit_guards
-from ledger.store.migrate import migrate
-from ledger.store.roles import Roles, Urls
+
+if TYPE_CHECKING:  # The commands import these as they run, so that client commands need not wait for asyncpg.
+    from ledger.store.guards import GuardAudit
+    from ledger.store.roles import Urls
 
 
 @asynccontextmanager
 async def reach_database(
     data_dir: Path | None, url: str | None, *, create: bool = False
-) -> AsyncIterator[Urls]:
+) -> AsyncIterator["Urls"]:
     """The database that --data-dir and --database name. The embedded one is started if it is not running."""
+    from ledger.store.embedded import reach_postgres
+    from ledger.store.roles import Urls
+
     if url is not None:
         yield Urls(url, url, url)
         return
@@ -45,10 +47,9 @@ def migrate_command(
     as_json: JsonFlag = False,
 ) -> None:
     """Bring the database up to this release, and install every guard that the login can."""
-    roles = Roles(service_role, projector_role)
-    if database is None and roles != Roles():
+    if database is None and (service_role or projector_role):
         raise Invalid("database: is missing; the embedded database has its own roles")
-    applied, audit = run(_migrate(data_dir, database, roles))
+    applied, audit = run(_migrate(data_dir, database, service_role, projector_role))
     if as_json:
         print_json({"applied": applied, "missing_guards": audit.missing, "broken_guards": audit.broken})
     else:
@@ -62,8 +63,15 @@ def migrate_command(
         raise typer.Exit(EXIT_NO)
 
 
-async def _migrate(data_dir: Path | None, url: str | None, roles: Roles) -> tuple[list[str], GuardAudit]:
+async def _migrate(
+    data_dir: Path | None, url: str | None, service: str | None, projector: str | None
+) -> tuple[list[str], "GuardAudit"]:
+    from ledger.store.database import Database
+    from ledger.store.guards import audit_guards
+    from ledger.store.migrate import migrate
+    from ledger.store.roles import Roles
+
     async with reach_database(data_dir, url, create=True) as urls:
-        applied = await migrate(urls.admin, roles if url else urls.roles, mend=True)
+        applied = await migrate(urls.admin, Roles(service, projector) if url else urls.roles, mend=True)
         async with await Database.open(urls.admin) as db, db.connection() as connection:
             return applied, await audit_guards(connection)

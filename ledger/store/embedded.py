@@ -26,6 +26,7 @@ from urllib.parse import quote
 import msgspec
 
 from ledger.model.errors import Conflict, Unavailable
+from ledger.store.files import sync
 from ledger.store.programs import Programs, copy_programs, installed_programs, last_lines
 from ledger.store.roles import Roles, Urls
 
@@ -278,14 +279,6 @@ def _write_private(path: Path, content: bytes) -> None:
     draft.write_bytes(content)
     sync(draft)
     draft.replace(path)
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _is_locked(path: Path) -> bool:
