@@ -7,7 +7,17 @@ from ledger.model.entries import Effect
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.facts import Node, View
-from ledger.model.names import ADMIN_ROLE, check_owner, is_group, is_role, is_user, quoted
+from ledger.model.names import (
+    ADMIN_ROLE,
+    AUTHENTICATED,
+    EVERYONE,
+    check_owner,
+    is_group,
+    is_named_principal,
+    is_role,
+    is_user,
+    quoted,
+)
 from ledger.rules import arvados_paths as paths
 from ledger.rules.case import Case, find, obstacle
 from ledger.rules.findings import Finding, Steps, all_of, no, yes
@@ -109,6 +119,14 @@ class Arvados(Policy):
 
     def possible_holdings(self, who: Subject, rights: Set[str]) -> Iterable[str]:
         return paths.all_reached(who, _lowest(rights))
+
+    def upstream(self, view: View, principal: str) -> Iterable[str]:
+        return view.members(principal) if is_role(principal) else paths.tails_through(view, principal)
+
+    def downstream(self, view: View, id: str) -> Iterable[str]:
+        return (
+            paths.heads_after(view, id) if is_named_principal(id) or id in (AUTHENTICATED, EVERYONE) else ()
+        )
 
 
 def _lowest(rights: Set[str]) -> str:

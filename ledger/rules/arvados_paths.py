@@ -87,6 +87,20 @@ def all_leading_to(view: View, goal: str, level: str) -> Collection[str]:
     return behind.leading
 
 
+def tails_through(view: View, id: str) -> list[str]:
+    """Where the edges begin by which a path goes on through this user or group."""
+    return [tail for tail, worth in _edges_into(view, id, iter) if worth == _MANAGE or not is_user(id)]
+
+
+def heads_after(view: View, id: str) -> list[str]:
+    """Where this principal's edges end, less the users through whom no path goes on."""
+    heads = list(view.owned(id))
+    for head in view.granted(id):
+        if not is_user(head) or ((row := view.rows(head).get(id)) and row.allow == ("can_manage",)):
+            heads.append(head)
+    return heads
+
+
 def _ahead(who: Subject, level: str) -> _Ahead:
     ahead: _Ahead | None = who.memo.get(level)
     if ahead is None:

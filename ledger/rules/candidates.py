@@ -25,7 +25,7 @@ def possible_resources(policy: Policy, who: Subject, action: str, under: str | N
     found: Iterable[str]
     if under is not None and view.node(under) is None:
         return set()
-    if who.is_system or (who.is_admin and (policy.admin_actions is None or action in policy.admin_actions)):
+    if who.is_system or (who.is_admin and ADMIN_ROLE in policy.roles_behind(action)):
         found = view.resources() if under is None else [under, *descendants(view, under)]
     elif under is not None and policy.reaches_down and _held_from_above(who, under):
         found = [under, *descendants(view, under)]

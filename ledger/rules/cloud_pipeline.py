@@ -1,6 +1,6 @@
 """The `cloud-pipeline` rules, after the "Permissions" chapter of EPAM Cloud Pipeline's manual."""
 
-from collections.abc import Set
+from collections.abc import Collection, Set
 from typing import NamedTuple
 
 from ledger.model import events
@@ -115,6 +115,12 @@ class CloudPipeline(Policy):
 
     def rights_behind(self, action: str) -> Set[str]:
         return {"write", "execute"} if action in ("create", "delete") else super().rights_behind(action)
+
+    def roles_behind(self, action: str) -> Collection[str]:
+        managers = [
+            kind.manager for kind in KINDS.values() if kind.manager and action in ("create", "delete")
+        ]
+        return [*super().roles_behind(action), *managers]
 
 
 def _speak(who: Subject, right: str, node: Node) -> Word | None:

@@ -9,7 +9,7 @@ from ledger.model import events
 from ledger.model.entries import Effect, Status
 from ledger.model.events import Event
 from ledger.model.facts import Node, Row, View
-from ledger.model.names import is_named_principal, quoted
+from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_named_principal, is_user, quoted
 from ledger.model.tree import contents, descendants
 from ledger.rules.case import Case, find, obstacle
 from ledger.rules.chain import chain
@@ -187,7 +187,7 @@ class Policy(ABC):
     def first_status(self, kind: str) -> Status | None:
         return None
 
-    # Where `who` and `what` look. These may find too much, but never too little.
+    # Where `who`, `what` and `diff` look. These may find too much, but never too little.
 
     def rights_behind(self, action: str) -> Set[str]:
         """The rights of which a row must allow one, if it is to count towards the action."""
@@ -212,6 +212,20 @@ class Policy(ABC):
                 row = view.rows(id).get(principal)
                 if row is not None and not rights.isdisjoint(row.allow):
                     yield id
+
+    def roles_behind(self, action: str) -> Collection[str]:
+        """The roles that count towards the action without any row."""
+        return (ADMIN_ROLE,) if self.admin_actions is None or action in self.admin_actions else ()
+
+    def upstream(self, view: View, principal: str) -> Iterable[str]:
+        """The principals that directly come by whatever this one holds."""
+        return () if is_user(principal) else view.members(principal)
+
+    def downstream(self, view: View, id: str) -> Iterable[str]:
+        """Where rights go next, from whoever stands for this principal or holds this resource."""
+        if is_named_principal(id) or id in (AUTHENTICATED, EVERYONE):
+            return [*view.groups(id), *view.granted(id)]
+        return view.children(id) if self.reaches_down else ()
 
 
 def as_admin_only(who: Subject, deed: str) -> Finding:

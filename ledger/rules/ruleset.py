@@ -32,6 +32,11 @@ class RuleSet:
         self.vocabulary = policy.vocabulary
         self.rights_table = rights_table
         self.genesis = policy.genesis
+        # The right behind sharing, as an action that no conflict stands in the way of.
+        self.managing_action = need if isinstance(need := policy.needs["share"], str) else "change_owner"
+        # Where a change can matter. `Policy` describes each.
+        self.reaches_down, self.roles_behind = policy.reaches_down, policy.roles_behind
+        self.upstream, self.downstream = policy.upstream, policy.downstream
 
     def validate(self, event: Event) -> None:
         """Raise `Invalid` if a well-formed event uses something that these rules lack."""

@@ -2,6 +2,7 @@
 
 from ledger.model.errors import Invalid
 from ledger.model.names import is_named_principal
+from tests.support.api import principal
 from tests.support.memory import MemoryLedger
 
 TYPES = {
@@ -54,12 +55,21 @@ def event(line):
     """The JSON form of `ann granted doc principal=bob allow=read`."""
     actor, verb, subject, *words = line.split()
     field = "group" if verb in ("added", "removed") else "resource"
-    return {"type": TYPES[verb], "actor": principal(actor), field: subject, **_fields(words)}
+    return {"type": TYPES[verb], "actor": principal(actor), field: subject, **fields(words)}
 
 
-def principal(name):
-    built_in = name in ("system", "anonymous", "authenticated", "everyone")
-    return name if built_in or is_named_principal(name) else f"user:{name}"
+def fields(words):
+    found = {}
+    for field, value in (word.split("=", 1) for word in words):
+        if field == "rows":
+            found["acl"] = [_row(*row.rsplit(":", 1)) for row in value.split(",") if row]
+        elif field in ("allow", "deny", "rights"):
+            found[field] = value.split(",")
+        elif field in ("principal", "owner", "member") and value not in _CONSTANTS:
+            found[field] = principal(value)
+        else:
+            found[field] = _CONSTANTS.get(value, value)
+    return found
 
 
 def _submit(ledger, line, event, wanted):
@@ -73,7 +83,7 @@ def _submit(ledger, line, event, wanted):
 
 def _check(ledger, line, words, wanted):
     rules, state = ledger.rules, ledger.state
-    user, action, resource, kind = principal(words[0]), words[1], words[2], _fields(words[3:]).get("kind")
+    user, action, resource, kind = principal(words[0]), words[1], words[2], fields(words[3:]).get("kind")
     allowed, steps = rules.explain(state, user, action, resource, kind)
     assert ledger.check(user, action, resource, kind) == allowed == wanted, f"{line}: {steps}"
     assert steps, f"{line}: no explanation"
@@ -86,7 +96,7 @@ def _check(ledger, line, words, wanted):
 def _acl(ledger, line, words):
     node = ledger.state.node(words[0])
     assert node is not None, f"{line}: does not exist"
-    for field, wanted in _fields(words[1:]).items():
+    for field, wanted in fields(words[1:]).items():
         if field == "acl":
             got = {
                 name: (row.allow, row.deny) for name, row in ledger.rules.acl(ledger.state, node.id).items()
@@ -95,20 +105,6 @@ def _acl(ledger, line, words):
         else:
             got = getattr(node, field)
         assert got == wanted, f"{line}: {field} is {got}"
-
-
-def _fields(words):
-    fields = {}
-    for field, value in (word.split("=", 1) for word in words):
-        if field == "rows":
-            fields["acl"] = [_row(*row.rsplit(":", 1)) for row in value.split(",") if row]
-        elif field in ("allow", "deny", "rights"):
-            fields[field] = value.split(",")
-        elif field in ("principal", "owner", "member") and value not in _CONSTANTS:
-            fields[field] = principal(value)
-        else:
-            fields[field] = _CONSTANTS.get(value, value)
-    return fields
 
 
 def _row(name, text):
