@@ -95,7 +95,8 @@ def read_checkpoint(directory: Path, path: str, verifier: Verifier) -> Checkpoin
     try:
         return open_checkpoint(note, verifier)
     except Tampered as error:
-        raise Tampered(f"{directory / path}: {str(error).removeprefix('checkpoint: ')}") from None
+        cause = str(error).removeprefix("checkpoint: ")
+        raise Tampered(f"{directory / path}: {cause}. It is damaged, or pins another origin or key") from None
 
 
 def read_file(directory: Path, path: str) -> bytes:

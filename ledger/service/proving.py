@@ -26,7 +26,8 @@ def checkpoint(service: Service, ledger: Ledger, *, witnessed: bool = False) -> 
 
 async def tile(service: Service, ledger: Ledger, wanted: Tile) -> bytes:
     """Any width that the tile has ever had is served, and for ever."""
-    size, root = _tree_with(ledger, wanted)
+    _require_tile(ledger, wanted)
+    size, root = ledger.size, ledger.tip.frontier.root()
     async with _reading(service, ledger) as connection:
         tiles = await verified.read_tiles(
             connection, ledger.name, size, root, tiles_for(size, [wanted.start])
@@ -35,11 +36,16 @@ async def tile(service: Service, ledger: Ledger, wanted: Tile) -> bytes:
 
 
 async def bundle(service: Service, ledger: Ledger, wanted: Tile) -> bytes:
-    size, root = _tree_with(ledger, wanted)
+    _require_tile(ledger, wanted)
     positions = range(wanted.start, wanted.stop)
+    found = await entries(service, ledger, positions)
+    return format_bundle(found[position] for position in positions)
+
+
+async def entries(service: Service, ledger: Ledger, positions: Collection[int]) -> dict[int, bytes]:
+    size, root = ledger.size, ledger.tip.frontier.root()
     async with _reading(service, ledger) as connection:
-        entries = await verified.read_entries_at(connection, ledger.name, size, root, positions)
-    return format_bundle(entries[position] for position in positions)
+        return await verified.read_entries_at(connection, ledger.name, size, root, positions)
 
 
 async def proofs(service: Service, ledger: Ledger, note: bytes, positions: Collection[int]) -> list[str]:
@@ -54,13 +60,9 @@ async def proofs(service: Service, ledger: Ledger, note: bytes, positions: Colle
 
 async def receipts(service: Service, ledger: Ledger, positions: Sequence[int]) -> list[Receipt]:
     """The entries are read back, so a receipt also shows that the database stored what was signed."""
-    note, frontier = checkpoint(service, ledger), ledger.tip.frontier
-    async with _reading(service, ledger) as connection:
-        entries = await verified.read_entries_at(
-            connection, ledger.name, frontier.size, frontier.root(), set(positions)
-        )
-    texts = await proofs(service, ledger, note, positions)
-    return [Receipt(entries[position], text) for position, text in zip(positions, texts, strict=True)]
+    found = await entries(service, ledger, set(positions))
+    texts = await proofs(service, ledger, checkpoint(service, ledger), positions)
+    return [Receipt(found[position], text) for position, text in zip(positions, texts, strict=True)]
 
 
 async def consistency(service: Service, ledger: Ledger, old_size: int, tree: Checkpoint) -> list[bytes]:
@@ -78,10 +80,9 @@ async def _subtrees(
     return cache(subtrees_in(tree.size, tiles))
 
 
-def _tree_with(ledger: Ledger, wanted: Tile) -> tuple[int, bytes]:
+def _require_tile(ledger: Ledger, wanted: Tile) -> None:
     if wanted.stop > ledger.size:
         raise NotFound(f"path: a log of {ledger.size} entries has no such tile")
-    return ledger.size, ledger.tip.frontier.root()
 
 
 @asynccontextmanager

@@ -6,7 +6,7 @@ import pytest
 from ledger.model.errors import Tampered
 from ledger.proofs.merkle import prove_inclusion
 from ledger.proofs.note import Signer
-from ledger.proofs.receipt import Proof, check_receipt, format_proof, parse_proof
+from ledger.proofs.receipt import Proof, check_receipt, check_receipts, format_proof, parse_proof
 from ledger.wire.ledgers import Receipt
 from tests.support.logs import SIGNER, MemoryLog, plain_root
 
@@ -66,3 +66,29 @@ def test_an_entry_must_know_its_own_position():
 def test_a_proof_has_one_spelling(old, new):
     with pytest.raises(Tampered):
         check_receipt(Receipt(RECEIPT.entry, RECEIPT.proof.replace(old, new)), SIGNER.verifier)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [RECEIPT, {"position": 5, "outcome": "applied", "receipt": RECEIPT}, {"results": [{"receipt": RECEIPT}]}],
+)
+def test_a_receipt_is_found_in_every_shape_of_answer(answer):
+    ((found, entry),) = check_receipts(msgspec.json.encode(answer), SIGNER.verifier)
+    assert (found, entry.position) == (RECEIPT, 5)
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        msgspec.Raw(b"not JSON"),
+        msgspec.Raw(b'{"results":[' * 100_000),
+        {"results": []},
+        {"results": [{"receipt": RECEIPT}, {"position": 6}]},
+        {"position": 4, "receipt": RECEIPT},
+        {"outcome": "refused", "receipt": RECEIPT},
+    ],
+    ids=range(6),
+)
+def test_an_answer_passes_only_if_receipts_bear_out_all_its_results(answer):
+    with pytest.raises(Tampered):
+        check_receipts(msgspec.json.encode(answer), SIGNER.verifier)
