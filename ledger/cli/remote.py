@@ -12,7 +12,7 @@ import typer
 
 from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, data_dir_or_default
 from ledger.model.errors import Invalid, Unauthenticated
-from ledger.model.names import quoted
+from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, quoted
 from ledger.model.points import Point, parse_point
 from ledger.model.validation import in_utc
 from ledger.service.datadir import DataDir
@@ -86,6 +86,16 @@ def moment(flag: str, text: str | None, *, start: bool = False, expected: str = 
         return datetime.combine(when, time.min if start else time.max, UTC)
     print(f"{flag} {when} has no time zone, and is taken as UTC.", file=sys.stderr)
     return when.replace(tzinfo=UTC)
+
+
+def as_user(name: str) -> str:
+    """Where only a user makes sense, `ann` will do for `user:ann`."""
+    is_bare = name and ":" not in name and name not in (ANONYMOUS, SYSTEM, AUTHENTICATED, EVERYONE)
+    return f"user:{name}" if is_bare else name
+
+
+def shown_time(when: datetime) -> str:
+    return when.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
 
 
 def _local_url(local: DataDir) -> str:

@@ -1,0 +1,75 @@
+"""`demo`: the service on a scratch directory, with a year of history and things to try."""
+
+import shlex
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ledger.cli import story
+from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, app, run
+from ledger.daemon.logs import start_logging
+from ledger.daemon.settings import Logs, Settings
+from ledger.daemon.signals import forever, until_signalled
+
+
+@app.command()
+def demo(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = DEFAULT_HOST,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help=f"[default: {DEFAULT_PORT}, or else a free one]")
+    ] = None,
+) -> None:
+    """Try it out: run the service with an example, until Ctrl-C. Nothing is kept."""
+    logs = Logs("text", "warning")
+    start_logging(logs, "demo")
+    with tempfile.TemporaryDirectory(prefix="acl-demo-") as scratch:
+        port = _usual_port(host) if port is None else port
+        run(until_signalled(_serve(Settings(data_dir=scratch, host=host, port=port, logs=logs))))
+
+
+async def _serve(settings: Settings) -> None:
+    from ledger.client import AsyncClient
+    from ledger.daemon.serving import serving
+
+    async with serving(settings) as node:
+        today, token = datetime.now(UTC).date(), node.service.data_dir.admin_token.read_text().strip()
+        async with AsyncClient(node.url, token) as client:
+            await client.create_ledger(story.LEDGER, rules=story.RULES, mode=story.MODE)
+            results = await client.ledger(story.LEDGER).submit_batch(story.story(today))
+        print(f"acl-ledger is listening on {node.url}\n")
+        print(f"The ledger `{story.LEDGER}` holds {len(results)} events: a year at an invented company.")
+        print("Try these in another terminal.\n")
+        for question, arguments in _things_to_try(today):
+            print(f"  # {question}")
+            print(f"  {shlex.join([*_program(), *arguments.split(), '--data-dir', settings.data_dir])}\n")
+        print("Ctrl-C stops the demo and removes its data.", flush=True)
+        await forever()
+
+
+def _things_to_try(today: date) -> Iterator[tuple[str, str]]:
+    name, leak = story.LEDGER, story.day(today, 26, story.WED)
+    yield (
+        "A contractor left months ago. Can Kit still read the deploy keys, and why?",
+        f"check {name} user:kit read /engineering/deploy-keys --explain",
+    )
+    yield f"Who could read the payroll on {leak}?", f"who {name} read /finance/payroll --at {leak}"
+
+
+def _program() -> list[str]:
+    """This command by its full path, since another terminal may not have it on PATH."""
+    script = Path(sys.argv[0]).absolute()
+    return [sys.executable, "-m", "ledger"] if script.suffix == ".py" else [str(script)]
+
+
+def _usual_port(host: str) -> int:
+    try:
+        with socket.create_server((host, DEFAULT_PORT)):
+            return DEFAULT_PORT
+    except OSError:
+        return 0

@@ -1,0 +1,65 @@
+"""`create` and `ledgers`."""
+
+from typing import Annotated
+
+import msgspec
+import typer
+
+from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect, shown_time
+from ledger.cli.terminal import print_json, print_table, printable
+from ledger.model.decoding import decode
+from ledger.model.events import Mode
+from ledger.wire.ledgers import Ledgers
+
+_rights = msgspec.json.Decoder(dict[str, list[str]])
+
+
+@app.command()
+def create(
+    name: LedgerArgument,
+    rules: Annotated[
+        str, typer.Option(metavar="NAME", help="standard, irods, arvados, cedar, cloud-pipeline or enonic.")
+    ] = "standard",
+    mode: Annotated[
+        Mode, typer.Option(help="enforce: the ledger is the authority. record: another system is.")
+    ] = "enforce",
+    rights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="JSON",
+            help="For the standard rules: each right and those it implies, "
+            'as in {"read": [], "write": ["read"], "manage": ["write"]}.',
+        ),
+    ] = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Create a ledger. Its rules, mode and rights are fixed for good."""
+    table = None if rights is None else decode(rights.encode(errors="surrogateescape"), _rights, "--rights")
+    with connect(url, token, data_dir) as client:
+        info = client.create_ledger(name, rules=rules, mode=mode, rights=table)
+    if json:
+        print_json(info)
+    else:
+        print(printable(f"Created {info.name}, with the {info.rules} rules in {info.mode} mode."))
+        print(printable(f"Actions: {', '.join(info.actions)}"))
+        print(printable(f"Keep this key, which verifies its log: {info.vkey}"))
+
+
+@app.command()
+def ledgers(
+    json: JsonFlag = False, url: UrlFlag = None, token: TokenFlag = None, data_dir: DataDirFlag = None
+) -> None:
+    """List the ledgers, each with the key that verifies its log."""
+    with connect(url, token, data_dir) as client:
+        found = client.ledgers()
+    if json:
+        print_json(Ledgers(found))
+    else:
+        print_table(
+            ("name", "rules", "mode", "entries", "created", "vkey"),
+            ((i.name, i.rules, i.mode, f"{i.size:,}", shown_time(i.created_at), i.vkey) for i in found),
+        )

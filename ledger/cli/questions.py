@@ -1,0 +1,144 @@
+"""`check`, `who`, `what` and `acl`: who may do what, now or in the past."""
+
+import sys
+from collections.abc import Iterable
+from typing import Annotated
+
+import typer
+
+from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
+from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
+from ledger.cli.terminal import print_json, print_table, printable
+from ledger.wire.questions import Decision, What, Who
+
+PrincipalArgument = Annotated[
+    str, typer.Argument(metavar="PRINCIPAL", help="user:NAME or just NAME; anonymous; system.")
+]
+ActionArgument = Annotated[
+    str, typer.Argument(metavar="ACTION", help="Such as read, update, share or delete; or a right.")
+]
+ResourceArgument = Annotated[str, typer.Argument(metavar="RESOURCE", help="The resource's id.")]
+ChildKindFlag = Annotated[
+    str | None, typer.Option("--kind", metavar="KIND", help="For the action create: the kind of the child.")
+]
+
+_OPEN_TO = {
+    "everyone": "everyone (anyone at all, signed in or not)",
+    "authenticated": "authenticated (any user, also one whom the ledger has never seen)",
+}
+
+
+@app.command()
+def check(
+    name: LedgerArgument,
+    principal: PrincipalArgument,
+    action: ActionArgument,
+    resource: ResourceArgument,
+    at: AtFlag = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Show the steps that decided.")] = False,
+    kind: ChildKindFlag = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """May this user do this? Exit with 0 if so, and with 1 if not."""
+    query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
+    with connect(url, token, data_dir) as client:
+        decision = client.ledger(name).request(
+            "GET", "check", Decision, query | {"at": point("--at", at), "explain": explain}
+        )
+    if json:
+        print_json(decision)
+    else:
+        print("allowed" if decision.allowed else "denied")
+        if decision.because:
+            print_table(("entry", "because"), ((step.position, step.text) for step in decision.because))
+    if not decision.allowed:
+        raise typer.Exit(EXIT_NO)
+
+
+@app.command()
+def who(
+    name: LedgerArgument,
+    action: ActionArgument,
+    resource: ResourceArgument,
+    at: AtFlag = None,
+    kind: ChildKindFlag = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """List the users who may do this to a resource."""
+    query = {"action": action, "resource": resource, "kind": kind, "at": point("--at", at)}
+    with connect(url, token, data_dir) as client:
+        pages = list(client.ledger(name).pages("who", Who, query))
+    users, last = [user for page in pages for user in page.users], pages[-1]
+    if json:
+        print_json(Who(users, last.open_to, None, last.position))
+    else:
+        _print_lines([_OPEN_TO[last.open_to], *users] if last.open_to else users, "No one may.")
+
+
+@app.command()
+def what(
+    name: LedgerArgument,
+    principal: PrincipalArgument,
+    action: ActionArgument = "read",
+    at: AtFlag = None,
+    under: Annotated[
+        str | None, typer.Option(metavar="RESOURCE", help="Only this resource and all below it.")
+    ] = None,
+    kind: Annotated[str | None, typer.Option("--kind", metavar="KIND", help="Only this kind.")] = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """List the resources to which a user may do this."""
+    query = {"principal": as_user(principal), "action": action, "under": under, "kind": kind}
+    with connect(url, token, data_dir) as client:
+        pages = client.ledger(name).pages("what", What, query | {"at": point("--at", at)})
+        if json:
+            found = list(pages)
+            print_json(What([id for page in found for id in page.resources], None, found[-1].position))
+        else:
+            _print_lines((id for page in pages for id in page.resources), "Nothing.")
+
+
+@app.command()
+def acl(
+    name: LedgerArgument,
+    resource: ResourceArgument,
+    at: AtFlag = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Show a resource and its own rows. `who` also counts what it inherits."""
+    with connect(url, token, data_dir) as client:
+        found = client.ledger(name).acl(resource, at=point("--at", at))
+    if json:
+        print_json(found)
+        return
+    for field in ("resource", "kind", "name", "parent", "owner", "inherit", "status", "version"):
+        if (value := getattr(found, field)) is not None:
+            shown = ("yes" if value else "no") if isinstance(value, bool) else value
+            print(printable(f"{field:<10}{shown}"))
+    print()
+    if found.acl:
+        rows = ((row.principal, ", ".join(row.allow), ", ".join(row.deny)) for row in found.acl)
+        print_table(("principal", "allow", "deny"), rows)
+    else:
+        print("It has no rows of its own.")
+
+
+def _print_lines(lines: Iterable[str], if_none: str) -> None:
+    """One item a line, so that the list can be piped."""
+    line = None
+    for line in lines:
+        print(printable(line))
+    if line is None:
+        print(if_none, file=sys.stderr)

@@ -1,0 +1,209 @@
+"""A year at Larkspur Instruments, an invented maker of sensors: the events that `demo` loads.
+
+The ledger has the `standard` rules in `record` mode, so what someone did without the right to do
+it is flagged, and takes effect. Time is counted in weeks, and week 52 holds the last day.
+"""
+
+import random
+from collections.abc import Iterator
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any
+
+from ledger.model.decoding import convert
+from ledger.model.events import Event, Mode
+
+LEDGER, RULES = "demo", "standard"
+MODE: Mode = "record"
+
+MON, TUE, WED, THU, FRI, SAT = range(6)
+
+_Deed = dict[str, Any]
+
+# Everyday edits: who works on what, from which week until which.
+_HABITS = [
+    ("ben", "/engineering/atlas/design", 3, 15),
+    ("chloe", "/engineering/atlas/firmware", 3, 53),
+    ("dev", "/engineering/atlas/firmware", 4, 30),
+    ("dev", "/engineering/deploy-keys", 5, 30),
+    ("kit", "/engineering/atlas/firmware", 11, 22),
+    ("elif", "/research/trials/results", 6, 53),
+    ("femi", "/research/trials/results", 6, 53),
+    ("grace", "/finance/budget", 2, 53),
+    ("hugo", "/finance/payroll", 2, 53),
+    ("ben", "/engineering/atlas/design-v2", 25, 40),
+    ("jonas", "/engineering/atlas/firmware", 35, 53),
+]
+
+
+def story(end: date) -> list[Event]:
+    """The year before this day, in order. Its plot is the same whatever the day."""
+    events = []
+    for week, weekday, deeds in [*_plot(), *_routine()]:
+        when = datetime.combine(day(end, week, weekday), time(9), UTC)
+        for deed in deeds:
+            when += timedelta(seconds=deed.pop("after_seconds", 420))
+            if when.date() < end:
+                events.append({**deed, "occurred_at": when})
+    return convert(sorted(events, key=lambda event: event["occurred_at"]), list[Event])
+
+
+def day(end: date, week: int, weekday: int = MON) -> date:
+    """The date of a day in the story that ends on `end`."""
+    return end + timedelta(weeks=week - 52, days=weekday - end.weekday())
+
+
+# fmt: off
+def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
+    yield 0, MON, [
+        _join("system", "role:admin", "ada", note="IT-1: first administrator"),
+        *(_create("ada", f"group:{name}", "group") for name in
+          ("staff", "engineering", "firmware", "research", "finance", "contractors")),
+        *(_join("ada", "group:staff", f"group:{name}") for name in ("engineering", "research", "finance")),
+        _join("ada", "group:engineering", "group:firmware"),
+        _join("ada", "group:engineering", "ben"),
+        *(_join("ada", "group:firmware", name) for name in ("chloe", "dev")),
+        *(_join("ada", "group:research", name) for name in ("elif", "femi")),
+        *(_join("ada", "group:finance", name) for name in ("grace", "hugo")),
+        _join("ada", "group:staff", "iris"),
+    ]
+    yield 0, TUE, [
+        _create("ada", "/engineering", owner="user:ben"),
+        _create("ada", "/research", owner="user:elif"),
+        _create("ada", "/finance", owner="user:grace"),
+        _create("ada", "/handbook", owner="user:iris"),
+        _create("ada", "/website", owner="user:iris"),
+        _grant("ben", "/engineering", "group:engineering", "write"),
+        _grant("elif", "/research", "group:research", "write"),
+        _grant("grace", "/finance", "group:finance", "write"),
+        _grant("iris", "/handbook", "group:staff", "read"),
+    ]
+    yield 1, MON, [
+        _create("grace", "/finance/budget", "spreadsheet"),
+        _create("grace", "/finance/payroll", "spreadsheet"),
+        _create("iris", "/handbook/security-policy", "document"),
+    ]
+    yield 2, WED, [
+        _create("ben", "/engineering/atlas"),
+        _create("ben", "/engineering/atlas/design", "document"),
+        _create("chloe", "/engineering/atlas/firmware", "repository"),
+        _do("iris", "resource.published", "/handbook/security-policy"),
+    ]
+    yield 4, TUE, [
+        _create("dev", "/engineering/deploy-keys", "secret"),
+        _do("dev", "inheritance.changed", "/engineering/deploy-keys", inherit=False, note="not for everyone"),
+        _grant("dev", "/engineering/deploy-keys", "group:firmware", "read"),
+    ]
+    yield 5, THU, [
+        _create("elif", "/research/trials"),
+        _create("elif", "/research/trials/results", "dataset"),
+        _create("femi", "/research/trials/participants", "dataset"),
+    ]
+    yield 7, MON, [
+        _grant("elif", "/research/trials", "group:engineering", "read", note="RES-12: to calibrate Atlas"),
+        _do("elif", "permission.granted", "/research/trials/participants", principal="group:engineering",
+            deny=["read"], note="RES-12: but no personal data"),
+    ]
+    yield 10, MON, [
+        _join("ada", "group:contractors", "kit", note="HR-88: contract for twelve weeks"),
+        _grant("ben", "/engineering/atlas", "group:contractors", "write", note="HR-88"),
+    ]
+    yield 13, FRI, [_grant("dev", "/engineering/deploy-keys", "kit", "read", note="just for the release")]
+    yield 15, WED, [_do("ben", "resource.published", "/engineering/atlas/design")]
+    yield 16, TUE, [_do("chloe", "resource.updated", "/engineering/atlas/design", note="fix a typo")]
+    yield 18, THU, [
+        _create("iris", "/website/atlas-datasheet", "document"),
+        _do("iris", "resource.published", "/website/atlas-datasheet"),
+        _grant("iris", "/website", "everyone", "read", note="MKT-31: Atlas launch"),
+    ]
+    yield 22, FRI, [_leave("ada", "group:contractors", "kit", note="HR-88: contract ended")]
+    yield 24, MON, [
+        _do("ben", "draft.created", "/engineering/atlas/design-v2", source="/engineering/atlas/design"),
+    ]
+    yield 26, TUE, [_grant("hugo", "/finance", "group:staff", "read", note="so that all can see the budget")]
+    yield 27, THU, [
+        _revoke("grace", "/finance", "group:staff", note="SEC-7: this opened the payroll to all staff"),
+        _grant("grace", "/finance/budget", "group:staff", "read", note="SEC-7"),
+    ]
+    yield 30, FRI, [
+        _do("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
+        _do("ada", "owner.changed", "/engineering/deploy-keys", owner="user:chloe", note="HR-104"),
+        _do("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
+    ]
+    yield 34, MON, [_join("ada", "group:firmware", "jonas", note="HR-117: new starter")]
+    yield 36, WED, [
+        _leave("ada", "group:research", "femi", note="HR-121: moves to engineering"),
+        _join("ada", "group:engineering", "femi", note="HR-121"),
+        _grant("elif", "/research/trials/results", "femi", "write", note="HR-121: to finish the analysis"),
+    ]
+    yield 38, TUE, [
+        _grant("grace", "/finance", "lena", "read", note="FIN-40: external audit"),
+    ]
+    yield 40, THU, [_do("ben", "resource.published", "/engineering/atlas/design-v2")]
+    yield 41, FRI, [_revoke("grace", "/finance", "lena", note="FIN-40: audit closed")]
+    yield 43, MON, [
+        _create("elif", "/research/roadmap", "document"),
+        _do("ada", "resource.moved", "/research/roadmap", parent="/website", note="tidy up"),
+    ]
+    yield 43, WED, [
+        _do("elif", "resource.moved", "/research/roadmap", parent="/research", note="SEC-9: it was public"),
+    ]
+    yield 45, SAT, [_do("kit", "resource.updated", "/engineering/atlas/firmware")]
+    yield 47, TUE, [
+        _do("iris", "draft.created", "/handbook/security-policy-v2", source="/handbook/security-policy"),
+        _do("iris", "resource.renamed", "/handbook/security-policy-v2", name="Security policy, 2nd edition"),
+        _grant("iris", "/handbook/security-policy-v2", "chloe", "write", note="SEC-11: please review"),
+    ]
+    yield 49, THU, [_grant("hugo", "/finance/forecast", "ben", "read")]
+    yield 50, WED, [_do("chloe", "resource.updated", "/handbook/security-policy-v2")]
+# fmt: on
+
+
+def _routine() -> Iterator[tuple[int, int, list[_Deed]]]:
+    """Afternoon edits, which never come between the steps of the plot."""
+    chance = random.Random(8470).random
+    for name, resource, first, last in _HABITS:
+        for week in range(first, last):
+            for weekday in range(MON, SAT):
+                if chance() < 0.1:
+                    after_seconds = int((4 + 4 * chance()) * 3600)
+                    yield (
+                        week,
+                        weekday,
+                        [_do(name, "resource.updated", resource, after_seconds=after_seconds)],
+                    )
+
+
+def _principal(name: str) -> str:
+    return name if ":" in name or name in ("system", "everyone") else f"user:{name}"
+
+
+def _do(actor: str, type: str, resource: str, **fields: object) -> _Deed:
+    return {"type": type, "actor": _principal(actor), "resource": resource, **fields}
+
+
+def _create(actor: str, resource: str, kind: str = "folder", **fields: object) -> _Deed:
+    return _do(
+        actor, "resource.created", resource, kind=kind, parent=resource.rpartition("/")[0] or None, **fields
+    )
+
+
+def _grant(actor: str, resource: str, to: str, right: str, **fields: object) -> _Deed:
+    return _do(actor, "permission.granted", resource, principal=_principal(to), allow=[right], **fields)
+
+
+def _revoke(actor: str, resource: str, principal: str, **fields: object) -> _Deed:
+    return _do(actor, "permission.revoked", resource, principal=_principal(principal), **fields)
+
+
+def _join(actor: str, group: str, member: str, **fields: object) -> _Deed:
+    return {
+        "type": "member.added",
+        "actor": _principal(actor),
+        "group": group,
+        "member": _principal(member),
+        **fields,
+    }
+
+
+def _leave(actor: str, group: str, member: str, **fields: object) -> _Deed:
+    return _join(actor, group, member, **fields) | {"type": "member.removed"}

@@ -1,0 +1,72 @@
+"""`submit`: send events as they are, in one transaction."""
+
+from typing import Annotated
+
+import typer
+
+from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
+from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
+from ledger.cli.terminal import print_json, print_table
+from ledger.model.decoding import convert
+from ledger.model.errors import Invalid
+from ledger.model.events import Event, subject_of, type_of
+from ledger.model.validation import validate
+from ledger.wire.ledgers import Result, Results
+
+
+@app.command()
+def submit(
+    name: LedgerArgument,
+    source: Annotated[
+        str,
+        typer.Argument(metavar="FILE", help="JSON or JSON Lines: a file, - for standard input, or the text."),
+    ] = "-",
+    atomic: Annotated[
+        bool, typer.Option("--atomic", help="If any event is refused, refuse them all.")
+    ] = False,
+    vkey: Annotated[
+        str | None, typer.Option(metavar="KEY", help="Ask for receipts, and verify them with this key.")
+    ] = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Submit events, and exit with 1 if any is refused. For CSV or over 10,000 events, use `import`."""
+    with connect(url, token, data_dir) as client:
+        ledger = client.ledger(name, vkey=vkey)
+        events, is_batch = _read(source)
+        results = ledger.submit_batch(events, atomic=atomic) if is_batch else [ledger.submit(events[0])]
+    if json:
+        print_json(Results(results) if is_batch else results[0])
+    else:
+        print_table(("position", "outcome", "type", "about", "why"), map(_row, events, results))
+    if any(result.outcome == "refused" for result in results):
+        raise typer.Exit(EXIT_NO)
+
+
+def _read(source: str) -> tuple[list[Event], bool]:
+    """The events, and whether they are a batch: anything but one bare object."""
+    from ledger.formats.files import File, files_at
+    from ledger.formats.notes import Notes, located
+    from ledger.formats.text import json_values, read_document
+
+    if source.lstrip().startswith(("{", "[")):
+        data = source.encode(errors="surrogateescape")
+        files = [File("the argument", "", len(data), lambda: data)]
+    elif len(files := files_at(source)) != 1:
+        raise Invalid(f"{source}: holds {len(files):,} files; `import` takes folders and archives")
+    document = read_document(files[0], "utf-8", Notes())
+    events: list[Event] = []
+    for place, value in json_values(document):
+        with located(place):
+            events.append(convert(value, Event))  # type: ignore[arg-type]
+            validate(events[-1])
+    if not events:
+        raise Invalid(f"{files[0].name}: holds no events")
+    return events, len(events) > 1 or document.text.lstrip().startswith("[")
+
+
+def _row(event: Event, result: Result) -> tuple[object, ...]:
+    why = ": ".join(filter(None, (result.reason, result.detail)))
+    return result.position, result.outcome + ", late" * result.late, type_of(event), subject_of(event), why
