@@ -1,13 +1,8 @@
-"""The Python client. The names in `__all__` are the package's whole public surface.
+"""The Python client, which docs/client.md describes. The names in `__all__` are all that is public."""
 
-with Client("http://127.0.0.1:8470", token) as client:
-    acme = client.ledger("acme")
-    acme.submit(PermissionGranted(actor="user:ann", resource="plan", principal="user:bo", allow=("read",)))
-    assert acme.check("user:bo", "read", "plan")
-"""
-
-from ledger.client.asynchronous import AsyncClient, AsyncLedger
 from ledger.client.blocking import Client, Ledger
+from ledger.client.ledgers import AsyncLedger
+from ledger.client.service import AsyncClient
 from ledger.model.errors import (
     Conflict,
     Forbidden,
@@ -39,6 +34,7 @@ from ledger.model.events import (
     ResourceRenamed,
     ResourceUpdated,
 )
+from ledger.wire.audit import Diff, Holding, Preview, Span
 from ledger.wire.history import Item
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, TokenInfo
 from ledger.wire.questions import Acl, Check, Decision
@@ -53,9 +49,11 @@ __all__ = [
     "Client",
     "Conflict",
     "Decision",
+    "Diff",
     "DraftCreated",
     "Event",
     "Forbidden",
+    "Holding",
     "InheritanceChanged",
     "Invalid",
     "IssuedToken",
@@ -70,6 +68,7 @@ __all__ = [
     "OwnerChanged",
     "PermissionGranted",
     "PermissionRevoked",
+    "Preview",
     "Receipt",
     "ResourceCopied",
     "ResourceCreated",
@@ -79,6 +78,7 @@ __all__ = [
     "ResourceRenamed",
     "ResourceUpdated",
     "Result",
+    "Span",
     "Tampered",
     "TokenInfo",
     "TooLarge",

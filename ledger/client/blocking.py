@@ -12,7 +12,9 @@ from functools import wraps
 from ssl import SSLContext
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
-from ledger.client.asynchronous import PAGE_ITEMS, AsyncClient, AsyncLedger, AsyncRoutes
+from ledger.client.ledgers import AsyncLedger
+from ledger.client.routes import PAGE_ITEMS, AsyncRoutes
+from ledger.client.service import AsyncClient
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -140,6 +142,8 @@ class Client(Routes[AsyncClient]):
     tokens = _waiting(AsyncClient.tokens)
     issue_token = _waiting(AsyncClient.issue_token)
     revoke_token = _waiting(AsyncClient.revoke_token)
+    integrity = _waiting(AsyncClient.integrity)
+    verify = _iterating(AsyncClient.verify, at_once=1)
 
 
 class Ledger(Routes[AsyncLedger]):
@@ -162,5 +166,16 @@ class Ledger(Routes[AsyncLedger]):
     events = _iterating(AsyncLedger.events)
     event = _waiting(AsyncLedger.event)
     stream = _iterating(AsyncLedger.stream, at_once=1)
+    activity = _waiting(AsyncLedger.activity)
+    spans = _iterating(AsyncLedger.spans)
+    diff = _iterating(AsyncLedger.diff, at_once=1)
+    preview = _waiting(AsyncLedger.preview)
+    holdings = _iterating(AsyncLedger.holdings)
+    public = _iterating(AsyncLedger.public)
+    unmanaged = _iterating(AsyncLedger.unmanaged)
+    violations = _iterating(AsyncLedger.violations)
     checkpoint = _waiting(AsyncLedger.checkpoint)
     proof = _waiting(AsyncLedger.proof)
+    witnesses = _waiting(AsyncLedger.witnesses)
+    projections = _waiting(AsyncLedger.projections)
+    rebuild = _waiting(AsyncLedger.rebuild)

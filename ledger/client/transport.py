@@ -20,6 +20,7 @@ from ledger.model.errors import Invalid, LedgerError, Overloaded, Unauthenticate
 from ledger.model.names import check_text, quoted
 from ledger.model.validation import in_utc
 from ledger.wire.ledgers import Problem
+from ledger.wire.verification import TAMPERED
 
 Query = Mapping[str, object]
 
@@ -91,15 +92,17 @@ class Transport:
                     raise
             await asyncio.sleep(pause)
 
-    async def chunks(self, path: str, query: Query | None) -> AsyncGenerator[bytes, None]:
-        """The body of a GET as it arrives, after one empty chunk that says it has begun. Not retried."""
+    async def lines(self, path: str, query: Query | None) -> AsyncGenerator[bytes, None]:
+        """The whole lines of a GET as they arrive, after an empty one that says it has begun. Not retried."""
         with self._losses():
             async with await self._open("GET", path, query, None) as response:
                 if response.status >= 300:
                     _answer(response, await response.read())
-                yield b""
+                yield (rest := b"")
                 async for chunk in response.content.iter_any():
-                    yield chunk
+                    *lines, rest = (rest + chunk).split(b"\n")
+                    for line in lines:
+                        yield line
 
     async def _open(
         self, method: str, path: str, query: Query | None, data: bytes | None
@@ -182,6 +185,8 @@ def _answer(response: aiohttp.ClientResponse, content: bytes) -> bytes:
         raise error(f"url: answered with status {status}, and not as acl-ledger does") from None
     if problem.outcome == "refused":
         return content
+    if problem.type == TAMPERED:
+        raise errors.Tampered(problem.detail, problem.position)
     raise error(problem.detail)
 
 

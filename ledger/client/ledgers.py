@@ -1,41 +1,44 @@
-"""The client: one method for each route. `blocking` gives the same methods without `await`."""
+"""The routes of one ledger."""
 
 import asyncio
 import uuid
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import aclosing
 from datetime import datetime
-from ssl import SSLContext
-from typing import Literal, Protocol, Self, TypedDict, TypeVar, Unpack
-from urllib.parse import quote
+from typing import Literal, TypedDict, Unpack
 
 from msgspec.structs import replace
 
-from ledger.client.transport import Query, Transport, decode, encode, pauses
+from ledger.client.routes import PAGE_ITEMS, AsyncRoutes
+from ledger.client.transport import Transport, decode, encode, pauses
 from ledger.model.decoding import convert, decode_events
 from ledger.model.entries import Outcome
 from ledger.model.errors import Overloaded, Tampered, Unavailable
-from ledger.model.events import BaseEvent, Event, Mode, Scope
-from ledger.model.names import check_ledger_name, check_name
+from ledger.model.events import BaseEvent, Event
+from ledger.model.names import check_ledger_name
 from ledger.model.points import Point
 from ledger.proofs.note import Verifier
 from ledger.proofs.receipt import check_receipt
-from ledger.wire.history import Events, Item
-from ledger.wire.ledgers import IssuedToken, LedgerInfo, Ledgers, Result, Results, TokenInfo, Tokens
+from ledger.wire.audit import (
+    Diff,
+    Holding,
+    Holdings,
+    Preview,
+    PublicResource,
+    PublicResources,
+    Span,
+    Spans,
+    UnmanagedResource,
+    UnmanagedResources,
+)
+from ledger.wire.history import Bucket, Events, Item, Projections, ProjectionStatus
+from ledger.wire.ledgers import LedgerInfo, Result, Results
 from ledger.wire.questions import Acl, Check, Decision, Decisions, OpenTo, What, Who
-
-PAGE_ITEMS = 1000
+from ledger.wire.witnesses import WitnessInfo, WitnessInfos
 
 At = Point | str | None
+When = datetime | str | None
 EventLike = Event | Mapping[str, object]
-
-
-class _Page(Protocol):
-    next: str | None
-
-
-_T = TypeVar("_T")
-_P = TypeVar("_P", bound=_Page)
 
 
 class Filters(TypedDict, total=False):
@@ -45,111 +48,8 @@ class Filters(TypedDict, total=False):
     actor: str | None
     type: str | None
     outcome: Outcome | None
-    since: datetime | str | None
-    until: datetime | str | None
-
-
-class AsyncRoutes:
-    """Any route by its path, which is relative: to /v1 on a client, and to the ledger on a ledger."""
-
-    def __init__(self, transport: Transport, base: str) -> None:
-        self._transport = transport
-        self._base = base
-
-    async def request(
-        self,
-        method: str,
-        path: str,
-        answer: type[_T],
-        query: Query | None = None,
-        body: object = None,
-        *,
-        repeatable: bool = False,
-    ) -> _T:
-        """The answer as this type, or as it came if the type is `bytes`.
-
-        A parameter that is None is left out. A GET is always taken to be `repeatable`.
-        """
-        data = await self._transport.send(
-            method, self._path(path), query, body, repeatable=repeatable or method == "GET"
-        )
-        return data if isinstance(data, answer) and answer is bytes else decode(data, answer)
-
-    async def pages(self, path: str, page: type[_P], query: Query | None = None) -> AsyncGenerator[_P, None]:
-        """Every page of a list."""
-        query = {"limit": PAGE_ITEMS, **(query or {})}
-        while True:
-            found = await self.request("GET", path, page, query)
-            yield found
-            if found.next is None:
-                return
-            query["cursor"] = found.next
-
-    def _path(self, path: str) -> str:
-        return f"{self._base}/{path}".rstrip("/")
-
-
-class AsyncClient(AsyncRoutes):
-    """One service. A request that fails for now is sent again for up to `retry_seconds`, if that is safe."""
-
-    def __init__(
-        self,
-        url: str,
-        token: str,
-        *,
-        timeout_seconds: float = 120,
-        retry_seconds: float = 30,
-        ssl: SSLContext | None = None,
-    ) -> None:
-        super().__init__(Transport(url, token, timeout_seconds, retry_seconds, ssl), "/v1")
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
-
-    async def close(self) -> None:
-        await self._transport.close()
-
-    def ledger(self, name: str, *, vkey: str | None = None) -> "AsyncLedger":
-        """With `vkey`, every result must come with a receipt that this key verifies."""
-        return AsyncLedger(self._transport, name, vkey)
-
-    async def ledgers(self) -> list[LedgerInfo]:
-        return (await self.request("GET", "ledgers", Ledgers)).ledgers
-
-    async def create_ledger(
-        self,
-        name: str,
-        *,
-        rules: str = "standard",
-        mode: Mode = "enforce",
-        rights: Mapping[str, Iterable[str]] | None = None,
-    ) -> LedgerInfo:
-        table = None if rights is None else {right: list(implied) for right, implied in rights.items()}
-        body = {"name": name, "rules": rules, "mode": mode, "rights": table}
-        return await self.request("POST", "ledgers", LedgerInfo, body=body)
-
-    async def tokens(self) -> list[TokenInfo]:
-        return (await self.request("GET", "tokens", Tokens)).tokens
-
-    async def issue_token(
-        self,
-        name: str,
-        scopes: Iterable[Scope],
-        *,
-        ledger: str | None = None,
-        user: str | None = None,
-        expires_at: datetime | None = None,
-    ) -> IssuedToken:
-        """Never sent twice. After `Unavailable`, look in `tokens()` for one that nobody holds."""
-        body = {"name": name, "scopes": [*scopes], "ledger": ledger, "user": user, "expires_at": expires_at}
-        return await self.request("POST", "tokens", IssuedToken, body=body)
-
-    async def revoke_token(self, id: str) -> None:
-        check_name("id", id)
-        await self.request("DELETE", f"tokens/{quote(id, safe='')}", bytes)
+    since: When
+    until: When
 
 
 class AsyncLedger(AsyncRoutes):
@@ -243,9 +143,15 @@ class AsyncLedger(AsyncRoutes):
     # History
 
     async def events(
-        self, *, after: int | None = None, order: Literal["asc", "desc"] = "asc", **filters: Unpack[Filters]
+        self,
+        *,
+        after: int | None = None,
+        before: int | None = None,
+        order: Literal["asc", "desc"] = "asc",
+        **filters: Unpack[Filters],
     ) -> AsyncGenerator[Item, None]:
-        async for page in self.pages("events", Events, {"after": after, "order": order, **filters}):
+        query = {"after": after, "before": before, "order": order, **filters}
+        async for page in self.pages("events", Events, query):
             for item in page.events:
                 yield item
 
@@ -263,14 +169,13 @@ class AsyncLedger(AsyncRoutes):
             after = (await self.info()).size - 1
         waits, has_begun = pauses(), False
         while True:
-            chunks = self._transport.chunks(self._path("events/stream"), {"after": after, **filters})
+            lines = self._transport.lines(self._path("events/stream"), {"after": after, **filters})
             try:
-                async with aclosing(chunks):
-                    rest = b""
-                    async for chunk in chunks:
+                async with aclosing(lines):
+                    async for line in lines:
                         has_begun = True
-                        *messages, rest = (rest + chunk).split(b"\n\n")
-                        for item in filter(None, map(_item_of, messages)):
+                        if line.startswith(b"data:"):
+                            item = decode(line.removeprefix(b"data:"), Item)
                             after, waits = item.position, pauses()
                             yield item
             except (Overloaded, Unavailable):
@@ -278,7 +183,96 @@ class AsyncLedger(AsyncRoutes):
                     raise
             await asyncio.sleep(next(waits))
 
-    # The log
+    async def activity(self, step: Step = "day", *, since: When = None, until: When = None) -> list[Bucket]:
+        query = {"step": step, "since": since, "until": until}
+        return (await self.request("GET", "activity", Activity, query)).buckets
+
+    # Audit
+
+    async def spans(
+        self, principal: str, action: str, resource: str, *, kind: str | None = None
+    ) -> AsyncGenerator[Span, None]:
+        """Each period in which `check` allowed this."""
+        query = {"principal": principal, "action": action, "resource": resource, "kind": kind}
+        async for page in self.pages("spans", Spans, query):
+            for span in page.spans:
+                yield span
+
+    def diff(
+        self,
+        action: str,
+        from_: Point | str,
+        to: At = None,
+        *,
+        under: str | None = None,
+        principal: str | None = None,
+    ) -> AsyncGenerator[Diff, None]:
+        """The access gained and lost between two points, page by page."""
+        query = {"action": action, "from": from_, "to": to, "under": under, "principal": principal}
+        return self.pages("diff", Diff, query)
+
+    async def preview(
+        self,
+        events: Iterable[EventLike],
+        action: str,
+        *,
+        atomic: bool = False,
+        under: str | None = None,
+        principal: str | None = None,
+    ) -> Preview:
+        """The outcomes and the whole diff that these events would cause. Nothing is logged."""
+        body = {"events": list(events), "action": action}
+        query = {"atomic": atomic, "under": under, "principal": principal, "limit": PAGE_ITEMS}
+        preview = await self.request("POST", "preview", Preview, query, body, repeatable=True)
+        while (diff := preview.diff).next is not None:
+            query["cursor"] = diff.next
+            more = (await self.request("POST", "preview", Preview, query, body, repeatable=True)).diff
+            diff.gained += more.gained
+            diff.lost += more.lost
+            diff.public += more.public
+            diff.next = more.next
+        return preview
+
+    async def holdings(
+        self,
+        *,
+        under: str | None = None,
+        at: At = None,
+        action: str | None = None,
+        principal: str | None = None,
+    ) -> AsyncGenerator[Holding, None]:
+        """Who has which actions on what, and by which route."""
+        query = {"under": under, "at": at, "action": action, "principal": principal}
+        async for page in self.pages("report/holdings", Holdings, query):
+            for holding in page.holdings:
+                yield holding
+
+    async def public(
+        self, *, under: str | None = None, at: At = None, action: str | None = None
+    ) -> AsyncGenerator[PublicResource, None]:
+        """What is open to everyone, or to every user."""
+        query = {"under": under, "at": at, "action": action}
+        async for page in self.pages("report/public", PublicResources, query):
+            for resource in page.public:
+                yield resource
+
+    async def unmanaged(
+        self, *, under: str | None = None, at: At = None
+    ) -> AsyncGenerator[UnmanagedResource, None]:
+        """What only the admins can manage."""
+        async for page in self.pages("report/unmanaged", UnmanagedResources, {"under": under, "at": at}):
+            for resource in page.unmanaged:
+                yield resource
+
+    async def violations(
+        self, *, under: str | None = None, at: At = None, since: When = None
+    ) -> AsyncGenerator[Item, None]:
+        """The flagged and the refused events."""
+        async for page in self.pages("report/violations", Events, {"under": under, "at": at, "since": since}):
+            for item in page.events:
+                yield item
+
+    # The log, and what follows it
 
     async def checkpoint(self, *, witnessed: bool = False) -> str:
         """The signed checkpoint, as a C2SP note."""
@@ -289,13 +283,18 @@ class AsyncLedger(AsyncRoutes):
         query = {"position": position, "witnessed": witnessed}
         return (await self.request("GET", "proof", bytes, query)).decode()
 
+    async def witnesses(self) -> list[WitnessInfo]:
+        return (await self.request("GET", "witnesses", WitnessInfos)).witnesses
+
+    async def projections(self) -> list[ProjectionStatus]:
+        return (await self.request("GET", "projections", Projections)).projections
+
+    async def rebuild(self, projection: str | None = None) -> list[ProjectionStatus]:
+        """Begin to rebuild one projection, or all. It is done when `projections()` shows no `rebuild`."""
+        query = {"projection": projection}
+        return (await self.request("POST", "projections/rebuild", Projections, query)).projections
+
 
 def _with_id(given: EventLike, root: str = "") -> Event:
     event: Event = given if isinstance(given, BaseEvent) else convert(given, Event, root)  # type: ignore[arg-type]
     return replace(event, id=str(uuid.uuid4())) if event.id is None else event
-
-
-def _item_of(message: bytes) -> Item | None:
-    """The entry in a server-sent event, unless that is a comment or has a name of its own."""
-    fields = dict(line.partition(b":")[::2] for line in message.split(b"\n"))
-    return decode(fields[b"data"], Item) if b"data" in fields and b"event" not in fields else None

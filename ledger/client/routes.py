@@ -1,0 +1,56 @@
+"""Any route by its path. The methods for particular routes are built on these."""
+
+from collections.abc import AsyncGenerator
+from typing import Protocol, TypeVar
+
+from ledger.client.transport import Query, Transport, decode
+
+PAGE_ITEMS = 1000
+
+
+class _Page(Protocol):
+    next: str | None
+
+
+_T = TypeVar("_T")
+_P = TypeVar("_P", bound=_Page)
+
+
+class AsyncRoutes:
+    """A path is relative: to /v1 on a client, and to the ledger on a ledger."""
+
+    def __init__(self, transport: Transport, base: str) -> None:
+        self._transport = transport
+        self._base = base
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        answer: type[_T],
+        query: Query | None = None,
+        body: object = None,
+        *,
+        repeatable: bool = False,
+    ) -> _T:
+        """The answer as this type, or as it came if the type is `bytes`.
+
+        A parameter that is None is left out. A GET is always taken to be `repeatable`.
+        """
+        data = await self._transport.send(
+            method, self._path(path), query, body, repeatable=repeatable or method == "GET"
+        )
+        return data if isinstance(data, answer) and answer is bytes else decode(data, answer)
+
+    async def pages(self, path: str, page: type[_P], query: Query | None = None) -> AsyncGenerator[_P, None]:
+        """Every page of a list."""
+        query = {"limit": PAGE_ITEMS, **(query or {})}
+        while True:
+            found = await self.request("GET", path, page, query)
+            yield found
+            if found.next is None:
+                return
+            query["cursor"] = found.next
+
+    def _path(self, path: str) -> str:
+        return f"{self._base}/{path}".rstrip("/")
