@@ -95,6 +95,17 @@ class State:
     def nodes(self) -> Collection[Node]:
         return self._nodes.values()
 
+    def tables(
+        self,
+    ) -> tuple[
+        Mapping[str, Node],
+        Mapping[str, Mapping[str, Row]],
+        Mapping[str, Mapping[str, int]],
+        Mapping[str, int],
+    ]:
+        """Nodes, rows, members and versions. All the rest of the view follows from these."""
+        return self._nodes, self._rows, self._members, self._versions
+
     def redo(self, changes: Iterable["Change"]) -> None:
         for change in changes:
             change.write(self, change.after)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
 """The log's SQL. What is read here is not yet trusted: `ledger.store.verified` checks it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from msgspec import Struct
 
@@ -39,6 +39,18 @@ _LEAF_HASHES = """
 _TREE_HASHES = """
     SELECT index, hash FROM ONLY log.hashes WHERE ledger = $1 AND level = $4 AND index >= $2 AND index < $3
     ORDER BY index
+"""
+_TILES = """
+    SELECT CASE tile.level
+        WHEN 0 THEN (
+            SELECT pg_catalog.string_agg(leaf_hash, '' ORDER BY position) FROM ONLY log.entries
+            WHERE ledger = $1 AND position >= first AND position < first + width)
+        ELSE (
+            SELECT pg_catalog.string_agg(hash, '' ORDER BY index) FROM ONLY log.hashes
+            WHERE ledger = $1 AND level = tile.level AND index >= first AND index < first + width)
+    END
+    FROM unnest($2::smallint[], $3::bigint[], $4::int[]) WITH ORDINALITY AS tile (level, first, width, number)
+    ORDER BY number
 """
 
 
@@ -121,6 +133,14 @@ async def read_hashes(
     return {row[0]: row[1] for row in rows}
 
 
-async def read_tile(connection: Connection, ledger: str, tile: Tile) -> bytes:
-    start = tile.index * TILE_WIDTH
-    return b"".join((await read_hashes(connection, ledger, tile.level, start, start + tile.width)).values())
+async def read_tiles(connection: Connection, ledger: str, wanted: Iterable[Tile]) -> dict[Tile, bytes]:
+    """A tile that lacks hashes comes back short."""
+    tiles = list(wanted)
+    rows = await connection.fetch(
+        _TILES,
+        ledger,
+        [t.level for t in tiles],
+        [t.index * TILE_WIDTH for t in tiles],
+        [t.width for t in tiles],
+    )
+    return {tile: row[0] or b"" for tile, row in zip(tiles, rows, strict=True)}

@@ -62,7 +62,7 @@ async def read_tiles(
     connection: Connection, ledger: str, size: int, root: bytes, wanted: Iterable[Tile]
 ) -> dict[Tile, bytes]:
     """Tiles of the tree with this size and root. `wanted` is what `tiles_for` names."""
-    tiles = {tile: await log.read_tile(connection, ledger, tile) for tile in wanted}
+    tiles = await log.read_tiles(connection, ledger, wanted)
     check_tiles(size, root, tiles)
     return tiles
 
