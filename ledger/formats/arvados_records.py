@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from ledger.formats.notes import Notes, Place, located
+from ledger.formats.snapshot import as_name
 from ledger.formats.text import Document, json_values
 from ledger.model.decoding import convert
 from ledger.model.names import EVERYONE
@@ -53,9 +54,7 @@ class Record(Struct, kw_only=True):
 
     @property
     def title(self) -> str | None:
-        """The name, on one line: Arvados allows control characters in one, and the ledger does not."""
-        title = self.username if self.type == USER else self.name
-        return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", title) if title else None
+        return as_name(self.username if self.type == USER else self.name)
 
     def grant(self) -> tuple[str, str, str] | str:
         """A link's resource, principal and level, or why it has none."""

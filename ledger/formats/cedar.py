@@ -11,7 +11,7 @@ from msgspec import Struct, field
 from ledger.formats.files import MIB, File, zip_members
 from ledger.formats.notes import BadInput, Place, located
 from ledger.formats.reading import Reading
-from ledger.formats.snapshot import Item, Members, Snapshot, highest_levels
+from ledger.formats.snapshot import Item, Members, Snapshot, as_name, highest_levels
 from ledger.formats.text import json_values, read_document
 from ledger.model.decoding import convert
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, is_group, is_user, quoted
@@ -138,7 +138,7 @@ def _add_group(snapshot: Snapshot, node: _Node, ids: _Ids, reading: Reading) -> 
     known = reading.ledger.node(item.id)
     admins = [user for user in map(ids.principal, node.sources("ADMINISTERS")) if is_user(user)]
     item.owner = known.owner if known and known.owner in admins else next(iter(admins), None)
-    item.name = None if known else node.fields.name or None
+    item.name = None if known else as_name(node.fields.name)
     if len(admins) > 1:
         reading.notes.warn("a group has several administrators, and one became its owner", node.place)
     if node.arcs is not None:
@@ -165,14 +165,14 @@ def _resource(node: _Node, ids: _Ids, reading: Reading) -> Item:
         item.predecessor = fields.previous
     known = reading.ledger.node(item.id)
     if known is None or known.status != "published":
-        item.name = fields.name or None
-    elif fields.name not in (None, known.name):
+        item.name = as_name(fields.name)
+    elif as_name(fields.name) not in (None, known.name):
         reading.notes.warn("kept the name of a published artifact, which cannot change", node.place)
     return item
 
 
 def _is_node_archive(file: File) -> bool:
-    return file.base_name.lower().endswith(".zip")
+    return file.base_name.endswith(".zip")
 
 
 def _nodes(files: Sequence[File], reading: Reading) -> Iterator[_Node]:

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from ledger.formats.notes import Place, located
 from ledger.formats.reading import Reading
-from ledger.formats.snapshot import Item, Snapshot, rows_in, separate_rights
+from ledger.formats.snapshot import Item, Snapshot, as_name, rows_in, separate_rights
 from ledger.formats.text import Document, json_values
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
@@ -176,7 +176,7 @@ def _add(snapshot: Snapshot, place: Place, entity: _Entity, listed_as: str, read
         raise Invalid(f"id: is missing from an entity of class {name}")
     id, of = f"{name}:{entity.id}", _CLASSES[name]
     item = snapshot.items.get(id) or snapshot.add(Item(id, of.kind, place))
-    item.name = entity.name or entity.image or item.name
+    item.name = as_name(entity.name or entity.image) or item.name
     item.owner = _principal(_Sid(entity.owner)) if entity.owner else item.owner
     parents = {"TOOL": entity.tool_group_id, "TOOL_GROUP": entity.registry_id}
     parent = parents.get(name, entity.parent_folder_id or entity.parent_id)

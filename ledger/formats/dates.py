@@ -3,15 +3,13 @@
 import re
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from typing import Literal
 from zoneinfo import ZoneInfo
 
+from ledger.formats.choices import DateOrder
 from ledger.formats.notes import BadInput, Place
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 from ledger.model.validation import in_utc
-
-DateOrder = Literal["dmy", "mdy"]
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _OFFSET = r"(?:z|utc|gmt)|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"

@@ -2,10 +2,9 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from datetime import datetime
-from enum import StrEnum
 
 from ledger.formats import arvados, arvados_log, arvados_records, cedar, cloud_pipeline, enonic, events, irods
+from ledger.formats.choices import Format
 from ledger.formats.files import File
 from ledger.formats.history import EVENT_FIELDS
 from ledger.formats.irods_listing import is_listing
@@ -15,22 +14,6 @@ from ledger.formats.reconcile import reconcile
 from ledger.formats.tables import find_header
 from ledger.formats.text import Document, read_document
 
-
-class Format(StrEnum):
-    """A system's format has the name of its rule set."""
-
-    JSON = "json"
-    JSONL = "jsonl"
-    CSV = "csv"
-    IRODS = "irods"
-    ARVADOS = "arvados"
-    CEDAR = "cedar"
-    CLOUD_PIPELINE = "cloud-pipeline"
-    ENONIC = "enonic"
-
-
-EVENT_FORMATS = (Format.JSON, Format.JSONL, Format.CSV)
-
 _DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz")
 
 
@@ -39,6 +22,7 @@ class Input:
 
     def __init__(self, name: str, files: Sequence[File], format: Format | None, reading: Reading) -> None:
         self.name, self._files, self._reading = name, files, reading
+        self.notes = reading.notes
         self._documents: list[tuple[Format, Document]] = []
         if format is None and enonic.is_export(files):
             format = Format.ENONIC
@@ -48,9 +32,10 @@ class Input:
             self._documents = list(_documents(files, format, reading))
             format = _common_format(name, self._documents)
         self.format: Format = format
+        if format.holds_events and (reading.prune or reading.taken_at):
+            raise BadInput(Place(name), "holds events, and --prune and --taken-at are for a system's dump")
 
-    def events(self, taken_at: datetime | None = None) -> Iterator[Found]:
-        """`taken_at` is when a snapshot was made, if not just now."""
+    def events(self) -> Iterator[Found]:
         reading, documents = self._reading, [document for _, document in self._documents]
         match self.format:
             case Format.IRODS:
@@ -74,7 +59,7 @@ class Input:
         if not (snapshot.items or snapshot.members or self.format is Format.ARVADOS):
             raise BadInput(Place(self.name), f"holds nothing that {self.format} writes")
         source = self.name.rstrip("/").rpartition("/")[2].encode(errors="replace").decode()
-        yield from reconcile(snapshot, reading, f"imported from {self.format}: {source}", taken_at)
+        yield from reconcile(snapshot, reading, f"imported from {self.format}: {source}")
 
 
 def _documents(
@@ -124,7 +109,7 @@ def _common_format(name: str, documents: list[tuple[Format, Document]]) -> Forma
         raise BadInput(Place(name), "holds no file to import")
     first, example = documents[0]
     for format, document in documents:
-        if format is not first and not {format, first} <= set(EVENT_FORMATS):
+        if format is not first and not (format.holds_events and first.holds_events):
             cause = f"looks like {format}, and {example.file.name} like {first}; import each alone"
             raise BadInput(document.file.place, cause)
     return first

@@ -9,7 +9,7 @@ from defusedxml.ElementTree import DefusedXMLParser
 from ledger.formats.files import MIB, File
 from ledger.formats.notes import BadInput, Place, located
 from ledger.formats.reading import Reading
-from ledger.formats.snapshot import Item, Rows, Snapshot, rows_in, separate_rights
+from ledger.formats.snapshot import Item, Rows, Snapshot, as_name, rows_in, separate_rights
 from ledger.formats.text import read_document
 from ledger.model import names
 from ledger.model.errors import Invalid
@@ -91,7 +91,7 @@ def _item(file: File, path: str, reading: Reading) -> Item:
     if node.tag != "node":
         raise Invalid(f"expected <node>, got {quoted(node.tag)}")
     item = Item(_text(node, "id") or path or "/", _text(node, "nodetype") or "content", file.place)
-    item.name = path.rpartition("/")[2] or None
+    item.name = as_name(path.rpartition("/")[2])
     flag = _text(node, "inheritpermissions") or _text(node, "inheritspermissions") or "false"
     if flag.lower() not in ("true", "false"):
         raise Invalid(f"inheritPermissions: expected true or false, got {quoted(flag)}")

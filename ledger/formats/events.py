@@ -8,7 +8,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from ledger.formats.dates import DateOrder, order_of, parse_date
+from ledger.formats.choices import DateOrder
+from ledger.formats.dates import order_of, parse_date
 from ledger.formats.history import COLUMNS, EVENT_FIELDS
 from ledger.formats.notes import BadInput, Place
 from ledger.formats.oversize import in_parts

@@ -45,7 +45,8 @@ class File:
 
     @property
     def base_name(self) -> str:
-        return self.name.rpartition("/")[2]
+        """The last part of the name, in lower case."""
+        return self.name.rpartition("/")[2].lower()
 
     def read(self, max_bytes: int = MAX_FILE_BYTES) -> bytes:
         _check_size(self.place, self.size, max_bytes)

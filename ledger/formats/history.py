@@ -1,6 +1,4 @@
-"""A ledger's history as a table, which `import` reads again."""
-
-import msgspec
+"""The columns of a ledger's history as a table, which `import` reads again."""
 
 EVENT_FIELDS = (
     *("type", "actor", "resource", "principal", "allow", "deny", "rights", "acl", "inherit", "recursive"),
@@ -12,9 +10,3 @@ COLUMNS = (
     *EVENT_FIELDS,
     *("client", "reason", "detail", "late"),
 )
-
-
-def history_row(item: object) -> list[object]:
-    """The cells, under `COLUMNS`, of one item of `GET L/events`."""
-    fields = msgspec.to_builtins(item)
-    return [fields.get(column) for column in COLUMNS]

@@ -18,7 +18,7 @@ _NAME = re.compile(r"[^\s#/]+(#[^\s#/]+)?")
 
 
 def is_group_list(document: Document) -> bool:
-    return "group" in document.file.base_name.lower() or bool(_HEADING.search(document.text[:10_000]))
+    return "group" in document.file.base_name or bool(_HEADING.search(document.text[:10_000]))
 
 
 def read(documents: Sequence[Document], reading: Reading) -> Snapshot:
@@ -70,7 +70,9 @@ def read(documents: Sequence[Document], reading: Reading) -> Snapshot:
             if group.startswith("group:public#"):  # iRODS puts every user in it.
                 snapshot.members[group] = Members(documents[0].file.place, {AUTHENTICATED})
             else:
-                reading.notes.warn("groups with no known members; add the output of iadmin lg GROUP")
+                reading.notes.warn(
+                    "no members are known of a group; add the output of iadmin lg", detail=quoted(group)
+                )
     return snapshot
 
 

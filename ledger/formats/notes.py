@@ -42,21 +42,20 @@ class Notes:
 
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
-        self._first: dict[str, Place | None] = {}
+        self._first: dict[str, str] = {}
         self._faults: list[str] = []
 
-    def warn(self, what: str, place: Place | None = None, count: int = 1) -> None:
+    def warn(self, what: str, place: Place | None = None, count: int = 1, detail: str | None = None) -> None:
+        """Of each kind, only the first place and detail are kept."""
         if count:
+            if what not in self._counts:
+                self._first[what] = ": ".join(str(part) for part in (place, what, detail) if part)
             self._counts[what] += count
-            self._first.setdefault(what, place)
 
-    def warnings(self) -> Iterator[str]:
-        for what, count in self._counts.items():
-            place = self._first[what]
-            if place is None:
-                yield f"{what} ({count:,})"
-            else:
-                yield f"{place}: {what}" + (f" (and {count - 1:,} more)" if count > 1 else "")
+    def warnings(self) -> list[str]:
+        return [
+            self._first[what] + f" ({count:,} in all)" * (count > 1) for what, count in self._counts.items()
+        ]
 
     def fault(self, place: Place, cause: object) -> None:
         self._faults.append(f"{place}: {cause}")

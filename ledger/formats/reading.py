@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Container
 from dataclasses import dataclass, field
-from datetime import UTC, tzinfo
+from datetime import UTC, datetime, tzinfo
 from hashlib import blake2b
 
 import msgspec
 from msgspec import Struct
 
-from ledger.formats.dates import DateOrder
+from ledger.formats.choices import DateOrder
 from ledger.formats.notes import Notes, Place
 from ledger.model.events import Event
 from ledger.model.state import State
@@ -27,6 +27,7 @@ class Reading:
     zone: tzinfo = UTC
     date_order: DateOrder | None = None
     prune: bool = False
+    taken_at: datetime | None = None  # When a dump was made, if not just now.
     notes: Notes = field(default_factory=Notes)
 
 

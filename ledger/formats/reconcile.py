@@ -6,7 +6,6 @@ only what still differs.
 """
 
 from collections.abc import Iterator
-from datetime import datetime
 
 from msgspec.structs import replace
 
@@ -23,9 +22,9 @@ from ledger.model.tree import container, contents, lineage
 _LEDGER = Place("the ledger")
 
 
-def reconcile(snapshot: Snapshot, reading: Reading, note: str, taken_at: datetime | None) -> Iterator[Found]:
+def reconcile(snapshot: Snapshot, reading: Reading, note: str) -> Iterator[Found]:
     for place, event in _differences(snapshot, reading):
-        noted = replace(event, note=note, occurred_at=taken_at)
+        noted = replace(event, note=note, occurred_at=reading.taken_at)
         for part in in_parts(noted) if isinstance(noted, events.AclReplaced) else [noted]:
             yield Found(place, part, must_apply=True)
 
@@ -56,7 +55,9 @@ def _differences(snapshot: Snapshot, reading: Reading) -> Iterator[tuple[Place, 
         yield from ((_LEDGER, event) for event in _prune(ledger, absent, reading.notes))
     else:
         reading.notes.warn(
-            "kept what the ledger has and the dump lacks; --prune deletes it", count=len(absent)
+            "kept, since only --prune deletes what a dump lacks",
+            count=len(absent),
+            detail=quoted(min(absent, default="")),
         )
 
 

@@ -1,5 +1,6 @@
 """What a dump shows of another system, in the ledger's words. None always means "not shown"."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ from msgspec import Struct
 from ledger.formats.notes import Place
 from ledger.model.events import AclRow
 from ledger.model.facts import View
+from ledger.model.names import MAX_NAME_BYTES
 
 Rows = Mapping[str, AclRow]
 
@@ -54,6 +56,12 @@ class Snapshot:
             self.members[group] = Members(place, set(ledger.members(group)))
         ids = self.members[group].ids
         (ids.add if present else ids.discard)(member)
+
+
+def as_name(text: str | None) -> str | None:
+    """A name is only for people to read, so one that the ledger would refuse is trimmed to fit."""
+    line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text or "").strip()
+    return line.encode(errors="replace")[:MAX_NAME_BYTES].decode(errors="ignore") or None
 
 
 def rows_in(ledger: View, id: str) -> dict[str, AclRow]:

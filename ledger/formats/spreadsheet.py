@@ -22,6 +22,11 @@ def csv_lines(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Iterat
     yield from map(csv_line, rows)
 
 
+def csv_records(columns: Sequence[str], records: Iterable[object]) -> Iterator[str]:
+    """A header, and a line with these fields of each struct or dict."""
+    return csv_lines(columns, (map(msgspec.to_builtins(record).get, columns) for record in records))
+
+
 def csv_line(values: Iterable[object]) -> str:
     """One record of RFC 4180. A list of plain words is joined by spaces; other structures become JSON."""
     return (",".join(_quoted(_cell(value)) for value in values) or '""') + "\r\n"

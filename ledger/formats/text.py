@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any, NamedTuple
 
 import charset_normalizer
@@ -26,11 +27,12 @@ _WHITE = re.compile(r"\s*")
 
 # The letters that a word in one language has beyond ASCII, by code page. The likelier page is first.
 _ALPHABETS = {
-    "cp1252": ("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúüï", "áàâãçéêíóôõú", "àèéìòù", "åäöæøé", "äöõüšž"),
+    "cp1252": ("àâäæçéèêëîïôöœùûüÿ", "äöüßé", "áéíñóúüï", "áàâãçéêíóôõú", "àèéìòù", "åäöæøé", "äöõüšž"),
     "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "áéíóöőúüű", "čćđšž"),
 }
 _PUNCTUATION = "\xa0\u2018\u2019\u201a\u201c\u201d\u201e\u2013\u2014\u2026\u2022«»€§°©®"
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
+_OFFERED = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _MAX_SAMPLED_WORDS = 2000
 
@@ -122,29 +124,26 @@ def _evident_encoding(data: bytes) -> str | None:
 
 def _code_page(file: File, data: bytes, notes: Notes) -> str:
     """A wrong guess would log a wrong name for ever, so a page is taken only if every word fits it."""
-    words: dict[bytes, int] = {}
-    for word in _WORD.finditer(data):
-        if (
-            not word[0].isascii()
-            and words.setdefault(word[0], word.start())
-            and len(words) > _MAX_SAMPLED_WORDS
-        ):
-            break
-    strays = [word for word in words if word.decode(errors="ignore").encode() != word]
+    found = (word for word in _WORD.finditer(data) if not word[0].isascii())
+    words = [word[0] for word in islice(found, _MAX_SAMPLED_WORDS)]
+    strays = [word for word in words if _as_read(word, "utf-8") is None]
     if len(strays) * 2 <= len(words):
         return "utf-8"  # With damage, which decoding will locate.
-    place = Place(file.name, data.count(b"\n", 0, words[strays[0]]) + 1)
-    page = _latin_page(list(words)) or _other_page(list(words))
+    place = Place(file.name, data.count(b"\n", 0, data.find(strays[0])) + 1)
+    page = _latin_page(words) or _other_page(words)
     if page is None:
-        readings = (
-            f"{quoted(strays[0].decode(page, 'replace'))} in {page}" for page in (*_ALPHABETS, "cp1251")
-        )
-        raise BadInput(
-            place, f"is not UTF-8, and could read {', '.join(readings)}; say which with --encoding"
-        )
+        readings = (f"{quoted(text)} in {page}" for page in _OFFERED if (text := _as_read(strays[0], page)))
+        raise BadInput(place, f"is not UTF-8; it might read {', '.join(readings)}; say which with --encoding")
     sample = quoted(strays[0].decode(page, "replace"))
     notes.warn(f"not UTF-8, so read as {page}, which gives {sample}; --encoding names another", place)
     return page
+
+
+def _as_read(word: bytes, encoding: str) -> str | None:
+    try:
+        return word.decode(encoding)[:20]
+    except UnicodeDecodeError:
+        return None
 
 
 def _latin_page(words: list[bytes]) -> str | None:
@@ -156,9 +155,10 @@ def _latin_page(words: list[bytes]) -> str | None:
 
 
 def _fits(word: str, alphabets: tuple[str, ...]) -> bool:
+    """Misread text mixes the letters of several languages in one word, or has hardly a plain letter."""
     letters = [letter for letter in word if not letter.isascii() and letter not in _PUNCTUATION]
-    mostly_ascii = len(letters) <= max(1, len(word) * 2 // 3 + (len(word) == 4))
-    return mostly_ascii and any(set(letters) <= set(alphabet) for alphabet in alphabets)
+    has_plain_letters = len(letters) <= max(1, len(word) * 3 // 4)
+    return has_plain_letters and any(set(letters) <= set(alphabet) for alphabet in alphabets)
 
 
 def _other_page(words: list[bytes]) -> str | None:

@@ -150,7 +150,7 @@ def test_doubtful_dates_name_the_flag_that_settles_them(load):
 def test_a_doubtful_code_page_names_the_flag_that_settles_it(ledger, load):
     data = TABLE.replace("résumé", "Отчёт").replace("josé", "jo").encode("cp1251")
     with pytest.raises(
-        Invalid, match=r"line 2: is not UTF-8, .*'Отчёт' in cp1251; say which with --encoding"
+        Invalid, match=r"line 2: is not UTF-8; .*'Отчёт' in cp1251.*say which with --encoding"
     ):
         load(data)
     assert load(data, encoding="cp1251").events[0] == "resource.created Отчёт folder"

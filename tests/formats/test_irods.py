@@ -96,7 +96,7 @@ def test_what_is_not_shown_stays(ledger, load):
     load(LISTING)
     imported = load(LISTING.partition("  salaries")[0] + f"  C- {ATLAS}/raw\n")
     assert imported.events == []
-    assert "--prune deletes it (2)" in imported.warnings
+    assert f"--prune deletes what a dump lacks: '{ATLAS}/salaries.csv' (2 in all)" in imported.warnings
 
 
 def test_pruning_reaches_only_into_the_folders_that_are_listed(ledger, load):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ledger.cli.rehearsal import Rehearsal
+from ledger.cli.imports.rehearsal import Rehearsal
 from ledger.formats.notes import Place
 from ledger.formats.reading import Reading
 from ledger.formats.reconcile import reconcile
@@ -28,7 +28,7 @@ def snapshot_of(source, ledger):
 
 def reconciled(rehearsal, source):
     reading = Reading(rehearsal.state, prune=True)
-    events = reconcile(snapshot_of(source, rehearsal.state), reading, "test", None)
+    events = reconcile(snapshot_of(source, rehearsal.state), reading, "test")
     return list(rehearsal.play(events, reading.notes))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from ledger.cli.rehearsal import Rehearsal
+from ledger.cli.imports.rehearsal import Rehearsal
 from ledger.formats.detect import Input
 from ledger.formats.files import files_at
 from ledger.formats.reading import Reading

@@ -24,9 +24,9 @@ _canonical = msgspec.json.Encoder(order="sorted").encode
 
 
 class Rehearsal:
-    """Until it has been given the log, it can only check that events are valid."""
+    """Without the log it only checks that events are valid, and without rules that they are well formed."""
 
-    def __init__(self, rules: RuleSet, mode: Mode) -> None:
+    def __init__(self, rules: RuleSet | None = None, mode: Mode = "enforce") -> None:
         self.rules = rules
         self.state = State()
         self.logged: dict[str, int] = {}  # By id, the hash of the event.
@@ -36,6 +36,8 @@ class Rehearsal:
 
     @property
     def words(self) -> list[str]:
+        if self.rules is None:
+            return []
         vocabulary = self.rules.vocabulary
         return [*vocabulary.rights.names, *vocabulary.rights.shorthands, *(vocabulary.kinds or ())]
 
@@ -59,9 +61,10 @@ class Rehearsal:
         notes.raise_faults()
 
     def _play(self, found: Found, notes: Notes) -> tuple[Found, Entry] | None:
-        event, state = found.event, self.state
+        event, state, rules = found.event, self.state, self.rules
         validate(event)
-        self.rules.validate(event)
+        if rules is not None:
+            rules.validate(event)
         if event.id is None:
             # With the position in it, a change that is undone and made again gets a new id.
             found = replace(found, event=(event := replace(event, id=derived_id(state.head.position, event))))
@@ -72,12 +75,12 @@ class Rehearsal:
             return None
 
         has_log = state.origin is not None
-        verdict = self.rules.judge(state, event, enforce=self._enforce) if has_log else APPLIED
+        verdict = rules.judge(state, event, enforce=self._enforce) if rules and has_log else APPLIED
         if found.must_apply and verdict.outcome == "refused":
             raise Invalid(
                 f"the ledger would refuse {type_of(event)} on {quoted(subject_of(event))}: {verdict.detail}"
             )
-        if found.was_refused and not (has_log and verdict.outcome == "refused"):
+        if found.was_refused and verdict.outcome != "refused":
             notes.warn("skipped an event that its own ledger refused, and that might apply here", found.place)
             return None
         entry = next_entry(state.head, event, verdict, _CLIENT, self._now)

@@ -1,0 +1,1 @@
+"""The work behind `import`. It is loaded only when that command runs."""
