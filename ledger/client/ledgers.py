@@ -31,7 +31,7 @@ from ledger.wire.audit import (
     UnmanagedResource,
     UnmanagedResources,
 )
-from ledger.wire.history import Bucket, Events, Item, Projections, ProjectionStatus
+from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, Step
 from ledger.wire.ledgers import LedgerInfo, Result, Results
 from ledger.wire.questions import Acl, Check, Decision, Decisions, OpenTo, What, Who
 from ledger.wire.witnesses import WitnessInfo, WitnessInfos
