@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 from ledger.model.entries import Entry
@@ -47,12 +48,7 @@ class Table(Generic[_Fact]):
         """
 
 
-def _encode_node(n: Node) -> tuple[Any, ...]:
-    return (
-        *(n.kind, n.name, n.parent, n.owner, n.inherit, n.status, n.created),
-        *(n.parent_since, n.owner_since, n.inherit_since, n.status_since),
-        *(n.published, n.predecessor, n.successor),
-    )
+_NODE_FIELDS = tuple(field for field in Node.__struct_fields__ if field not in ("id", "changed"))
 
 
 def _decode_node(since: int, *values: Any) -> Node:
@@ -71,13 +67,7 @@ def _decode_row(since: int, *values: Any) -> Row:
     return Row(tuple(allow), tuple(deny), since, earlier, copied_from)
 
 
-NODES = Table(
-    "acl_nodes",
-    ("id",),
-    tuple(field for field in Node.__struct_fields__ if field not in ("id", "changed")),
-    _encode_node,
-    _decode_node,
-)
+NODES = Table("acl_nodes", ("id",), _NODE_FIELDS, attrgetter(*_NODE_FIELDS), _decode_node)
 ROWS = Table(
     "acl_rows",
     ("resource", "principal"),
@@ -140,15 +130,15 @@ class Acl(Projection):
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         position = entry.position
         for change in changes:
-            if isinstance(change, VersionChange):
+            if type(change) is VersionChange:
                 self.versions[change.id, position] = change.after
-            elif isinstance(change, RowChange):
+            elif type(change) is RowChange:
                 since = None if change.before is None else change.before.changed
                 self.rows.change((change.resource, change.principal), position, since, change.after)
-            elif isinstance(change, NodeChange):
+            elif type(change) is NodeChange:
                 since = None if change.before is None else change.before.changed
                 self.nodes.change((change.id,), position, since, change.after)
-            elif isinstance(change, MemberChange):
+            elif type(change) is MemberChange:
                 self.members.change((change.group, change.member), position, change.before, change.after)
 
     async def write(self, connection: Connection) -> None:

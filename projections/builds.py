@@ -8,10 +8,13 @@ from typing import Literal
 
 from msgspec import Struct
 
-from ledger.model.errors import Unavailable
+from ledger.model.errors import Invalid, Unavailable
+from ledger.model.names import quoted
 from ledger.store import log
 from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
 from ledger.wire import history as wire
+from projections.acl import Acl
+from projections.history import History
 from projections.projection import Projection
 
 WAIT_SECONDS = 10.0
@@ -114,9 +117,16 @@ async def statuses(db: Database, ledger: str | None = None) -> list[wire.Project
     ]
 
 
-async def request_rebuild(db: Database, ledger: str, projection: str) -> None:
+async def request_rebuild(db: Database, ledger: str, projection: str | None) -> list[wire.ProjectionStatus]:
+    """Have the projector rebuild one projection of a ledger, or all. Return their statuses."""
+    names = [status.name for status in await statuses(db, ledger)]
+    if projection is not None and projection not in (known := sorted({*names, Acl.name, History.name})):
+        raise Invalid(f"projection: {quoted(projection)} is not one of {', '.join(known)}")
     async with db.connection() as connection:
-        await connection.execute("SELECT projections.request_rebuild($1, $2)", ledger, projection)
+        for name in names:
+            if projection in (None, name):
+                await connection.execute("SELECT projections.request_rebuild($1, $2)", ledger, name)
+    return [status for status in await statuses(db, ledger) if projection in (None, status.name)]
 
 
 # For the projector

@@ -11,14 +11,13 @@ from array import array
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import aclosing
-from datetime import datetime
 from hashlib import blake2b
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from msgspec import Struct
 
-from ledger.model.entries import decode_entry
+from ledger.model.entries import Outcome, decode_entry
 from ledger.model.fold import fold
 from ledger.model.state import State
 from ledger.proofs.checkpoint import open_checkpoint
@@ -29,7 +28,7 @@ from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
 from projections import builds
 from projections.acl import MEMBERS, NODES, ROWS, Acl, Table
 from projections.builds import Build
-from projections.history import ENTRY_COLUMNS, History
+from projections.history import ENTRY_COLUMNS, History, hour_of
 from projections.periods import OPEN
 from projections.projection import Projection
 
@@ -170,7 +169,7 @@ class _HistoryTally(_Tally):
 
     def __init__(self, build: Build, log_size: int) -> None:
         super().__init__(build, log_size)
-        self._hours: Counter[tuple[datetime, int]] = Counter()
+        self._hours: Counter[tuple[int, str]] = Counter()
 
     async def add_stored(self, connection: Connection) -> None:
         async for record in self.stored(connection, "history_entries", ENTRY_COLUMNS):
@@ -183,10 +182,9 @@ class _HistoryTally(_Tally):
             for position in positions:
                 self.count(1, position, term)
             last = term, max((position or 0 for position in positions), default=first)
-        async for hour, *counts in self.stored(
-            connection, "history_hours", ("hour", "applied", "flagged", "refused")
-        ):
-            self._hours.update({(hour, outcome): count for outcome, count in enumerate(counts)})
+        outcomes = get_args(Outcome)
+        async for hour, *counts in self.stored(connection, "history_hours", ("hour", *outcomes)):
+            self._hours.update(dict(zip([(hour_of(hour), each) for each in outcomes], counts, strict=True)))
 
     def take_away(self, batch: History) -> None:
         for record in batch.entries:
@@ -194,8 +192,8 @@ class _HistoryTally(_Tally):
         for term, positions in batch.terms.items():
             for position in positions:
                 self.count(-1, position, term)
-        for hour, counts in batch.hours().items():
-            self._hours.subtract({(hour, outcome): count for outcome, count in enumerate(counts)})
+        for hour, counts in batch.hours.items():
+            self._hours.subtract({(hour, outcome): count for outcome, count in counts.items()})
 
     def first_bad(self) -> int | None:
         """A wrong count belongs to no one entry, so it is charged to the end."""

@@ -1,7 +1,5 @@
 """What an entry did to one resource, from the fold's changes."""
 
-from collections.abc import Iterable
-
 from ledger.model.facts import Node, Row
 from ledger.model.state import NodeChange, RowChange
 from ledger.wire.history import Difference, Facts
@@ -21,11 +19,15 @@ def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
     else:
         old, new = nodes[0].before, nodes[-1].after
         before, after = _facts(old, new), _facts(new, old)
-    if rows:
-        if before is not None:
-            _show(before, {change.principal: change.before for change in reversed(rows)}.items())
-        if after is not None:
-            _show(after, {change.principal: change.after for change in rows}.items())
+    old_rows: dict[str, Row | None] = {}
+    new_rows: dict[str, Row | None] = {}
+    for change in rows:
+        old_rows.setdefault(change.principal, change.before)
+        new_rows[change.principal] = change.after
+    if rows and before is not None:
+        _show(before, old_rows)
+    if rows and after is not None:
+        _show(after, new_rows)
     return Difference() if before == after else Difference(before=before, after=after)
 
 
@@ -40,8 +42,11 @@ def _facts(node: Node | None, other: Node | None) -> Facts | None:
     return facts
 
 
-def _show(facts: Facts, rows: Iterable[tuple[str, Row | None]]) -> None:
-    shown = [ShownRow(principal, row.allow, row.deny) for principal, row in sorted(rows) if row is not None]
-    facts.acl = shown[:MAX_SHOWN_ROWS]
+def _show(facts: Facts, rows: dict[str, Row | None]) -> None:
+    facts.acl = shown = []
+    for principal in sorted(rows):
+        if (row := rows[principal]) is not None:
+            shown.append(ShownRow(principal, row.allow, row.deny))
     if len(shown) > MAX_SHOWN_ROWS:
         facts.more_rows = len(shown) - MAX_SHOWN_ROWS
+        del shown[MAX_SHOWN_ROWS:]

@@ -10,19 +10,20 @@
 | `principal P` | name P in a field other than `actor`, or ended a row or a membership of P |
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from datetime import UTC, datetime
-from typing import Any, get_args
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import Any
 
 import msgspec
+from msgspec import Struct
 
 from ledger.model import events
-from ledger.model.entries import Entry, Outcome
+from ledger.model.entries import Entry
 from ledger.model.facts import View
 from ledger.model.names import is_named_principal
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
-from ledger.model.tree import container
+from ledger.model.tree import container, lineage
 from ledger.store.database import Connection
 from ledger.wire.history import Difference, Facts
 from projections.differences import difference_of
@@ -31,14 +32,25 @@ from projections.projection import Projection, copy
 RUN_POSITIONS = 200  # A longer array would be compressed, and stored apart from its row.
 ENTRY_COLUMNS = ("build", "position", "effective_at", "recorded_at", "refused", "difference")
 
+# These two take JSON, because asyncpg is several times slower at encoding arrays.
+_ADD_RUNS = """
+    INSERT INTO projections.history_terms (build, term, first, positions)
+    SELECT $1, term, positions[1], positions FROM json_to_recordset($2) AS run (term text, positions bigint[])
+"""
 _COUNT_HOURS = """
     INSERT INTO projections.history_hours AS old (build, hour, applied, flagged, refused)
-    SELECT $1, * FROM unnest($2::timestamptz[], $3::bigint[], $4::bigint[], $5::bigint[])
+    SELECT $1, to_timestamp(hour * 3600), applied, flagged, refused
+    FROM json_to_recordset($2) AS new (hour bigint, applied bigint, flagged bigint, refused bigint)
     ON CONFLICT (build, hour) DO UPDATE SET
         applied = old.applied + excluded.applied,
         flagged = old.flagged + excluded.flagged,
         refused = old.refused + excluded.refused
 """
+
+
+class _Run(Struct, gc=False):
+    term: str
+    positions: list[int]
 
 
 def _fields_among(*names: str) -> dict[type, list[str]]:
@@ -47,9 +59,16 @@ def _fields_among(*names: str) -> dict[type, list[str]]:
     }
 
 
+def hour_of(time: datetime) -> int:
+    return int(time.timestamp() // 3600)
+
+
 _RESOURCE_FIELDS = _fields_among("resource", "group", "source")
 _PRINCIPAL_FIELDS = _fields_among("principal", "owner", "member", "group", "user")
 _NO_DIFFERENCE = Difference()
+_JOINED, _LEFT = (
+    Difference(before=Facts(is_member=not now), after=Facts(is_member=now)) for now in (True, False)
+)
 _encode = msgspec.json.Encoder().encode
 
 
@@ -62,121 +81,122 @@ class History(Projection):
         super().__init__(build)
         self.entries: list[tuple[Any, ...]] = []
         self.terms: defaultdict[str, list[int]] = defaultdict(list)
-        self.times: Counter[tuple[datetime, Outcome]] = Counter()
+        self.hours = defaultdict[int, dict[str, int]](lambda: {"applied": 0, "flagged": 0, "refused": 0})
+        self._below: dict[str, list[list[int]]] = {}  # The `below` terms of a container and all above it.
 
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
-        event, position, terms = entry.event, entry.position, self.terms
+        event, position, outcome, terms = entry.event, entry.position, entry.outcome, self.terms
         reach = _Reach(entry, changes, view)
-        terms[f"event {events.type_of(event)} {entry.outcome}"].append(position)
-        terms["outcome " + entry.outcome].append(position)
+        terms[f"event {events.type_of(event)} {outcome}"].append(position)
+        terms["outcome " + outcome].append(position)
         terms["actor " + event.actor].append(position)
-        for id in reach.resources:
-            terms["resource " + id].append(position)
-        for id in reach.containers(view):
-            terms["below " + id].append(position)
         for id in reach.principals:
             terms["principal " + id].append(position)
-        refused = entry.outcome == "refused"
-        difference = _NO_DIFFERENCE if refused else reach.difference()
-        stored = None if difference == _NO_DIFFERENCE else _encode(difference)
-        self.entries.append((self.build, position, entry.effective_at, entry.recorded_at, refused, stored))
+        for id in reach.resources:
+            terms["resource " + id].append(position)
+            if (node := view.node(id)) is not None:
+                reach.places.add(container(view, node))
+        if reach.reshaped:
+            self._below.clear()
+        self._add_below(reach.places, position, view)
+        stored = None if reach.difference == _NO_DIFFERENCE else _encode(reach.difference)
+        self.entries.append(
+            (self.build, position, entry.effective_at, entry.recorded_at, outcome == "refused", stored)
+        )
         if position > 0:
-            self.times[entry.effective_at, entry.outcome] += 1
+            self.hours[hour_of(entry.effective_at)][outcome] += 1
 
     async def write(self, connection: Connection) -> None:
         await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
-        await copy(connection, "history_terms", ("build", "term", "first", "positions"), self._runs())
-        if hours := self.hours():
-            await connection.execute(
-                _COUNT_HOURS, self.build, list(hours), *zip(*hours.values(), strict=True)
-            )
-
-    def hours(self) -> dict[datetime, list[int]]:
-        """How many were applied, flagged and refused in each hour."""
-        hours: dict[datetime, list[int]] = defaultdict(lambda: [0, 0, 0])
-        outcomes = get_args(Outcome)
-        for (time, outcome), count in self.times.items():
-            hour = time.astimezone(UTC).replace(minute=0, second=0, microsecond=0)
-            hours[hour][outcomes.index(outcome)] += count
-        return hours
-
-    def _runs(self) -> list[tuple[Any, ...]]:
-        return [
-            (self.build, term, positions[start], positions[start : start + RUN_POSITIONS])
-            for term, positions in sorted(self.terms.items())
+        runs = [
+            _Run(term, positions[start : start + RUN_POSITIONS])
+            for term, positions in self.terms.items()
             for start in range(0, len(positions), RUN_POSITIONS)
         ]
+        await connection.execute(_ADD_RUNS, self.build, _encode(runs).decode())
+        hours = [{"hour": hour, **counts} for hour, counts in self.hours.items()]
+        await connection.execute(_COUNT_HOURS, self.build, _encode(hours).decode())
+
+    def _add_below(self, places: Iterable[str | None], position: int, view: View) -> None:
+        for place in places:
+            if place is None:
+                continue
+            if (above := self._below.get(place)) is None:
+                if ids := [node.id for node in lineage(view, place)]:
+                    above = self._below[place] = [self.terms["below " + id] for id in ids]
+                else:
+                    above = [self.terms["below " + place]]
+            for positions in above:
+                if positions and positions[-1] == position:
+                    break  # Another way up has come by here.
+                positions.append(position)
 
 
 class _Reach:
-    """What one entry names and what it changed."""
+    """What one entry names and what it changed.
 
-    __slots__ = ("changed", "membership", "nodes", "places", "principals", "resources", "rows", "subject")
+    `places` are where things were before, or were meant to go. `reshaped` is whether anything
+    moved or went.
+    """
+
+    __slots__ = ("difference", "places", "principals", "reshaped", "resources")
 
     def __init__(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         event = entry.event
+        self.resources: set[str] = set()
+        self.principals: set[str] = set()
+        self.places: set[str | None] = set()
+        self.reshaped = False
+        self.difference = _NO_DIFFERENCE
         named = [getattr(event, field) for field in _RESOURCE_FIELDS[type(event)]]
-        self.subject: str | None = named[0] if named else None
-        self.principals: set[str] = {getattr(event, field) for field in _PRINCIPAL_FIELDS[type(event)]} - {
-            None
-        }
-        if self.subject is not None and is_named_principal(self.subject):
-            self.principals.add(self.subject)
+        subject = named[0] if named else None
+        if entry.outcome == "refused":
+            self.places.add(getattr(event, "owner" if view.sits_in_owner else "parent", None))
+        else:
+            self._read(event, subject, changes, view)
+        self.resources.update(named)
+        for field in _PRINCIPAL_FIELDS[type(event)]:
+            if (principal := getattr(event, field)) is not None:
+                self.principals.add(principal)
+        if subject is not None and is_named_principal(subject):
+            self.principals.add(subject)
         if isinstance(event, events.AclReplaced):
             self.principals.update(row.principal for row in event.acl)
-        self.changed: set[str] = set()
-        self.places: list[str | None] = []  # Where things were before, or were meant to go.
-        if entry.outcome == "refused":
-            self.places.append(getattr(event, "owner" if view.sits_in_owner else "parent", None))
-        self.nodes: list[NodeChange] = []  # These three are of the subject alone.
-        self.rows: list[RowChange] = []
-        self.membership: bool | None = None
-        self._read(event, changes, view)
-        self.resources = self.changed.union(named)
 
-    def _read(self, event: events.LoggedEvent, changes: Sequence[Change], view: View) -> None:
-        subject, changed = self.subject, self.changed
+    def _read(
+        self, event: events.LoggedEvent, subject: str | None, changes: Sequence[Change], view: View
+    ) -> None:
+        changed = self.resources
+        nodes: list[NodeChange] = []
+        rows: list[RowChange] = []
         for change in changes:
-            if isinstance(change, VersionChange):
+            if type(change) is VersionChange:
                 changed.add(change.id)
-            elif isinstance(change, RowChange):
+            elif type(change) is RowChange:
                 changed.add(change.resource)
                 if change.after is None:
                     self.principals.add(change.principal)
                 if change.resource == subject:
-                    self.rows.append(change)
-            elif isinstance(change, NodeChange):
-                if change.before is not None:
-                    self.places.append(container(view, change.before))
-                elif is_named_principal(change.id) and not (
-                    change.id == subject and isinstance(event, events.Creation)
-                ):
-                    continue  # A principal's first mention is not something that happened to it.
-                changed.add(change.id)
-                if change.id == subject:
-                    self.nodes.append(change)
-            elif isinstance(change, MemberChange):
+                    rows.append(change)
+            elif type(change) is NodeChange:
+                if self._read_node(change, isinstance(event, events.Creation) and change.id == subject, view):
+                    changed.add(change.id)
+                    if change.id == subject:
+                        nodes.append(change)
+            elif type(change) is MemberChange:
                 changed.add(change.group)
                 self.principals.update((change.group, change.member))
                 if isinstance(event, events.MemberEvent):
-                    self.membership = change.after is not None
+                    self.difference = _LEFT if change.after is None else _JOINED
+                    return
+        self.difference = difference_of(nodes, rows)
+        self.difference.reached = len(changed) - (subject in changed)
 
-    def containers(self, view: View) -> set[str]:
-        """Everything above the resources, before or after the entry."""
-        found: set[str] = set()
-        nodes = (view.node(id) for id in self.resources)
-        for id in self.places + [container(view, node) for node in nodes if node is not None]:
-            while id is not None and id not in found:
-                found.add(id)
-                node = view.node(id)
-                id = None if node is None else container(view, node)
-        return found
-
-    def difference(self) -> Difference:
-        if self.membership is not None:
-            return Difference(
-                before=Facts(is_member=not self.membership), after=Facts(is_member=self.membership)
-            )
-        difference = difference_of(self.nodes, self.rows)
-        difference.reached = len(self.changed) - (self.subject in self.changed)
-        return difference
+    def _read_node(self, change: NodeChange, creates_it: bool, view: View) -> bool:
+        """Whether this happened to the node. A principal's first mention did not."""
+        if change.before is None:
+            return creates_it or not is_named_principal(change.id)
+        self.places.add(place := container(view, change.before))
+        if change.after is None or container(view, change.after) != place:
+            self.reshaped = True
+        return True

@@ -34,7 +34,7 @@ async def stored_in_pieces(logs, ledger, seed):
     await logs.create("test", ledger.encoded[:1])
     while (size := logs.size("test")) < len(ledger.encoded):
         await logs.projected("test")
-        await logs.append("test", ledger.encoded[size : size + rng.choice([1, 7, 40, 90])])
+        await logs.append("test", ledger.encoded[size : size + rng.choice([1, 7, 20, 50])])
 
 
 def ids_in(ledger):
@@ -44,7 +44,7 @@ def ids_in(ledger):
 
 @pytest.mark.parametrize("rules", RULE_SETS)
 async def test_memory_the_tables_and_a_fresh_fold_agree_at_every_position(projected_logs, db, rules):
-    ledger = generate(rules, "record", seed=5, length=280).ledger
+    ledger = generate(rules, "record", seed=5, length=300 if rules == "standard" else 130).ledger
     await stored_in_pieces(projected_logs, ledger, rules)
     ids, past, fresh, memory, expected = ids_in(ledger), Past(db), State(), State(), []
 

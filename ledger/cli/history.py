@@ -1,0 +1,100 @@
+"""The `history` command."""
+
+from collections.abc import Iterable
+from itertools import chain, islice
+from typing import Annotated, Any, Literal
+
+import msgspec
+import typer
+
+from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect, moment
+from ledger.cli.terminal import print_json, printable
+from ledger.formats.sentences import sentence
+from ledger.model.errors import Invalid
+from ledger.wire.history import Events, Item
+
+_LINE = "{:>8}  {:<20}  {:<7}  {:<19}  {}"  # Of fixed widths, so that lines can be printed as they come.
+_MAX_PAGE_ITEMS = 1000
+
+
+def _flag(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+@app.command()
+def history(
+    name: LedgerArgument,
+    resource: Annotated[str | None, _flag("ID", "What named it, or reached it from above.")] = None,
+    subtree: Annotated[str | None, _flag("ID", "The same for it and all that lay below it then.")] = None,
+    principal: Annotated[str | None, _flag("ID", "What named this principal, not as the actor.")] = None,
+    actor: Annotated[str | None, _flag("ID", "What this actor did, or tried to do.")] = None,
+    type: Annotated[str | None, _flag("WORD", "Such as permission.granted.")] = None,
+    outcome: Annotated[str | None, _flag("WORD", "applied, flagged or refused.")] = None,
+    since: Annotated[str | None, _flag("WHEN", "A time, or a date (its start, in UTC).")] = None,
+    until: Annotated[str | None, _flag("WHEN", "A time, or a date (its end, in UTC).")] = None,
+    after: Annotated[int | None, _flag("POSITION", "Only later entries.")] = None,
+    order: Annotated[Literal["asc", "desc"], typer.Option(help="Oldest or newest first.")] = "asc",
+    limit: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="Only the first N; with --follow, the last N.")
+    ] = None,
+    follow: Annotated[bool, typer.Option("--follow", help="Go on with new entries as they come.")] = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """What happened, as sentences. --json prints one document, or with --follow a line for each entry."""
+    if follow and order == "desc":
+        raise Invalid("--order: new entries come last, so --follow needs asc")
+    filters: Any = {
+        "resource": resource,
+        "subtree": subtree,
+        "principal": principal,
+        "actor": actor,
+        "type": type,
+        "outcome": outcome,
+        "since": moment("--since", since, start=True),
+        "until": moment("--until", until),
+    }
+    from_the_end = follow and limit is not None
+    query = filters | {
+        "after": after,
+        "order": "desc" if from_the_end else order,
+        "limit": _MAX_PAGE_ITEMS if limit is None else max(1, min(limit, _MAX_PAGE_ITEMS)),
+    }
+    with connect(url, token, data_dir) as client:
+        ledger = client.ledger(name)
+        pages = iter(ledger.pages("events", Events, query))
+        first = next(pages)
+        items: Iterable[Item] = islice(
+            (item for page in chain([first], pages) for item in page.events), limit
+        )
+        if from_the_end:
+            items = reversed(list(items))
+        if follow:
+            items = chain(items, ledger.stream(after=max(first.position, after or 0), **filters))
+        if not as_json:
+            _print_lines(items)
+        elif follow:
+            for item in items:
+                print_json(item)
+        else:
+            _print_document(items, first.position)
+
+
+def _print_lines(items: Iterable[Item]) -> None:
+    print(_LINE.format("POSITION", "TIME", "OUTCOME", "TYPE", "WHAT"), flush=True)
+    for item in items:
+        time = item.effective_at.isoformat(timespec="seconds").replace("+00:00", "Z")
+        remarks = (item.reason and ": ".join(filter(None, (item.reason, item.detail))), item.note)
+        what = sentence(item) + "".join(f" [{remark}]" for remark in remarks if remark)
+        print(printable(_LINE.format(item.position, time, item.outcome, item.type, what)), flush=True)
+
+
+def _print_document(items: Iterable[Item], position: int) -> None:
+    """A piece at a time, since a history may be larger than memory."""
+    print('{"events":[', end="")
+    for index, item in enumerate(items):
+        print("," * (index > 0) + printable(msgspec.json.encode(item).decode()), end="")
+    print(f'],"next":null,"position":{position}}}')

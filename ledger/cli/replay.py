@@ -1,0 +1,180 @@
+"""The `replay` command: a mirror's state and answers, with no service and no database."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from ledger.cli.app import EXIT_NO, JsonFlag, app
+from ledger.cli.remote import AtFlag, point
+from ledger.cli.terminal import print_json, print_table, printable, progress_bar
+from ledger.cli.verify import VkeyFlag, failing_on_damage
+from ledger.model.entries import Entry
+from ledger.model.errors import Invalid, NotFound, Tampered
+from ledger.model.names import check_name, quoted
+from ledger.model.points import Point
+from ledger.model.state import State
+from ledger.proofs.mirror import check_other_files, open_mirror
+from ledger.proofs.note import Verifier
+from ledger.wire.questions import Acl, Decision, ShownRow, What, Who
+from projections.replay import entries_up_to, replay
+
+if TYPE_CHECKING:
+    from ledger.rules import RuleSet
+
+_QUESTIONS = {
+    "state": (),
+    "check": ("PRINCIPAL", "ACTION", "RESOURCE"),
+    "who": ("ACTION", "RESOURCE"),
+    "what": ("PRINCIPAL", "ACTION"),
+}
+_FORMS = " | ".join(" ".join((name, *words)) for name, words in _QUESTIONS.items())
+
+_T = TypeVar("_T")
+
+
+@app.command("replay")
+def replay_command(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A mirror.")],
+    question: Annotated[list[str] | None, typer.Argument(metavar="[QUESTION]", help=_FORMS)] = None,
+    vkey: VkeyFlag = None,
+    at: AtFlag = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="With `check`: show the steps that decided.")
+    ] = False,
+    rejudge: Annotated[
+        bool, typer.Option("--rejudge", help="List the entries that today's rules would judge differently.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Verify a mirror, and print its state or answer a question, with no service and no database.
+
+    The exit status is 1 if the mirror is damaged, or if a check is denied.
+    """
+    name, *words = question or ["state"]
+    if name not in _QUESTIONS or len(words) != len(_QUESTIONS[name]):
+        raise Invalid(f"question: expected {_FORMS}")
+    if rejudge and question:
+        raise Invalid("--rejudge: takes no question")
+    if vkey is None:
+        raise Invalid("vkey: is missing. A key that came with the copy would prove nothing about it")
+    key, when = Verifier.parse(vkey), point("--at", at)
+    if rejudge:
+        _rejudge(directory, key, when, as_json)
+        return
+    state = _read(directory, key, when, as_json, replay)
+    position = state.head.position if isinstance(when, int | None) else state.head.changed
+    match name, words:
+        case "check", [principal, action, resource]:
+            _check(state, position, principal, action, resource, explain, as_json)
+        case "who", [action, resource]:
+            _who(state, position, action, resource, as_json)
+        case "what", [principal, action]:
+            found = What(_rules(state, principal, action).what(state, principal, action), None, position)
+            _print_list(found, found.resources, as_json)
+        case _:
+            _print_state(state, position, as_json)
+
+
+def _read(
+    directory: Path, key: Verifier, at: Point | None, as_json: bool, use: Callable[[Iterator[Entry]], _T]
+) -> _T:
+    """Whatever the point, all of the mirror is verified before anything is printed."""
+    with failing_on_damage(as_json), open_mirror(directory, key) as mirror, progress_bar() as bar:
+        size = mirror.log.checkpoint.size
+        if size == 0:
+            raise Tampered("checkpoint: covers no entry, and every log has its first")
+        if isinstance(at, int) and at >= size:
+            raise Invalid(f"--at: position {at} has not been reached; the mirror's last is {size - 1}")
+        log = iter(bar.track(mirror.log.entries(), size, description="replaying"))
+        result = use(entries_up_to(log, at))
+        deque(log, maxlen=0)
+        check_other_files(mirror)
+    return result
+
+
+def _rules(state: State, principal: str | None, action: str) -> "RuleSet":
+    from ledger.rules import rule_set
+
+    assert state.origin is not None
+    rules = rule_set(state.origin.settings.rules, state.origin.settings.rights)
+    rules.validate_question(principal, action)
+    return rules
+
+
+def _check(
+    state: State, position: int, principal: str, action: str, resource: str, explain: bool, as_json: bool
+) -> None:
+    check_name("resource", resource)
+    allowed, steps = _rules(state, principal, action).explain(state, principal, action, resource)
+    if as_json:
+        print_json(Decision(allowed, position, steps if explain else None))
+    else:
+        print("allowed" if allowed else "denied")
+        if explain:
+            print_table(("entry", "because"), ((step.position, step.text) for step in steps))
+    if not allowed:
+        raise typer.Exit(EXIT_NO)
+
+
+def _who(state: State, position: int, action: str, resource: str, as_json: bool) -> None:
+    rules = _rules(state, None, action)
+    if state.node(resource) is None:
+        raise NotFound(f"resource: there is no {quoted(resource)} at position {position}")
+    found = Who(rules.who(state, resource, action), rules.open_to(state, resource, action), None, position)
+    _print_list(found, found.users, as_json)
+    if found.open_to is not None and not as_json:
+        typer.echo(f"It is also open to {found.open_to}.", err=True)
+
+
+def _print_list(answer: Who | What, ids: list[str], as_json: bool) -> None:
+    if as_json:
+        print_json(answer)
+    else:
+        print("".join(f"{printable(id)}\n" for id in ids), end="")
+
+
+def _print_state(state: State, position: int, as_json: bool) -> None:
+    """Each node has its own rows only: what it inherits is a matter for the rules."""
+    nodes = [
+        Acl(
+            *(n.id, n.kind, n.name, n.parent, n.owner, n.inherit, n.status, state.version(n.id)),
+            [ShownRow(principal, row.allow, row.deny) for principal, row in sorted(state.rows(n.id).items())],
+            position,
+        )
+        for n in sorted(state.nodes(), key=lambda node: node.id)
+    ]
+    members = [(n.resource, member) for n in nodes for member in sorted(state.members(n.resource))]
+    if as_json:
+        memberships = [{"group": group, "member": member} for group, member in members]
+        print_json({"position": position, "resources": nodes, "memberships": memberships})
+        return
+    print(f"The state just after position {position}.\n")
+    print_table(
+        ("resource", "kind", "parent", "owner", "inherit", "status"),
+        ((n.resource, n.kind, n.parent, n.owner, "yes" if n.inherit else "no", n.status) for n in nodes),
+    )
+    print()
+    print_table(
+        ("resource", "principal", "allow", "deny"),
+        ((n.resource, r.principal, ",".join(r.allow), ",".join(r.deny)) for n in nodes for r in n.acl),
+    )
+    print()
+    print_table(("group", "member"), members)
+
+
+def _rejudge(directory: Path, key: Verifier, at: Point | None, as_json: bool) -> None:
+    from ledger.service.rejudge import rejudge
+
+    found = _read(directory, key, at, as_json, lambda entries: list(rejudge(entries)))
+    if as_json:
+        print_json({"disagreements": found})
+    elif found:
+        print_table(
+            ("position", "type", "logged", "today", "why"),
+            ((d.position, d.type, d.logged, d.today, d.today.detail) for d in found),
+        )
+    else:
+        print("Today's rules judge every entry as it was logged.")

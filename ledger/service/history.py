@@ -1,0 +1,186 @@
+"""The history of a ledger. The projection finds the positions; the entries come from the signed log."""
+
+import time
+from collections.abc import AsyncGenerator
+from datetime import datetime
+
+from msgspec import UNSET
+from msgspec.structs import asdict, replace
+
+from ledger.model import names
+from ledger.model.entries import Entry, decode_entry
+from ledger.model.errors import Invalid, NotFound, TooLarge
+from ledger.model.events import LOGGED_TYPES, ServiceEvent, subject_of, type_of
+from ledger.model.state import BEFORE_ALL
+from ledger.service import proving
+from ledger.service.paging import Pager
+from ledger.service.reading import Reading
+from ledger.service.sight import HIDDEN, Sight
+from ledger.wire.history import Activity, Difference, Events, Facts, Item, Step
+from projections import builds, search, times
+from projections.history import History
+from projections.search import AFTER_ALL, Filters
+
+__all__ = ["Filters", "activity", "events", "follow", "item_at", "validate"]
+
+SEARCH_SECONDS = 3.0  # After this long a page is sent as it is, and its `next` goes on from there.
+STREAMED_ITEMS = 100
+MAX_BUCKETS = 10_000
+
+_NAME_CHECKS = {
+    "resource": names.check_name,
+    "subtree": names.check_name,
+    "principal": names.check_principal,
+    "actor": names.check_actor,
+}
+
+
+async def events(
+    reading: Reading,
+    filters: Filters,
+    *,
+    after: int | None = None,
+    before: int | None = None,
+    descending: bool = False,
+    limit: int = 100,
+    cursor: str | None = None,
+    fresh: bool = True,
+) -> Events:
+    """`after` and `before` are positions, and are left out themselves, in either order."""
+    first = validate(reading, filters, after)
+    pager = Pager(int, cursor, limit, "events", reading.ledger.name, filters, after, before, descending)
+    position = await reading.position_of_list(pager, None)
+    if not fresh and cursor is None:
+        position = min(position, await _projected(reading))
+    stop = position + 1 if before is None else min(before, position + 1)
+    if pager.after is not None:
+        first, stop = (first, min(stop, pager.after)) if descending else (max(first, pager.after + 1), stop)
+    rest = range(first, stop)[:: -1 if descending else 1]
+
+    found: list[Item] = []
+    deadline, most = time.monotonic() + SEARCH_SECONDS, limit + 1
+    while rest:
+        items, rest = await _items(reading, filters, rest, most)
+        found += items
+        if len(found) > limit:
+            break
+        if rest and time.monotonic() > deadline:
+            return Events(found, pager.cursor(position, rest[0] - rest.step), position)
+        most = max(limit + 1 - len(found), STREAMED_ITEMS)
+    return Events(*pager.page(found, position, lambda item: item.position), position)
+
+
+async def item_at(reading: Reading, position: int) -> Item:
+    if position < reading.ledger.size:
+        items, _ = await _items(reading, Filters(), range(position, position + 1), 1)
+        if items:
+            return items[0]
+    raise NotFound(f"position: there is no entry at {position}")
+
+
+async def follow(reading: Reading, filters: Filters, after: int | None) -> AsyncGenerator[list[Item], None]:
+    """Every match, in order and a few at a time, for as long as the token works.
+
+    Nothing is queued: the next few are read when they are asked for, so a slow reader costs no memory.
+    """
+    ledger, first = reading.ledger, validate(reading, filters, after)
+    while True:
+        await ledger.wait_beyond(first)
+        items, rest = await _items(reading, filters, span := range(first, ledger.size), STREAMED_ITEMS)
+        first = span.stop - len(rest)
+        if items:
+            # Another node may have revoked the token just before it logged these.
+            await reading.service.refresh(reading.caller, reading.service.system)
+            yield items
+
+
+async def activity(
+    reading: Reading, step: Step, since: datetime | None = None, until: datetime | None = None
+) -> Activity:
+    reading.sight.require_everything()
+    db, ledger, period = reading.service.history_db, reading.ledger, (since or BEFORE_ALL, until or AFTER_ALL)
+    buckets = await times.activity(db, ledger.name, ledger.size - 1, step, *period, MAX_BUCKETS + 1)
+    if len(buckets) > MAX_BUCKETS:
+        raise TooLarge(f"step: gives over {MAX_BUCKETS:,} buckets; take a longer step or a shorter period")
+    return Activity(step, buckets)
+
+
+def validate(reading: Reading, filters: Filters, after: int | None) -> int:
+    """Refuse filters that are malformed or beyond the token. Return the first position that can match."""
+    for field, check in _NAME_CHECKS.items():
+        if (name := getattr(filters, field)) is not None:
+            check(field, name)
+    if filters.type is not None and filters.type not in LOGGED_TYPES:
+        raise Invalid(f"type: {names.quoted(filters.type)} is not one of {', '.join(LOGGED_TYPES)}")
+    sight, state, first = reading.sight, reading.ledger.state, 0 if after is None else after + 1
+    if filters.principal is not None:
+        sight.require_own(filters.principal)
+    for field, id in (("resource", filters.resource), ("subtree", filters.subtree)):
+        if id is not None and sight.user is not None:
+            sight.require(id, state.head.position, field)
+            if (node := state.node(id)) is not None:
+                first = max(first, node.created)  # What had this id earlier was something else.
+    return first
+
+
+async def _projected(reading: Reading) -> int:
+    async with builds.reading(reading.service.history_db, reading.ledger.name, History.name, 0) as (_, build):
+        return build.size - 1
+
+
+async def _items(reading: Reading, filters: Filters, span: range, most: int) -> tuple[list[Item], range]:
+    service, ledger, sight = reading.service, reading.ledger, reading.sight
+    differences, rest = await search.find(service.history_db, ledger.name, filters, span, most)
+    if not differences:
+        return [], rest
+    stored = await proving.entries(service, ledger, differences)
+    seen = (sight.entry(decode_entry(stored[position])) for position in differences)
+    items = [_item(sight, entry, differences[entry.position]) for entry in seen if entry is not None]
+    if (resource := filters.resource) is not None:
+        indirect = [item for item in items if resource not in (item.resource, item.group)]
+        if positions := [item.position for item in indirect if differences[item.position].reached]:
+            here = await search.differences_at(service.history_db, ledger.name, resource, positions)
+            for item in indirect:
+                difference = _as_seen(sight, here.get(item.position, Difference()), resource, item.position)
+                item.here = None if difference == Difference() else difference
+    return items, rest
+
+
+def _item(sight: Sight, entry: Entry, difference: Difference) -> Item:
+    event = entry.event
+    if not isinstance(event, ServiceEvent):
+        difference = _as_seen(sight, difference, subject_of(event), entry.position)
+    return Item(
+        **asdict(event),
+        **asdict(difference),
+        type=type_of(event),
+        position=entry.position,
+        recorded_at=entry.recorded_at,
+        effective_at=entry.effective_at,
+        client=entry.client,
+        client_id=entry.token_id,
+        outcome=entry.outcome,
+        reason=entry.reason,
+        detail=entry.detail,
+        late=entry.late,
+    )
+
+
+def _as_seen(sight: Sight, difference: Difference, resource: str, position: int) -> Difference:
+    if sight.user is None:
+        return difference
+    before, after = (
+        facts and _facts_as_seen(sight, facts, resource, position)
+        for facts in (difference.before, difference.after)
+    )
+    return Difference() if before == after else Difference(before=before, after=after)
+
+
+def _facts_as_seen(sight: Sight, facts: Facts, resource: str, position: int) -> Facts:
+    if not sight.reads_acl(resource, position):
+        own = UNSET if facts.acl is UNSET else [row for row in facts.acl if row.principal == sight.user]
+        facts = replace(facts, acl=own, more_rows=UNSET, is_member=UNSET)
+    if not sight.reads(resource, position):
+        return Facts(acl=facts.acl)
+    named = (("parent", facts.parent), ("owner", facts.owner))
+    return replace(facts, **{field: HIDDEN for field, id in named if id and sight.name(id, position) is None})

@@ -1,0 +1,49 @@
+"""Which facts differ between two positions. What began and ended between them is not read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ledger.model.facts import Node
+from ledger.store.database import Database
+from projections import builds
+from projections.acl import MEMBERS, NODES, ROWS, Acl, Table
+
+WINDOW_POSITIONS = 4096  # One query covers this many, so that no answer takes long to decode.
+
+
+@dataclass
+class Delta:
+    """The nodes that differ, as each end has them, and the rows and memberships that differ.
+
+    A link leads from a row's principal to its resource, or from a member to its group.
+    """
+
+    before: dict[str, Node] = field(default_factory=dict)
+    after: dict[str, Node] = field(default_factory=dict)
+    links: list[tuple[str, str]] = field(default_factory=list)
+
+
+def _query(table: Table[Any], *columns: str) -> str:
+    """$2 and $3 bound the window, and $4 and $5 are the two positions. The first column says which held."""
+    select = f"{', '.join(columns)} FROM projections.{table.name} WHERE build = $1"
+    return f"""
+        SELECT false, {select} AND until > 0 AND until > $2 AND until <= $3 AND since <= $4
+        UNION ALL
+        SELECT true, {select} AND since > 0 AND since > $2 AND since <= $3 AND (until IS NULL OR until > $5)
+    """
+
+
+_NODES = _query(NODES, "since", *NODES.key, *NODES.fields)
+_LINKS = f"{_query(ROWS, 'principal', 'resource')} UNION ALL {_query(MEMBERS, 'member', 'group_id')}"
+
+
+async def delta_between(db: Database, ledger: str, first: int, last: int) -> Delta:
+    delta = Delta()
+    for start in range(first, last, WINDOW_POSITIONS):
+        async with builds.reading(db, ledger, Acl.name, last) as (connection, build):
+            values = build.id, start, min(start + WINDOW_POSITIONS, last), first, last
+            for row in await connection.fetch(_NODES, *values):
+                node = NODES.decode(*row[1:])
+                (delta.after if row[0] else delta.before)[node.id] = node
+            delta.links += ((tail, head) for _, tail, head in await connection.fetch(_LINKS, *values))
+    return delta

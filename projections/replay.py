@@ -1,0 +1,30 @@
+"""The state at any point of a log, from its entries alone: no database, no service and no rules."""
+
+from collections.abc import Iterable, Iterator
+
+from ledger.model.entries import Entry, decode_entry
+from ledger.model.fold import fold
+from ledger.model.points import Point
+from ledger.model.state import State
+
+
+def entries_up_to(log: Iterable[bytes], at: Point | None) -> Iterator[Entry]:
+    """The entries up to a position, or before the first state-changing one that took effect after a time."""
+    for data in log:
+        entry = decode_entry(data)
+        if at is not None and entry.position > 0 and _lies_beyond(entry, at):
+            return
+        yield entry
+
+
+def replay(entries: Iterable[Entry]) -> State:
+    state = State()
+    for entry in entries:
+        fold(state, entry)
+    return state
+
+
+def _lies_beyond(entry: Entry, at: Point) -> bool:
+    if isinstance(at, int):
+        return entry.position > at
+    return entry.outcome != "refused" and entry.effective_at > at
