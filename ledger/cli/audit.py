@@ -1,0 +1,154 @@
+"""`spans`, `diff` and `preview`: when someone had access, what changed, and what would."""
+
+from contextlib import suppress
+from datetime import datetime, timedelta
+from operator import itemgetter
+from typing import Annotated
+
+import typer
+
+from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
+from ledger.cli.questions import ActionArgument, ChildKindFlag, PrincipalArgument, ResourceArgument
+from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
+from ledger.cli.submit import _read, _row
+from ledger.cli.terminal import print_json, print_table, printable
+from ledger.model.names import quoted
+from ledger.model.points import Point
+from ledger.wire.audit import Cause, Diff, Exposure, Spans
+
+UnderFlag = Annotated[
+    str | None, typer.Option("--under", metavar="RESOURCE", help="Only this resource and all below it.")
+]
+PrincipalFlag = Annotated[str | None, typer.Option("--principal", metavar="USER", help="Only this user.")]
+
+_WIDTH = {None: 0, "authenticated": 1, "everyone": 2}
+
+
+@app.command()
+def spans(
+    name: LedgerArgument,
+    principal: PrincipalArgument,
+    action: ActionArgument,
+    resource: ResourceArgument,
+    kind: ChildKindFlag = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Show each period in which a user could do this, and the entries that opened and closed it."""
+    query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
+    with connect(url, token, data_dir) as client:
+        pages = list(client.ledger(name).pages("spans", Spans, query))
+    found = [span for page in pages for span in page.spans]
+    if json:
+        print_json(Spans(found, pages[0].existed, None, pages[0].position))
+    elif not found:
+        print("Never." if pages[0].existed else printable(f"Never: no resource has been {quoted(resource)}."))
+    else:
+        turns = (
+            _turn(word, position, cause)
+            for span in found
+            for word, position, cause in (
+                ("opened", span.from_, span.opened),
+                ("closed", span.to, span.closed),
+            )
+            if cause is not None
+        )
+        print_table(("access", "position", "time", "what happened"), turns)
+        if found[-1].to is None:
+            print("It is still open.")
+
+
+@app.command()
+def diff(
+    name: LedgerArgument,
+    from_: Annotated[
+        str, typer.Option("--from", metavar="WHEN", help="A position, a time, or a date (its start, in UTC).")
+    ],
+    action: ActionArgument = "read",
+    to: Annotated[
+        str | None,
+        typer.Option("--to", metavar="WHEN", help="The same, but a date means its end. [default: now]"),
+    ] = None,
+    under: UnderFlag = None,
+    principal: PrincipalFlag = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """List who gained and who lost an action between two points."""
+    points, user = (_start(from_), point("--to", to)), principal and as_user(principal)
+    with connect(url, token, data_dir) as client:
+        whole, *rest = client.ledger(name).diff(action, *points, under=under, principal=user)
+    whole.next = None
+    for page in rest:
+        whole.gained += page.gained
+        whole.lost += page.lost
+        whole.public += page.public
+    if json:
+        print_json(whole)
+    else:
+        _print_diff(whole, action, f"from position {whole.from_} to {whole.to}")
+
+
+@app.command()
+def preview(
+    name: LedgerArgument,
+    source: Annotated[str, typer.Argument(metavar="FILE", help="Events, as `submit` takes them.")] = "-",
+    action: Annotated[
+        str, typer.Option("--action", metavar="ACTION", help="The action to compare.")
+    ] = "read",
+    atomic: Annotated[
+        bool, typer.Option("--atomic", help="If any event is refused, refuse them all.")
+    ] = False,
+    under: UnderFlag = None,
+    principal: PrincipalFlag = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Show what events would do, and log nothing. Exit with 1 if any would be refused."""
+    with connect(url, token, data_dir) as client:
+        events, user = _read(source)[0], principal and as_user(principal)
+        found = client.ledger(name).preview(events, action, atomic=atomic, under=under, principal=user)
+    if json:
+        print_json(found)
+    else:
+        print_table(("position", "outcome", "type", "about", "why"), map(_row, events, found.results))
+        print()
+        _print_diff(found.diff, action, "if submitted now. Nothing was logged")
+    if any(result.outcome == "refused" for result in found.results):
+        raise typer.Exit(EXIT_NO)
+
+
+def _start(text: str) -> Point:
+    """A date means just before it began, so that what took effect at midnight counts as a change."""
+    start = point("--from", text, start=True)
+    assert start is not None
+    if isinstance(start, datetime) and text == start.date().isoformat():
+        with suppress(OverflowError):
+            start -= timedelta(microseconds=1)
+    return start
+
+
+def _turn(word: str, position: int | None, cause: Cause) -> tuple[object, ...]:
+    remarks = "".join(f" [{remark}]" for remark in ("flagged" * cause.flagged, cause.note) if remark)
+    return word, position, shown_time(cause.effective_at), (cause.text or "(hidden)") + remarks
+
+
+def _print_diff(found: Diff, action: str, when: str) -> None:
+    rows = [_exposure(each) for each in found.public]
+    rows += ((each.resource, "gained", each.user) for each in found.gained)
+    rows += ((each.resource, "lost", each.user) for each in found.lost)
+    if rows:
+        print_table(("resource", "change", "who"), sorted(rows, key=itemgetter(0)))
+    print(printable(f"{action}: {len(found.gained):,} gained and {len(found.lost):,} lost, {when}."))
+
+
+def _exposure(each: Exposure) -> tuple[str, str, str]:
+    if _WIDTH[each.after] > _WIDTH[each.before]:
+        return each.resource, "opened", f"to {each.after}"
+    return each.resource, "closed", f"to {each.before}" + (f", but not to {each.after}" if each.after else "")

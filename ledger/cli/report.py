@@ -1,0 +1,126 @@
+"""`report`: an access review, at any date."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, get_args
+
+import typer
+
+from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.audit import PrincipalFlag, UnderFlag
+from ledger.cli.remote import (
+    AtFlag,
+    LedgerArgument,
+    TokenFlag,
+    UrlFlag,
+    as_user,
+    connect,
+    moment,
+    point,
+    shown_time,
+)
+from ledger.cli.terminal import print_json, print_table, printable
+from ledger.formats.sentences import sentence
+from ledger.model.errors import Forbidden
+from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
+from ledger.wire.history import Events, Item
+
+Section = Literal["holdings", "public", "unmanaged", "violations"]
+Page = Holdings | PublicResources | UnmanagedResources | Events
+
+# The type of a section's pages, and the field that holds their items.
+_PAGES: dict[Section, tuple[Any, str]] = {
+    "holdings": (Holdings, "holdings"),
+    "public": (PublicResources, "public"),
+    "unmanaged": (UnmanagedResources, "unmanaged"),
+    "violations": (Events, "events"),
+}
+
+
+@app.command()
+def report(
+    name: LedgerArgument,
+    under: UnderFlag = None,
+    at: AtFlag = None,
+    section: Annotated[Section | None, typer.Option("--section", help="Only this section.")] = None,
+    action: Annotated[
+        str | None,
+        typer.Option(
+            "--action", metavar="ACTION", help="Only this action. [default: every right, and share]"
+        ),
+    ] = None,
+    principal: PrincipalFlag = None,
+    since: Annotated[
+        str | None, typer.Option("--since", metavar="WHEN", help="Only violations from this time or date on.")
+    ] = None,
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Review access: who holds what and how, what is public or unmanaged, and who broke the rules."""
+    when = point("--at", at)
+    filters: dict[Section, dict[str, Any]] = {
+        "holdings": {"action": action, "principal": principal and as_user(principal)},
+        "public": {"action": action},
+        "unmanaged": {},
+        "violations": {"since": moment("--since", since, start=True)},
+    }
+    found: dict[Section, Page | None] = {}
+    with connect(url, token, data_dir) as client:
+        ledger, position = client.ledger(name), when
+        for each in [section] if section else get_args(Section):
+            page_type, field = _PAGES[each]
+            # A refusal changes nothing, so a time can come after more of them than its position does.
+            query = {"under": under, "at": when if when and each == "violations" else position}
+            try:
+                whole, *rest = ledger.pages(f"report/{each}", page_type, query | filters[each])
+            except Forbidden:
+                if each != "unmanaged" or section:
+                    raise
+                found[each] = None
+                continue
+            getattr(whole, field).extend(item for page in rest for item in getattr(page, field))
+            found[each], whole.next, position = whole, None, whole.position
+    if json:
+        print_json(found)
+    else:
+        for number, page in enumerate(found.values()):
+            print(end="\n" * (number > 0))
+            _print_section(page)
+
+
+def _print_section(page: Page | None) -> None:
+    match page:
+        case Holdings():
+            _print(
+                f"Who holds what, at position {page.position}",
+                ("resource", "user", "actions", "route"),
+                [(h.resource, h.user, " ".join(h.actions), h.route) for h in page.holdings],
+            )
+        case PublicResources():
+            _print(
+                f"What is public, at position {page.position}",
+                ("resource", "open to", "actions"),
+                [(p.resource, p.open_to, " ".join(p.actions)) for p in page.public],
+            )
+        case UnmanagedResources():
+            _print(
+                f"Where no user has {page.action}, leaving aside role:admin (members: {page.admins:,})",
+                ("resource", "kind", "owner"),
+                [(u.resource, u.kind, u.owner) for u in page.unmanaged],
+            )
+        case Events():
+            header = "position", "time", "outcome", "what happened"
+            _print("Flagged and refused events", header, list(map(_violation, page.events)))
+        case None:
+            print("What nobody can manage is not shown to a token that is bound to a user.")
+
+
+def _violation(item: Item) -> tuple[object, ...]:
+    return item.position, shown_time(item.effective_at), f"{item.outcome}: {item.reason}", sentence(item)
+
+
+def _print(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    print(printable(f"{title}:{'' if rows else ' nothing.'}"))
+    if rows:
+        print_table(header, rows)

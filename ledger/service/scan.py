@@ -1,0 +1,106 @@
+"""Long lists that are found by going through resources in order: their pages, and what is kept between."""
+
+import asyncio
+import time
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterator, Hashable, Sequence
+from contextlib import aclosing
+from typing import Any, NamedTuple, TypeVar
+
+from ledger.model.names import check_name, is_named_principal
+from ledger.service.reading import Reading
+from ledger.service.survey import Survey
+
+SCAN_SECONDS = 5.0  # After this long a page is sent as it is, and its `next` goes on from there.
+KEPT_SECONDS = 60.0
+KEPT_FACTS = 1_000_000
+KEPT_LISTS = 100
+
+_FIRST_BATCH, _LARGEST_BATCH = 8, 512
+
+_Item = TypeVar("_Item")
+
+
+class Place(NamedTuple):
+    """Where an item stands in its list."""
+
+    resource: str = ""
+    user: str = ""
+    number: int = 0
+
+    @classmethod
+    def past(cls, resource: str) -> "Place":
+        return cls(resource, "~")  # It sorts after `user:`, `system` and `anonymous`.
+
+
+START = Place()
+
+# Items in order. None in place of an item says that there is no other up to that place.
+Scan = AsyncGenerator[tuple[Place, _Item | None], None]
+
+
+def narrowed(reading: Reading, action: str | None, under: str | None, principal: str | None) -> str | None:
+    """Validate the filters of a list, and return the one principal that it is about, if there is one."""
+    reading.ledger.rules.validate_question(principal, "read" if action is None else action)
+    if under is not None:
+        check_name("under", under)
+    if principal is None:
+        return reading.sight.user
+    reading.sight.require_own(principal)
+    return principal
+
+
+async def batches(survey: Survey, ids: Sequence[str], after: Place) -> AsyncIterator[list[str]]:
+    """The resources among these sorted ids that the token may see, from a place on. A few come first."""
+    reads, position = survey.reading.sight.reads, survey.position
+    start, size = bisect_left(ids, after.resource), _FIRST_BATCH
+    while some := ids[start : start + size]:
+        shown = await survey.map(lambda _, id: not is_named_principal(id) and reads(id, position), some)
+        if batch := [id for id, is_shown in zip(some, shown, strict=True) if is_shown]:
+            yield batch
+        start, size = start + size, min(2 * size, _LARGEST_BATCH)
+
+
+async def page_of(scan: Scan[_Item], after: Place, limit: int) -> tuple[list[_Item], Place | None]:
+    """Up to `limit` items of each type, and the place to go on from if there may be more."""
+    items, counts, deadline = list[_Item](), Counter[type](), time.monotonic() + SCAN_SECONDS
+    async with aclosing(scan):
+        async for place, item in scan:
+            if place <= after:
+                continue
+            if item is not None:
+                if counts[type(item)] == limit:
+                    return items, after
+                counts[type(item)] += 1
+                items.append(item)
+            elif time.monotonic() > deadline:
+                return items, place
+            after = place
+    return items, None
+
+
+class _Kept(NamedTuple):
+    value: Any
+    facts: int
+    expiry: asyncio.TimerHandle
+
+
+_kept: dict[Hashable, _Kept] = {}
+
+
+def keep(key: Hashable, value: object, facts: int) -> None:
+    """Keep the groundwork of a list for its next page. What was used longest ago makes room."""
+    _drop(key)
+    while _kept and (len(_kept) >= KEPT_LISTS or facts + sum(k.facts for k in _kept.values()) > KEPT_FACTS):
+        _drop(next(iter(_kept)))
+    _kept[key] = _Kept(value, facts, asyncio.get_running_loop().call_later(KEPT_SECONDS, _drop, key))
+
+
+def kept(key: Hashable) -> Any:
+    return _kept[key].value if key in _kept else None
+
+
+def _drop(key: Hashable) -> None:
+    if key in _kept:
+        _kept.pop(key).expiry.cancel()

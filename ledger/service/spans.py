@@ -1,0 +1,88 @@
+"""The periods in which a principal had an action on a resource, whatever the route."""
+
+from collections.abc import Iterable
+from contextlib import aclosing
+
+from ledger.formats.sentences import sentence
+from ledger.model.entries import Entry, decode_entry
+from ledger.model.errors import TooLarge
+from ledger.model.events import Position
+from ledger.model.facts import View
+from ledger.model.names import check_name
+from ledger.service import proving
+from ledger.service.history import _item
+from ledger.service.paging import Pager
+from ledger.service.reading import Reading
+from ledger.service.sight import Sight
+from ledger.service.survey import in_runs
+from ledger.wire.audit import Cause, Span, Spans
+from ledger.wire.history import Difference
+from ledger.wire.questions import Check
+
+MAX_UNPAGED_SPANS = 10_000
+ENTRIES_AT_ONCE = 128
+
+
+async def spans(reading: Reading, asked: Check, limit: int | None = None, cursor: str | None = None) -> Spans:
+    """Without a `limit` the answer is whole, or refused."""
+    ledger, sight = reading.ledger, reading.sight
+    ledger.rules.validate_question(asked.principal, asked.action, asked.kind)
+    check_name("resource", asked.resource)
+    sight.require_own(asked.principal)
+    pager = Pager(Position, cursor, limit or MAX_UNPAGED_SPANS, "spans", ledger.name, asked)
+    position = await reading.position_of_list(pager, None)
+    sight.require(asked.resource, position)
+    first = pager.after or 0
+    if sight.user is not None and (node := ledger.state.node(asked.resource)) is not None:
+        first = max(first, node.created)  # What had this id earlier was something else.
+
+    turns, existed = await _turns(reading, asked, first, position, 2 * pager.limit + 1)
+    next_cursor = None
+    if len(turns) > 2 * pager.limit:
+        if limit is None:
+            raise TooLarge(f"limit: is needed, since there are over {MAX_UNPAGED_SPANS:,} spans")
+        next_cursor = pager.cursor(position, turns.pop())
+    causes = await _causes(reading, turns)
+    ends: list[int | None] = [*turns[1::2], None]
+    found = [
+        Span(start, end, causes[start], None if end is None else causes[end])
+        for start, end in zip(turns[::2], ends, strict=False)
+    ]
+    return Spans(found, existed, next_cursor, position)
+
+
+async def _turns(reading: Reading, asked: Check, first: int, last: int, most: int) -> tuple[list[int], bool]:
+    """The positions at which access opens and closes in turn, and whether the resource ever existed."""
+    ledger, turns, existed = reading.ledger, list[int](), False
+
+    def question(view: View) -> tuple[bool, bool]:
+        allowed = ledger.rules.check(view, asked.principal, asked.action, asked.resource, asked.kind)
+        return allowed, view.node(asked.resource) is not None
+
+    last = min(last, ledger.state.head.changed)
+    answers = reading.service.past.answers(ledger.name, first, last, ledger.state.sits_in_owner, question)
+    async with aclosing(answers):
+        async for position, (allowed, exists) in answers:
+            existed |= exists
+            if allowed != (len(turns) % 2 == 1):
+                turns.append(position)
+                if len(turns) == most:
+                    break
+    return turns, existed
+
+
+async def _causes(reading: Reading, positions: Iterable[int]) -> dict[int, Cause]:
+    causes = {}
+    async for some in in_runs(positions, ENTRIES_AT_ONCE):
+        for position, data in (await proving.entries(reading.service, reading.ledger, some)).items():
+            causes[position] = _cause(reading.sight, decode_entry(data))
+    return causes
+
+
+def _cause(sight: Sight, entry: Entry) -> Cause:
+    if (seen := sight.entry(entry)) is None:
+        return Cause(entry.effective_at)
+    item = _item(sight, seen, Difference())
+    return Cause(
+        item.effective_at, item.actor, item.type, sentence(item), item.note, item.outcome == "flagged"
+    )
