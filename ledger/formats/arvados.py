@@ -52,7 +52,7 @@ def read(dump: Dump, reading: Reading) -> Snapshot:
             granted += ((key, row.allow[0]) for key, row in ledger.rows(item.id).items() if key not in named)
         item.rows = highest_levels([*granted, *_built_in(item.id, granted)], LEVELS)
     unseen = sum(id not in listed and ledger.node(id) is None for id in snapshot.items)
-    reading.notes.warn("objects known only from a link or as an owner; add their lists", count=unseen)
+    reading.notes.warn("created an object that only a link names; add its list", count=unseen)
     return snapshot
 
 

@@ -3,6 +3,7 @@
 Ids are CEDAR's IRIs, but for the three folders that every `cedar` ledger starts with.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -14,13 +15,14 @@ from ledger.formats.reading import Reading
 from ledger.formats.snapshot import Item, Members, Snapshot, as_name, highest_levels
 from ledger.formats.text import json_values, read_document
 from ledger.model.decoding import convert
-from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, is_group, is_user, quoted
+from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, is_user, quoted
 
 MAX_PART_BYTES = 64 * MIB
 
 _T = TypeVar("_T")
 
 _NODE_FILE = "resource.json"
+_NODE_ARCHIVE = re.compile(r"(^|/)(users|groups|resources)/.*\.zip$", re.IGNORECASE)
 _KINDS = ("folder", "template", "element", "field", "instance")
 _VERSIONED = ("template", "element", "field")
 _LEVELS = {"CANREAD": "read", "VIEWER_ROLE": "read"}
@@ -65,7 +67,7 @@ class _Node(NamedTuple):
 
 
 def is_export(files: Sequence[File]) -> bool:
-    return any(file.base_name == _NODE_FILE or _is_node_archive(file) for file in files)
+    return any(file.base_name == _NODE_FILE or _NODE_ARCHIVE.search(file.name) for file in files)
 
 
 def read(files: Sequence[File], reading: Reading) -> Snapshot:
@@ -84,17 +86,11 @@ def read(files: Sequence[File], reading: Reading) -> Snapshot:
             reading.notes.warn(f"skipped a node of type {quoted(node.type)}", node.place)
         for label in sorted({arc.label.upper() for arc in node.arcs or ()} - _ARCS):
             reading.notes.warn(f"skipped arcs labelled {quoted(label)}", node.place)
-    for node in nodes.values():
-        for earlier in filter(None, [snapshot.items.get(node.fields.id)]):
-            for later in filter(None, map(snapshot.items.get, node.sources("PREVIOUSVERSION"))):
-                later.predecessor = later.predecessor or earlier.id
-    shown = {node.type for node in nodes.values()}
-    if "user" in shown:
-        snapshot.covered += ledger.users()
-    if "group" in shown:
-        snapshot.covered += (
-            group for user in ledger.users() for group in ledger.groups(user) if is_group(group)
-        )
+    for id, node in nodes.items():
+        for later in filter(None, map(snapshot.items.get, node.sources("PREVIOUSVERSION"))):
+            later.predecessor = later.predecessor or id
+    principals = {node.type for node in nodes.values()} & {"user", "group"}
+    snapshot.covered += (known.id for known in ledger.nodes() if known.kind in principals)
     return snapshot
 
 
@@ -171,15 +167,11 @@ def _resource(node: _Node, ids: _Ids, reading: Reading) -> Item:
     return item
 
 
-def _is_node_archive(file: File) -> bool:
-    return file.base_name.endswith(".zip")
-
-
 def _nodes(files: Sequence[File], reading: Reading) -> Iterator[_Node]:
     """A node's files lie in a zip, or in a folder where someone has unpacked it."""
     unpacked: dict[str, dict[str, File]] = {}
     for file in files:
-        if _is_node_archive(file):
+        if file.base_name.endswith(".zip"):
             members = zip_members(file.name, file.read(MAX_PART_BYTES))
             yield _node(file.place, {member.base_name: member for member in members}, reading)
         else:

@@ -20,7 +20,7 @@ from ledger.formats.text import Document, json_values
 from ledger.model import names
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
-from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, AclReplaced, Event
+from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, Event
 from ledger.model.names import quoted
 from ledger.model.validation import validate
 
@@ -118,7 +118,7 @@ def _events(records: list[_Record], reading: Reading) -> Iterator[Found]:
         if event.id is None:
             file = next(iter(seen)) if event.occurred_at is None else None
             event = replace(event, id=derived_id(content, seen[content], file))
-        parts = list(in_parts(event)) if isinstance(event, AclReplaced) else [event]
+        parts = list(in_parts(event))
         if len(parts) > 1:
             reading.notes.warn("split an ACL that is too long for one entry", place)
         for part in parts:

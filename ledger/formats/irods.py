@@ -14,7 +14,8 @@ from ledger.model.names import AUTHENTICATED, is_user, quoted
 
 _HEADING = re.compile(r"(?im)^.{0,200}?(?:members of group|i(?:group)?admin lg) +([^\s:]+):?\s*$")
 _NO_DATA = re.compile(r"(?i)#.*|no rows found|.*i(group)?admin lg|\W*group\w*\W+(member|user)\w*\W*")
-_NAME = re.compile(r"[^\s#/]+(#[^\s#/]+)?")
+_NAME = r"[\w@.+-]++(?:#[\w.-]++)?"
+_GROUP_AND_MEMBERS = re.compile(rf"{_NAME} *[:,;\t](?:[\s,;]++|{_NAME})*")
 
 
 def is_group_list(document: Document) -> bool:
@@ -119,23 +120,21 @@ def _read_groups(document: Document, groups: dict[str, Members | None]) -> None:
     """`iadmin lg GROUP` for each group, lines of a group and its members, or names of groups alone."""
     under_heading = None
     for number, line in enumerate(document.lines(), 1):
-        place, text = Place(document.file.name, number), line.strip()
-        names = [name for name in re.split(r"[\s,;:\"]+", text) if name]
+        place, text = Place(document.file.name, number), line.replace('"', "").strip().removeprefix("g:")
         if heading := _HEADING.match(text):
             under_heading = groups[heading[1]] = Members(place, set())
-        elif not names or _NO_DATA.fullmatch(text):
+        elif not text.strip(",;") or _NO_DATA.fullmatch(text):
             continue
-        elif not all(map(_NAME.fullmatch, names)) or (under_heading and len(names) > 1) or text[0] in "{[":
-            raise BadInput(
-                place, f"expected a member's NAME#ZONE, or GROUP: MEMBER MEMBER, got {quoted(text)}"
-            )
-        elif under_heading:
-            under_heading.ids.add(names[0])
-        elif len(names) == 1 and not text.endswith(":"):
-            groups.setdefault(names[0], None)
+        elif re.fullmatch(_NAME, text) and under_heading:
+            under_heading.ids.add(text)
+        elif re.fullmatch(_NAME, text):
+            groups.setdefault(text, None)
+        elif _GROUP_AND_MEMBERS.fullmatch(text) and not under_heading:
+            group, *names = re.findall(_NAME, text)
+            members = groups[group] = groups.get(group) or Members(place, set())
+            members.ids.update(names)
         else:
-            members = groups[names[0]] = groups.get(names[0]) or Members(place, set())
-            members.ids.update(names[1:])
+            raise BadInput(place, f"expected a name, or GROUP: MEMBER MEMBER, got {quoted(text)}")
 
 
 def _local_zone(paths: Iterable[str], group_lists: dict[str, Members | None]) -> str:

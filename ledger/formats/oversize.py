@@ -15,9 +15,9 @@ MAX_EVENT_BYTES = MAX_ENTRY_BYTES - 9000  # The rest is for the entry's own fiel
 _encode = msgspec.json.encode
 
 
-def in_parts(event: AclReplaced) -> Iterator[Event]:
+def in_parts(event: Event) -> Iterator[Event]:
     """The event, with the rows that fit, and then a grant for each of the others."""
-    if len(_encode(event)) <= MAX_EVENT_BYTES:
+    if not isinstance(event, AclReplaced) or _fits(event):
         yield event
         return
     # First come the rows through which the actor may hold the right to go on.
@@ -38,3 +38,10 @@ def in_parts(event: AclReplaced) -> Iterator[Event]:
                 recursive=event.recursive,
                 **msgspec.structs.asdict(row),
             )
+
+
+def _fits(event: Event) -> bool:
+    try:
+        return len(_encode(event)) <= MAX_EVENT_BYTES
+    except UnicodeEncodeError:
+        return True  # It goes on whole, to the validation that will name the field.

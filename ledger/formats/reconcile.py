@@ -25,7 +25,7 @@ _LEDGER = Place("the ledger")
 def reconcile(snapshot: Snapshot, reading: Reading, note: str) -> Iterator[Found]:
     for place, event in _differences(snapshot, reading):
         noted = replace(event, note=note, occurred_at=reading.taken_at)
-        for part in in_parts(noted) if isinstance(noted, events.AclReplaced) else [noted]:
+        for part in in_parts(noted):
             yield Found(place, part, must_apply=True)
 
 

@@ -115,6 +115,7 @@ def test_replies_may_be_run_together_in_one_file(ledger, tmp_path):
     ("payload", "message"),
     [
         ({"entityId": 7, "entityClass": "FOLDER", "permissions": []}, "merged .* save GET /grant instead"),
+        (grants(entity("FOLDER", 8, "x"), BEN=1, **{"\ud800": 1}), "lone surrogate"),
         (grants(entity("FOLDER", 7, "x"), BEN=-1), r"permissions\[0\].mask: expected int >= 0"),
     ],
 )

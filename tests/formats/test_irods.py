@@ -208,6 +208,12 @@ def test_a_group_list_says_which_names_are_groups_and_who_is_in_them(ledger, tmp
     assert rows(ledger, ATLAS)["group:imaging#lab"] == "write"
 
 
+@pytest.mark.parametrize("line", ["imaging:x:100:cy", "USER_GROUP_NAME = imaging", "All our groups"])
+def test_a_group_list_of_another_form_is_not_misread(ledger, tmp_path, line):
+    with pytest.raises(Invalid, match=r"groups\.txt, line 1: expected a name"):
+        import_into(ledger, write(tmp_path / "groups.txt", line))
+
+
 def test_one_pipe_may_carry_the_listing_and_the_groups(ledger, load):
     load(GROUPS + LISTING)
     assert load(LISTING + GROUPS.replace("dee", "eve")).events == [
