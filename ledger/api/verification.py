@@ -4,6 +4,7 @@ Neither route is under the ledger's own path. That would open the ledger, which 
 """
 
 import asyncio
+import logging
 from collections.abc import Callable
 
 import msgspec
@@ -20,6 +21,7 @@ from ledger.service.verification import verify_ledger
 from ledger.store.inspection import open_known
 from ledger.wire.verification import Integrity, Progress, VerificationLine
 
+logger = logging.getLogger(__name__)
 routes = Routes()
 
 JSON_LINES = "application/jsonl"
@@ -85,6 +87,9 @@ async def _verify(service: Service, ledger: Ledger, report: Callable[[Progress],
             result = await verify_ledger(service.db, ledger.name, ledger.verifier, known, report)
     except LedgerError as error:
         return VerificationLine(error=str(error))
+    except Exception:  # The answer has begun, so it is too late for a problem document.
+        logger.exception("verifying ledger %s failed", ledger.name)
+        return VerificationLine(error="the service failed; its log has the cause")
     for fault in result.faults:
         if fault.subject == "log":
             ledger.halt(fault.detail)

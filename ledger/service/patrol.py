@@ -41,6 +41,7 @@ class Patrol:
     def __init__(self, db: Database, ledgers: Callable[[], list[Ledger]]) -> None:
         self._db = db
         self._ledgers = ledgers
+        self._workers = 1
         self._progress: defaultdict[str, _Progress] = defaultdict(_Progress)
         self.guards = GuardAudit([], [])
         self.on_request = asyncio.Lock()  # Held by a verification that someone has asked for.
@@ -54,8 +55,9 @@ class Patrol:
             ledger.name, ledger.size, size, progress.verified_at, progress.round_completed_at, ledger.halted
         )
 
-    async def run(self) -> None:
-        """Until cancelled."""
+    async def run(self, workers: int = 1) -> None:
+        """Until cancelled. The `workers` of one machine each verify everything, and share the allowance."""
+        self._workers = workers
         await asyncio.gather(
             _repeat(self._audit_guards, GUARD_PAUSE_SECONDS),
             _repeat(lambda: self._each_ledger(self._check_tail), TAIL_PAUSE_SECONDS),
@@ -116,7 +118,9 @@ class Patrol:
         async with self._db.connection() as connection:
             began = time.monotonic()
             yield connection
-        await asyncio.sleep(min((time.monotonic() - began) * (1 / share - 1), _LONGEST_REST_SECONDS))
+        await asyncio.sleep(
+            min((time.monotonic() - began) * (self._workers / share - 1), _LONGEST_REST_SECONDS)
+        )
 
 
 async def _repeat(work: Callable[[], Awaitable[None]], pause_seconds: float) -> None:

@@ -15,6 +15,7 @@ from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 from ledger.store.guards import audit_guards, audit_login
 from ledger.store.inspection import Inspection, read_extent
+from ledger.store.schema import migrations, pending_migrations, require_current
 from ledger.wire.verification import Fault, Progress, Verification
 from projections.compare import compare
 
@@ -26,8 +27,10 @@ async def verify_ledger(
     known: Sequence[Checkpoint] = (),
     report: Callable[[Progress], object] = lambda progress: None,
 ) -> Verification:
-    """Safe while the ledger is written to. It has to extend `known`, checkpoints from outside the database."""
+    """Safe during writes. The log has to extend `known`, checkpoints from outside the database."""
     async with db.connection() as connection:
+        if await pending_migrations(connection) != list(migrations()):  # If all is gone, the audit says so.
+            await require_current(connection)
         guards = await audit_guards(connection)
         warnings = guards.missing + await audit_login(connection)
     inspection = Inspection(name, verifier, known)

@@ -73,7 +73,7 @@ class Database:
                 self._discard(connection)
                 while lost and self._idle:
                     self._discard(self._idle.pop())
-                if lost or isinstance(error, TimeoutError) or _has_state(error, _CANNOT_SERVE):
+                if lost or _has_state(error, _CANNOT_SERVE):
                     raise Unavailable(f"database: {describe(error)}") from error
                 raise
             await self._give_back(connection)
@@ -133,8 +133,13 @@ async def _close(connection: Connection) -> None:
 
 
 def _is_loss(error: BaseException, connection: Connection) -> bool:
-    """An OSError may just as well come from the block's own files, so the connection decides."""
-    return _has_state(error, _SERVER_LOST) or (isinstance(error, DRIVER_ERRORS) and connection.is_closed())
+    """A server that drops packets shows only as a timeout.
+
+    Any other OSError may just as well come from the block's own files, so the connection decides.
+    """
+    if isinstance(error, TimeoutError) or _has_state(error, _SERVER_LOST):
+        return True
+    return isinstance(error, DRIVER_ERRORS) and connection.is_closed()
 
 
 def _has_state(error: BaseException, prefixes: tuple[str, ...]) -> bool:

@@ -82,7 +82,9 @@ async def embedded_postgres(directory: Path) -> AsyncIterator[Urls]:
             server.claim(stack.enter_context(ExitStack()))
             stack.push_async_callback(server.stop)
             await server.stop()  # One that outlived a killed service.
-            await asyncio.to_thread(server.prepare)
+            preparing = asyncio.get_running_loop().run_in_executor(None, server.prepare)
+            stack.push_async_callback(asyncio.wait, [preparing])  # A thread cannot be cancelled.
+            await asyncio.shield(preparing)
             await server.start()
             urls = _urls(server.directory, server.record.socket)
         except OSError as error:
@@ -230,9 +232,9 @@ class _Server:
 
 def _create_cluster(programs: Programs, directory: Path) -> None:
     """Build it under another name, so that a crash leaves either a whole cluster or none."""
-    draft = directory / "data.new"
-    shutil.rmtree(draft, ignore_errors=True)
-    draft.mkdir()
+    for unfinished in directory.glob("draft-*"):
+        shutil.rmtree(unfinished, ignore_errors=True)
+    draft = Path(tempfile.mkdtemp(prefix="draft-", dir=directory))
     programs.own(draft)
     options = f"--username={ADMIN_LOGIN} --auth=reject --encoding=UTF8 --locale=C --data-checksums --no-sync"
     programs.run("initdb", *options.split(), *_flags(_FIRST_SETTINGS), data=draft)

@@ -7,6 +7,7 @@ entries, the checkpoints between them, the stored hashes, and the ids that make 
 import asyncio
 from collections.abc import Iterable
 
+import asyncpg
 from msgspec import Struct
 
 from ledger.model.entries import UnreadableEntry, decode_entry
@@ -22,7 +23,7 @@ _SIGNATURES_PER_TURN = 8  # About a millisecond, after which requests get their 
 # One statement, so one snapshot: a commit adds its entries and its checkpoint together.
 _EXTENT = """
     SELECT
-        (SELECT coalesce(max(position) + 1, 0) FROM ONLY log.entries WHERE ledger = $1),
+        (SELECT coalesce(max(position), -1) FROM ONLY log.entries WHERE ledger = $1),
         (SELECT note FROM ONLY log.checkpoints WHERE ledger = $1 ORDER BY size DESC LIMIT 1)
 """
 _ROWS = """
@@ -54,7 +55,8 @@ class Extent(Struct, frozen=True):
 
 
 async def read_extent(connection: Connection, ledger: str) -> Extent:
-    return Extent(*(await connection.fetch(_EXTENT, ledger))[0])
+    ((last, checkpoint),) = await _fetch(connection, _EXTENT, ledger)
+    return Extent(last + 1, checkpoint)
 
 
 def open_known(verifier: Verifier, *notes: bytes | None) -> list[Checkpoint]:
@@ -93,18 +95,18 @@ class Inspection:
     async def step(self, connection: Connection, goal: int) -> None:
         """Go a little further towards `goal` entries. If the database fails, the step can be repeated."""
         start, stop = self.size, min(goal, self.size + STEP_ENTRIES)
-        rows = await connection.fetch(_ROWS, self._ledger, start, stop)
-        notes = await connection.fetch(_CHECKPOINTS, self._ledger, start, stop)
-        hashes = {tuple(row) for row in await connection.fetch(_TREE_HASHES, self._ledger, start, stop)}
-        notes_by_size, signatures = {size: note for size, note in notes}, 0
-        frontier = self._frontier
+        span = self._ledger, start, stop
+        rows = await _fetch(connection, _ROWS, *span)
+        notes = {row[0]: row[1] for row in await _fetch(connection, _CHECKPOINTS, *span)}
+        hashes = {tuple(row) for row in await _fetch(connection, _TREE_HASHES, *span)}
+        frontier, signatures = self._frontier, 0
         for position, data, stored_hash, event_id in rows:
             if position != frontier.size:
                 break
             self._check_entry(position, data, stored_hash, event_id)
             if not hashes.issuperset(frontier.extend([stored_hash])):
                 self._wrong_hash = self._wrong_hash or position
-            if (note := notes_by_size.get(frontier.size)) is not None:
+            if (note := notes.get(frontier.size)) is not None:
                 self._check_checkpoint(note)
                 if (signatures := signatures + 1) % _SIGNATURES_PER_TURN == 0:
                     await asyncio.sleep(0)
@@ -123,12 +125,12 @@ class Inspection:
             raise self._fault(f"a checkpoint is stored beyond the last position, {self.size - 1}", self.size)
         if (known := max(self._known_sizes, default=0)) > self.size:
             raise self._fault(
-                f"the entry at position {self.size} is missing: a checkpoint kept outside the database covers "
-                f"{known} entries. The database was restored from a stale copy, or rows were removed",
+                f"the entry at position {self.size} is missing: a checkpoint kept outside the database "
+                f"covers {known} entries. This is a stale copy, or rows were removed",
                 self.size,
             )
-        if table := await connection.fetchval(_STRAY, self._ledger):
-            raise self._fault(f"{table} has a row that belongs to no entry", None)
+        if stray := await _fetch(connection, _STRAY, self._ledger):
+            raise self._fault(f"{stray[0][0]} has a row that belongs to no entry", None)
 
     def _check_entry(
         self, position: int, data: bytes | None, stored_hash: bytes, event_id: str | None
@@ -177,3 +179,11 @@ class Inspection:
 
     def _fault(self, detail: str, position: int | None) -> Tampered:
         return Tampered(f"ledger {self._ledger}: {detail}", position)
+
+
+async def _fetch(connection: Connection, query: str, ledger: str, *span: int) -> list[asyncpg.Record]:
+    """A page that fails PostgreSQL's own checksum is damage, not an outage."""
+    try:
+        return await connection.fetch(query, ledger, *span)
+    except (asyncpg.DataCorruptedError, asyncpg.IndexCorruptedError) as error:
+        raise Tampered(f"ledger {ledger}: its rows are damaged on disk: {error}", *span[:1]) from None

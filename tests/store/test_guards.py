@@ -1,7 +1,7 @@
 """Ways to change or hide the log's rows that are prevented, or that the audit of the catalog reports.
 
-The numbers are those of the table in docs/security.md. test_inspection.py has those that only reading
-the log detects.
+The numbers are those of the table in docs/security.md. tests/service/test_verification.py has those that
+only reading the log detects.
 """
 
 import asyncpg
@@ -10,7 +10,8 @@ import pytest
 from ledger.store import log
 from ledger.store.guards import GuardAudit, audit_guards, audit_login
 from ledger.store.migrate import migrate
-from tests.support.postgres import connected, execute, tamper
+from tests.support.postgres import connected, execute, tamper, with_database
+from tests.support.processes import eventually
 
 ENTRIES = [b"created", b"granted", b"revoked"]
 COLUMNS = '(position bigint NOT NULL, ledger text COLLATE "C" NOT NULL, event_id text COLLATE "C", leaf_hash bytea NOT NULL, entry bytea NOT NULL)'  # noqa: E501
@@ -187,9 +188,8 @@ async def test_8_11_12_the_log_has_no_enum_and_no_partition(admin):
     """)
 
 
-async def test_13_30_the_row_triggers_hold_where_statement_triggers_do_not_fire(admin):
+async def test_13_the_row_triggers_hold_where_statement_triggers_do_not_fire(admin):
     await admin.execute(LIFT.format("DISABLE") + DDL["13 give it a parent"][0])
-    await admin.execute("SET LOCAL session_replication_role = replica")  # As logical replication applies.
     await refused(admin, "DELETE FROM public.parent", "the log is append-only")
     await refused(admin, "UPDATE public.parent SET entry = 'x'", "the log is append-only")
 
@@ -275,16 +275,39 @@ async def test_25_27_a_guard_that_a_superuser_leaves_lifted_is_reported(admin, s
 
 
 async def test_26_switching_event_triggers_off_is_reported(admin):
-    if admin.get_server_version().major >= 17:
-        await admin.execute("SET LOCAL event_triggers = off")
-        assert (await audit_guards(admin)).broken == [
-            "the setting event_triggers is off, for the server or for a role"
-        ]
+    if admin.get_server_version().major < 17:
+        pytest.skip("the setting came with PostgreSQL 17")
+    await admin.execute("SET LOCAL event_triggers = off")
+    assert (await audit_guards(admin)).broken == [
+        "the setting event_triggers is off, for the server or for a role"
+    ]
 
 
 async def test_27_a_guard_that_is_lifted_and_put_back_leaves_no_trace_in_the_catalog(database, superuser):
     await tamper(database.admin, "TRUNCATE log.entries")
     assert await audit_guards(superuser) == GuardAudit(broken=[], missing=[])
+
+
+async def test_30_logical_replication_cannot_delete_a_row(clusters):
+    server = await clusters.primary(wal_level="logical", fsync="off")
+    url = server.url
+    await execute(url, "CREATE DATABASE source")
+    async with connected(url) as target, connected(source_url := with_database(url, "source")) as source:
+        await migrate(url)
+        await append(target, 0, ENTRIES)
+        await source.execute(f"""
+            CREATE SCHEMA log; CREATE TABLE log.entries {COLUMNS}; CREATE PUBLICATION forger FOR ALL TABLES;
+            ALTER TABLE log.entries ADD PRIMARY KEY (ledger, position);
+            INSERT INTO log.entries VALUES (2, 'a', null, '', '')
+        """)
+        await source.execute("SELECT pg_create_logical_replication_slot('forger', 'pgoutput')")
+        await source.execute("DELETE FROM log.entries")
+        await target.execute(f"""
+            CREATE SUBSCRIPTION forger CONNECTION '{source_url.removesuffix("?")}' PUBLICATION forger
+            WITH (create_slot = false, copy_data = false)
+        """)
+        await eventually(lambda: "append-only: DELETE on log.entries is refused" in server.log.read_text())
+        assert await log.read_entries(target, "a", 0, 9) == ENTRIES
 
 
 async def test_starting_leaves_a_removed_guard_in_evidence_and_mending_puts_it_back(database, superuser):

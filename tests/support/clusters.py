@@ -44,6 +44,7 @@ max_client_conn = 500
 class Server:
     def __init__(self, programs, data, password, settings):
         self.data = data
+        self.log = data.with_suffix(".log")
         self.port = _free_port()
         self.password = password
         self.url = url_of(self)
