@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 
 from ledger.proofs.note import Verifier
 from ledger.store.database import Connection, Database
@@ -22,23 +23,30 @@ class Follower:
     """It works only when it is told of something, so a projector that loses its lease falls still."""
 
     def __init__(
-        self, db: Database, ledger: str, verifier: Verifier, projections: Mapping[str, type[Projection]]
+        self,
+        db: Database,
+        ledger: str,
+        verifier: Verifier,
+        projections: Mapping[str, type[Projection]],
+        snapshots: Path | None,
     ) -> None:
         self.db = db
         self.ledger = ledger
         self.projections = projections
         self._new_track = partial(Track, db, ledger, verifier, projections)
         self.live = self._new_track()
+        self._snapshots = snapshots
         self._head: bytes | None = None
+        self._head_size = 0
         self._stopped: set[int] = set()  # Each build gets one try in each run of the projector.
         self._seated = False  # Whether the live track's riders are those that the database lists.
         self._advancing = asyncio.Lock()
         self._work = asyncio.Event()
         self._rebuild = asyncio.Event()
 
-    def notice_head(self, head: bytes) -> None:
+    def notice_head(self, size: int, head: bytes) -> None:
         if head != self._head:
-            self._head = head
+            self._head, self._head_size = head, size
             self._work.set()
 
     def notice_builds(self, listed: list[Build]) -> None:
@@ -84,11 +92,15 @@ class Follower:
         return head
 
     async def _seat(self) -> None:
-        self._seated = True
+        self._seated, goal = True, self._head_size
         self._stopped |= self.live.stopped
         riders = await patiently(self.db, partial(self._builds, "live"))
         if any(build.size < self.live.size for build in riders):
             self.live = self._new_track()
+        if self._snapshots is not None and self.live.checkpoint is None and riders:
+            await self.live.resume(
+                self._snapshots / self.ledger, min(goal, *(build.size for build in riders))
+            )
         self.live.riders = riders
 
     async def _rebuild_on_request(self) -> None:

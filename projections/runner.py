@@ -7,6 +7,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from ledger.model.errors import LedgerError
 from ledger.model.names import SYSTEM_LEDGER
@@ -41,14 +42,19 @@ _COMMITS = "SELECT pg_current_snapshot()::text"
 
 
 async def run_projector(
-    db: Database, verifier: Verifier, projections: Sequence[type[Projection]] = BUILT_IN
+    db: Database,
+    verifier: Verifier,
+    projections: Sequence[type[Projection]] = BUILT_IN,
+    *,
+    snapshots: Path | None = None,
 ) -> None:
     """Project every ledger until cancelled. `verifier` is the installation's key, under its base name.
 
-    Any number of projectors may run. One of them works, and another takes over when it dies.
+    Any number of projectors may run. One of them works, and another takes over when it dies. With a
+    node's folder of `snapshots`, it need not fold each log from its start to regain the state.
     """
     async with asyncio.TaskGroup() as tasks:
-        await _Projector(db, verifier, projections, tasks).run()
+        await _Projector(db, verifier, projections, snapshots, tasks).run()
 
 
 class _Projector:
@@ -57,11 +63,13 @@ class _Projector:
         db: Database,
         verifier: Verifier,
         projections: Sequence[type[Projection]],
+        snapshots: Path | None,
         tasks: asyncio.TaskGroup,
     ) -> None:
         self.db = db
         self.verifier = verifier
         self.projections = {projection.name: projection for projection in projections}
+        self.snapshots = snapshots
         self.tasks = tasks
         self.followers: dict[str, Follower] = {}
         self.lease = ",".join(sorted(self.projections)), uuid.uuid4()
@@ -100,8 +108,8 @@ class _Projector:
             return
         commits = await connection.fetchval(_COMMITS)
         if self._follow_new_ledgers() or commits != self.commits:
-            for ledger, (_, head) in (await log.read_heads(connection, self.followers)).items():
-                self.followers[ledger].notice_head(head)
+            for ledger, head in (await log.read_heads(connection, self.followers)).items():
+                self.followers[ledger].notice_head(*head)
             self.commits = commits
 
     async def _look_at_builds(self, connection: Connection) -> None:
@@ -119,7 +127,7 @@ class _Projector:
         new = [SYSTEM_LEDGER] if system is None else system.live.state.ledgers.keys() - self.followers.keys()
         for ledger in new:
             verifier = self.verifier.renamed(f"{self.verifier.name}/{ledger}")
-            self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections)
+            self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections, self.snapshots)
             self.tasks.create_task(self.followers[ledger].run())
         return bool(new)
 

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import aclosing
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 from ledger.model.entries import UnreadableEntry, decode_entry
@@ -14,7 +15,7 @@ from ledger.model.fold import CannotFold, fold
 from ledger.model.state import State
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
-from ledger.store import verified
+from ledger.store import snapshots, verified
 from ledger.store.database import Connection, Database
 from projections import builds
 from projections.builds import Build
@@ -68,6 +69,12 @@ class Track:
     @property
     def size(self) -> int:
         return self.state.head.position + 1
+
+    async def resume(self, path: Path, at_most: int) -> None:
+        """Begin from the signed snapshot in this file, if there is a sound one of at most so many entries."""
+        found = await patiently(self.db, partial(snapshots.load, path=path, verifier=self.verifier))
+        if found is not None and found.frontier.size <= at_most:
+            self.state, self._frontier, self.checkpoint = found.state, found.frontier, found.checkpoint
 
     async def advance(self, head: bytes) -> None:
         """Feed the riders up to this checkpoint. One whose cursor someone else has moved gets off.

@@ -8,7 +8,7 @@ import msgspec
 import typer
 
 from ledger.cli.app import DataDirFlag, JsonFlag, app
-from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect, moment
+from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, shown_time
 from ledger.cli.terminal import print_json, printable
 from ledger.formats.sentences import sentence
 from ledger.model.errors import Invalid
@@ -50,8 +50,8 @@ def history(
     filters: Any = {
         "resource": resource,
         "subtree": subtree,
-        "principal": principal,
-        "actor": actor,
+        "principal": principal and as_user(principal),
+        "actor": actor and as_user(actor),
         "type": type,
         "outcome": outcome,
         "since": moment("--since", since, start=True),
@@ -86,7 +86,7 @@ def history(
 def _print_lines(items: Iterable[Item]) -> None:
     print(_LINE.format("POSITION", "TIME", "OUTCOME", "TYPE", "WHAT"), flush=True)
     for item in items:
-        time = item.effective_at.isoformat(timespec="seconds").replace("+00:00", "Z")
+        time = shown_time(item.effective_at)
         remarks = (item.reason and ": ".join(filter(None, (item.reason, item.detail))), item.note)
         what = sentence(item) + "".join(f" [{remark}]" for remark in remarks if remark)
         print(printable(_LINE.format(item.position, time, item.outcome, item.type, what)), flush=True)

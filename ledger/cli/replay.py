@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import typer
 
 from ledger.cli.app import EXIT_NO, JsonFlag, app
-from ledger.cli.remote import AtFlag, point
+from ledger.cli.remote import AtFlag, as_user, point
 from ledger.cli.terminal import print_json, print_table, printable, progress_bar
 from ledger.cli.verify import VkeyFlag, failing_on_damage
 from ledger.model.entries import Entry
@@ -68,11 +68,12 @@ def replay_command(
     position = state.head.position if isinstance(when, int | None) else state.head.changed
     match name, words:
         case "check", [principal, action, resource]:
-            _check(state, position, principal, action, resource, explain, as_json)
+            _check(state, position, as_user(principal), action, resource, explain, as_json)
         case "who", [action, resource]:
             _who(state, position, action, resource, as_json)
         case "what", [principal, action]:
-            found = What(_rules(state, principal, action).what(state, principal, action), None, position)
+            user = as_user(principal)
+            found = What(_rules(state, user, action).what(state, user, action), None, position)
             _print_list(found, found.resources, as_json)
         case _:
             _print_state(state, position, as_json)

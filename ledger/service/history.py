@@ -21,7 +21,7 @@ from projections import builds, search, times
 from projections.history import History
 from projections.search import AFTER_ALL, Filters
 
-__all__ = ["Filters", "activity", "events", "follow", "item_at", "validate"]
+__all__ = ["Filters", "activity", "events", "follow", "item_at", "item_of", "validate"]
 
 SEARCH_SECONDS = 3.0  # After this long a page is sent as it is, and its `next` goes on from there.
 STREAMED_ITEMS = 100
@@ -135,7 +135,7 @@ async def _items(reading: Reading, filters: Filters, span: range, most: int) -> 
         return [], rest
     stored = await proving.entries(service, ledger, differences)
     seen = (sight.entry(decode_entry(stored[position])) for position in differences)
-    items = [_item(sight, entry, differences[entry.position]) for entry in seen if entry is not None]
+    items = [item_of(sight, entry, differences[entry.position]) for entry in seen if entry is not None]
     if (resource := filters.resource) is not None:
         indirect = [item for item in items if resource not in (item.resource, item.group)]
         if positions := [item.position for item in indirect if differences[item.position].reached]:
@@ -146,7 +146,7 @@ async def _items(reading: Reading, filters: Filters, span: range, most: int) -> 
     return items, rest
 
 
-def _item(sight: Sight, entry: Entry, difference: Difference) -> Item:
+def item_of(sight: Sight, entry: Entry, difference: Difference) -> Item:
     event = entry.event
     if not isinstance(event, ServiceEvent):
         difference = _as_seen(sight, difference, subject_of(event), entry.position)

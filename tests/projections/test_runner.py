@@ -5,7 +5,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from ledger.model.entries import encode_entry
+from ledger.model.entries import decode_entry, encode_entry
 from ledger.model.errors import Unavailable
 from ledger.store.database import Database
 from projections import builds, follower, runner, track
@@ -150,6 +150,25 @@ async def test_a_projection_that_fails_names_the_position_and_stops_alone(logs, 
         await logs.projected("test", [Acl])
     assert (live.stopped_at, live.error) == (123, "KeyError: 'oops'")
     assert (await logs.status("test", "history")).live.size <= 123
+
+
+@pytest.mark.parametrize(("projected", "folded_from"), [(200, 200), (150, 0)])
+async def test_a_projector_starts_from_a_snapshot_that_is_not_ahead_of_it(
+    logs, projector_db, tmp_path, monkeypatch, projected, folded_from
+):
+    ledger, folded = generate("standard", "record", seed=1, length=250).ledger, []
+    await logs.create("test", ledger.encoded[:projected])
+    async with projecting(projector_db):
+        await logs.projected("test")
+    if projected < 200:
+        await logs.append("test", ledger.encoded[projected:200])
+    await logs.snapshot(tmp_path / "test", ledger.at(199))
+    await logs.append("test", ledger.encoded[200:])
+
+    monkeypatch.setattr(track, "decode_entry", lambda data: folded.append(data) or decode_entry(data))
+    async with projecting(projector_db, snapshots=tmp_path):
+        await assert_exact(logs)
+    assert folded[2:] == ledger.encoded[folded_from:]  # The first two are the system ledger's.
 
 
 async def test_a_reader_waits_a_bounded_time(logs, db, encoded, monkeypatch):
