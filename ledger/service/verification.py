@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import aclosing
 
 from ledger.model.entries import decode_entry
-from ledger.model.errors import NotFound, Tampered, Unavailable
+from ledger.model.errors import NotFound, Tampered
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold
 from ledger.model.names import SYSTEM_LEDGER, quoted
@@ -48,10 +48,11 @@ async def verify_ledger(
         faults += [Fault("projections", str(each), each.position) for each in mismatches]
     except (Tampered, CannotFold) as error:
         faults += [Fault("log", str(error), error.position)]
-    except Unavailable as error:
-        if not guards.broken:
+    except Exception as error:
+        if not guards.broken or isinstance(error, NotFound):
             raise
-        faults += [Fault("guards", str(error))]  # A table may be gone, and that is an answer.
+        # With a table or a column gone, failing to read the log is an answer and not an error.
+        faults += [Fault("guards", f"the log cannot be read: {error}")]
     faults += [Fault("guards", detail) for detail in guards.broken]
     checkpoint = None if inspection.checkpoint is None else inspection.checkpoint.decode()
     return Verification(name, verifier.vkey, checkpoint, faults, warnings)

@@ -46,10 +46,10 @@ _OWNER = """
 _OWNING_LOGIN = "SELECT nspowner::regrole::text FROM pg_namespace WHERE nspname = 'projections'"
 _HAND_OVER = """
     SELECT format('ALTER TABLE %s OWNER TO %s', oid::regclass, $1::text) FROM pg_class
-    WHERE relnamespace = 'log'::regnamespace AND relkind = 'r'
+    WHERE relnamespace = 'log'::regnamespace AND relkind = 'r' AND relowner <> $1::regrole
     UNION ALL
     SELECT format('ALTER FUNCTION %s OWNER TO %s', oid::regprocedure, $1::text) FROM pg_proc
-    WHERE pronamespace = 'log'::regnamespace
+    WHERE pronamespace = 'log'::regnamespace AND proowner <> $1::regrole
 """
 # An operator's ALTER DEFAULT PRIVILEGES may have given others more than reading.
 _REVOKE_WRITES = """

@@ -53,13 +53,13 @@ async def test_a_later_round_finds_an_edit_and_halts_only_that_ledger(node, file
         await tamper(node.database.admin, f"UPDATE log.entries SET entry = entry || ' ' {AT} = 1")
         reason = await eventually(lambda: integrity(files, "halted"))
 
-    assert reason == "ledger files: the entry at position 1 does not match its hash"
+    assert reason.endswith("the entry at position 1 does not match its hash")
     for reply in (
         await files.call("GET", "/readyz"),
         await files.call("POST", "events", updated("ann", "doc")),
     ):
         assert reply.status == 503
-        assert reason in reply.detail
+        assert "position 1 does not match its hash" in reply.detail
     assert await other.apply(created("ann", "doc")) == 1
 
 

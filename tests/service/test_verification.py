@@ -163,6 +163,12 @@ async def test_15_rows_that_a_policy_hides_are_missed(copy, original):
     assert await faults(copy, original) == [("log", REVOKE), ("guards", None)]
 
 
+@pytest.mark.parametrize("change", ["DROP note", "ALTER note TYPE text"])
+async def test_7_a_log_that_cannot_be_read_any_more_fails(copy, original, change):
+    await tamper(copy.admin, f"ALTER TABLE log.checkpoints {change}")
+    assert set(await faults(copy, original)) == {("guards", None)}
+
+
 async def test_24_a_log_that_is_gone_fails(copy, original, databases):
     await tamper(copy.admin, ERASED)
     assert ("ledgers", None) in await faults(copy, original)
