@@ -1,7 +1,11 @@
 """The auditor's web pages. They only read, through the same service functions as the API."""
 
+from functools import partial
+
 from aiohttp import web
 
+from ledger.console import doors, rendering, serving
+from ledger.console.pages import PAGES, entry
 from ledger.console.sessions import sign_in_link
 
 __all__ = ["add_console", "sign_in_link"]
@@ -9,3 +13,17 @@ __all__ = ["add_console", "sign_in_link"]
 
 def add_console(app: web.Application) -> None:
     """Serve the console at `/` of an application from `create_app`."""
+    get, post, ledger = app.router.add_get, app.router.add_post, "/ledgers/{ledger}"
+    get("/static/{name}", rendering.static_file)
+    get("/sign-in", serving.guarded(doors.sign_in_page))
+    post("/sign-in", serving.guarded(doors.sign_in))
+    post("/sign-out", serving.guarded(doors.sign_out))
+    get("/", serving.guarded(doors.front))
+    get("/ledgers", serving.guarded(doors.ledgers))
+    for page in PAGES:
+        path = f"{ledger}/{page.path}".rstrip("/")
+        get(path, serving.guarded(partial(serving.show, page)))
+        if page.table is not None:
+            get(f"{ledger}/{page.path or 'activity'}.csv", serving.guarded(partial(serving.send_table, page)))
+    get(f"{ledger}/entry/{{file}}", serving.guarded(partial(serving.send_file, entry.PAGE, entry.file)))
+    get(f"{ledger}/{{other:.*}}", serving.guarded(serving.no_page))

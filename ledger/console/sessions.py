@@ -12,7 +12,7 @@ from aiohttp import hdrs, web
 from cryptography.fernet import Fernet, InvalidToken
 from yarl import URL
 
-from ledger.model.errors import Forbidden, Unauthenticated
+from ledger.model.errors import Forbidden
 from ledger.proofs.note import Signer
 
 COOKIE = "acl_ledger_session"
@@ -24,10 +24,8 @@ def sign_in_link(url: str, signer: Signer, token: str) -> str:
     return str((URL(url) / "sign-in").with_query(code=_seal(signer, "link", token)))
 
 
-def token_of_link(signer: Signer, code: str) -> str:
-    if (token := _unseal(signer, "link", code)) is None:
-        raise Unauthenticated("This link has expired, or is for another installation.")
-    return token
+def token_of_link(signer: Signer, code: str) -> str | None:
+    return _unseal(signer, "link", code)
 
 
 def token_of_session(request: web.Request, signer: Signer) -> str | None:
@@ -58,7 +56,7 @@ def require_own_form(request: web.Request) -> None:
         origin = request.headers.get(hdrs.ORIGIN)
         own = origin is None or origin.partition("://")[2] == request.host
     if not own:
-        raise Forbidden("This form was sent from another site.")
+        raise Forbidden("this form was sent from another site")
 
 
 def _seal(signer: Signer, purpose: str, token: str) -> str:

@@ -1,0 +1,78 @@
+"""Points in time, as people type them and as pages show them. Everything is in UTC."""
+
+import re
+from datetime import UTC, datetime, time
+from typing import NamedTuple
+
+from ledger.model.errors import Invalid
+from ledger.model.names import quoted
+from ledger.model.points import parse_point
+from ledger.model.validation import in_utc
+from ledger.service import browse
+from ledger.service.reading import Reading
+
+_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+
+
+class Moment(NamedTuple):
+    """A point in the past. One that was given as a position has its entry's `time`, if that may be seen."""
+
+    position: int
+    time: datetime | None
+    is_entry: bool
+
+    def __str__(self) -> str:
+        if self.is_entry or self.time is None:
+            return f"just after entry {self.position:,}" + (f", {minute(self.time)}" if self.time else "")
+        return f"the end of {day(self.time)}" if self.time.time() == time.max else minute(self.time)
+
+
+async def moment(reading: Reading, field: str, text: str | None) -> Moment | None:
+    """What a position, a date or a time stands for. A time that is yet to come is the present: None."""
+    if text is None or not (text := text.strip()):
+        return None
+    if (number := text.removeprefix("#").replace(",", "")).isdecimal():
+        parse_point(field, number)
+        position = await reading.position(number, field)
+        entry = (await browse.entries(reading, [position])).get(position)
+        return Moment(position, entry.effective_at if entry and position else None, is_entry=True)
+    if (when := typed_time(field, text, expected="an entry's number, a date")) >= datetime.now(UTC):
+        return None
+    return Moment(await reading.position(when.isoformat(), field), when, is_entry=False)
+
+
+def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a date") -> datetime:
+    """A date means its end, or its `start`."""
+    try:
+        if not _DATE.match(text := text.strip()):
+            raise ValueError
+        when = datetime.fromisoformat(text.upper())
+    except ValueError:
+        raise Invalid(
+            f"{field}: expected {expected} such as 2026-03-01 or a time such as 2026-03-01 09:30, "
+            f"got {quoted(text)}"
+        ) from None
+    if _DATE.fullmatch(text):
+        return datetime.combine(when, time.min if start else time.max, UTC)
+    return in_utc(field, when if when.tzinfo else when.replace(tzinfo=UTC))
+
+
+def as_typed(when: datetime) -> str:
+    """The start or the end of a day is just its date."""
+    return when.date().isoformat() if when.time() in (time.min, time.max) else when.isoformat()[:-6] + "Z"
+
+
+def day(when: datetime) -> str:
+    return f"{when.day} {when:%b} {when.year}"
+
+
+def minute(when: datetime) -> str:
+    return f"{day(when)} {when:%H:%M}"
+
+
+def ago(when: datetime) -> str:
+    seconds = int((datetime.now(UTC) - when).total_seconds())
+    for unit, length in (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1)):
+        if seconds >= 2 * length:
+            return f"{seconds // length:,} {unit}s ago"
+    return "just now"

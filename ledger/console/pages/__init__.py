@@ -1,0 +1,9 @@
+"""Every page of a ledger, one file for each subject."""
+
+from ledger.console.pages import access, compare, entry, overview, people, periods, review, timeline, tree
+
+PAGES = [
+    page
+    for module in (overview, timeline, tree, access, periods, people, compare, review, entry)
+    for page in module.PAGES
+]

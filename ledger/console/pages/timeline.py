@@ -1,0 +1,101 @@
+"""Entries as sentences, newest first: all of them, or those of one resource or one person."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from ledger.console.moments import typed_time
+from ledger.console.pages.subject import subject
+from ledger.console.visit import Context, Page, Records, Visit
+from ledger.formats.history import COLUMNS
+from ledger.formats.sentences import sentence
+from ledger.model.decoding import convert
+from ledger.model.entries import Outcome
+from ledger.model.events import Position
+from ledger.model.names import is_named_principal, is_user
+from ledger.service import history
+from ledger.service.history import Filters
+from ledger.service.holders import pages
+from ledger.wire.history import Events, Item
+
+SHOWN_ENTRIES = 50
+
+
+async def latest(visit: Visit, filters: Filters, **paging: Any) -> Events:
+    """The matches up to the page's time, newest first.
+
+    A time stands for the last change before it. A refusal may have come after that change, so there
+    the time is the limit, and not the position.
+    """
+    past, before = visit.past, None
+    if past is not None and (past.is_entry or past.time is None):
+        before = past.position + 1
+    elif past is not None and past.time is not None:
+        filters = replace(filters, until=min(past.time, filters.until or past.time))
+    return await history.events(visit.reading, filters, before=before, descending=True, **paging)
+
+
+def record(item: Item) -> list[object]:
+    return [*map(msgspec.to_builtins(item).get, COLUMNS), sentence(item)]
+
+
+async def show(visit: Visit) -> Context:
+    """With `after` it is what the page's script asks for, to follow the log."""
+    after = (
+        convert(visit.given["after"], Position, "after", from_text=True) if "after" in visit.given else None
+    )
+    return await _list(visit, _chosen(visit), after)
+
+
+async def show_of_subject(filters: Callable[[Visit], Filters], visit: Visit) -> Context:
+    return await subject(visit, lambda: _list(visit, filters(visit)), outlives=True)
+
+
+async def table(filters: Callable[[Visit], Filters], visit: Visit) -> Records:
+    yield [(*COLUMNS, "sentence")]
+    async for page in pages(visit.reading, partial(latest, visit, filters(visit))):
+        yield map(record, page.events)
+
+
+async def _list(visit: Visit, filters: Filters, after: int | None = None) -> Context:
+    return {
+        "page": await latest(
+            visit, filters, after=after, limit=SHOWN_ENTRIES, cursor=visit.given.get("cursor")
+        )
+    }
+
+
+def _chosen(visit: Visit) -> Filters:
+    given = visit.given
+    return Filters(
+        subtree=given.get("under"),
+        principal=visit.principal("principal"),
+        actor=visit.principal("actor"),
+        type=given.get("type"),
+        outcome=convert(given["outcome"], Outcome, "outcome") if "outcome" in given else None,
+        since=typed_time("From", given["since"], start=True) if "since" in given else None,
+        until=typed_time("To", given["until"]) if "until" in given else None,
+    )
+
+
+def _about(visit: Visit) -> Filters:
+    """A group's history has its rows too, but a user's token may not ask for those."""
+    id = visit.required("id")
+    by_name = is_user(id) or (is_named_principal(id) and visit.user is None)
+    return Filters(principal=id) if by_name else Filters(resource=id)
+
+
+def _by(visit: Visit) -> Filters:
+    return Filters(actor=visit.required("id"))
+
+
+_FILTERS = "under principal actor type outcome since until after cursor"
+
+PAGES = [
+    Page("timeline", "timeline.html", _FILTERS, show, partial(table, _chosen)),
+    Page("history", "history.html", "id cursor", partial(show_of_subject, _about), partial(table, _about)),
+    Page("deeds", "history.html", "id cursor", partial(show_of_subject, _by), partial(table, _by)),
+]

@@ -1,0 +1,104 @@
+"""Templates into responses. Everything is escaped, and the browser is told to run nothing inline."""
+
+import re
+import zlib
+from importlib.resources import files
+from typing import Any, get_args
+
+from aiohttp import web
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ledger.api.responses import HEADERS as API_HEADERS
+from ledger.console import moments
+from ledger.formats.sentences import Name, sentence_parts
+from ledger.model import names
+from ledger.model.entries import Outcome
+from ledger.model.events import EVENT_TYPES
+
+HEADERS = API_HEADERS | {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+}
+
+_MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_STATIC = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
+# What has no shape, or turns its neighbours round. The two joiners are left alone: some scripts need them.
+_UNSEEN = re.compile(r"[\u00ad\u061c\u200b\u200e\u200f\u2028-\u202e\u2060-\u2069\ufeff]")
+
+
+def render(template: str, status: int = 200, /, **context: Any) -> web.Response:
+    body = _templates.get_template(template).render(context).encode(errors="replace")
+    return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=HEADERS)
+
+
+async def static_file(request: web.Request) -> web.Response:
+    """Its URL changes with its content, so it may be kept for ever."""
+    if (body := _STATIC.get(name := request.match_info["name"])) is None:
+        raise web.HTTPNotFound
+    headers = HEADERS | {"Cache-Control": "public, max-age=31536000, immutable"}
+    media_type = _MEDIA_TYPES[name.rpartition(".")[2]]
+    return web.Response(body=body, content_type=media_type, charset="utf-8", headers=headers)
+
+
+def _static_url(name: str) -> str:
+    return f"/static/{name}?v={zlib.crc32(_STATIC[name]):x}"
+
+
+def _legible(text: object) -> str:
+    return _UNSEEN.sub(lambda found: f"[U+{ord(found[0]):04X}]", str(text))
+
+
+def _plainly(error: object) -> str:
+    """A message of the service as a sentence, without the name of a header or a field that no form has."""
+    text = re.sub(
+        r"^(Authorization|id|ledger|position|resource): (?=there |th[ei]s? |a )", "", _legible(error)
+    )
+    return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")
+
+
+def _counted(number: int, one: str, many: str | None = None) -> str:
+    return f"{number:,} {one if number == 1 else many or f'{one}s'}"
+
+
+def _sort_of(id: str) -> str:
+    """Which icon and colour a name gets."""
+    if id in (names.EVERYONE, names.AUTHENTICATED):
+        return "public"
+    if names.is_user(id) or id in (names.SYSTEM, names.ANONYMOUS):
+        return "user"
+    return "group" if names.is_named_principal(id) else "resource"
+
+
+def _within(id: str, container: str | None) -> str:
+    """An id as it reads beside its container: `/a/b` in `/a` is `b`."""
+    return (container and id.removeprefix(container.removesuffix("/") + "/")) or id
+
+
+_templates = Environment(
+    loader=PackageLoader(__package__),
+    autoescape=True,
+    undefined=StrictUndefined,
+    auto_reload=False,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.globals |= {"static": _static_url, "EVENT_TYPES": EVENT_TYPES, "OUTCOMES": get_args(Outcome)}
+_templates.filters |= {
+    "ago": moments.ago,
+    "counted": _counted,
+    "day": moments.day,
+    "legible": _legible,
+    "minute": moments.minute,
+    "number": "{:,}".format,
+    "plainly": _plainly,
+    "sentence_parts": sentence_parts,
+    "short": lambda id: _legible(Name(id).short),
+    "sort_of": _sort_of,
+    "typed": moments.as_typed,
+    "within": _within,
+}

@@ -1,0 +1,87 @@
+"""An explanation as something to draw: hops from a user, through groups and folders, to a resource."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+from ledger.model.names import AUTHENTICATED, EVERYONE
+from ledger.service.holders import Explained
+from ledger.service.sight import HIDDEN
+from ledger.wire.questions import Step
+
+MAX_HOPS_IN_A_RUN = 3
+
+_WORDS = {"member": "in", "admin": "in", "owner": "owns", "parent": "holds"}
+_DECIDING = ("allow", "deny", "owner", "admin")
+
+
+class Hop(NamedTuple):
+    """An arrow with its words, and the name that it points at. `rule` is that of its step."""
+
+    rule: str
+    words: str
+    id: str
+
+
+@dataclass
+class Route:
+    """The users, or the resources, that share a route. `granted` is the position that opened it."""
+
+    hops: tuple[Hop, ...]
+    granted: int | None
+    ends: list[Explained] = field(default_factory=list)
+
+
+def route_of(explained: Explained) -> tuple[Hop, ...]:
+    hops = _hops(explained, explained.steps)
+    if hops and hops[-1].id != explained.resource:
+        hops += (Hop("reach", "reaches", explained.resource),)
+    return hops
+
+
+def granted_at(explained: Explained) -> int | None:
+    return next((step.position for step in reversed(explained.steps) if step.rule in _DECIDING), None)
+
+
+def of_users(found: Iterable[Explained]) -> list[Route]:
+    """The routes to one resource."""
+    return _shared((route_of(each), each) for each in found)
+
+
+def of_resources(found: Iterable[Explained]) -> list[Route]:
+    """The routes from one user. Each ends where the right is held, above what inherits it."""
+    return _shared((_hops(each, (s for s in each.steps if s.rule != "parent")), each) for each in found)
+
+
+def _shared(routes: Iterable[tuple[tuple[Hop, ...], Explained]]) -> list[Route]:
+    """The most used come first, and admins last."""
+    shared: dict[object, Route] = {}
+    for hops, explained in routes:
+        granted = granted_at(explained)
+        shared.setdefault((hops, granted), Route(hops, granted)).ends.append(explained)
+    return sorted(shared.values(), key=lambda r: (any(h.rule == "admin" for h in r.hops), -len(r.ends)))
+
+
+def _hops(explained: Explained, steps: Iterable[Step]) -> tuple[Hop, ...]:
+    hops: list[Hop] = []
+    for step in steps:
+        here = hops[-1].id if hops else explained.user
+        if step.rule == "hidden":
+            hops.append(Hop("hidden", "", HIDDEN))
+        elif step.rule in (*_WORDS, *_DECIDING) and step.resource is not None:
+            if (start := step.principal or step.parent or here) != here:
+                hops.append(Hop("join", "part of" if start in (AUTHENTICATED, EVERYONE) else "and", start))
+            hops.append(Hop(step.rule, _words(step, explained.rights.get(step, ())), step.resource))
+    return tuple(hop for _, run in groupby(hops, lambda hop: hop.rule) for hop in _shortened(list(run)))
+
+
+def _words(step: Step, rights: tuple[str, ...]) -> str:
+    listed = ", ".join(rights) if len(rights) <= 3 else f"{len(rights)} rights"
+    return _WORDS.get(step.rule) or (f"denied {listed}" if step.rule == "deny" else listed)
+
+
+def _shortened(run: list[Hop]) -> list[Hop]:
+    if len(run) <= MAX_HOPS_IN_A_RUN:
+        return run
+    return [run[0], run[-1]._replace(words=f"{len(run) - 1:,} steps on")]
