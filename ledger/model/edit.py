@@ -1,6 +1,5 @@
 """The moves from which the fold is made. Each keeps the state whole, and records what it changed."""
 
-from collections.abc import Iterable
 from functools import lru_cache
 from sys import intern
 
@@ -15,8 +14,8 @@ from ledger.model.state import Change, MemberChange, NodeChange, RowChange, Stat
 class Edit:
     """The changes that the entry at one position makes.
 
-    A change holds the id strings of the nodes themselves, not the event's equal copies, so that an
-    id takes up memory once however many rows and indexes name it.
+    Rows and memberships are set by the id strings that `node` and `mention` give, not by the event's
+    equal copies. So an id takes up memory once, however many rows and indexes name it.
     """
 
     __slots__ = ("changes", "position", "state")
@@ -40,6 +39,9 @@ class Edit:
         return self.create(id, id.partition(":")[0])
 
     def mention(self, principal: str) -> str:
+        """As `node`, for a principal or an actor. The built-in ones have no node."""
+        if (node := self.state.node(principal)) is not None:
+            return node.id
         return self.node(principal).id if is_named_principal(principal) else intern(principal)
 
     def create(
@@ -99,12 +101,12 @@ class Edit:
         self,
         resource: str,
         principal: str,
-        allow: Iterable[str],
-        deny: Iterable[str],
+        allow: tuple[str, ...],
+        deny: tuple[str, ...],
         copied_from: str | None = None,
     ) -> None:
         """Give a row exactly these rights. Each that it had already keeps the entry that set it."""
-        allow, deny = _shared(frozenset(allow)), _shared(frozenset(deny))
+        allow, deny = _shared(allow), _shared(deny)
         if not allow and not deny:
             self.drop_row(resource, principal)
             return
@@ -118,20 +120,19 @@ class Edit:
             ]
             earlier = tuple((right, old.since(right)) for right in kept)
         row = Row(allow, deny, self.position, earlier, copied_from)
-        self.make(RowChange(self.node(resource).id, self.mention(principal), old, row))
+        self.make(RowChange(resource, principal, old, row))
 
     def drop_row(self, resource: str, principal: str) -> None:
         if (old := self.state.rows(resource).get(principal)) is not None:
-            self.make(RowChange(self.node(resource).id, self.mention(principal), old, None))
+            self.make(RowChange(resource, principal, old, None))
 
     def set_member(self, group: str, member: str, present: bool) -> None:
-        group, member = self.mention(group), self.mention(member)
         since = self.state.members(group).get(member)
         if present != (since is not None):
             self.make(MemberChange(group, member, since, self.position if present else None))
 
 
 @lru_cache(maxsize=4096)
-def _shared(rights: frozenset[str]) -> tuple[str, ...]:
+def _shared(rights: tuple[str, ...]) -> tuple[str, ...]:
     """One sorted tuple for all the rows that hold the same rights."""
-    return tuple(sorted(rights))
+    return tuple(sorted(set(rights)))

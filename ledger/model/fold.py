@@ -5,7 +5,9 @@ for ever, also after a rule has been corrected. That makes this file part of the
 what it does with an entry that a release could write must never change.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 from ledger.model import events
 from ledger.model.edit import Edit
@@ -35,7 +37,7 @@ class CannotFold(LedgerError):
 
 def fold(state: State, entry: Entry) -> list[Change]:
     """Apply the next entry and return what it changed. On `CannotFold` the state is as it was."""
-    before, position = state.head, entry.position
+    before, position, event = state.head, entry.position, entry.event
     if position != before.position + 1:
         raise CannotFold(position, f"expected position {before.position + 1}")
     edit = Edit(state, position)
@@ -44,7 +46,8 @@ def fold(state: State, entry: Entry) -> list[Change]:
         if position == 0:
             _begin(edit, entry)
         elif entry.outcome != "refused":
-            _apply(edit, entry.event, entry.effect or NO_EFFECT)
+            edit.mention(event.actor)
+            _FOLDS[type(event)](edit, event, entry.effect or NO_EFFECT)
             changed, effective_at = position, entry.effective_at
     except ValueError as error:
         state.undo(edit.changes)
@@ -64,121 +67,93 @@ def _begin(edit: Edit, entry: Entry) -> None:
         _replace_rows(edit, seed.resource, seed.rows, effect)
 
 
-def _apply(edit: Edit, event: events.LoggedEvent, effect: Effect) -> None:
-    edit.mention(event.actor)
-    if isinstance(event, events.AclEvent):
-        _change_acls(edit, event, effect)
-    elif isinstance(event, events.MemberEvent):
-        edit.set_member(event.group, event.member, isinstance(event, events.MemberAdded))
-        edit.touch(event.group)
-    elif isinstance(event, events.Creation):
-        _create(edit, event, effect)
-    elif isinstance(event, events.ResourceDeleted):
-        _delete(edit, event.resource, event.recursive, effect)
-    elif isinstance(event, events.ServiceEvent):
-        _register(edit, event)
-    elif effect.remove:
-        _delete(edit, event.resource, True, effect)
-    else:
-        _alter(edit, event)
-        _settle(edit, event.resource, effect)
+# Resources
 
 
-def _create(edit: Edit, event: events.Creation, effect: Effect) -> None:
-    if isinstance(event, events.ResourceCreated):
-        kind, name = event.kind, event.name
-        if event.owner is not None:
-            edit.mention(event.owner)
-    else:
-        source = edit.node(event.source)
-        kind = source.kind
-        name = (event.name if isinstance(event, events.ResourceCopied) else None) or source.name
-    parent, inherit = event.parent or effect.parent, effect.inherit is not False
-    node = edit.create(event.resource, kind, name, parent, effect.owner, inherit, effect.status)
-    if isinstance(event, events.DraftCreated):
-        edit.update(node.id, predecessor=source.id)
-        edit.update(source.id, successor=node.id)
-    _settle_rows(edit, node.id, effect)
-    edit.touch(node.id)
+def _created(edit: Edit, event: events.ResourceCreated, effect: Effect) -> None:
+    if event.owner is not None:
+        edit.mention(event.owner)
+    _create(edit, event, event.kind, event.name, effect)
 
 
-def _alter(edit: Edit, event: events.ResourceEvent) -> None:
-    node = edit.node(event.resource)
-    match event:
-        case events.ResourceRenamed():
-            edit.update(node.id, name=event.name)
-        case events.ResourceMoved():
-            edit.update(node.id, parent=_new_container(edit, node.id, event.parent))
-        case events.OwnerChanged():
-            edit.update(node.id, owner=_new_container(edit, node.id, event.owner))
-        case events.ResourcePublished() if node.published is None:
-            edit.update(node.id, published=edit.position)
+def _copied(edit: Edit, event: events.ResourceCopied, effect: Effect) -> None:
+    source = edit.node(event.source)
+    _create(edit, event, source.kind, event.name or source.name, effect)
+
+
+def _drafted(edit: Edit, event: events.DraftCreated, effect: Effect) -> None:
+    source = edit.node(event.source)
+    _create(edit, event, source.kind, source.name, effect)
+    edit.update(event.resource, predecessor=source.id)
+    edit.update(source.id, successor=event.resource)
+
+
+def _create(edit: Edit, event: events.Creation, kind: str, name: str | None, effect: Effect) -> None:
+    id, parent, inherit = event.resource, event.parent or effect.parent, effect.inherit is not False
+    edit.create(id, kind, name, parent, effect.owner, inherit, effect.status)
+    _settle_rows(edit, id, effect)
+    edit.touch(id)
+
+
+def _updated(edit: Edit, event: events.ResourceUpdated, effect: Effect) -> None:
+    _settle(edit, edit.node(event.resource).id, effect)
+
+
+def _renamed(edit: Edit, event: events.ResourceRenamed, effect: Effect) -> None:
+    edit.update(event.resource, name=event.name)
+    _settle(edit, event.resource, effect)
+
+
+def _moved(edit: Edit, event: events.ResourceMoved, effect: Effect) -> None:
+    edit.update(event.resource, parent=_new_container(edit, event.resource, event.parent))
+    _settle(edit, event.resource, effect)
+
+
+def _given(edit: Edit, event: events.OwnerChanged, effect: Effect) -> None:
+    edit.update(event.resource, owner=_new_container(edit, event.resource, event.owner))
+    _settle(edit, event.resource, effect)
 
 
 def _new_container(edit: Edit, id: str, container: str) -> str:
     """No rule set lets a cycle in, and every walk of the tree relies on there being none."""
+    container = edit.node(container).id
     if any(above.id == id for above in lineage(edit.state, container)):
         raise ValueError(f"{id!r} would sit inside itself")
-    return edit.node(container).id
+    return container
+
+
+def _published(edit: Edit, event: events.ResourcePublished, effect: Effect) -> None:
+    if effect.remove:
+        _delete(edit, event.resource, True, effect)
+        return
+    if edit.node(event.resource).published is None:
+        edit.update(event.resource, published=edit.position)
+    _settle(edit, event.resource, effect)
+
+
+def _deleted(edit: Edit, event: events.ResourceDeleted, effect: Effect) -> None:
+    _delete(edit, event.resource, event.recursive, effect)
 
 
 def _delete(edit: Edit, top: str, recursive: bool, effect: Effect) -> None:
-    state = edit.state
+    state, only = edit.state, effect.only_status
     below = descendants(state, top) if recursive else []
     for id in [*reversed(below), top]:
-        if effect.only_status is None or (
-            edit.node(id).status == effect.only_status and not contents(state, id)
-        ):
+        if only is None or (edit.node(id).status == only and not contents(state, id)):
             edit.remove(id)
         else:
             edit.update(id, status=effect.status)
             edit.touch(id)
 
 
-def _change_acls(edit: Edit, event: events.AclEvent, effect: Effect) -> None:
-    _change_acl(edit, event.resource, event, effect)
-    _settle(edit, event.resource, effect)
-    if not event.recursive:
-        return
-    for id in descendants(edit.state, event.resource):
-        if effect.only_kind is None or edit.node(id).kind == effect.only_kind:
-            if effect.below == "same":
-                _change_acl(edit, id, event, effect)
-            elif effect.below == "inherit":
-                edit.update(id, inherit=True)
-                _replace_rows(edit, id, (), effect)
-        edit.touch(id)
-
-
-def _change_acl(edit: Edit, id: str, event: events.AclEvent, effect: Effect) -> None:
-    edit.node(id)
-    if isinstance(event, events.AclReplaced):
-        _replace_rows(edit, id, event.acl, effect)
-        return
-    if isinstance(event, events.InheritanceChanged):
-        edit.update(id, inherit=event.inherit)
-        return
-    principal = edit.mention(event.principal)
-    old = edit.state.rows(id).get(principal)
-    if isinstance(event, events.PermissionGranted):
-        allow, deny = _spelled_out(event.allow, effect), _spelled_out(event.deny, effect)
-        if old is not None and not effect.replace:
-            allow, deny = allow | (set(old.allow) - deny), deny | (set(old.deny) - allow)
-        edit.set_row(id, principal, allow, deny)
-    elif event.rights is None:
-        edit.drop_row(id, principal)
-    elif old is not None:
-        unset = _spelled_out(event.rights, effect)
-        edit.set_row(id, principal, set(old.allow) - unset, set(old.deny) - unset)
-
-
 def _settle(edit: Edit, id: str, effect: Effect) -> None:
     """Give the event's resource the flag, the status and the rows that the rule set decided on."""
-    if effect.inherit is not None:
-        edit.update(id, inherit=effect.inherit)
-    if effect.status is not None:
-        edit.update(id, status=effect.status)
-    _settle_rows(edit, id, effect)
+    if effect is not NO_EFFECT:
+        if effect.inherit is not None:
+            edit.update(id, inherit=effect.inherit)
+        if effect.status is not None:
+            edit.update(id, status=effect.status)
+        _settle_rows(edit, id, effect)
     edit.touch(id)
 
 
@@ -187,36 +162,115 @@ def _settle_rows(edit: Edit, id: str, effect: Effect) -> None:
         _replace_rows(edit, id, effect.rows, effect)
     elif effect.rows_from is not None:
         source = edit.node(effect.rows_from).id
-        rows = [
-            events.AclRow(principal, row.allow, row.deny)
-            for principal, row in edit.state.rows(source).items()
-        ]
+        rows = [events.AclRow(name, row.allow, row.deny) for name, row in edit.state.rows(source).items()]
         _replace_rows(edit, id, rows, NO_EFFECT, source)
+
+
+# ACLs. Each of the four events is a change to one resource, which `recursive` may repeat below it.
+
+
+def _acl_event(
+    change: Callable[[Edit, str, Any, Effect], None], edit: Edit, event: events.AclEvent, effect: Effect
+) -> None:
+    top = edit.node(event.resource).id
+    change(edit, top, event, effect)
+    _settle(edit, top, effect)
+    if not event.recursive:
+        return
+    for id in descendants(edit.state, top):
+        if effect.only_kind is None or edit.node(id).kind == effect.only_kind:
+            if effect.below == "same":
+                change(edit, id, event, effect)
+            elif effect.below == "inherit":
+                edit.update(id, inherit=True)
+                _replace_rows(edit, id, (), effect)
+        edit.touch(id)
+
+
+def _grant(edit: Edit, id: str, event: events.PermissionGranted, effect: Effect) -> None:
+    principal = edit.mention(event.principal)
+    allow, deny = _spelled_out(event.allow, effect), _spelled_out(event.deny, effect)
+    if not effect.replace and (old := edit.state.rows(id).get(principal)) is not None:
+        allow, deny = allow + _without(old.allow, deny), deny + _without(old.deny, allow)
+    edit.set_row(id, principal, allow, deny)
+
+
+def _revoke(edit: Edit, id: str, event: events.PermissionRevoked, effect: Effect) -> None:
+    principal = edit.mention(event.principal)
+    if event.rights is None:
+        edit.drop_row(id, principal)
+    elif (old := edit.state.rows(id).get(principal)) is not None:
+        unset = _spelled_out(event.rights, effect)
+        edit.set_row(id, principal, _without(old.allow, unset), _without(old.deny, unset))
+
+
+def _replace(edit: Edit, id: str, event: events.AclReplaced, effect: Effect) -> None:
+    _replace_rows(edit, id, event.acl, effect)
+
+
+def _set_inherit(edit: Edit, id: str, event: events.InheritanceChanged, effect: Effect) -> None:
+    edit.update(id, inherit=event.inherit)
 
 
 def _replace_rows(
     edit: Edit, id: str, rows: Sequence[events.AclRow], effect: Effect, copied_from: str | None = None
 ) -> None:
-    named = {edit.mention(row.principal) for row in rows}
+    id, named = edit.node(id).id, {edit.mention(row.principal): row for row in rows}
     for principal in [principal for principal in edit.state.rows(id) if principal not in named]:
         edit.drop_row(id, principal)
-    for row in rows:
-        edit.set_row(
-            id, row.principal, _spelled_out(row.allow, effect), _spelled_out(row.deny, effect), copied_from
-        )
+    for principal, row in named.items():
+        allow, deny = _spelled_out(row.allow, effect), _spelled_out(row.deny, effect)
+        edit.set_row(id, principal, allow, deny, copied_from)
 
 
-def _spelled_out(rights: Iterable[str], effect: Effect) -> frozenset[str]:
+def _spelled_out(rights: tuple[str, ...], effect: Effect) -> tuple[str, ...]:
     if effect.means is None:
-        return frozenset(rights)
-    return frozenset(right for name in rights for right in effect.means.get(name, (name,)))
+        return rights
+    return tuple(right for name in rights for right in effect.means.get(name, (name,)))
 
 
-def _register(edit: Edit, event: events.ServiceEvent) -> None:
-    state = edit.state
-    if isinstance(event, events.LedgerCreated):
-        edit.make(LedgerChange(event.name, state.ledgers.get(event.name), event))
-    elif isinstance(event, events.TokenIssued):
-        edit.make(TokenChange(event.token_id, state.tokens.get(event.token_id), event))
-    elif event.token_id in state.tokens:
-        edit.make(TokenChange(event.token_id, state.tokens[event.token_id], None))
+def _without(rights: tuple[str, ...], unwanted: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(right for right in rights if right not in unwanted)
+
+
+# Members, and the system ledger's own events
+
+
+def _membership(present: bool, edit: Edit, event: events.MemberEvent, effect: Effect) -> None:
+    edit.set_member(edit.mention(event.group), edit.mention(event.member), present)
+    edit.touch(event.group)
+
+
+def _listed(edit: Edit, event: events.LedgerCreated, effect: Effect) -> None:
+    edit.make(LedgerChange(event.name, edit.state.ledgers.get(event.name), event))
+
+
+def _issued(edit: Edit, event: events.TokenIssued, effect: Effect) -> None:
+    edit.make(TokenChange(event.token_id, edit.state.tokens.get(event.token_id), event))
+
+
+def _withdrawn(edit: Edit, event: events.TokenRevoked, effect: Effect) -> None:
+    if (issued := edit.state.tokens.get(event.token_id)) is not None:
+        edit.make(TokenChange(event.token_id, issued, None))
+
+
+_FOLDS: dict[type[events.LoggedEvent], Callable[[Edit, Any, Effect], None]] = {
+    events.ResourceCreated: _created,
+    events.ResourceCopied: _copied,
+    events.DraftCreated: _drafted,
+    events.ResourceUpdated: _updated,
+    events.ResourceRenamed: _renamed,
+    events.ResourceMoved: _moved,
+    events.OwnerChanged: _given,
+    events.ResourcePublished: _published,
+    events.ResourceDeleted: _deleted,
+    events.PermissionGranted: partial(_acl_event, _grant),
+    events.PermissionRevoked: partial(_acl_event, _revoke),
+    events.AclReplaced: partial(_acl_event, _replace),
+    events.InheritanceChanged: partial(_acl_event, _set_inherit),
+    events.MemberAdded: partial(_membership, True),
+    events.MemberRemoved: partial(_membership, False),
+    events.LedgerCreated: _listed,
+    events.TokenIssued: _issued,
+    events.TokenRevoked: _withdrawn,
+}
