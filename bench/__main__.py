@@ -1,0 +1,44 @@
+"""The benchmark: python -m bench [PART...]. docs/performance.md has its method and its figures."""
+
+import argparse
+import os
+import platform
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import uvloop
+
+from bench import checks, figures, growth, listing, writes
+from bench.stage import staged
+
+PARTS = {
+    "writes": writes.measure,
+    "checks": checks.measure,
+    "memory": growth.memory,
+    "growth": growth.measure,
+    "import": listing.measure,
+}
+
+
+async def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--seconds", type=int, default=5, help="the length of a timed run")
+    parser.add_argument("--rounds", type=int, default=5, help="how many runs make a median")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - PARTS.keys():
+        parser.error(f"there is no part {min(unknown)}")
+    if missing := [program for program in ("wrk", "npm") if shutil.which(program) is None]:
+        sys.exit(f"the benchmark needs {' and '.join(missing)} on the PATH")
+
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    figures.header()
+    for name in given.parts or PARTS:
+        with tempfile.TemporaryDirectory(prefix="acl-ledger-bench-") as directory:
+            async with staged(Path(directory), given.seconds, given.rounds) as stage:
+                await PARTS[name](stage)
+
+
+uvloop.run(main())

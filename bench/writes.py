@@ -1,0 +1,131 @@
+"""Appends, replay, rebuild and the projections' lag."""
+
+import asyncio
+import json
+import time
+from bisect import bisect_right
+from contextlib import closing
+from itertools import count
+
+from bench import stores
+from bench.figures import in_turn, ms, p99, rate_row, row, seconds_of
+from bench.load import empty_server, wrk
+from bench.stage import BATCH_EVENTS, serving
+from bench.workload import histories, team_history
+from ledger.model.entries import decode_entry
+from ledger.proofs.note import Verifier
+from ledger.service.datadir import Heads
+from ledger.service.ledger import Ledger
+from ledger.store import log
+
+TEAMS = 10  # That single events go to.
+BATCHES = 100  # In one run.
+SAMPLE_SECONDS = 0.005
+
+_PROJECTED = "SELECT min(size) FROM projections.builds WHERE ledger = $1 AND stage = 'live'"
+
+
+async def measure(stage):
+    await stores.install_message_db(stage)
+    peer = stores.EventSourcing(stage)
+    with closing(peer.app):
+        async with serving(stage) as node:
+            await _single_events(stage, node, peer)
+            await _batches(stage, node, peer)
+
+
+async def _single_events(stage, node, peer):
+    await node.create("single")
+    await node.fill("single", histories(0, TEAMS))
+    # Each team's grants, then the revokes of them all, so that every round changes the state again.
+    grants = [event for event in histories(0, TEAMS) if event["type"] == "permission.granted"]
+    revokes = [{**grant, "type": "permission.revoked", "allow": None} for grant in grants]
+    bodies = [
+        {key: value for key, value in event.items() if value} | {"id": "@"} for event in grants + revokes
+    ]
+    requests = [f"POST /v1/ledgers/single/events {json.dumps(body)}" for body in bodies]
+
+    async def ours(connections, pause_ms=0):
+        figures = await wrk(stage, node.url, node.token, requests, connections, pause_ms)
+        await node.settle("single")
+        return figures
+
+    async with empty_server() as empty:
+        found = await in_turn(
+            stage.rounds,
+            many=lambda: ours(64),
+            empty=lambda: wrk(stage, empty, node.token, requests, 64),
+            message_db=lambda: stores.message_db(stage, 64),
+            one=lambda: ours(1),
+            eventsourcing=lambda: peer.append(1),
+        )
+    rate, slow = found["many"]
+    rate_row("Single events, 64 connections", rate, "empty handler", found["empty"][0], 0.5)
+    rate_row("The same", rate, "Message DB", found["message_db"], 3)
+    row("The same, p99", ms(slow), target="< 50 ms", met=slow < 0.05)
+    rate_row("Single events, one connection", found["one"][0], "eventsourcing", found["eventsourcing"], 2)
+
+    # Each connection rests between requests. The rest is corrected until the rate is about half the top.
+    pause_ms = 64_000 / rate * 1.5
+    for _ in range(2):
+        pause_ms += 64_000 / (rate / 2) - 64_000 / (await ours(64, pause_ms))[0]
+    reached, lag = (await in_turn(stage.rounds, lag=lambda: _lag(stage, ours(64, pause_ms))))["lag"]
+    row(f"Projection lag at {reached:,.0f} events/s, p99", ms(lag), target="< 100 ms", met=lag < 0.1)
+
+
+async def _lag(stage, load):
+    """From each entry's `recorded_at` to the first sample in which both projections have it."""
+    sizes, times = [await stage.admin.fetchval(_PROJECTED, "single")], [time.time()]
+    loading = asyncio.create_task(load)
+    while not loading.done():
+        await asyncio.sleep(SAMPLE_SECONDS)
+        sizes.append(await stage.admin.fetchval(_PROJECTED, "single"))
+        times.append(time.time())
+    entries = map(decode_entry, await log.read_entries(stage.admin, "single", sizes[0], sizes[-1]))
+    lags = [times[bisect_right(sizes, entry.position)] - entry.recorded_at.timestamp() for entry in entries]
+    return loading.result()[0], p99(lags)
+
+
+async def _batches(stage, node, peer):
+    await node.create("batches")
+    teams = count()
+
+    async def append():
+        bodies = [json.dumps(team_history(next(teams))).encode() for _ in range(BATCHES)]
+        spent = sum([await seconds_of(node.submit("batches", body)) for body in bodies])
+        await node.settle("batches")
+        return BATCHES * BATCH_EVENTS / spent
+
+    found = await in_turn(
+        stage.rounds,
+        ours=append,
+        eventsourcing=lambda: peer.append(BATCH_EVENTS),
+        copy=lambda: stores.copy(stage),
+    )
+    rate_row("Batches of 1,000", found["ours"], "eventsourcing", found["eventsourcing"], 4)
+    rate_row("The same", found["ours"], "COPY", found["copy"], 0.2)
+
+    info = await node.get("/batches")
+
+    async def replay():
+        ledger = Ledger("batches", Verifier.parse(info["vkey"]), Heads(stage.directory / "replay"))
+        _, head = (await log.read_heads(stage.admin, ["batches"]))["batches"]
+        spent = await seconds_of(ledger.catch_up(stage.admin, head, ledger.tip))
+        assert ledger.size == info["size"]
+        return ledger.size / spent
+
+    async def rebuild():
+        spent = await seconds_of(node.call("POST", "/batches/projections/rebuild"))
+        return info["size"] / (spent + await seconds_of(node.settle("batches")))
+
+    found = await in_turn(
+        stage.rounds,
+        replay=replay,
+        read=peer.read_and_decode,
+        rebuild=rebuild,
+        copy=lambda: stores.copy(stage),
+    )
+    rate_row(
+        "Verified replay into memory", found["replay"], "eventsourcing, read and decode", found["read"], 2
+    )
+    rate_row("Rebuild of both projections", found["rebuild"], "COPY", found["copy"], 0.2)
