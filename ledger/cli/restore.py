@@ -8,7 +8,6 @@ import typer
 from ledger.cli.app import DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
 from ledger.cli.terminal import print_json, print_table, printable, progress_bar
 from ledger.cli.verify import failing_on_damage
-from ledger.model.errors import NotFound
 
 if TYPE_CHECKING:
     from ledger.service.restore import Report
@@ -46,16 +45,13 @@ def restore_command(
 
 async def _restore(directories: list[Path], path: Path, url: str | None, accept_loss: bool) -> "Report":
     from ledger.cli.database import reach_database
-    from ledger.proofs.note import Signer
-    from ledger.service.datadir import DataDir
+    from ledger.service.datadir import DataDir, read_signing_key
     from ledger.service.restore import open_mirrors, restore
     from ledger.store.database import Database
     from ledger.store.migrate import migrate
 
     data_dir = DataDir(path)
-    if not data_dir.signing_key.exists():
-        raise NotFound(f"data-dir: copy the key that signed the mirrors to {data_dir.signing_key}")
-    signer = Signer.parse(data_dir.signing_key.read_text(errors="replace").strip())
+    signer = read_signing_key(data_dir)
     with open_mirrors(directories, signer.verifier) as mirrors, progress_bar() as bar:
         task = bar.add_task("starting", total=None)
         async with reach_database(path, url, create=True) as urls:

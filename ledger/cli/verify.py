@@ -1,4 +1,4 @@
-"""The `verify` command: a mirror or a receipt offline, or a ledger in its database."""
+"""The `verify` command: a mirror or a receipt offline, or a live ledger."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,15 +9,18 @@ import msgspec
 import typer
 
 from ledger.cli.app import EXIT_NO, DatabaseFlag, DataDirFlag, JsonFlag, app
+from ledger.cli.remote import TokenFlag, UrlFlag
 from ledger.cli.terminal import print_json, printable, progress_bar
+from ledger.cli.verify_live import open_since, verify_live
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.model.names import quoted
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.cosignature import check_witnessed
 from ledger.proofs.encoding import format_base64
-from ledger.proofs.mirror import check_mirror, open_mirror
+from ledger.proofs.mirror import EVIDENCE, check_mirror, open_mirror
 from ledger.proofs.note import COSIGNATURE, MAX_NOTE_BYTES, Verifier
 from ledger.proofs.receipt import check_receipts, parse_proof
+from ledger.wire.verification import Verification
 
 VkeyFlag = Annotated[
     str | None,
@@ -26,14 +29,16 @@ VkeyFlag = Annotated[
 
 
 class Verified(NamedTuple):
-    """What was shown to hold, for people and for scripts."""
+    """What was shown to hold, for people and for scripts, and the checkpoints that it rests on."""
 
     lines: list[str]
     fields: dict[str, object]
+    notes: list[bytes]
 
 
 @app.command()
 def verify(
+    context: typer.Context,
     path: Annotated[
         Path | None, typer.Argument(metavar="[DIR | FILE]", help="A mirror, or an answer with receipts.")
     ] = None,
@@ -45,36 +50,46 @@ def verify(
     ] = None,
     cosigned_by: Annotated[
         list[str] | None,
-        typer.Option(metavar="K", help="A witness that must have cosigned. May be repeated."),
+        typer.Option(metavar="K", help="A witness that must have cosigned: the --since checkpoint, if any."),
     ] = None,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
     data_dir: DataDirFlag = None,
     database: DatabaseFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Check a mirror or a receipt with no service, or with --ledger a ledger in its database.
+    """Check a mirror or a receipt with no service, or with --ledger a live ledger.
 
     The exit status is 1 if anything is not as it was signed.
     """
     key = None if vkey is None else Verifier.parse(vkey)
     witnesses = [Verifier.parse(each, COSIGNATURE) for each in cosigned_by or ()]
     earlier = None if since is None else _read_note(since)
+    if path is not None and getattr(context.get_parameter_source("ledger"), "name", "") == "COMMANDLINE":
+        raise Invalid("ledger: is for a live ledger, and does not go with a mirror or a receipt")
     with failing_on_damage(as_json):
-        if path is None:
+        if path is not None:
+            verified = _verify_offline(path, key, earlier)
+        elif ledger is None:
             raise Invalid("verify: expected a mirror, a file of receipts, or --ledger")
-        if not path.exists():
-            raise NotFound(f"verify: there is no {quoted(str(path))}")
-        if key is None:
-            raise Invalid("vkey: is missing. A key that came with the copy would prove nothing about it")
-        if path.is_dir():
-            verified = _verify_mirror(path, key, earlier, witnesses)
-        elif earlier is None:
-            verified = _verify_receipts(path, key, witnesses)
+        elif witnesses and earlier is None:
+            raise Invalid(
+                "cosigned-by: needs --since; a live ledger's last checkpoint is seldom cosigned yet"
+            )
         else:
-            raise Invalid("since: a receipt holds too little of the log to compare it with a checkpoint")
+            verified = _describe_live(
+                verify_live(ledger, key, earlier, url=url, token=token, data_dir=data_dir, database=database)
+            )
+        lines = verified.lines
+        if earlier is not None:
+            lines.append("It extends the checkpoint that was saved earlier.")
+        for witness in witnesses:
+            time = max(check_witnessed(note, witness) for note in ([earlier] if earlier else verified.notes))
+            lines.append(f"Cosigned by {witness.name} at {time.isoformat()}.")
     if as_json:
         print_json({"ok": True, **verified.fields})
     else:
-        print("\n".join(map(printable, verified.lines)))
+        print("\n".join(map(printable, lines)))
 
 
 @contextmanager
@@ -90,48 +105,54 @@ def failing_on_damage(as_json: bool) -> Iterator[None]:
         raise typer.Exit(EXIT_NO) from None
 
 
-def _verify_mirror(
-    directory: Path, key: Verifier, earlier: bytes | None, witnesses: list[Verifier]
-) -> Verified:
+def _verify_offline(path: Path, key: Verifier | None, earlier: bytes | None) -> Verified:
+    if not path.exists():
+        raise NotFound(f"verify: there is no {quoted(str(path))}")
+    if key is None:
+        raise Invalid("vkey: is missing; a key that came with the copy would prove nothing about it")
+    if path.is_dir():
+        return _verify_mirror(path, key, earlier)
+    if earlier is not None:
+        raise Invalid("since: a receipt holds too little of the log to compare it with a checkpoint")
+    checked = check_receipts(path.read_bytes(), key)
+    return Verified(
+        [
+            f"OK: {key.name} holds at position {e.position}: {receipt.entry.decode()}"
+            for receipt, e in checked
+        ],
+        {"origin": key.name, "entries": [entry for _, entry in checked]},
+        [parse_proof(receipt.proof).note for receipt, _ in checked],
+    )
+
+
+def _verify_mirror(directory: Path, key: Verifier, earlier: bytes | None) -> Verified:
     with open_mirror(directory, key) as mirror, progress_bar() as bar:
         head = mirror.log.checkpoint
         task = bar.add_task(printable(head.origin), total=head.size)
         findings = check_mirror(mirror, lambda checked: bar.update(task, completed=checked))
-        lines = [
-            f"OK: {head.size} entries of {head.origin} lead to the signed root {format_base64(head.root)}."
-        ]
-        if earlier is not None:
-            if not mirror.log.extends(old := _open_since(earlier, key)):
-                raise Tampered(
-                    f"since: the mirror's {head.size} entries do not extend the {old.size} of that checkpoint"
-                )
-            lines.append(f"It extends the earlier checkpoint of {old.size} entries.")
-    lines += _cosigned(mirror.note, witnesses)
+        if earlier is not None and not mirror.log.extends(old := open_since(earlier, key)):
+            raise Tampered(
+                f"since: the mirror's {head.size} entries do not extend the {old.size} of that checkpoint"
+            )
+    warnings = []
     if findings.unfinished_files:
-        lines.append(f"An update was cut short; its {findings.unfinished_files} files do not count yet.")
+        warnings.append(
+            f"an update was cut short, and {findings.unfinished_files} files of it do not count yet"
+        )
     if findings.refused_checkpoints:
-        lines.append(f"Warning: this mirror has refused another history. See {directory / 'evidence'}.")
-    return Verified(lines, msgspec.structs.asdict(head) | msgspec.structs.asdict(findings))
+        warnings.append(f"this mirror has refused another history; see {directory / EVIDENCE}")
+    return _describe(head, mirror.note, warnings)
 
 
-def _verify_receipts(path: Path, key: Verifier, witnesses: list[Verifier]) -> Verified:
-    lines, entries = [], []
-    for receipt, entry in check_receipts(path.read_bytes(), key):
-        lines.append(f"OK: {key.name} holds at position {entry.position}: {receipt.entry.decode()}")
-        lines += _cosigned(parse_proof(receipt.proof).note, witnesses)
-        entries.append(entry)
-    return Verified(lines, {"origin": key.name, "entries": entries})
+def _describe_live(result: Verification) -> Verified:
+    note = (result.checkpoint or "").encode()
+    return _describe(open_checkpoint(note, Verifier.parse(result.vkey)), note, result.warnings)
 
 
-def _cosigned(note: bytes, witnesses: list[Verifier]) -> list[str]:
-    return [f"Cosigned by {each.name} at {check_witnessed(note, each).isoformat()}." for each in witnesses]
-
-
-def _open_since(note: bytes, key: Verifier) -> Checkpoint:
-    try:
-        return open_checkpoint(note, key)
-    except Tampered as error:
-        raise Tampered(f"since: {error}") from None
+def _describe(head: Checkpoint, note: bytes, warnings: list[str]) -> Verified:
+    sound = f"OK: {head.size} entries of {head.origin} lead to the signed root {format_base64(head.root)}."
+    lines = [sound, *(f"Warning: {warning}." for warning in warnings)]
+    return Verified(lines, {**msgspec.structs.asdict(head), "warnings": warnings}, [note])
 
 
 def _read_note(path: Path) -> bytes:

@@ -52,6 +52,8 @@ class Findings(Struct):
 def open_mirror(directory: Path, verifier: Verifier) -> Iterator[Mirror]:
     """Check the checkpoint, and keep updates out while the mirror is read."""
     with locked(directory, fcntl.LOCK_SH):
+        if (directory / NEXT_CHECKPOINT).exists() and not (directory / CHECKPOINT).exists():
+            raise Tampered(f"{CHECKPOINT}: is missing, as the first update was cut short; run `mirror` again")
         note = read_file(directory, CHECKPOINT)
         log = TiledLog(open_checkpoint(note, verifier), partial(read_file, directory))
         yield Mirror(directory, verifier, note, log)

@@ -17,7 +17,6 @@ from ledger.model.errors import Tampered
 from ledger.proofs.merkle import HASH_BYTES as HASH_BYTES
 from ledger.proofs.merkle import (
     TILE_HEIGHT,
-    Frontier,
     Subtrees,
     join_subtrees,
     leaf_hash,
@@ -167,11 +166,6 @@ def subtrees_in(size: int, tiles: Mapping[Tile, bytes]) -> Subtrees:
     `tiles_for(size, [n])` holds all that the proof for position n needs, or that from size n + 1.
     """
     return lambda start, stop: join_subtrees(_perfect_roots(size, tiles, start, stop))
-
-
-def frontier_in(size: int, tiles: Mapping[Tile, bytes]) -> Frontier:
-    """The frontier of a tree, from its partial tiles."""
-    return Frontier(size, _perfect_roots(size, tiles, 0, size))
 
 
 def _perfect_roots(size: int, tiles: Mapping[Tile, bytes], start: int, stop: int) -> list[bytes]:

@@ -26,11 +26,12 @@ from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.mirror import CHECKPOINT, Mirror, open_mirror, read_file
 from ledger.proofs.note import Signer, Verifier
 from ledger.service import registry
-from ledger.service.datadir import DataDir, Heads, sync
+from ledger.service.datadir import DataDir, Heads
 from ledger.service.service import Service
 from ledger.service.tokens import OPERATOR
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
+from ledger.store.files import sync
 
 Progress = Callable[[str, int, int], object]  # What is being done, and how many entries of how many.
 
@@ -155,8 +156,8 @@ def _not_empty(name: str) -> Conflict:
 def _heads_beyond(service: Service, mirrors: Mapping[str, Mirror]) -> dict[str, str]:
     """The ledgers of which this node has recorded a head that no mirror holds, and what is lost of each."""
     beyond = {}
-    for name in sorted(path.name for path in service.heads.directory.iterdir()):
-        if not LEDGER_NAME.fullmatch(name) or (note := service.heads.read(name)) is None:
+    for name in service.heads.ledgers():
+        if (note := service.heads.read(name)) is None:
             continue
         try:
             head = open_checkpoint(note, service.signer_of(name).verifier)

@@ -95,15 +95,18 @@ async def test_since_passes_only_a_log_that_extends_the_saved_checkpoint(copy, t
     (tmp_path / "saved").write_bytes(MemoryLog(SIGNER, entries).note)
     result = await run_command("verify", copy, "--vkey", VKEY, "--since", tmp_path / "saved")
     assert result.status == status
-    assert f" {len(entries)} " in result.out
+    assert (f"do not extend the {len(entries)} " if status else "It extends the checkpoint") in result.out
 
 
-async def test_verify_can_insist_on_a_witness(copy):
+async def test_verify_can_insist_on_a_witness(copy, tmp_path):
     witness, note = FakeWitness("witness.example"), (copy / "checkpoint").read_text()
     arguments = "verify", copy, "--vkey", VKEY, "--cosigned-by", witness.vkey
     assert (await run_command(*arguments)).status == 1
-    (copy / "checkpoint").write_text(note + witness.cosign(note.partition("\n\n")[0] + "\n", 1_700_000_000))
-    assert "Cosigned by witness.example at 2023-11-14T22:13:20+00:00." in (await run_command(*arguments)).out
+    cosigned = note + witness.cosign(note.partition("\n\n")[0] + "\n", 1_700_000_000)
+    for path, flags in ((tmp_path / "saved", ("--since", tmp_path / "saved")), (copy / "checkpoint", ())):
+        path.write_text(cosigned)
+        result = await run_command(*arguments, *flags)
+        assert "Cosigned by witness.example at 2023-11-14T22:13:20+00:00." in result.out
 
 
 @pytest.mark.parametrize(

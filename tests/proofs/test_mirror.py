@@ -218,6 +218,8 @@ def test_an_update_that_was_cut_short_binds_the_log_and_is_not_fetched_again(tmp
     log = MemoryLog(SIGNER, numbered(600))
     with pytest.raises(ZeroDivisionError):
         update_mirror(tmp_path, KEY, log.file, progress=lambda copied, size: 1 / (copied != 512))
+    with pytest.raises(Tampered, match="the first update was cut short"):
+        check(tmp_path)
     with pytest.raises(Tampered, match="does not extend the 600"):
         update_mirror(tmp_path, KEY, rewritten(700, 3).file)
     assert [path for path in grow(tmp_path, 700).asked if "entries" in path] == ["tile/entries/002.p/188"]
