@@ -7,7 +7,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 INSTALL := $(PIP) install --quiet --constraint constraints.txt
 
-.PHONY: run test lint faults constraints
+.PHONY: run test lint faults bench constraints
 
 # The service, on a scratch directory, with an example to explore.
 run: $(VENV)/.installed
@@ -26,10 +26,13 @@ lint: $(VENV)/.installed-dev
 faults: $(VENV)/.installed-dev
 	$(BIN)/python -m tests.faults $(ARGS)
 
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m bench $(ARGS)
+
 # Pin the newest versions that pyproject.toml allows.
 constraints:
 	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
-	$(PYTHON) -m venv "$$scratch"; "$$scratch/bin/pip" install --quiet --editable '.[dev]'; \
+	$(PYTHON) -m venv "$$scratch"; "$$scratch/bin/pip" install --quiet --editable '.[dev,bench]'; \
 	{ head -n 1 constraints.txt; "$$scratch/bin/pip" freeze --exclude-editable; } > "$$scratch/new"; \
 	cp "$$scratch/new" constraints.txt
 
@@ -38,9 +41,9 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@$(INSTALL) --editable .
 	@touch $@
 
-$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	@echo "Installing acl-ledger and its development tools in $(VENV)"
-	@$(INSTALL) --editable '.[dev]'
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing acl-ledger[$*] in $(VENV)"
+	@$(INSTALL) --editable '.[$*]'
 	@touch $@ $(VENV)/.installed
 
 # Debian's Python lacks ensurepip unless python3-venv is installed. The system's pip can stand in for it.

@@ -1,23 +1,19 @@
 """One authenticated request: who sent it, about which ledger, with what."""
 
-import asyncio
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import msgspec
 from aiohttp import hdrs, web
-from aiohttp.http import HttpProcessingError
 
+from ledger.api.bodies import read_body
 from ledger.api.routing import Query, ReadQuery, Route
 from ledger.model.decoding import convert, decode
-from ledger.model.errors import Invalid, LedgerError, TooLarge, Unauthenticated
+from ledger.model.errors import Invalid, LedgerError, Unauthenticated
 from ledger.model.names import SYSTEM_LEDGER, quoted
 from ledger.service.ledger import Ledger
 from ledger.service.service import Service
 from ledger.service.tokens import Caller
-
-MAX_BODY_BYTES = 16 * 1024 * 1024  # After decompression too.
-BODY_TIMEOUT_SECONDS = 60
 
 SERVICE = web.AppKey("service", Service)
 JSON = "application/json"
@@ -28,14 +24,6 @@ _T = TypeVar("_T")
 
 class WrongMediaType(LedgerError):
     status = 415
-
-
-class BrokenBody(LedgerError):
-    status = 400
-
-
-class SlowBody(LedgerError):
-    status = 408
 
 
 @dataclass(slots=True)
@@ -57,19 +45,7 @@ class Call(Generic[_Q]):
             sent = request.headers.get(hdrs.CONTENT_TYPE)
             expected = " or ".join(media_types[:2])
             raise WrongMediaType(f"Content-Type: expected {expected}, got {quoted(sent) if sent else 'none'}")
-        try:
-            if (request.content_length or 0) > MAX_BODY_BYTES:
-                raise _too_large()
-            if request.content.is_eof():
-                return await request.read()
-            async with asyncio.timeout(BODY_TIMEOUT_SECONDS):
-                return await request.read()
-        except web.HTTPRequestEntityTooLarge:
-            raise _too_large() from None
-        except TimeoutError:
-            raise SlowBody(f"body: did not arrive within {BODY_TIMEOUT_SECONDS} seconds") from None
-        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
-            raise BrokenBody("body: is cut off, or not in the encoding that its headers state") from None
+        return await read_body(request)
 
 
 async def admit(request: web.Request, route: Route) -> Call[Query]:
@@ -101,7 +77,3 @@ def _parse_query(request: web.Request, query_type: type[_Q]) -> _Q:
         repeated = next(name for name in fields if len(given.getall(name)) > 1)
         raise Invalid(f"{repeated if repeated.isidentifier() else quoted(repeated)}: is given more than once")
     return convert(fields, query_type, from_text=True)
-
-
-def _too_large() -> TooLarge:
-    return TooLarge(f"body: is over the limit of {MAX_BODY_BYTES:,} bytes")

@@ -1,22 +1,31 @@
 """Listening for HTTP."""
 
+import asyncio
 import errno
 import socket
+import ssl
 from collections.abc import AsyncIterator, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
+from functools import partial
 
 from aiohttp import web
 from yarl import URL
 
+from ledger.api.connection import HEAD_SECONDS, Connection
 from ledger.model.errors import Conflict, Invalid
 from ledger.model.names import quoted
 
-MAX_REQUEST_LINE_BYTES = 32_768  # Room for three ids of the longest kind, percent-encoded, and a cursor.
+DRAIN_SECONDS = 20.0
+UNREAD_SECONDS = 60  # A client that takes nothing of its answer for this long is cut off.
+_BACKLOG = 1024
 
 
 @contextmanager
-def bound(host: str, port: int) -> Iterator[list[socket.socket]]:
-    """A socket for each of the host's addresses, not yet listening. Port 0 takes a free one."""
+def bound(host: str, port: int, *, joining: bool = False) -> Iterator[list[socket.socket]]:
+    """A socket for each of the host's addresses, not yet listening. Port 0 takes a free one.
+
+    A further worker is `joining` the sockets that the first has begun to `share`.
+    """
     try:
         addresses = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (socket.gaierror, UnicodeError):
@@ -27,6 +36,9 @@ def bound(host: str, port: int) -> Iterator[list[socket.socket]]:
             try:
                 each = stack.enter_context(socket.socket(family, kind))
                 each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+                each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, joining)
+                if hasattr(socket, "TCP_USER_TIMEOUT"):
+                    each.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 1000 * UNREAD_SECONDS)
                 each.bind((address[0], port, *address[2:]))
             except OSError as error:
                 if error.errno == errno.EADDRINUSE:
@@ -41,21 +53,70 @@ def bound(host: str, port: int) -> Iterator[list[socket.socket]]:
         yield sockets
 
 
+def share(sockets: list[socket.socket]) -> None:
+    """Have the kernel deal connections out among all who join. Another `serve` still cannot bind."""
+    for each in sockets:
+        each.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, True)
+
+
+def tls_context(certificate: str, key: str) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    try:
+        context.load_cert_chain(certificate, key, password="")  # With none, OpenSSL would prompt for one.
+    except ssl.SSLError:
+        raise Invalid("tls-cert: expected a PEM certificate, and in --tls-key its key, unencrypted") from None
+    except OSError as error:
+        raise Invalid(f"tls-cert: it or --tls-key cannot be read: {error.strerror}") from None
+    return context
+
+
+def url_of(host: str, sockets: list[socket.socket], tls: ssl.SSLContext | None = None) -> str:
+    return str(URL.build(scheme="https" if tls else "http", host=host, port=sockets[0].getsockname()[1]))
+
+
 @asynccontextmanager
-async def serving_http(app: web.Application, host: str, sockets: list[socket.socket]) -> AsyncIterator[str]:
-    runner = web.AppRunner(app, access_log=None, max_line_size=MAX_REQUEST_LINE_BYTES)
+async def serving_http(
+    app: web.Application, sockets: list[socket.socket], tls: ssl.SSLContext | None = None
+) -> AsyncIterator[None]:
+    """Leaving the block takes no more connections, and finishes the requests that have begun."""
+    runner, peers, listeners = web.AppRunner(app, shutdown_timeout=1), dict[Connection, None](), []
     await runner.setup()
+    assert runner.server is not None
     try:
         for each in sockets:
-            await web.SockSite(runner, each, backlog=1024).start()
-        yield str(URL.build(scheme="http", host=host, port=runner.addresses[0][1]))
+            listener = await asyncio.get_running_loop().create_server(
+                partial(Connection, runner.server, peers),
+                sock=each,
+                backlog=_BACKLOG,
+                ssl=tls,
+                ssl_handshake_timeout=HEAD_SECONDS if tls else None,
+                ssl_shutdown_timeout=1 if tls else None,
+            )
+            listeners.append(listener)
+        yield
     finally:
+        for listener in listeners:
+            listener.close()
+        await app.shutdown()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(_drain(peers), DRAIN_SECONDS)
+        for peer in list(peers):
+            peer.abort()
         await runner.cleanup()
 
 
 @asynccontextmanager
 async def listening(app: web.Application, host: str, port: int) -> AsyncIterator[str]:
-    """Serve the application, and give its URL. Port 0 takes a free one. Leaving the block drains it."""
+    """Serve the application alone, and give its URL."""
     with bound(host, port) as sockets:
-        async with serving_http(app, host, sockets) as url:
-            yield url
+        async with serving_http(app, sockets):
+            yield url_of(host, sockets)
+
+
+async def _drain(peers: dict[Connection, None]) -> None:
+    """aiohttp's own shutdown reads no further, so a request whose body is on its way would be lost."""
+    while peers:
+        await asyncio.sleep(0.01)
+        for peer in [each for each in peers if each.is_waiting]:
+            peer.force_close()

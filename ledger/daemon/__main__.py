@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+from pathlib import Path
 
 import msgspec
 import uvloop
@@ -33,7 +34,7 @@ async def _obey(orders: Project | Work) -> None:
         from ledger.daemon.projector import project
         from ledger.proofs.note import Verifier
 
-        await project(orders.database, Verifier.parse(orders.vkey))
+        await project(orders.database, Verifier.parse(orders.vkey), Path(orders.snapshots))
     else:
         from ledger.daemon.serving import work
 

@@ -28,6 +28,7 @@ _POLL_SECONDS = 0.05
 class Project(Struct, frozen=True, tag=True):
     database: str
     vkey: str
+    snapshots: str
     logs: Logs
 
 
@@ -35,6 +36,7 @@ class Work(Struct, frozen=True, tag=True):
     """`settings` name the port and the database that the first worker has come to use."""
 
     settings: Settings
+    node: str
     number: int
     boards: list[int]
 

@@ -2,9 +2,15 @@
 
 import json
 import logging
+import re
 from datetime import UTC, datetime
 
 from ledger.daemon.settings import Logs
+
+# No message is meant to hold a secret. This is for those of libraries, and for mistakes.
+_SECRETS = re.compile(
+    r"acl_[0-9a-f]{16}_[0-9a-f]+|PRIVATE\+KEY\+[\w+/.-]+|\beyJ[\w-]*\.[\w-]*\.[\w-]*|(?<=://)[^\s/:\"]*:[^\s/\"]*(?=@)"
+)
 
 
 def start_logging(logs: Logs, process: str = "serve") -> None:
@@ -25,13 +31,16 @@ class _Formatter(logging.Formatter):
         self._process = process
 
     def format(self, record: logging.LogRecord) -> str:
+        return _SECRETS.sub("[secret]", self._line(record))
+
+    def _line(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
         level, message = record.levelname.lower(), record.getMessage()
         fields: dict[str, object] = getattr(record, "fields", {})
-        traceback = [self.formatException(record.exc_info)] if record.exc_info else []
+        traceback = self.formatException(record.exc_info) if record.exc_info else ""
         if self._as_json:
             line = {"time": time, "level": level, "process": self._process, "message": message, **fields}
-            return json.dumps(line | {"traceback": text for text in traceback})
+            return json.dumps(line | ({"traceback": traceback} if traceback else {}))
         words = [
             time,
             level,
@@ -39,7 +48,7 @@ class _Formatter(logging.Formatter):
             message,
             *(f"{k}={json.dumps(v)}" for k, v in fields.items()),
         ]
-        return "\n".join(map(_escaped, [" ".join(words), *"".join(traceback).splitlines()]))
+        return "\n".join(map(_escaped, [" ".join(words), *traceback.splitlines()]))
 
 
 def _escaped(line: str) -> str:

@@ -1,15 +1,33 @@
-"""The projector as a process. It has the public half of the key, and a login that cannot append."""
+"""The projector as a process. It is given the public half of the key, and a login that need not append."""
 
+from pathlib import Path
+
+from ledger.model.errors import Invalid
 from ledger.proofs.note import Verifier
+from ledger.service.datadir import DataDir, read_signing_key
 from ledger.store.database import Database
+from ledger.store.embedded import running_postgres
 from ledger.store.schema import require_current
 from projections.runner import run_projector
 
 CONNECTIONS = 5
 
 
-async def project(database: str, verifier: Verifier) -> None:
+async def project(database: str, key: Verifier, snapshots: Path) -> None:
     async with await Database.open(database, max_size=CONNECTIONS) as db:
         async with db.connection() as connection:
             await require_current(connection)
-        await run_projector(db, verifier)
+        await run_projector(db, key, snapshots=snapshots)
+
+
+async def project_apart(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
+    if vkey is None:
+        key = read_signing_key(data_dir).verifier
+    else:
+        of_a_ledger = Verifier.parse(vkey)
+        key = of_a_ledger.renamed(of_a_ledger.name.rpartition("/")[0])
+    if database is None:
+        if (urls := running_postgres(data_dir.path / "postgres")) is None:
+            raise Invalid(f"database: is missing, and no `serve` runs an embedded one in {data_dir.path}")
+        database = urls.projector
+    await project(database, key, data_dir.snapshots)

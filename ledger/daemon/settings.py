@@ -13,6 +13,16 @@ class Logs(Struct, frozen=True):
     level: LogLevel = "info"
 
 
+class OidcSettings(Struct, frozen=True, kw_only=True):
+    issuer: str
+    audience: str
+    jwks: str
+    algorithms: list[str]
+    user_claim: str
+    scopes: list[str]
+    ledger: str | None
+
+
 class Settings(Struct, frozen=True, kw_only=True):
     """The URLs may hold passwords."""
 
@@ -25,4 +35,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     projector: bool = True
     workers: int = 1
     witnesses: tuple[str, ...] = ()
+    public_url: str | None = None
+    tls: tuple[str, str] | None = None  # The files of the certificate and of its key.
+    oidc: OidcSettings | None = None
     logs: Logs = Logs()

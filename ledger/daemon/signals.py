@@ -10,7 +10,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 async def until_signalled(work: Coroutine[Any, Any, object]) -> None:
-    """Run `work`, and cancel it at the first SIGINT, SIGTERM or SIGHUP. No later one cuts its clean-up short."""
+    """Run `work`, and cancel it at the first signal to stop. No later one cuts its clean-up short."""
     loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
     asked = asyncio.Event()
 

@@ -6,6 +6,14 @@ import os
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ledger.model.errors import Invalid
+from ledger.model.names import LEDGER_NAME
+from ledger.store.files import sync
+
+if TYPE_CHECKING:
+    from ledger.proofs.note import Signer
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +36,24 @@ class DataDir:
     def heads(self) -> Path:
         return self.path / "heads"
 
+    @property
+    def snapshots(self) -> Path:
+        return self.path / "snapshots"
+
+    @property
+    def url(self) -> Path:
+        """Where the node listens, for as long as it does."""
+        return self.path / "url"
+
+
+def read_signing_key(data_dir: DataDir) -> "Signer":
+    from ledger.proofs.note import Signer  # Every client command imports this module, and none needs that.
+
+    try:
+        return Signer.parse(data_dir.signing_key.read_text(errors="replace").strip())
+    except FileNotFoundError:
+        raise Invalid(f"data-dir: there is no signing key at {data_dir.signing_key}") from None
+
 
 def write_secret_once(path: Path, text: str) -> str:
     """Create a file of mode 0600, whole and durable, unless there is one. Return what it holds."""
@@ -43,14 +69,6 @@ def write_secret_once(path: Path, text: str) -> str:
     return text
 
 
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 class Heads:
     """The last checkpoint of each ledger that this node has signed or seen, one file for each.
 
@@ -63,6 +81,9 @@ class Heads:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.directory = directory
         self._unflushed: set[str] = set()
+
+    def ledgers(self) -> list[str]:
+        return sorted(path.name for path in self.directory.glob("*") if LEDGER_NAME.fullmatch(path.name))
 
     def read(self, ledger: str) -> bytes | None:
         try:

@@ -15,10 +15,12 @@ from ledger.model.state import Change, State
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
+from ledger.proofs.tiles import subtrees_in, tiles_for
 from ledger.rules import RuleSet, rule_set
 from ledger.service.datadir import Heads
-from ledger.store import verified
+from ledger.store import log, verified
 from ledger.store.database import Connection
+from ledger.store.snapshots import Snapshot
 
 logger = logging.getLogger(__name__)
 
@@ -44,9 +46,10 @@ class Ledger:
         self.tip = Tip(Frontier(), None)
         self.loaded = False  # Whether it has reached the database's head at least once.
         self.halted: str | None = None  # Why it takes no more events.
+        self.snapshot_size = 0
         self.advancing = asyncio.Lock()  # Take a connection first, and this second.
         self._heads = heads
-        self._recorded_head = heads.read(name)
+        self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
         self._grown = asyncio.Event()
 
     @property
@@ -62,6 +65,23 @@ class Ledger:
     @cached_property
     def rules(self) -> RuleSet:
         return rule_set(self.settings.rules, self.settings.rights)
+
+    @property
+    def is_sound(self) -> bool:
+        return self.loaded and self.halted is None and not self._demanded
+
+    def is_at(self, head: bytes | None) -> bool:
+        return self.loaded and not self._demanded and head == self.tip.checkpoint
+
+    def demand(self, head: bytes) -> None:
+        """Catch up no more, and so serve nothing fresh, unless the database's log holds this signed head."""
+        if head != self.tip.checkpoint:
+            self._demanded.add(head)
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """Start from here. The ledger is still not loaded until it has caught up."""
+        self.state, self.tip = snapshot.state, Tip(snapshot.frontier, snapshot.checkpoint)
+        self.snapshot_size = self.size
 
     def halt(self, reason: str) -> None:
         """Append nothing more until a restart. The first reason is kept."""
@@ -88,7 +108,7 @@ class Ledger:
         `known` is the tip from before `head` was read. The ledger may have passed `head` since, but
         a `head` that is behind `known` means that the database has lost commits.
         """
-        if self.loaded and head in (known.checkpoint, self.tip.checkpoint):
+        if self.loaded and not self._demanded and head in (known.checkpoint, self.tip.checkpoint):
             return
         try:
             async with self.advancing:
@@ -102,21 +122,32 @@ class Ledger:
         self.loaded = True
 
     async def _catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
-        if self.loaded and head == self.tip.checkpoint:
+        if self.is_at(head):
             return
+        demanded = sorted((self._size_of(note), note) for note in self._demanded)
+        if demanded:  # One of them may have been signed since `head` was read.
+            _, (head,) = await log.look(connection, [self.name])
         size = self._size_of(head)
-        recorded = self._size_of(self._recorded_head)
-        if size < (seen := max(known.frontier.size, recorded)):
+        if size < (seen := max([known.frontier.size, *(size for size, _ in demanded)])):
             raise Tampered(
                 f"ledger {self.name}: the database holds {size} entries, but this node has seen {seen} "
                 "signed. It was restored from a stale copy, or rows were removed",
                 size,
             )
-        # Going by way of the recorded head shows that the database's history extends it.
-        for goal, goal_size in ((self._recorded_head, recorded), (head, size)):
-            if goal is not None and goal_size >= self.size:
-                await self._follow(connection, goal)
-        self._recorded_head = None
+        # Going by way of each demanded head shows that the database's history extends it.
+        for demanded_size, note in demanded:
+            await (self._follow if demanded_size >= self.size else self._look_back)(connection, note)
+            self._demanded.discard(note)
+        if head is not None and size >= self.size:
+            await self._follow(connection, head)
+
+    async def _look_back(self, connection: Connection, note: bytes) -> None:
+        earlier, size, root = open_checkpoint(note, self.verifier), self.size, self.tip.frontier.root()
+        tiles = await verified.read_tiles(
+            connection, self.name, size, root, tiles_for(size, [earlier.size - 1])
+        )
+        if subtrees_in(size, tiles)(0, earlier.size) != earlier.root:
+            raise Tampered(f"ledger {self.name}: another history of {earlier.size} entries has been signed")
 
     async def _follow(self, connection: Connection, goal: bytes) -> None:
         async with aclosing(

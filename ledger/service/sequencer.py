@@ -13,6 +13,7 @@ from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
 from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Submission
 from ledger.service.ledger import Ledger, Tip
+from ledger.service.roll_call import RollCall
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 
@@ -33,11 +34,12 @@ class Sequencer:
     """There is no timer: a request that finds the sequencer idle is committed at once, and those that
     come in during a commit make up the next."""
 
-    def __init__(self, db: Database, ledger: Ledger, system: Ledger, signer: Signer) -> None:
+    def __init__(self, db: Database, ledger: Ledger, system: Ledger, signer: Signer, roll: RollCall) -> None:
         self._db = db
         self._ledger = ledger
         self._system = system
         self._signer = signer
+        self._roll = roll
         self._waiting: deque[_Request] = deque()
         self._task: asyncio.Task[None] | None = None
         self.waiting_events = 0
@@ -96,7 +98,7 @@ class Sequencer:
                     finally:
                         batch.take_back()
                     if not batch.encoded:
-                        await log.commit(connection)
+                        await log.confirm(connection)
                         return
 
                     frontier = ledger.tip.frontier.copy()
@@ -125,6 +127,7 @@ class Sequencer:
             raise Unavailable(f"ledger {ledger.name} has stopped appending: {ledger.halted}")
         known, system_known = ledger.tip, system.tip
         locked = await log.begin_and_lock(connection, ledger.name, ids)
+        self._roll.require(locked.server)
         await system.catch_up(connection, locked.system_checkpoint, system_known)
         await ledger.catch_up(connection, locked.checkpoint, known)
         if locked.entry_count != ledger.size:
@@ -144,7 +147,7 @@ class Sequencer:
         async with self._db.connection() as connection:
             await self._lock(connection, [])
             note = await log.read_checkpoint_from(connection, self._ledger.name, new.first + len(new.entries))
-            await log.commit(connection)
+            await log.confirm(connection)
         return note == new.checkpoint
 
     def _next_group(self) -> list[_Request]:

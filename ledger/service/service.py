@@ -1,22 +1,26 @@
 """A node: the ledgers it holds, and the way to each for a reader or a writer."""
 
 import asyncio
-import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import get_args
 
-from ledger.model.entries import Entry
+from ledger.model.entries import Entry, Outcome
 from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound, Tampered, TooLarge, Unauthenticated
 from ledger.model.events import Event
-from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.validation import validate
+from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.note import Signer
 from ledger.service import tokens
 from ledger.service.batch import Judge, Submission
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.ledger import Ledger
+from ledger.service.oidc import Oidc
+from ledger.service.patrol import Patrol
+from ledger.service.roll_call import RollCall
 from ledger.service.sequencer import Sequencer
 from ledger.service.shared import Shared
 from ledger.service.tokens import Caller
@@ -25,10 +29,7 @@ from ledger.store import log
 from ledger.store.database import Database
 from projections.past import Past
 
-logger = logging.getLogger(__name__)
-
 MAX_BATCH_EVENTS = 10_000
-POLL_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Service:
         self.history_db = replica or db  # For the projections' tables.
         self.past = Past(self.history_db)
         self.witnesses = Witnesses()
+        self.patrol = Patrol(db, self.ledgers)
+        self.roll = RollCall(self.ledgers, self._known_heads, self._demand)
+        self.oidc: Oidc | None = None
+        self.public_url = ""  # Where clients reach the node. Never taken from a request's Host header.
+        self.appends = dict.fromkeys(get_args(Outcome), 0)
         self.signer = signer
         self.data_dir = data_dir
         self.heads = Heads(data_dir.heads)
@@ -59,7 +65,7 @@ class Service:
             signer = self.signer_of(name)
             ledger = Ledger(name, signer.verifier, self.heads)
             system = ledger if name == SYSTEM_LEDGER else self.system
-            sequencer = Sequencer(self.db, ledger, system, signer)
+            sequencer = Sequencer(self.db, ledger, system, signer, self.roll)
             self._held[name] = _Held(ledger, sequencer, Shared(partial(self._look, ledger)))
         return self._held[name].ledger
 
@@ -78,6 +84,8 @@ class Service:
 
     async def authenticate(self, token: str) -> Caller:
         """A token that another node has just revoked passes here, but not `refresh` or the sequencer."""
+        if self.oidc is not None and not token.startswith(tokens.TOKEN_PREFIX):
+            return await self.oidc.recognise(token)
         if self.system.loaded and self.system.halted is None:
             with suppress(Unauthenticated):
                 return tokens.recognise(self.system.state.tokens, token)
@@ -108,9 +116,10 @@ class Service:
     async def _look(self, ledger: Ledger) -> None:
         both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
         async with self.db.connection() as connection:
-            heads = await log.read_heads(connection, [each.name for each, _ in both])
-            for each, known in both:
-                await each.catch_up(connection, heads[each.name][1] if each.name in heads else None, known)
+            server, heads = await log.look(connection, [each.name for each, _ in both])
+            self.roll.require(server)
+            for (each, known), head in zip(both, heads, strict=True):
+                await each.catch_up(connection, head, known)
         if ledger.size == 0 and ledger.name in self.system.state.ledgers:
             missing = Tampered(
                 f"ledger {ledger.name}: the system ledger lists it, but the database lacks it", 0
@@ -140,7 +149,10 @@ class Service:
         return partial(rules.judge, enforce=bound or ledger.settings.mode == "enforce", discreet=bound)
 
     async def append(self, caller: Caller, ledger: Ledger, submission: Submission) -> list[Entry]:
-        return await self._held[ledger.name].sequencer.submit(submission, partial(self.admit, caller))
+        entries = await self._held[ledger.name].sequencer.submit(submission, partial(self.admit, caller))
+        for entry in entries:
+            self.appends[entry.outcome] += 1
+        return entries
 
     async def submit(
         self,
@@ -166,29 +178,25 @@ class Service:
         while rest := [ledger for ledger in self.ledgers() if ledger.name not in seen]:
             for ledger in rest:
                 seen.add(ledger.name)
-                current = ledger.name in heads and heads[ledger.name][1] == ledger.tip.checkpoint
-                if ledger.halted is None and not (current and ledger.loaded):
+                current = ledger.name in heads and ledger.is_at(heads[ledger.name][1])
+                if ledger.halted is None and not current:
                     try:
                         await self._held[ledger.name].refresh()
                     except LedgerError:
                         if ledger.halted is None and self.system.halted is None:
                             raise
 
-    async def keep_up(self) -> None:
-        """Follow what other nodes append, for streams and cached reads, until cancelled."""
-        failing = False
-        while True:
-            await asyncio.sleep(POLL_SECONDS)
-            try:
-                await self.load()
-                failing = False
-            except Exception as error:
-                if not failing:
-                    logger.warning(
-                        "cannot follow the log: %s", error, exc_info=not isinstance(error, LedgerError)
-                    )
-                failing = True
-            await asyncio.to_thread(self.heads.flush)
+    def _known_heads(self) -> list[bytes]:
+        """Those in memory, and those that the node's other workers and earlier runs have recorded."""
+        recorded = map(self.heads.read, self.heads.ledgers())
+        return list(filter(None, {*recorded, *(held.ledger.tip.checkpoint for held in self._held.values())}))
+
+    def _demand(self, head: bytes) -> None:
+        name = head.partition(b"\n")[0].rpartition(b"/")[2].decode(errors="replace")
+        with suppress(Tampered):
+            if LEDGER_NAME.fullmatch(name):
+                open_checkpoint(head, self.signer_of(name).verifier)
+                self.hold(name).demand(head)
 
     async def drain(self) -> None:
         """Finish what has been accepted. Call it once no more requests come."""

@@ -1,9 +1,12 @@
 """The log's SQL. What is read here is not yet trusted: `ledger.store.verified` checks it."""
 
 from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
 
+import asyncpg
 from msgspec import Struct
 
+from ledger.model.errors import Unavailable
 from ledger.proofs.merkle import TreeHash
 from ledger.proofs.tiles import TILE_WIDTH, Tile
 from ledger.store.database import Connection
@@ -16,18 +19,31 @@ _BEGIN = """
     SELECT pg_catalog.set_config('synchronous_commit', 'on', true)
     WHERE pg_catalog.current_setting('synchronous_commit') = 'off'
 """
-_LOCK = "SELECT * FROM log.lock($1, $2)"
+# A transaction that has written nothing to the WAL does not wait for a synchronous standby.
+_CONFIRM = """
+    SELECT pg_catalog.pg_logical_emit_message(true, 'acl-ledger', '')
+    WHERE pg_catalog.current_setting('synchronous_standby_names') <> '';
+    COMMIT
+"""
+_LOCK = "SELECT *, pg_catalog.pg_postmaster_start_time() FROM log.lock($1, $2)"
 _APPEND = "SELECT log.append($1, $2, $3, $4, $5, $6, $7, $8, $9)"
 _HEADS = """
     SELECT name, size, note
-    FROM pg_catalog.unnest($1::text[]) AS name,
-        LATERAL (SELECT size, note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1) AS head
+    FROM pg_catalog.unnest($1::text[]) AS name, LATERAL (
+        SELECT size, note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1
+    ) AS head
+"""
+_LOOK = """
+    SELECT pg_catalog.pg_postmaster_start_time(),
+        (SELECT note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1)
+    FROM pg_catalog.unnest($1::text[]) AS name
 """
 _CHECKPOINT_FROM = (
     "SELECT note FROM ONLY log.checkpoints WHERE ledger = $1 AND size >= $2 ORDER BY size LIMIT 1"
 )
 _ENTRIES = """
-    SELECT entry FROM ONLY log.entries WHERE ledger = $1 AND position >= $2 AND position < $3 ORDER BY position
+    SELECT entry FROM ONLY log.entries WHERE ledger = $1 AND position >= $2 AND position < $3
+    ORDER BY position
 """
 _ENTRIES_AT = (
     "SELECT position, entry FROM ONLY log.entries WHERE ledger = $1 AND position = ANY ($2::bigint[])"
@@ -55,12 +71,16 @@ _TILES = """
 
 
 class Locked(Struct, frozen=True):
-    """The log as the holder of its lock finds it. `seen` has the positions of the ids asked about."""
+    """The log as the holder of its lock finds it. `seen` has the positions of the ids asked about.
+
+    A `server` is known by the time at which it was started.
+    """
 
     checkpoint: bytes | None
     system_checkpoint: bytes | None
     entry_count: int
     seen: list[int]
+    server: datetime
 
 
 class Append(Struct, frozen=True):
@@ -98,7 +118,38 @@ async def append(connection: Connection, ledger: str, new: Append) -> None:
 
 
 async def commit(connection: Connection) -> None:
-    await connection.execute("COMMIT")
+    await _end(connection, "COMMIT")
+
+
+async def confirm(connection: Connection) -> None:
+    """End a transaction that appended nothing, once all that it has seen is as durable as an append.
+
+    A commit becomes visible without its synchronous standby if the wait is cancelled or the server restarts.
+    """
+    await _end(connection, _CONFIRM)
+
+
+async def _end(connection: Connection, statements: str) -> None:
+    """If its wait for the standby is cancelled, COMMIT succeeds, and only a warning tells."""
+    warnings = []
+
+    def listen(_: object, message: asyncpg.PostgresLogMessage) -> None:
+        if message.severity_en == "WARNING":
+            warnings.append(message.message)
+
+    connection.add_log_listener(listen)
+    try:
+        await connection.execute(statements)
+    finally:
+        connection.remove_log_listener(listen)
+    if warnings:
+        raise Unavailable(f"database: the commit was not confirmed: {warnings[0]}")
+
+
+async def look(connection: Connection, ledgers: list[str]) -> tuple[datetime, list[bytes | None]]:
+    """The server that answers, and each ledger's last checkpoint, in order."""
+    rows = await connection.fetch(_LOOK, ledgers)
+    return rows[0][0], [row[1] for row in rows]
 
 
 async def read_heads(connection: Connection, ledgers: Collection[str]) -> dict[str, tuple[int, bytes]]:

@@ -1,0 +1,32 @@
+"""`recover-token`: a new admin token for whoever holds the signing key."""
+
+from pathlib import Path
+
+from ledger.cli.app import DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
+from ledger.cli.terminal import print_json, printable
+from ledger.service.datadir import DataDir
+
+
+@app.command()
+def recover_token(
+    data_dir: DataDirFlag = None, database: DatabaseFlag = None, as_json: JsonFlag = False
+) -> None:
+    """Write a new admin token to DATA_DIR/admin.token. It needs the signing key, and is logged."""
+    path = data_dir_or_default(data_dir)
+    token_id, file = run(_recover(path, database)), DataDir(path).admin_token
+    if as_json:
+        print_json({"id": token_id, "file": str(file)})
+    else:
+        print(f"The admin token {token_id} is in {printable(str(file))}.")
+        print("Earlier tokens still work: see `acl-ledger token list`, and revoke any that may have leaked.")
+
+
+async def _recover(path: Path, database: str | None) -> str:
+    from ledger.cli.database import reach_database
+    from ledger.service.datadir import read_signing_key
+    from ledger.service.recovery import recover_admin_token
+    from ledger.store.database import Database
+
+    signer = read_signing_key(DataDir(path))
+    async with reach_database(path, database) as urls, await Database.open(urls.service) as db:
+        return await recover_admin_token(db, signer, DataDir(path))

@@ -1,0 +1,102 @@
+"""An identity provider's public keys, from a URL or a file, read again as they grow old or change."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+import msgspec
+from joserfc import jwk
+from joserfc.errors import JoseError
+from yarl import URL
+
+from ledger.model.errors import Invalid, Unavailable
+from ledger.service.shared import Shared
+
+logger = logging.getLogger(__name__)
+
+RENEW_SECONDS = 300.0
+REST_SECONDS = 10.0  # Between two readings, however many tokens name a key that is unknown.
+STALE_SECONDS = 3600.0  # While the provider is away, its keys are good for this long.
+FETCH_SECONDS = 5.0
+MAX_BYTES = 1 << 20
+MIN_RSA_BITS = 2048
+
+
+class _KeySet(msgspec.Struct):
+    keys: list[dict[str, Any]]
+
+
+class Jwks:
+    def __init__(self, source: str) -> None:
+        self._source = _parse_source(source)
+        self._keys: list[jwk.Key] = []
+        self._read_at = self._tried_at = -STALE_SECONDS
+        self._renew = Shared(self._read)
+
+    async def named(self, kid: str | None) -> list[jwk.Key]:
+        """The keys with this id. A token that names none may be signed by any."""
+        if time.monotonic() - self._read_at > RENEW_SECONDS or not self._named(kid):
+            await self._renew()
+        if time.monotonic() - self._read_at > STALE_SECONDS:
+            raise Unavailable("Authorization: the identity provider's keys cannot be read")
+        return self._named(kid)
+
+    def _named(self, kid: str | None) -> list[jwk.Key]:
+        return [key for key in self._keys if kid in (None, key.kid)]
+
+    async def _read(self) -> None:
+        if time.monotonic() - self._tried_at < REST_SECONDS:
+            return
+        try:
+            source = self._source
+            data = await (_fetch(source) if isinstance(source, URL) else asyncio.to_thread(source.read_bytes))
+            self._keys, self._read_at = _parse_keys(data), time.monotonic()
+        except (aiohttp.ClientError, OSError) as error:  # Their text may repeat the URL.
+            logger.warning("cannot read the identity provider's keys: %s", type(error).__name__)
+        except (Unavailable, ValueError) as error:
+            logger.warning("cannot read the identity provider's keys: %s", error)
+        finally:
+            self._tried_at = time.monotonic()
+
+
+def _parse_source(text: str) -> URL | Path:
+    if "://" not in text:
+        if not Path(text).is_file():
+            raise Invalid("oidc-jwks: is neither a URL nor a file")
+        return Path(text).absolute()
+    with suppress(ValueError):
+        url = URL(text)
+        if url.host and url.scheme == "https":
+            return url
+        if url.scheme == "http" and (url.host == "localhost" or ip_address(url.host or "").is_loopback):
+            return url
+    raise Invalid("oidc-jwks: expected an https URL; whoever can alter the keys can be any user")
+
+
+async def _fetch(url: URL) -> bytes:
+    async with (
+        aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=FETCH_SECONDS)) as session,
+        session.get(url, allow_redirects=False) as response,
+    ):
+        if response.status != 200:
+            raise Unavailable(f"it answered {response.status}")
+        data = b""
+        async for chunk in response.content.iter_any():
+            if len(data := data + chunk) > MAX_BYTES:
+                raise Unavailable(f"it answered with more than {MAX_BYTES:,} bytes")
+        return data
+
+
+def _parse_keys(data: bytes) -> list[jwk.Key]:
+    """RFC 7517 has a reader pass over the keys that it cannot use."""
+    keys = []
+    for fields in msgspec.json.decode(data, type=_KeySet).keys:
+        with suppress(JoseError, ValueError, TypeError, KeyError):
+            if fields["kty"] != "oct" and (fields["kty"] != "RSA" or 6 * len(fields["n"]) >= MIN_RSA_BITS):
+                keys.append(jwk.import_key(fields))
+    return keys

@@ -1,0 +1,113 @@
+"""The roll call, by which the nodes pool what they know before any of them trusts another server.
+
+A standby that is promoted while it lags has lost commits, and is consistent in itself. The node that
+made those commits notices. A node that had not yet seen them would not: it would answer as if a revoke
+had never been, and sign a second history. So:
+
+1. Every append and every fresh read learns which server it is on, and fails unless that is trusted.
+2. A node that finds itself on another server answers the roll, with every signed head that it knows.
+3. It trusts the server once all nodes on the roll have answered there, or it has waited long enough.
+4. It demands each head that it hears of the database. A ledger whose log lacks one halts.
+
+A node also answers when one of its ledgers halts, and as it leaves. Heads carry their signatures, so
+whoever can write to the roll can delay the nodes, but cannot make them believe anything.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime
+from uuid import UUID
+
+from ledger.model.errors import LedgerError, Unavailable
+from ledger.model.names import quoted
+from ledger.service.ledger import Ledger
+from ledger.store import roll
+from ledger.store.database import Connection, Database
+
+logger = logging.getLogger(__name__)
+
+WAIT_SECONDS = 15.0  # More than a node takes to give up on a silent server and to reach the next.
+QUERY_SECONDS = 3.0
+
+
+class RollCall:
+    """A service that has not joined, such as one that a command runs for a moment, trusts any server."""
+
+    def __init__(
+        self,
+        ledgers: Callable[[], list[Ledger]],
+        own_heads: Callable[[], list[bytes]],
+        demand: Callable[[bytes], None],
+    ) -> None:
+        self._ledgers = ledgers
+        self._own_heads = own_heads
+        self._demand = demand
+        self._node: str | None = None
+        self._trusted: datetime | None = None
+        self._answered: datetime | None = None  # On which server, and with how many ledgers halted.
+        self._halted = 0
+        self._deadline = 0.0
+        self._heard: set[UUID] = set()
+        self.awaited: list[str] = []
+
+    def require(self, server: datetime) -> None:
+        if server != self._trusted and self._node is not None:
+            raise Unavailable(
+                "database: the server has changed, and the nodes are checking that it has lost nothing"
+            )
+
+    async def join(self, db: Database, node: str) -> None:
+        """Return once the server is trusted. The workers of one node share its name."""
+        self._node = node
+        await self.call(db)
+        while self._trusted is None:
+            await asyncio.sleep(0.1)
+            await self.call(db)
+
+    async def leave(self, db: Database) -> None:
+        with suppress(LedgerError, TimeoutError):
+            async with asyncio.timeout(QUERY_SECONDS), db.connection() as connection:
+                await self._answer(connection, staying=False)
+
+    async def call(self, db: Database) -> None:
+        """Take whichever of the steps is due. Call it several times a second."""
+        async with db.connection() as connection:
+            server, answers = await roll.read(connection, self._heard)
+            halted = sum(ledger.halted is not None for ledger in self._ledgers())
+            listed = any(each.node == self._node and each.server == server for each in answers)
+            if not listed or (self._answered, self._halted) != (server, halted):
+                if server != self._answered:
+                    self._deadline = time.monotonic() + WAIT_SECONDS
+                self._answered, self._halted = await self._answer(connection, staying=True), halted
+                server, answers = await roll.read(connection, self._heard)
+
+            for head in (head for each in answers for head in each.heads or () if head):
+                self._demand(head)
+            self._heard = {each.id for each in answers}
+            if server == self._answered != self._trusted:
+                await self._wait_for(connection, server, answers)
+            gone = [each.id for each in answers if each.server is None]
+            if gone and all(ledger.is_sound for ledger in self._ledgers()):
+                await roll.forget(connection, gone)
+
+    async def _answer(self, connection: Connection, *, staying: bool) -> datetime | None:
+        assert self._node is not None
+        return await roll.answer(connection, self._node, self._own_heads(), staying=staying)
+
+    async def _wait_for(self, connection: Connection, server: datetime, answers: list[roll.Answer]) -> None:
+        awaited = sorted(each.node for each in answers if each.server not in (None, server))
+        names = ", ".join(map(quoted, awaited))
+        if awaited and time.monotonic() < self._deadline:
+            if not self.awaited:
+                logger.warning(
+                    "the database server has changed; waiting up to %g s for %s", WAIT_SECONDS, names
+                )
+            self.awaited = awaited
+            return
+        if awaited:
+            logger.error("going on without %s: a commit that only they knew of may have been lost", names)
+            await roll.give_up_waiting(connection)
+        self._trusted, self.awaited = server, []

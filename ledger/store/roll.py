@@ -1,0 +1,63 @@
+"""The SQL of the roll call. `ledger.service.roll_call` says what it is for."""
+
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from uuid import UUID
+
+from msgspec import Struct
+
+from ledger.store.database import Connection
+
+# A row is about this server alone, so it need not wait for a standby, which may be the one that is gone.
+_LOCALLY = "pg_catalog.set_config('synchronous_commit', 'local', true) IS NOT NULL"
+_SERVER = "pg_catalog.pg_postmaster_start_time()"
+
+_READ = f"""
+    SELECT {_SERVER}, node, server, answer, CASE WHEN answer <> ALL ($1::uuid[]) THEN heads END
+    FROM (SELECT) AS always LEFT JOIN nodes.roll ON true
+"""
+_ANSWER = f"""
+    INSERT INTO nodes.roll
+    SELECT $1, CASE WHEN $3 THEN {_SERVER} END, pg_catalog.gen_random_uuid(), $2 WHERE {_LOCALLY}
+    ON CONFLICT (node) DO UPDATE
+    SET server = excluded.server, answer = excluded.answer, heads = excluded.heads
+    RETURNING server
+"""
+_GIVE_UP = f"UPDATE nodes.roll SET server = NULL WHERE server <> {_SERVER} AND {_LOCALLY}"
+_FORGET = f"DELETE FROM nodes.roll WHERE server IS NULL AND answer = ANY ($1::uuid[]) AND {_LOCALLY}"
+_CLEAR = "DELETE FROM nodes.roll"
+
+
+class Answer(Struct, frozen=True):
+    """A server is known by the time at which it was started. With none, nobody waits for the node."""
+
+    node: str
+    server: datetime | None
+    id: UUID
+    heads: list[bytes | None] | None
+
+
+async def read(connection: Connection, heard: Collection[UUID]) -> tuple[datetime, list[Answer]]:
+    """The server, and each node's last answer. Those that have been `heard` come without their heads."""
+    rows = await connection.fetch(_READ, list(heard))
+    return rows[0][0], [Answer(*row[1:]) for row in rows if row[1] is not None]
+
+
+async def answer(
+    connection: Connection, node: str, heads: Sequence[bytes], *, staying: bool
+) -> datetime | None:
+    """Returns the server, if the node is staying."""
+    server: datetime | None = await connection.fetchval(_ANSWER, node, heads, staying)
+    return server
+
+
+async def give_up_waiting(connection: Connection) -> None:
+    await connection.execute(_GIVE_UP)
+
+
+async def forget(connection: Connection, answers: Sequence[UUID]) -> None:
+    await connection.execute(_FORGET, answers)
+
+
+async def clear(connection: Connection) -> None:
+    await connection.execute(_CLEAR)

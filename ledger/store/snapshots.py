@@ -1,0 +1,147 @@
+"""Signed snapshots of a ledger's state, so that starting takes as long as the state is large, not the log.
+
+file     frame(signed note), zlib(frame(`_Body`), frame(list of nodes)...), each of these in MessagePack
+frame    the length in four bytes, then the bytes
+note     HEADING, the ledger's origin, and the SHA-256 of the rest of the file, a line each
+
+A snapshot only saves time. One that fails any check is ignored, and the log is folded from its start.
+"""
+
+import asyncio
+import logging
+import os
+import zlib
+from collections.abc import Iterator
+from hashlib import sha256
+from pathlib import Path
+
+import msgspec
+from msgspec import Raw, Struct
+
+from ledger.model.errors import Tampered
+from ledger.model.events import LedgerCreated, TokenIssued
+from ledger.model.facts import Node, Row
+from ledger.model.state import Head, MemberChange, NodeChange, Origin, RowChange, State, VersionChange
+from ledger.proofs.merkle import Frontier
+from ledger.proofs.note import Signer, Verifier, open_note, sign_note
+from ledger.store import log
+from ledger.store.database import Connection
+
+logger = logging.getLogger(__name__)
+
+HEADING = "acl-ledger snapshot 1"  # Change the number with any field of the state.
+_LENGTH_BYTES = 4
+_NODES_AT_ONCE = 2000  # Encoding holds the interpreter's lock, even in a thread.
+
+_encode = msgspec.msgpack.encode
+_decode = msgspec.msgpack.decode
+
+
+class Snapshot(Struct, frozen=True):
+    state: State
+    frontier: Frontier
+    checkpoint: bytes
+
+
+class _Body(Struct):
+    checkpoint: bytes
+    frontier: list[bytes]
+    head: Head
+    origin: Origin | None
+    ledgers: dict[str, LedgerCreated]
+    tokens: dict[str, TokenIssued]
+    rows: Raw
+    members: Raw
+    versions: Raw
+
+
+async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
+    """The state is read before the first await, so it may move on while the file is written."""
+    state = snapshot.state
+    nodes, rows, members, versions = state.tables()
+    body = _Body(
+        *(
+            snapshot.checkpoint,
+            snapshot.frontier.hashes,
+            state.head,
+            state.origin,
+            state.ledgers,
+            state.tokens,
+        ),
+        *(Raw(_encode(table)) for table in (rows, members, versions)),
+    )
+    await asyncio.to_thread(_write, path, signer, _encode(body), list(nodes.values()))
+
+
+async def load(connection: Connection, path: Path, verifier: Verifier) -> Snapshot | None:
+    """The snapshot of the ledger that the file is named for, if it is signed and belongs to this log."""
+    try:
+        snapshot = await asyncio.to_thread(_read, path, verifier)
+    except FileNotFoundError:
+        return None
+    except (OSError, Tampered, zlib.error, msgspec.DecodeError) as error:
+        cause = str(error)
+    else:
+        if (
+            await log.read_checkpoint_from(connection, path.name, snapshot.frontier.size)
+            == snapshot.checkpoint
+        ):
+            return snapshot
+        cause = "the database lacks its checkpoint"
+    logger.warning("ledger %s: ignoring the snapshot %s: %s", path.name, path, cause)
+    return None
+
+
+def _write(path: Path, signer: Signer, body: bytes, nodes: list[Node]) -> None:
+    packer = zlib.compressobj(1)
+    packed = b"".join([*(packer.compress(_framed(part)) for part in _parts(body, nodes)), packer.flush()])
+    path.parent.mkdir(mode=0o700, exist_ok=True)
+    draft = path.with_name(f".{path.name}.new")
+    try:
+        draft.touch(mode=0o600)
+        with draft.open("wb") as file:
+            file.writelines([_framed(sign_note(signer, _text(signer.verifier, packed))), packed])
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _parts(body: bytes, nodes: list[Node]) -> Iterator[bytes]:
+    yield body
+    for start in range(0, len(nodes), _NODES_AT_ONCE):
+        yield _encode(nodes[start : start + _NODES_AT_ONCE])
+
+
+def _read(path: Path, verifier: Verifier) -> Snapshot:
+    note, packed = _unframed(memoryview(path.read_bytes()))
+    if open_note(bytes(note), verifier, "its note") != _text(verifier, packed):
+        raise Tampered("it is not what was signed, or is in another release's format")
+    first, rest = _unframed(memoryview(zlib.decompress(packed)))
+    body, state = _decode(first, type=_Body), State()
+    state.head, state.origin, state.ledgers, state.tokens = body.head, body.origin, body.ledgers, body.tokens
+    while rest:
+        part, rest = _unframed(rest)
+        state.redo(NodeChange(node.id, None, node) for node in _decode(part, type=list[Node]))
+    shared: dict[Row, Row] = {}  # A recursive grant gives one row to very many resources.
+    for resource, rows in _decode(body.rows, type=dict[str, dict[str, Row]]).items():
+        state.redo(RowChange(resource, who, None, shared.setdefault(row, row)) for who, row in rows.items())
+    for group, members in _decode(body.members, type=dict[str, dict[str, int]]).items():
+        state.redo(MemberChange(group, member, None, since) for member, since in members.items())
+    state.redo(VersionChange(id, 0, at) for id, at in _decode(body.versions, type=dict[str, int]).items())
+    return Snapshot(state, Frontier(state.head.position + 1, body.frontier), body.checkpoint)
+
+
+def _text(verifier: Verifier, packed: bytes | memoryview) -> bytes:
+    return f"{HEADING}\n{verifier.name}\n{sha256(packed).hexdigest()}\n".encode()
+
+
+def _framed(data: bytes) -> bytes:
+    return len(data).to_bytes(_LENGTH_BYTES) + data
+
+
+def _unframed(data: memoryview) -> tuple[memoryview, memoryview]:
+    """The first frame's content, and what follows it."""
+    end = _LENGTH_BYTES + int.from_bytes(data[:_LENGTH_BYTES])
+    return data[_LENGTH_BYTES:end], data[end:]
