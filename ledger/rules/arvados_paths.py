@@ -88,15 +88,18 @@ def all_leading_to(view: View, goal: str, level: str) -> Collection[str]:
 
 
 def tails_through(view: View, id: str) -> list[str]:
-    """Where the edges begin by which a path goes on through this user or group."""
-    return [tail for tail, worth in _edges_into(view, id, iter) if worth == _MANAGE or not is_user(id)]
+    """Where the edges begin that bear on what this user or group holds.
+
+    Reading a user leads no further. Writing to one does: it is what giving away the user's things takes.
+    """
+    return [tail for tail, worth in _edges_into(view, id, iter) if worth > 0 or not is_user(id)]
 
 
 def heads_after(view: View, id: str) -> list[str]:
-    """Where this principal's edges end, less the users through whom no path goes on."""
+    """Where this principal's edges end, less the users whom it only reads."""
     heads = list(view.owned(id))
     for head in view.granted(id):
-        if not is_user(head) or ((row := view.rows(head).get(id)) and row.allow == ("can_manage",)):
+        if not is_user(head) or ((row := view.rows(head).get(id)) and row.allow != ("can_read",)):
             heads.append(head)
     return heads
 
