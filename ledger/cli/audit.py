@@ -10,7 +10,7 @@ import typer
 from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
 from ledger.cli.questions import ActionArgument, ChildKindFlag, PrincipalArgument, ResourceArgument
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
-from ledger.cli.submit import _read, _row
+from ledger.cli.submit import print_results, read_events
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.names import quoted
 from ledger.model.points import Point
@@ -112,12 +112,12 @@ def preview(
 ) -> None:
     """Show what events would do, and log nothing. Exit with 1 if any would be refused."""
     with connect(url, token, data_dir) as client:
-        events, user = _read(source)[0], principal and as_user(principal)
+        events, user = read_events(source)[0], principal and as_user(principal)
         found = client.ledger(name).preview(events, action, atomic=atomic, under=under, principal=user)
     if json:
         print_json(found)
     else:
-        print_table(("position", "outcome", "type", "about", "why"), map(_row, events, found.results))
+        print_results(events, found.results)
         print()
         _print_diff(found.diff, action, "if submitted now. Nothing was logged")
     if any(result.outcome == "refused" for result in found.results):

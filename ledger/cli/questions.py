@@ -48,14 +48,7 @@ def check(
         decision = client.ledger(name).request(
             "GET", "check", Decision, query | {"at": point("--at", at), "explain": explain}
         )
-    if json:
-        print_json(decision)
-    else:
-        print("allowed" if decision.allowed else "denied")
-        if decision.because:
-            print_table(("entry", "because"), ((step.position, step.text) for step in decision.because))
-    if not decision.allowed:
-        raise typer.Exit(EXIT_NO)
+    print_decision(decision, json)
 
 
 @app.command()
@@ -75,10 +68,7 @@ def who(
     with connect(url, token, data_dir) as client:
         pages = list(client.ledger(name).pages("who", Who, query))
     users, last = [user for page in pages for user in page.users], pages[-1]
-    if json:
-        print_json(Who(users, last.open_to, None, last.position))
-    else:
-        _print_lines([_OPEN_TO[last.open_to], *users] if last.open_to else users, "No one may.")
+    print_who(Who(users, last.open_to, None, last.position), json)
 
 
 @app.command()
@@ -104,7 +94,7 @@ def what(
             found = list(pages)
             print_json(What([id for page in found for id in page.resources], None, found[-1].position))
         else:
-            _print_lines((id for page in pages for id in page.resources), "Nothing.")
+            print_lines((id for page in pages for id in page.resources), "Nothing.")
 
 
 @app.command()
@@ -135,7 +125,26 @@ def acl(
         print("It has no rows of its own.")
 
 
-def _print_lines(lines: Iterable[str], if_none: str) -> None:
+def print_decision(decision: Decision, json: bool) -> None:
+    """A denial ends the command, with its exit status."""
+    if json:
+        print_json(decision)
+    else:
+        print("allowed" if decision.allowed else "denied")
+        if decision.because:
+            print_table(("entry", "because"), ((step.position, step.text) for step in decision.because))
+    if not decision.allowed:
+        raise typer.Exit(EXIT_NO)
+
+
+def print_who(who: Who, json: bool) -> None:
+    if json:
+        print_json(who)
+    else:
+        print_lines([_OPEN_TO[who.open_to], *who.users] if who.open_to else who.users, "No one may.")
+
+
+def print_lines(lines: Iterable[str], if_none: str) -> None:
     """One item a line, so that the list can be piped."""
     line = None
     for line in lines:

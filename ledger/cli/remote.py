@@ -101,7 +101,7 @@ def shown_time(when: datetime) -> str:
 def _local_url(local: DataDir) -> str:
     """A running node leaves its address in its data directory."""
     try:
-        return (local.path / "url").read_text().strip()
+        return local.url.read_text().strip()
     except OSError:
         return f"http://{DEFAULT_HOST}:{DEFAULT_PORT}"
 

@@ -35,17 +35,17 @@ def submit(
     """Submit events, and exit with 1 if any is refused. For CSV or over 10,000 events, use `import`."""
     with connect(url, token, data_dir) as client:
         ledger = client.ledger(name, vkey=vkey)
-        events, is_batch = _read(source)
+        events, is_batch = read_events(source)
         results = ledger.submit_batch(events, atomic=atomic) if is_batch else [ledger.submit(events[0])]
     if json:
         print_json(Results(results) if is_batch else results[0])
     else:
-        print_table(("position", "outcome", "type", "about", "why"), map(_row, events, results))
+        print_results(events, results)
     if any(result.outcome == "refused" for result in results):
         raise typer.Exit(EXIT_NO)
 
 
-def _read(source: str) -> tuple[list[Event], bool]:
+def read_events(source: str) -> tuple[list[Event], bool]:
     """The events, and whether they are a batch: anything but one bare object."""
     from ledger.formats.files import File, files_at
     from ledger.formats.notes import Notes, located
@@ -65,6 +65,10 @@ def _read(source: str) -> tuple[list[Event], bool]:
     if not events:
         raise Invalid(f"{files[0].name}: holds no events")
     return events, len(events) > 1 or document.text.lstrip().startswith("[")
+
+
+def print_results(events: list[Event], results: list[Result]) -> None:
+    print_table(("position", "outcome", "type", "about", "why"), map(_row, events, results))
 
 
 def _row(event: Event, result: Result) -> tuple[object, ...]:
