@@ -1,15 +1,15 @@
-"""The `migrate` command, and how every operator's command finds the database."""
+"""The commands `migrate` and `database-url`, and how every operator's command finds the database."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from ledger.cli.app import EXIT_NO, DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
 from ledger.cli.terminal import print_json, printable
-from ledger.model.errors import Invalid, NotFound
+from ledger.model.errors import Invalid, NotFound, Unavailable
 
 if TYPE_CHECKING:  # The commands import these as they run, so that client commands need not wait for asyncpg.
     from ledger.store.guards import GuardAudit
@@ -61,6 +61,24 @@ def migrate_command(
         print(printable("\n".join(lines), keep_lines=True))
     if audit.broken:
         raise typer.Exit(EXIT_NO)
+
+
+@app.command()
+def database_url(
+    data_dir: DataDirFlag = None,
+    login: Annotated[
+        Literal["service", "projector", "admin"], typer.Option(help="`admin` is a superuser.")
+    ] = "service",
+) -> None:
+    """Print the URL of the running embedded database, for psql. It holds a password."""
+    from ledger.store.embedded import running_postgres
+
+    directory = data_dir_or_default(data_dir)
+    if (urls := running_postgres(directory / "postgres")) is None:
+        raise Unavailable(
+            f"data-dir: no embedded database is running on {directory}; start `acl-ledger serve`"
+        )
+    print(getattr(urls, login))
 
 
 async def _migrate(

@@ -1,5 +1,7 @@
 import json
+import shutil
 
+from ledger.store.embedded import embedded_postgres
 from ledger.store.schema import migrations
 from tests.support.postgres import execute, tamper
 from tests.support.processes import run_command
@@ -25,3 +27,13 @@ async def test_migrate_fails_on_a_change_that_it_cannot_mend(database):
     result = await run_command("migrate", "--database", database.admin, "--json")
     assert result.status == 1
     assert json.loads(result.out)["broken_guards"] == ["log.hashes is unlogged, so a crash would empty it"]
+
+
+async def test_commands_start_the_embedded_database_or_find_it_running(tmp_path):
+    flags = ["--data-dir", tmp_path / "node"]
+    assert (await run_command("migrate", *flags)).out.endswith("Every guard is in place.\n")
+    assert "no embedded database is running" in (await run_command("database-url", *flags)).err
+    async with embedded_postgres(tmp_path / "node/postgres"):
+        url = (await run_command("database-url", *flags)).out.strip()
+        assert await execute(url, "TABLE projections.acl") == "SELECT 0"
+    shutil.rmtree(tmp_path)
