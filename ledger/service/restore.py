@@ -29,7 +29,7 @@ from ledger.service import registry
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.service import Service
 from ledger.service.tokens import OPERATOR
-from ledger.store import log, verified
+from ledger.store import log, roll, verified
 from ledger.store.database import Connection, Database
 from ledger.store.files import sync
 
@@ -101,7 +101,10 @@ async def restore(
             "\n  ".join(["restore: the mirrors lack a part of what was signed:", *losses]) + f"\n{advice}"
         )
 
-    _set_aside(service.heads, overtaken)
+    if accept_loss:
+        _set_aside(service.heads, overtaken)
+        async with db.connection() as connection:
+            await roll.clear(connection)  # Other nodes' heads, which may be as far beyond the mirrors.
     for name, mirror in mirrors.items():
         size, root = mirror.log.checkpoint.size, mirror.log.checkpoint.root
         service.heads.record(name, size, sign_checkpoint(service.signer_of(name), size, root))
