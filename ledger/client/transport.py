@@ -60,12 +60,12 @@ class Transport:
         self._retry_seconds = retry_seconds
         self._ssl = ssl
         self._session: aiohttp.ClientSession | None = None
-        self._has_answered = False
+        self._has_answered = self._is_closed = False
 
     async def close(self) -> None:
+        self._is_closed = True
         if self._session is not None:
-            session, self._session = self._session, None
-            await session.close()
+            await self._session.close()
 
     async def send(
         self, method: str, path: str, query: Query | None, body: object = None, *, repeatable: bool
@@ -76,7 +76,7 @@ class Transport:
         that has never answered is not waited for, since its address is the likelier fault.
         """
         data = None if body is None else encode(body)
-        deadline, waits = time.monotonic() + self._retry_seconds, pauses()
+        deadline, waits = None, pauses()
         while True:
             pause = next(waits)
             try:
@@ -88,6 +88,7 @@ class Transport:
                 harmless = repeatable or isinstance(error, Overloaded)
                 if isinstance(error.__cause__, _NEVER_SENT):
                     harmless = self._has_answered
+                deadline = deadline or time.monotonic() + self._retry_seconds
                 if not harmless or time.monotonic() + pause > deadline:
                     raise
             await asyncio.sleep(pause)
@@ -107,6 +108,8 @@ class Transport:
     async def _open(
         self, method: str, path: str, query: Query | None, data: bytes | None
     ) -> aiohttp.ClientResponse:
+        if self._is_closed:
+            raise RuntimeError("the client has been closed")
         if self._session is None:
             self._session = aiohttp.ClientSession(
                 headers=self._headers, timeout=self._timeout, cookie_jar=aiohttp.DummyCookieJar()
@@ -139,7 +142,8 @@ def base_url(text: str) -> str:
     try:
         check_text("url", text)
         url = URL(text.strip())
-        usable = url.scheme in ("http", "https") and url.host and not (url.query_string or url.fragment)
+        host = (url.raw_host or "").encode("idna")
+        usable = url.scheme in ("http", "https") and host and not (url.query_string or url.fragment)
     except ValueError:
         usable = False
     if "@" in text:
