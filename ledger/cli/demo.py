@@ -4,7 +4,6 @@ import shlex
 import socket
 import sys
 import tempfile
-from collections.abc import Iterator
 from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Annotated
@@ -35,6 +34,7 @@ def demo(
 
 async def _serve(settings: Settings) -> None:
     from ledger.client import AsyncClient
+    from ledger.console import sign_in_link
     from ledger.daemon.serving import serving
 
     async with serving(settings) as node:
@@ -42,23 +42,30 @@ async def _serve(settings: Settings) -> None:
         async with AsyncClient(node.url, token) as client:
             await client.create_ledger(story.LEDGER, rules=story.RULES, mode=story.MODE)
             results = await client.ledger(story.LEDGER).submit_batch(story.story(today))
+            reader = await client.issue_token("demo console", ["audit"])
         print(f"acl-ledger is listening on {node.url}\n")
         print(f"The ledger `{story.LEDGER}` holds {len(results)} events: a year at an invented company.")
-        print("Try these in another terminal.\n")
-        for question, arguments in _things_to_try(today):
+        print(f"Open it in a browser:\n\n  {sign_in_link(node.url, node.service.signer, reader.token)}\n")
+        print("Or try these in another terminal:\n")
+        for question, arguments in _things_to_try(today).items():
             print(f"  # {question}")
             print(f"  {shlex.join([*_program(), *arguments.split(), '--data-dir', settings.data_dir])}\n")
         print("Ctrl-C stops the demo and removes its data.", flush=True)
         await forever()
 
 
-def _things_to_try(today: date) -> Iterator[tuple[str, str]]:
+def _things_to_try(today: date) -> dict[str, str]:
     name, leak = story.LEDGER, story.day(today, 26, story.WED)
-    yield (
-        "A contractor left months ago. Can Kit still read the deploy keys, and why?",
-        f"check {name} user:kit read /engineering/deploy-keys --explain",
-    )
-    yield f"Who could read the payroll on {leak}?", f"who {name} read /finance/payroll --at {leak}"
+    return {
+        "Kit's contract ended months ago. Can Kit still read the deploy keys, and why?": (
+            f"check {name} kit read /engineering/deploy-keys --explain"
+        ),
+        f"Who could read the payroll on {leak}?": f"who {name} read /finance/payroll --at {leak}",
+        "Who let Ben see it, and for how long?": f"spans {name} ben read /finance/payroll",
+        "What was done without the right to do it?": f"history {name} --outcome flagged",
+        "Whose access changed in the last four months?": f"diff {name} read --from {story.day(today, 35)}",
+        "Has anyone tampered with the log?": f"verify --ledger {name}",
+    }
 
 
 def _program() -> list[str]:
