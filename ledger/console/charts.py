@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from ledger.console.moments import day, minute
+from ledger.model.state import BEFORE_ALL
 from ledger.wire.history import Bucket, Step
 
 MAX_BARS = 130
@@ -21,21 +22,7 @@ _LENGTHS: dict[Step, timedelta] = {
     "month": _MONTH,
     "year": _YEAR,
 }
-_TICK_SECONDS = (
-    1,
-    5,
-    15,
-    60,
-    300,
-    900,
-    3600,
-    3 * 3600,
-    6 * 3600,
-    86_400,
-    2 * 86_400,
-    7 * 86_400,
-    14 * 86_400,
-)
+_TICK_SECONDS = (1, 5, 15, 60, 300, 900, *(3600 * hours for hours in (1, 3, 6, 24, 48, 7 * 24, 14 * 24)))
 _TICK_MONTHS = (1, 2, 3, 6, 12, 24, 60, 120, 600, 1200, 6000)
 _THINNEST_PERCENT = 0.35
 _LOWEST_PERCENT = 2.0  # One flagged event among thousands still shows.
@@ -61,15 +48,14 @@ class Axis:
         return [
             (x, label)
             for time, label in self._round_times()
-            if time >= self.start and (x := self.x(time)) < 95
+            if time >= self.start and (x := self.x(time)) < 93
         ]
 
     def _round_times(self) -> Iterator[tuple[datetime, str]]:
         least = (self.end - self.start) / MAX_TICKS
         if seconds := next((each for each in _TICK_SECONDS if each >= least.total_seconds()), None):
-            for stamp in range(
-                int(self.start.timestamp()) // seconds * seconds, int(self.end.timestamp()), seconds
-            ):
+            first = math.ceil(self.start.timestamp() / seconds) * seconds
+            for stamp in range(first, int(self.end.timestamp()), seconds):
                 time = datetime.fromtimestamp(stamp, UTC)
                 clock = f"{time:%H:%M:%S}" if seconds < 60 else f"{time:%H:%M}"
                 yield time, clock if stamp % 86_400 else f"{time.day} {time:%b}"
@@ -110,7 +96,7 @@ def is_finer(step: Step, other: Step) -> bool:
 def activity_chart(step: Step, buckets: Sequence[Bucket], end: datetime) -> Chart:
     """A young ledger gets a dozen steps all the same, so that its one bar is not as wide as the page."""
     last = max(end, _after(step, buckets[-1].start))
-    axis = Axis(last - max(last - buckets[0].start, 12 * _LENGTHS[step]), last)
+    axis = Axis(min(buckets[0].start, last - min(12 * _LENGTHS[step], last - BEFORE_ALL)), last)
     top = _rounded_up(max(each.applied + each.flagged + each.refused for each in buckets))
     bars = []
     for bucket in buckets:

@@ -9,9 +9,8 @@ from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ledger.api.responses import HEADERS as API_HEADERS
-from ledger.console import moments
+from ledger.console import moments, routes
 from ledger.formats.sentences import Name, sentence_parts
-from ledger.model import names
 from ledger.model.entries import Outcome
 from ledger.model.events import EVENT_TYPES
 
@@ -65,15 +64,6 @@ def _counted(number: int, one: str, many: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else many or f'{one}s'}"
 
 
-def _sort_of(id: str) -> str:
-    """Which icon and colour a name gets."""
-    if id in (names.EVERYONE, names.AUTHENTICATED):
-        return "public"
-    if names.is_user(id) or id in (names.SYSTEM, names.ANONYMOUS):
-        return "user"
-    return "group" if names.is_named_principal(id) else "resource"
-
-
 def _within(id: str, container: str | None) -> str:
     """An id as it reads beside its container: `/a/b` in `/a` is `b`."""
     return (container and id.removeprefix(container.removesuffix("/") + "/")) or id
@@ -96,9 +86,10 @@ _templates.filters |= {
     "minute": moments.minute,
     "number": "{:,}".format,
     "plainly": _plainly,
+    "route": routes.route_of_holding,
     "sentence_parts": sentence_parts,
     "short": lambda id: _legible(Name(id).short),
-    "sort_of": _sort_of,
+    "step_parts": routes.step_parts,
     "typed": moments.as_typed,
     "within": _within,
 }

@@ -1,13 +1,17 @@
 """An explanation as something to draw: hops from a user, through groups and folders, to a resource."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
-from ledger.model.names import AUTHENTICATED, EVERYONE
+from ledger.formats.sentences import Name, Parts
+from ledger.model.names import AUTHENTICATED, EVERYONE, quoted
 from ledger.service.holders import Explained
 from ledger.service.sight import HIDDEN
+from ledger.wire.audit import Holding
 from ledger.wire.questions import Step
 
 MAX_HOPS_IN_A_RUN = 3
@@ -40,8 +44,19 @@ def route_of(explained: Explained) -> tuple[Hop, ...]:
     return hops
 
 
+def route_of_holding(holding: Holding) -> tuple[Hop, ...]:
+    return route_of(Explained(holding.user, holding.resource, holding.because, {}))
+
+
 def granted_at(explained: Explained) -> int | None:
     return next((step.position for step in reversed(explained.steps) if step.rule in _DECIDING), None)
+
+
+def step_parts(step: Step, user: str) -> Parts:
+    """A step's sentence, with the names that it quotes picked out."""
+    ids = {quoted(id): id for id in (user, step.principal, step.resource, step.parent) if id}
+    pieces = re.split(f"({'|'.join(map(re.escape, ids))})", step.text)
+    return [Name(ids[piece]) if piece in ids else piece for piece in pieces]
 
 
 def of_users(found: Iterable[Explained]) -> list[Route]:
@@ -55,12 +70,19 @@ def of_resources(found: Iterable[Explained]) -> list[Route]:
 
 
 def _shared(routes: Iterable[tuple[tuple[Hop, ...], Explained]]) -> list[Route]:
-    """The most used come first, and admins last."""
+    """Routes that rest on one grant stay together. The widest grant comes first, and admins last."""
     shared: dict[object, Route] = {}
+    width = Counter[int | None]()
     for hops, explained in routes:
         granted = granted_at(explained)
         shared.setdefault((hops, granted), Route(hops, granted)).ends.append(explained)
-    return sorted(shared.values(), key=lambda r: (any(h.rule == "admin" for h in r.hops), -len(r.ends)))
+        width[granted] += 1
+
+    def rank(route: Route) -> tuple[int, ...]:
+        is_admin = any(hop.rule == "admin" for hop in route.hops)
+        return is_admin, -width[route.granted], route.granted or 0, -len(route.ends), len(route.hops)
+
+    return sorted(shared.values(), key=rank)
 
 
 def _hops(explained: Explained, steps: Iterable[Step]) -> tuple[Hop, ...]:
@@ -78,7 +100,7 @@ def _hops(explained: Explained, steps: Iterable[Step]) -> tuple[Hop, ...]:
 
 def _words(step: Step, rights: tuple[str, ...]) -> str:
     listed = ", ".join(rights) if len(rights) <= 3 else f"{len(rights)} rights"
-    return _WORDS.get(step.rule) or (f"denied {listed}" if step.rule == "deny" else listed)
+    return _WORDS.get(step.rule) or (f"denied {listed}" if step.rule == "deny" else listed or "granted")
 
 
 def _shortened(run: list[Hop]) -> list[Hop]:

@@ -85,7 +85,7 @@ async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
     visit = await _arrive(request, page.path)
     await _understand(visit, page)
     table = page.table(visit)
-    beginning = [*await anext(table), *await anext(table, ())]  # What is refused is refused by now.
+    beginning = [*await anext(table), *await anext(table, [])]  # What is refused is refused by now.
     name = f"{visit.reading.ledger.name}-{request.path.rpartition('/')[2].removesuffix('.csv')}"
     response = web.StreamResponse(headers=_attached(f"{name}-at-{visit.survey.position}.csv"))
     response.content_type, response.charset = "text/csv", "utf-8"

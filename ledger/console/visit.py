@@ -98,6 +98,19 @@ class Visit:
     def kept(self, *dropped: str) -> dict[str, object]:
         return {key: value for key, value in self.given.items() if key not in (*_PAGING, *dropped)}
 
+    def shape_of(self, id: str) -> str:
+        """The icon for a name."""
+        if id in (names.AUTHENTICATED, names.EVERYONE):
+            return "public"
+        if names.is_user(id) or id in _BUILT_IN:
+            return "user"
+        if names.is_named_principal(id):
+            return "group"
+        state = self.reading.ledger.state
+        if (node := state.node(id)) is None or not self.reading.sight.reads(id, self.survey.position):
+            return "resource"
+        return "folder" if node.kind == "folder" or (self.user is None and state.children(id)) else "resource"
+
     def home_of(self, id: str) -> str | None:
         """The page that a name leads to, if the token may open it."""
         if id in (names.AUTHENTICATED, names.EVERYONE):

@@ -1,17 +1,17 @@
 """`who` and `what` with the reason for each answer, and everyone who may ever have had access."""
 
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import aclosing
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 from ledger.model.facts import View
-from ledger.model.names import check_name
+from ledger.model.names import EVERYONE, check_name
 from ledger.service import questions
 from ledger.service.reading import Reading
-from ledger.service.scan import keep, kept
 from ledger.service.survey import RUN_ITEMS, Survey, in_order
 from ledger.wire.questions import Check, Step
+from projections.ever import users_ever_within
 
 
 class _Paged(Protocol):
@@ -29,6 +29,25 @@ class Explained(NamedTuple):
     resource: str
     steps: list[Step]
     rights: dict[Step, tuple[str, ...]]
+
+
+class _WithoutMembers:
+    """A view that only notes whose members are wanted, so that the question is not asked at every join."""
+
+    def __init__(self, view: View) -> None:
+        self._view = view
+        self.asked_about: set[str] = set()
+
+    def members(self, group: str, /) -> Mapping[str, int]:
+        self.asked_about.add(group)
+        return {}
+
+    def users(self) -> Collection[str]:
+        self.asked_about.add(EVERYONE)
+        return ()
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._view, name)
 
 
 async def pages(reading: Reading, fetch: Callable[..., Awaitable[_Page]]) -> AsyncIterator[_Page]:
@@ -68,16 +87,17 @@ async def ever(survey: Survey, resource: str, action: str) -> list[str]:
     if reading.sight.user is not None:
         return [reading.sight.user]
     last = min(survey.position, ledger.state.head.changed)
-    if (users := kept(key := (ever, ledger, last, resource, action))) is None:
-        found: set[str] = set()
-        possible = partial(ledger.rules.possible_users, resource=resource, action=action)
-        answers = reading.service.past.answers(ledger.name, 0, last, ledger.state.sits_in_owner, possible)
-        async with aclosing(answers):
-            async for _, some in answers:
-                found |= some
-        users = await in_order(found)
-    keep(key, users, len(users))
-    return list(users)
+
+    def holders(view: View) -> set[str]:
+        flat = _WithoutMembers(view)
+        return ledger.rules.possible_users(cast(View, flat), resource, action) | flat.asked_about
+
+    found: set[str] = set()
+    answers = reading.service.past.answers(ledger.name, 0, last, ledger.state.sits_in_owner, holders)
+    async with aclosing(answers):
+        async for _, some in answers:
+            found |= some
+    return await in_order(await users_ever_within(reading.service.history_db, ledger.name, found, last))
 
 
 def having(text: str, ids: Sequence[str]) -> list[str]:

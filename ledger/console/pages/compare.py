@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from datetime import UTC, date, datetime
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 from ledger.console.moments import Moment, moment
@@ -55,7 +56,7 @@ async def table(visit: Visit) -> Records:
             *((each.resource, visit.action, "gained", each.user, None, None) for each in page.gained),
             *((each.resource, visit.action, "lost", each.user, None, None) for each in page.lost),
         ]
-        yield sorted(rows, key=lambda row: row[0])
+        yield sorted(rows, key=itemgetter(0))
 
 
 async def _asked(visit: Visit) -> tuple[Moment | None, Callable[..., Awaitable[Diff]]]:

@@ -12,13 +12,15 @@ from ledger.console.charts import Axis
 from ledger.console.pages.subject import subject
 from ledger.console.visit import Context, Page, Records, Visit
 from ledger.service import holders
+from ledger.service.history import item_of
 from ledger.service.scan import SCAN_SECONDS
 from ledger.service.spans import spans
 from ledger.wire.audit import Cause, Span
+from ledger.wire.history import Difference
 from ledger.wire.questions import Check
 
 SHOWN_USERS = 40
-SHOWN_SPANS = 500  # The latest of each user.
+SHOWN_SPANS = 200  # The latest of each user.
 
 
 async def show(visit: Visit) -> Context:
@@ -39,7 +41,9 @@ async def show(visit: Visit) -> Context:
 async def periods_of(visit: Visit, asked: Check) -> Context:
     sees = visit.reading.sight.reads(asked.resource, visit.survey.position)
     found = (await _spans(visit, asked))[-SHOWN_SPANS:] if sees else []
-    return {"spans": found, "axis": _axis(visit, [found])}
+    entries = await visit.entries(position for span in found for position in (span.from_, span.to))
+    causes = {at: item_of(visit.reading.sight, entry, Difference()) for at, entry in entries.items()}
+    return {"spans": found, "axis": _axis(visit, [found]), "causes": causes}
 
 
 async def table(visit: Visit) -> Records:

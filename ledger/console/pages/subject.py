@@ -18,7 +18,12 @@ async def subject(visit: Visit, fill: Callable[[], Awaitable[Context]], *, outli
     if (thing := await browse.thing(survey, id)) is not None:
         above = await browse.above(survey, id, SHOWN_CONTAINERS)
         return {"thing": thing, "above": above, "tabs": _tabs(visit, id, thing), **await fill()}
-    context = {"thing": None, "above": [], "tabs": _tabs(visit, id, None), "trace": await _trace(visit, id)}
+    context: Context = {
+        "thing": None,
+        "above": [],
+        "tabs": _tabs(visit, id, None),
+        "trace": await _trace(visit, id),
+    }
     if outlives and (context["trace"] or is_user(id)):
         return context | await fill()
     return context | {"empty": True, "status": 404}

@@ -13,7 +13,6 @@ from ledger.console.visit import Context, Page, Records, Visit
 from ledger.formats.history import COLUMNS
 from ledger.formats.sentences import sentence
 from ledger.model.decoding import convert
-from ledger.model.entries import Outcome
 from ledger.model.events import Position
 from ledger.model.names import is_named_principal, is_user
 from ledger.service import history
@@ -75,7 +74,7 @@ def _chosen(visit: Visit) -> Filters:
         principal=visit.principal("principal"),
         actor=visit.principal("actor"),
         type=given.get("type"),
-        outcome=convert(given["outcome"], Outcome, "outcome") if "outcome" in given else None,
+        outcome=convert({"outcome": given.get("outcome")}, Filters).outcome,
         since=typed_time("From", given["since"], start=True) if "since" in given else None,
         until=typed_time("To", given["until"]) if "until" in given else None,
     )
