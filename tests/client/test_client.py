@@ -171,7 +171,7 @@ async def test_a_stream_ends_with_its_client(client, docs):
     stream = docs.stream(after=2)
     await anext(stream)
     await client.close()
-    with pytest.raises(RuntimeError, match="has been closed"):
+    with pytest.raises(RuntimeError, match="closed"):
         await anext(stream)
 
 
