@@ -1,5 +1,6 @@
 """Which facts differ between two positions. What began and ended between them is not read."""
 
+import asyncio
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,8 @@ from ledger.store.database import Database
 from projections import builds
 from projections.acl import MEMBERS, NODES, ROWS, Acl, Table
 
-WINDOW_POSITIONS = 4096  # One query covers this many, so that no answer takes long to decode.
+WINDOW_POSITIONS = 16_384  # One query covers this many.
+DECODED_AT_ONCE = 4096  # One recursive entry can change millions of facts.
 
 
 @dataclass
@@ -42,8 +44,12 @@ async def delta_between(db: Database, ledger: str, first: int, last: int) -> Del
     for start in range(first, last, WINDOW_POSITIONS):
         async with builds.reading(db, ledger, Acl.name, last) as (connection, build):
             values = build.id, start, min(start + WINDOW_POSITIONS, last), first, last
-            for row in await connection.fetch(_NODES, *values):
-                node = NODES.decode(*row[1:])
-                (delta.after if row[0] else delta.before)[node.id] = node
-            delta.links += ((tail, head) for _, tail, head in await connection.fetch(_LINKS, *values))
+            nodes, links = await connection.fetch(_NODES, *values), await connection.fetch(_LINKS, *values)
+        for first_row in range(0, max(len(nodes), len(links)), DECODED_AT_ONCE):
+            rows = slice(first_row, first_row + DECODED_AT_ONCE)
+            for is_after, *fields in nodes[rows]:
+                node = NODES.decode(*fields)
+                (delta.after if is_after else delta.before)[node.id] = node
+            delta.links += ((tail, head) for _, tail, head in links[rows])
+            await asyncio.sleep(0)
     return delta

@@ -44,7 +44,7 @@ def spans(
     if json:
         print_json(Spans(found, pages[0].existed, None, pages[0].position))
     elif not found:
-        print("Never." if pages[0].existed else printable(f"Never: no resource has been {quoted(resource)}."))
+        print("Never." if pages[0].existed else printable(f"Never: {quoted(resource)} has never existed."))
     else:
         turns = (
             _turn(word, position, cause)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from ledger.model.events import Position
 from ledger.model.facts import View
 from ledger.service.paging import Pager
 from ledger.service.reach import Reach
@@ -17,6 +18,8 @@ from projections.delta import Delta, delta_between
 
 FEW_USERS = 16  # So many suspects are cheaper to check than to narrow down.
 CHECKED_AT_ONCE = 500
+
+_THE_PUBLIC = ""  # In place of a user, it asks to whom the resource is open.
 
 
 class _Changed(NamedTuple):
@@ -37,11 +40,11 @@ async def diff(
 ) -> Diff:
     """`gained` is what `check` allows at `to` and not at `from_`, whichever of the two is the later."""
     ledger, principal = reading.ledger, narrowed(reading, action, under, principal)
-    pager = Pager(tuple[int, Place], cursor, limit, "diff", ledger.name, action, under, principal)
+    pager = Pager(tuple[Position, Place], cursor, limit, "diff", ledger.name, action, under, principal)
     if pager.after is None:
         after, start, stop = START, await reading.position(from_, "from"), await reading.position(to, "to")
     else:
-        after, start = pager.after[1], await reading.position(max(pager.after[0], 0), "cursor")
+        after, start = pager.after[1], await reading.position(pager.after[0], "cursor")
         stop = await reading.position_of_list(pager, to)
     ends = Survey(reading, start), Survey(reading, stop)
 
@@ -96,15 +99,15 @@ class Comparison:
                     else:
                         yield place, Exposure(place.resource, was, is_now)
                 yield places[-1], None
+            yield Place.past(resources[-1]), None
 
     def _asker(self, end: Survey, view: View) -> Callable[[Place], bool | OpenTo | None]:
-        """A place with no user asks to whom the resource is open."""
         rules, action, reads = self.reach.rules, self.reach.action, end.reading.sight.reads
         allows = rules.checker(view)
 
         def answer(place: Place) -> bool | OpenTo | None:
             resource, user, _ = place
-            if not user:
+            if user == _THE_PUBLIC:
                 return rules.open_to(view, resource, action)
             return reads(resource, end.position) and allows(user, action, resource)
 
@@ -124,14 +127,16 @@ class Comparison:
         def users_on(resource: str) -> set[str]:
             one, other = suspects[resource]
             if one is None or other is None:
-                return set().union(*possible[resource])
+                return {_THE_PUBLIC}.union(*possible[resource])
             users = {*one, *other}
-            return users & set().union(*possible[resource]) if resource in possible else users
+            if resource in possible:
+                users &= set().union(*possible[resource])
+            return users | {_THE_PUBLIC} if reach.is_altered(resource) else users
 
         return (
             place
             for resource in resources
-            for user in ("", *sorted(users_on(resource)))
+            for user in sorted(users_on(resource))
             if (place := Place(resource, user)) > after
         )
 

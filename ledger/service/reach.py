@@ -44,6 +44,10 @@ class Reach:
     def facts(self) -> int:
         return sum(map(len, (self.resources, self.newcomers, self._altered, *self._sources)))
 
+    def is_altered(self, resource: str) -> bool:
+        """Whether the resource itself differs, apart from its links."""
+        return resource in self._altered
+
     def suspects(self, end: int, view: View) -> Callable[[str], Collection[str] | None]:
         """For a resource, the users whom the changes reach at one end. None if that may be anyone."""
         rules, sources = self.rules, self._sources[end]
@@ -69,16 +73,28 @@ class Reach:
         for end in ends:
             if self.action in _LIMITED_BY_DEPTH:
                 self._altered.update(dict.fromkeys(await end.walk(moved, contents), True))
-            self._sources.append(await end.walk(self._tails, self.rules.downstream))
+            self._sources.append(await self._downstream(end))
 
         reached = set(self._altered).union(*self._sources)
-        everywhere = not reached.isdisjoint(self.rules.roles_behind(self.action))
-        found = [
-            await (end.everything(under) if everywhere else end.within(under, reached))
-            for end in ends
-            if under is None or end.reading.sight.reads(under, end.position)
-        ]
+        is_everywhere = any(role in reached for role in self.rules.roles_behind(self.action))
+        found: list[Collection[str]] = []
+        if under is None:
+            # What the later end lacks is among the altered, and that end is often in memory.
+            later = max(ends, key=lambda end: end.position)
+            found = [reached, await later.everything(None) if is_everywhere else ()]
+        for end in ends:
+            if under is not None and end.reading.sight.reads(under, end.position):
+                found.append(await (end.everything(under) if is_everywhere else end.within(under, reached)))
         self.resources = await in_order(id for some in found for id in some)
+
+    async def _downstream(self, end: Survey) -> Sources:
+        """The way back from a resource skips all that only passes rights on, so depth costs nothing."""
+        sources = await end.walk(self._tails, self.rules.downstream)
+        async for ids in in_runs(sources):
+            for id in ids:  # Nearest first.
+                if len(sources[id]) == 1 and (source := sources[id][0]) not in self._tails:
+                    sources[id] = sources[source]
+        return sources
 
     async def _read(self, delta: Delta) -> list[str]:
         """Note what differs, and return what has moved or has turned its inheritance."""

@@ -32,10 +32,10 @@ EXPLAINED_AT_ONCE = 128
 _Item = TypeVar("_Item")
 
 _ROUTE_WORDS = {
-    "member": "member of {resource}",
+    "member": "member of {}",
     "admin": "admin",
-    "allow": "row of {principal} on {resource}",
-    "owner": "owner of {resource}",
+    "allow": "row on {}",
+    "owner": "owner of {}",
     "system": "system",
     "hidden": "(hidden)",
 }
@@ -71,7 +71,7 @@ async def holdings(
                     yield Place(holding.resource, holding.user, number), holding
             yield Place(*some[-1], len(actions)), None
 
-    return Holdings(*await _page(survey, pager, under, survey.everything, scan), survey.position)
+    return Holdings(*await _page(survey, pager, under, Survey.everything, scan), survey.position)
 
 
 async def public(
@@ -89,9 +89,6 @@ async def public(
     pager = Pager(Place, cursor, limit, "public", reading.ledger.name, under, action)
     survey = Survey(reading, await reading.position_of_list(pager, at))
 
-    async def reached(under: str | None) -> Collection[str]:
-        return await survey.within(under, await survey.walk([EVERYONE, AUTHENTICATED], rules.downstream))
-
     def opening(view: View, id: str) -> list[PublicResource]:
         found: dict[OpenTo, list[str]] = {"everyone": [], "authenticated": []}
         for each in actions:
@@ -100,7 +97,7 @@ async def public(
         return [PublicResource(id, open_to, names) for open_to, names in found.items() if names]
 
     scan = partial(_scan_each, survey, opening)
-    return PublicResources(*await _page(survey, pager, under, reached, scan), survey.position)
+    return PublicResources(*await _page(survey, pager, under, _reached_by_all, scan), survey.position)
 
 
 async def unmanaged(
@@ -130,7 +127,7 @@ async def unmanaged(
         return [UnmanagedResource(id, node.kind, node.owner)]
 
     found, next_cursor = await _page(
-        survey, pager, under, survey.everything, partial(_scan_each, survey, orphan)
+        survey, pager, under, Survey.everything, partial(_scan_each, survey, orphan)
     )
     return UnmanagedResources(found, action, len(admins), next_cursor, position)
 
@@ -173,6 +170,11 @@ def _actions(reading: Reading, action: str | None) -> Sequence[str]:
     return list(dict.fromkeys((*rights, "share"))) if action is None else [action]
 
 
+async def _reached_by_all(survey: Survey, under: str | None) -> Collection[str]:
+    reached = await survey.walk([EVERYONE, AUTHENTICATED], survey.reading.ledger.rules.downstream)
+    return await survey.within(under, reached)
+
+
 def _explainer(
     survey: Survey, actions: Sequence[str], view: View
 ) -> Callable[[tuple[str, str]], list[Holding]]:
@@ -194,11 +196,9 @@ def _explainer(
 
 def _route(steps: Sequence[Step]) -> str:
     """The links of an explanation in a few words, from the user on."""
-    return " > ".join(
-        _ROUTE_WORDS[step.rule].format(principal=step.principal, resource=step.resource)
-        for step in steps
-        if step.rule in _ROUTE_WORDS
-    )
+    links = [step for step in steps if step.rule in _ROUTE_WORDS]
+    start = [f"as {step.principal}" for step in links[:1] if step.principal in (AUTHENTICATED, EVERYONE)]
+    return " > ".join(start + [_ROUTE_WORDS[step.rule].format(step.resource) for step in links])
 
 
 async def _scan_each(
@@ -213,16 +213,16 @@ async def _page(
     survey: Survey,
     pager: Pager[Place],
     under: str | None,
-    candidates: Callable[[str | None], Awaitable[Collection[str]]],
+    candidates: Callable[[Survey, str | None], Awaitable[Collection[str]]],
     scan_batch: Callable[[list[str], Place], Scan[_Item]],
 ) -> tuple[list[_Item], str | None]:
     """A page of what `scan_batch` finds among the candidates, and its `next`."""
     reading, after = survey.reading, pager.after or START
     if under is not None and not reading.sight.reads(under, survey.position):
         return [], None
-    key = reading.ledger, survey.position, under, candidates.__qualname__
+    key = reading.ledger, survey.position, under, candidates
     if (ids := kept(key)) is None:
-        ids = await in_order(await candidates(under))
+        ids = await in_order(await candidates(survey, under))
 
     async def scan() -> Scan[_Item]:
         async for resources in batches(survey, ids, after):

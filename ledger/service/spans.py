@@ -10,7 +10,7 @@ from ledger.model.events import Position
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.service import proving
-from ledger.service.history import _item
+from ledger.service.history import item_of
 from ledger.service.paging import Pager
 from ledger.service.reading import Reading
 from ledger.service.sight import Sight
@@ -82,7 +82,7 @@ async def _causes(reading: Reading, positions: Iterable[int]) -> dict[int, Cause
 def _cause(sight: Sight, entry: Entry) -> Cause:
     if (seen := sight.entry(entry)) is None:
         return Cause(entry.effective_at)
-    item = _item(sight, seen, Difference())
+    item = item_of(sight, seen, Difference())
     return Cause(
         item.effective_at, item.actor, item.type, sentence(item), item.note, item.outcome == "flagged"
     )

@@ -218,3 +218,10 @@ async def test_a_preview_is_checked_like_a_submit_and_needs_the_audit_scope(offi
     assert await refusal("audit", granted("system", "doc", "cy", "read")) == (403, "events[0].actor")
     assert await refusal("audit", granted("ann", "doc", "cy", "fly")) == (422, "events[0].allow")
     assert await refusal("audit", granted("ann", "doc", "cy", "read", colour=1)) == (422, "events[0].colour")
+
+
+async def test_the_longest_ids_can_be_paged_through(api):
+    ledger, top, user = await api.new_ledger(), '"' * 2048, "user:" + "é" * 1021
+    await ledger.apply(created(user, top), created(user, "\\" * 2048, parent=top))
+    found = await whole_diff(ledger, action="read", under=top, principal=user, limit=1, **between(0))
+    assert [each["resource"] for each in found["gained"]] == [top, "\\" * 2048]

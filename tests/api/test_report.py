@@ -1,4 +1,4 @@
-from tests.support.api import created, updated
+from tests.support.api import created, granted, updated
 from tests.support.auditing import ledger_with
 
 
@@ -19,11 +19,14 @@ async def test_holdings_have_one_item_for_each_route(api):
     everything = "read write publish manage share"
     assert [(h["user"], " ".join(h["actions"]), h["route"]) for h in holdings] == [
         ("user:ann", everything, "owner of doc"),
-        ("user:bob", "read", "row of user:bob on doc"),
-        ("user:bob", "write", "member of group:lab > member of group:staff > row of group:staff on top"),
+        ("user:bob", "read", "row on doc"),
+        ("user:bob", "write", "member of group:lab > member of group:staff > row on top"),
         ("user:root", everything, "admin"),
     ]
     assert [step["position"] for step in holdings[2]["because"]] == [3, 4, 5, 2]
+    await ledger.apply(granted("system", "top", "everyone", "read"))
+    (held,) = await ledger.pages("report/holdings", "holdings", under="doc", principal="anonymous")
+    assert (held["actions"], held["route"]) == (["read"], "as everyone > row on top")
 
 
 async def test_a_resource_is_unmanaged_if_only_the_admin_role_can_manage_it(api):
