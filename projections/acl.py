@@ -11,7 +11,7 @@ from ledger.model.facts import Node, Row, View
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.store.database import Connection
 from projections.periods import OPEN, block_of
-from projections.projection import Projection, copy
+from projections.projection import Projection, copy, in_pieces
 
 _Fact = TypeVar("_Fact")
 _Key = tuple[str, ...]
@@ -108,10 +108,10 @@ class _Periods(Generic[_Fact]):
 
     async def write(self, connection: Connection) -> None:
         table, build = self.table, self.build
-        if self.ended:
-            status = await connection.execute(table.close, build, *zip(*self.ended, strict=True))
-            if (found := int(status.split()[-1])) != len(self.ended):
-                raise LookupError(f"expected to end {len(self.ended)} rows of {table.name}, found {found}")
+        for ended in in_pieces(self.ended):
+            status = await connection.execute(table.close, build, *zip(*ended, strict=True))
+            if (found := int(status.split()[-1])) != len(ended):
+                raise LookupError(f"expected to end {len(ended)} rows of {table.name}, found {found}")
         await copy(connection, table.name, table.columns, self.records())
 
 

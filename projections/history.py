@@ -27,7 +27,7 @@ from ledger.model.tree import container, lineage
 from ledger.store.database import Connection
 from ledger.wire.history import Difference, Facts
 from projections.differences import difference_of
-from projections.projection import Projection, copy
+from projections.projection import Projection, copy, in_pieces
 
 RUN_POSITIONS = 200  # A longer array would be compressed, and stored apart from its row.
 ENTRY_COLUMNS = ("build", "position", "effective_at", "recorded_at", "refused", "difference")
@@ -113,7 +113,8 @@ class History(Projection):
             for term, positions in self.terms.items()
             for start in range(0, len(positions), RUN_POSITIONS)
         ]
-        await connection.execute(_ADD_RUNS, self.build, _encode(runs).decode())
+        for piece in in_pieces(runs):
+            await connection.execute(_ADD_RUNS, self.build, _encode(piece).decode())
         hours = [{"hour": hour, **counts} for hour, counts in self.hours.items()]
         await connection.execute(_COUNT_HOURS, self.build, _encode(hours).decode())
 

@@ -27,9 +27,21 @@ class Period(NamedTuple):
     until: int | None
 
 
-# In all queries $1 is the build and $2 the keys. $3 and $4 say which rows count, in one of two ways.
+# In all queries $1 is the build and $2 the keys. Those about one position have it in $3, and its blocks in
+# $4; those about a period have its ends there. `OFFSET 0` keeps a subquery as it is written.
 _AT = "block = ANY ($4::bigint[]) AND since <= $3 AND (until IS NULL OR until > $3)"
 _BETWEEN = "since <= $4 AND (until IS NULL OR until > $3)"
+
+
+def _held_at(table: Table[Any], columns: str, match: str) -> str:
+    """One look into the index for each block. Before version 17, PostgreSQL makes a filter of `= ANY`."""
+    return f"""
+        SELECT held.* FROM unnest($4::bigint[]) AS around, LATERAL (
+            SELECT {columns} FROM projections.{table.name}
+            WHERE build = $1 AND {match} AND block = around AND since <= $3 AND (until IS NULL OR until > $3)
+            OFFSET 0
+        ) AS held
+    """
 
 
 @dataclass(frozen=True)
@@ -40,18 +52,16 @@ class _Query:
 
 
 def _query(table: Table[Any], match: str, item: str, *, whole_facts: bool = False) -> _Query:
-    """`OFFSET 0` keeps the subquery as it is written: one scan of an index for each key."""
-    facts = "".join(f", {column}" for column in (*table.key, *table.fields)) if whole_facts else ""
-    at, between = (
-        f"""
-        SELECT key, fact.* FROM unnest($2::text[]) AS key, LATERAL (
-            SELECT {item} AS item, until, since{facts} FROM projections.{table.name}
-            WHERE build = $1 AND {match} AND {when} OFFSET 0
-        ) AS fact
-        """
-        for when in (_AT, _BETWEEN)
+    columns = ", ".join(
+        (f"{item} AS item", "until", "since", *((*table.key, *table.fields) if whole_facts else ()))
     )
-    return _Query(at, between, table.decode if whole_facts else None)
+    select = f"SELECT {columns} FROM projections.{table.name} WHERE build = $1 AND {match}"
+    # No index narrows a whole listing by block, so it is better read in one go.
+    at = _held_at(table, columns, match) if match.endswith("= key") else f"{select} AND {_AT} OFFSET 0"
+    each_key = "SELECT key, fact.* FROM unnest($2::text[]) AS key, LATERAL ({}) AS fact".format
+    return _Query(
+        each_key(at), each_key(f"{select} AND {_BETWEEN} OFFSET 0"), table.decode if whole_facts else None
+    )
 
 
 _VERSION_AT = """
@@ -93,9 +103,7 @@ class _Walk(NamedTuple):
 def _walk(*edges: tuple[Table[Any], str, str], only: str = "true") -> str:
     """The keys and what they lead to, breadth first. UNION ends a ring, and the limit ends the walk."""
     steps = " UNION ALL ".join(
-        f"(SELECT {to} AS next FROM projections.{table.name} "
-        f"WHERE build = $1 AND {start} = key AND {_AT} LIMIT $5)"
-        for table, start, to in edges
+        f"({_held_at(table, f'{to} AS next', f'{start} = key')} LIMIT $5)" for table, start, to in edges
     )
     return f"""
         WITH RECURSIVE reached (key) AS (

@@ -67,7 +67,9 @@ class Past:
             oldest = next(iter(self._slices.values()))
             if self._kept_facts <= KEPT_FACTS and time.monotonic() - oldest.made_at < KEPT_SECONDS:
                 return
-            self._kept_facts -= self._slices.popitem(last=False)[1].counted
+            self._slices.popitem(last=False)
+            self._kept_facts -= oldest.counted
+            oldest.counted = 0  # A question that is still at work on it will put it back.
 
 
 class _OnDemand(ABC):

@@ -1,13 +1,17 @@
 """What a projection is. docs/projections.md shows how to write one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, TypeVar
 
 from ledger.model.entries import Entry
 from ledger.model.facts import View
 from ledger.model.state import Change
 from ledger.store.database import Connection
+
+STATEMENT_ROWS = 25_000
+
+_T = TypeVar("_T")
 
 
 class Projection(ABC):
@@ -33,11 +37,16 @@ class Projection(ABC):
         """Store the notes, in the transaction that moves the cursor. If that is lost, it runs again."""
 
 
+def in_pieces(rows: Sequence[_T]) -> Iterator[Sequence[_T]]:
+    """One entry can change any number of rows, and a statement has only so much time."""
+    return (rows[start : start + STATEMENT_ROWS] for start in range(0, len(rows), STATEMENT_ROWS))
+
+
 async def copy(
     connection: Connection, table: str, columns: Sequence[str], records: Sequence[tuple[Any, ...]]
 ) -> None:
     """Add records, if there are any, to a table of the schema `projections`."""
-    if records:
+    for piece in in_pieces(records):
         await connection.copy_records_to_table(
-            table, schema_name="projections", columns=columns, records=records
+            table, schema_name="projections", columns=columns, records=piece
         )

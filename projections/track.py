@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from ledger.model.entries import UnreadableEntry, decode_entry
+from ledger.model.entries import Entry, UnreadableEntry, decode_entry
 from ledger.model.errors import LedgerError, Tampered, Unavailable
 from ledger.model.fold import CannotFold, fold
 from ledger.model.state import State
@@ -96,7 +96,8 @@ class Track:
 
     async def _fold(self, head: bytes, batches: list[tuple[Build, Projection]]) -> bool:
         """Fill the batches, and say whether that took the track to `head`."""
-        state, unfolded, changed = self.state, self._unfolded, 0
+        unfolded, changed = self._unfolded, 0
+        failed: list[tuple[Build, Exception]] = []
         try:
             while unfolded or self.checkpoint != head:
                 if changed >= BATCH_CHANGES:
@@ -105,20 +106,32 @@ class Track:
                     await patiently(self.db, partial(self._read, head))
                     continue
                 entry = decode_entry(unfolded.popleft())
-                changes = fold(state, entry)
-                changed += len(changes)
-                for build, batch in batches:
-                    if entry.position >= build.size and build.id not in self.stopped:
-                        try:
-                            batch.apply(entry, changes, state)
-                        except Exception as error:
-                            await self._stop(build, entry.position, _described(error))
+                if getattr(entry.event, "recursive", False):  # It may take seconds.
+                    changed += await asyncio.to_thread(self._apply, entry, batches, failed)
+                else:
+                    changed += self._apply(entry, batches, failed)
+                while failed:
+                    build, fault = failed.pop()
+                    await self._stop(build, entry.position, _described(fault))
                 if entry.position % TURN_ENTRIES == 0:
                     await asyncio.sleep(0)
         except (Tampered, CannotFold, UnreadableEntry) as error:
             position = error.position if isinstance(error, Tampered) else None
             self.failure = self.size if position is None else position, _described(error)
         return True
+
+    def _apply(
+        self, entry: Entry, batches: list[tuple[Build, Projection]], failed: list[tuple[Build, Exception]]
+    ) -> int:
+        """Return the number of changes."""
+        changes = fold(self.state, entry)
+        for build, batch in batches:
+            if entry.position >= build.size and build.id not in self.stopped:
+                try:
+                    batch.apply(entry, changes, self.state)
+                except Exception as error:
+                    failed.append((build, error))
+        return len(changes)
 
     async def _read(self, head: bytes, connection: Connection) -> None:
         """One chunk at a time, so that no connection is held while another is waited for."""

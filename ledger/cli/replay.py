@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from ledger.cli.app import EXIT_NO, JsonFlag, app
+from ledger.cli.app import JsonFlag, app
+from ledger.cli.questions import print_decision, print_lines, print_who
 from ledger.cli.remote import AtFlag, as_user, point
-from ledger.cli.terminal import print_json, print_table, printable, progress_bar
+from ledger.cli.terminal import print_json, print_table, progress_bar
 from ledger.cli.verify import VkeyFlag, failing_on_damage
 from ledger.model.entries import Entry
 from ledger.model.errors import Invalid, NotFound, Tampered
@@ -68,13 +69,19 @@ def replay_command(
     position = state.head.position if isinstance(when, int | None) else state.head.changed
     match name, words:
         case "check", [principal, action, resource]:
-            _check(state, position, as_user(principal), action, resource, explain, as_json)
+            check_name("resource", resource)
+            user = as_user(principal)
+            allowed, steps = _rules(state, user, action).explain(state, user, action, resource)
+            print_decision(Decision(allowed, position, steps if explain else None), as_json)
         case "who", [action, resource]:
-            _who(state, position, action, resource, as_json)
+            print_who(_who(state, position, action, resource), as_json)
         case "what", [principal, action]:
             user = as_user(principal)
-            found = What(_rules(state, user, action).what(state, user, action), None, position)
-            _print_list(found, found.resources, as_json)
+            resources = _rules(state, user, action).what(state, user, action)
+            if as_json:
+                print_json(What(resources, None, position))
+            else:
+                print_lines(resources, "Nothing.")
         case _:
             _print_state(state, position, as_json)
 
@@ -105,36 +112,11 @@ def _rules(state: State, principal: str | None, action: str) -> "RuleSet":
     return rules
 
 
-def _check(
-    state: State, position: int, principal: str, action: str, resource: str, explain: bool, as_json: bool
-) -> None:
-    check_name("resource", resource)
-    allowed, steps = _rules(state, principal, action).explain(state, principal, action, resource)
-    if as_json:
-        print_json(Decision(allowed, position, steps if explain else None))
-    else:
-        print("allowed" if allowed else "denied")
-        if explain:
-            print_table(("entry", "because"), ((step.position, step.text) for step in steps))
-    if not allowed:
-        raise typer.Exit(EXIT_NO)
-
-
-def _who(state: State, position: int, action: str, resource: str, as_json: bool) -> None:
+def _who(state: State, position: int, action: str, resource: str) -> Who:
     rules = _rules(state, None, action)
     if state.node(resource) is None:
         raise NotFound(f"resource: there is no {quoted(resource)} at position {position}")
-    found = Who(rules.who(state, resource, action), rules.open_to(state, resource, action), None, position)
-    _print_list(found, found.users, as_json)
-    if found.open_to is not None and not as_json:
-        typer.echo(f"It is also open to {found.open_to}.", err=True)
-
-
-def _print_list(answer: Who | What, ids: list[str], as_json: bool) -> None:
-    if as_json:
-        print_json(answer)
-    else:
-        print("".join(f"{printable(id)}\n" for id in ids), end="")
+    return Who(rules.who(state, resource, action), rules.open_to(state, resource, action), None, position)
 
 
 def _print_state(state: State, position: int, as_json: bool) -> None:

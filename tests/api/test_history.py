@@ -6,7 +6,6 @@ import msgspec
 import pytest
 
 from ledger.model.tree import lineage
-from ledger.rules import RULE_SETS
 from ledger.service import history
 from ledger.wire.history import Item
 from tests.support.api import added, created, deleted, event, granted, revoked, updated
@@ -132,7 +131,7 @@ def expected_terms(ledger):
         before = after
 
 
-@pytest.mark.parametrize("rules", RULE_SETS)
+@pytest.mark.parametrize("rules", ["standard", "irods", "arvados", "enonic"])
 async def test_filters_alone_and_combined_find_what_a_scan_finds(api, rules):
     made, rng = generate(rules, "record", seed=4, length=230), random.Random(rules)
     ledger, start = await api.new_ledger(rules=rules, mode="record"), datetime(2020, 1, 1, tzinfo=UTC)

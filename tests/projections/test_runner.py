@@ -26,6 +26,7 @@ def brisk(monkeypatch):
     monkeypatch.setattr(runner, "RENEW_SECONDS", 0.05)
     monkeypatch.setattr(track, "RETRY_SECONDS", 0.02)
     monkeypatch.setattr(track, "BATCH_CHANGES", 150)
+    monkeypatch.setattr("projections.projection.STATEMENT_ROWS", 40)
     monkeypatch.setattr(follower, "SWITCH_WITHIN_ENTRIES", 20)
 
 
