@@ -92,9 +92,16 @@ def describe(error: BaseException) -> str:
     """The cause of a failure, without the URL or the values of a query."""
     if isinstance(error, TimeoutError):
         return "no answer in time"
+    if is_out_of_step(error):
+        return "the connection was lost"
     if isinstance(error, OSError) and not isinstance(error, ssl.SSLError) and (error.errno or 0) > 0:
         return os.strerror(error.errno or 0).lower()
     return str(error).partition("\n")[0] or type(error).__name__
+
+
+def is_out_of_step(error: BaseException) -> bool:
+    """How asyncpg fails between a server's last words on an idle connection and the socket's closing."""
+    return type(error) is asyncpg.InternalClientError
 
 
 async def _holds(connection: Connection, condition: str) -> bool:

@@ -12,7 +12,7 @@ from typing import Self
 import asyncpg
 
 from ledger.model.errors import LedgerError, Unavailable
-from ledger.store.connect import DRIVER_ERRORS, Connection, Connector, describe
+from ledger.store.connect import DRIVER_ERRORS, Connection, Connector, describe, is_out_of_step
 
 __all__ = ["LONG_QUERY_SECONDS", "Connection", "Database"]
 
@@ -137,7 +137,7 @@ def _is_loss(error: BaseException, connection: Connection) -> bool:
 
     Any other OSError may just as well come from the block's own files, so the connection decides.
     """
-    if isinstance(error, TimeoutError) or _has_state(error, _SERVER_LOST):
+    if isinstance(error, TimeoutError) or is_out_of_step(error) or _has_state(error, _SERVER_LOST):
         return True
     return isinstance(error, DRIVER_ERRORS) and connection.is_closed()
 

@@ -18,8 +18,8 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
@@ -76,10 +76,10 @@ class _Record(msgspec.Struct):
 @asynccontextmanager
 async def embedded_postgres(directory: Path) -> AsyncIterator[Urls]:
     """Run the server in `directory`, creating it if need be, and start it again whenever it dies."""
-    server = _Server(directory.absolute())
-    async with AsyncExitStack() as stack:
+    async with AsyncExitStack() as locks, AsyncExitStack() as stack:
+        server = _Server(directory.absolute(), locks)
         try:
-            server.claim(stack.enter_context(ExitStack()))
+            server.claim()
             stack.push_async_callback(server.stop)
             await server.stop()  # One that outlived a killed service.
             preparing = asyncio.get_running_loop().run_in_executor(None, server.prepare)
@@ -110,17 +110,16 @@ async def reach_postgres(directory: Path) -> AsyncIterator[Urls]:
 
 
 class _Server:
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, locks: AsyncExitStack) -> None:
         self.directory = directory
         self.data = directory / "data"
         self.log = directory / "server.log"
         self.record = _Record()
         self._programs = installed_programs()
         self._process: subprocess.Popen[bytes] | None = None
-        self._held = ExitStack()
+        self._locks = locks
 
-    def claim(self, held: ExitStack) -> None:
-        self._held = held
+    def claim(self) -> None:
         self.directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.directory.mkdir(mode=0o700, exist_ok=True)
         if (owner := self.directory.stat().st_uid) != os.geteuid():
@@ -129,10 +128,12 @@ class _Server:
             )
         self.directory.chmod(0o700)
         try:
-            self._hold_lock(self.directory)
+            self._locks.enter_context(_locking(self.directory))
         except BlockingIOError:
             raise Conflict(f"data-dir: another acl-ledger is running on {self.directory.parent}") from None
         self.record = _read_record(self.directory)
+        if self.record.scratch and _is_locked(Path(self.record.scratch)):
+            self.record.scratch = ""  # This directory is a copy, and the original's server is running.
 
     def prepare(self) -> None:
         """Blocks."""
@@ -213,18 +214,13 @@ class _Server:
     def _make_scratch(self, parent: str) -> Path:
         self.record.scratch = tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=parent)
         self._save()
-        self._hold_lock(Path(self.record.scratch))  # systemd-tmpfiles spares what is locked.
+        self._locks.enter_context(_locking(Path(self.record.scratch)))  # systemd-tmpfiles then spares it.
         return Path(self.record.scratch)
 
     def _drop_scratch(self) -> None:
         scratch, self.record.scratch = Path(self.record.scratch), ""
         if scratch.name.startswith(_SCRATCH_PREFIX):
             shutil.rmtree(scratch, ignore_errors=True)
-
-    def _hold_lock(self, path: Path) -> None:
-        descriptor = os.open(path, os.O_RDONLY)
-        self._held.callback(os.close, descriptor)
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def _save(self) -> None:
         _write_private(self.directory / "server.json", msgspec.json.encode(self.record))
@@ -283,15 +279,25 @@ def _write_private(path: Path, content: bytes) -> None:
     draft.replace(path)
 
 
+@contextmanager
+def _locking(path: Path, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
+    """Raises `BlockingIOError` if another has the lock."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
+
+
 def _is_locked(path: Path) -> bool:
     try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except FileNotFoundError:
+        with _locking(path, fcntl.LOCK_SH):
+            return False
+    except (FileNotFoundError, PermissionError):
         return False
     except BlockingIOError:
         return True
-    return False
 
 
 async def _until(condition: Callable[[], bool], seconds: float) -> bool:

@@ -76,7 +76,7 @@ class Programs:
     def can_run(self) -> bool:
         try:
             self.run("initdb", "--version", data=Path("/"))
-        except (PermissionError, Unavailable):
+        except (OSError, Unavailable):
             return False
         return True
 

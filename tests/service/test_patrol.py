@@ -1,10 +1,13 @@
 import json
+from pathlib import Path
 
 import pytest
 
 from ledger.service import patrol
 from ledger.service.node import in_background
+from ledger.store.migrate import migrate
 from tests.support.api import created, updated
+from tests.support.nodes import running_node
 from tests.support.postgres import execute, tamper
 from tests.support.processes import eventually
 
@@ -67,6 +70,22 @@ async def test_a_forged_tail_halts_a_ledger_that_nobody_writes_to(node, files):
     await execute(node.database.admin, "INSERT INTO log.entries VALUES (3, 'files', null, '', 'forged')")
     async with in_background(node.service.patrol.run()):
         assert "position 3" in await eventually(lambda: integrity(files, "halted"))
+
+
+async def test_a_ledger_goes_on_once_its_forged_tail_is_removed_as_the_manual_says(database, tmp_path):
+    async with running_node(database, tmp_path) as node:
+        files = await node.api.new_ledger("files")
+        await execute(database.admin, "INSERT INTO log.entries VALUES (1, 'files', null, '', 'forged')")
+        assert (await files.call("POST", "events", created("ann", "doc"))).status == 503
+
+    manual = (Path(__file__).parents[2] / "docs/security.md").read_text()
+    sql = manual.partition("```sql")[2].partition("```")[0]
+    await execute(database.admin, sql.replace("'docs'", "'files'").replace("1004", "1"))
+    await migrate(database.admin, mend=True)
+
+    async with running_node(database, tmp_path) as node:
+        assert await node.api.ledger("files").apply(created("ann", "doc")) == 1
+        assert (await verified(node.api))["faults"] == []
 
 
 async def test_a_lifted_guard_is_reported_and_halts_nothing(node, files, caplog):

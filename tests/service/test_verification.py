@@ -197,8 +197,10 @@ async def test_29_a_row_that_pg_surgery_removes_is_missed(copy, original):
         == "SELECT 0"
     ):
         pytest.skip("the embedded server has no contrib modules")
-    await execute(copy.admin, "CREATE EXTENSION pg_surgery")
-    await execute(copy.admin, f"SELECT heap_force_kill('log.entries', array[ctid]) FROM log.entries {AT} = 5")
+    async with connected(copy.admin) as connection:
+        await connection.execute("CREATE EXTENSION pg_surgery")
+        row = await connection.fetchval(f"SELECT ctid::text FROM log.entries {AT} = 5")
+        await connection.execute(f"SELECT heap_force_kill('log.entries', array['{row}'::tid])")
     assert await faults(copy, original) == [("log", 5)]
 
 

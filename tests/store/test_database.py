@@ -64,6 +64,18 @@ async def test_a_lost_connection_is_unavailable_and_the_next_one_works(one):
     assert await ask(one, "SELECT 1") == 1
 
 
+async def test_a_servers_last_words_on_an_idle_connection_are_a_loss(one):
+    async def hear_them():
+        async with one.connection() as connection:
+            fields = b"SFATAL\0C57P01\0Mterminating connection\0\0"
+            connection._protocol.data_received(b"E" + (4 + len(fields)).to_bytes(4) + fields)
+            await connection.fetchval("SELECT 2")
+
+    with pytest.raises(Unavailable, match="the connection was lost"):
+        await hear_them()
+    assert await ask(one, "SELECT 1") == 1
+
+
 @pytest.mark.parametrize(
     "condition",
     ["disk_full", "out_of_memory", "io_error", "read_only_sql_transaction", "serialization_failure"],

@@ -117,6 +117,16 @@ async def has_commit(db):
         return False
 
 
+async def test_a_copy_of_the_directory_starts_beside_the_original(directory):
+    copy = directory.with_name("copy")
+    shutil.copytree(directory, copy)
+    async with embedded_postgres(directory) as original:
+        for name in ("server.json", "data/postmaster.pid"):  # As in a copy that was taken while it ran.
+            shutil.copy(directory / name, copy / name)
+        async with embedded_postgres(copy) as copied:
+            assert await ask(copied.admin, "SELECT 1") == await ask(original.admin, "SELECT 1") == 1
+
+
 async def test_a_server_that_cannot_start_says_why(directory):
     settings = directory / "data/postgresql.auto.conf"
     settings.write_text("no_such_setting = 1\n")

@@ -277,7 +277,7 @@ async def test_25_27_a_guard_that_a_superuser_leaves_lifted_is_reported(admin, s
 async def test_26_switching_event_triggers_off_is_reported(admin):
     if admin.get_server_version().major < 17:
         pytest.skip("the setting came with PostgreSQL 17")
-    await admin.execute("SET LOCAL event_triggers = off")
+    await admin.execute("CREATE ROLE test_quiet; ALTER ROLE test_quiet SET event_triggers = off")
     assert (await audit_guards(admin)).broken == [
         "the setting event_triggers is off, for the server or for a role"
     ]
