@@ -58,6 +58,9 @@ class Connection(web.RequestHandler):
         if self._messages:
             if self._head_timer is not None:
                 self._stop_head_timer()
+            # Only an error can be parsed before a body has ended, and aiohttp does not tell its reader.
+            if (request := self._current_request) is not None and not request.content.is_eof():
+                request.content.set_exception(web.RequestPayloadError())
         elif data and self.is_waiting:
             self._count_head(len(data))
 

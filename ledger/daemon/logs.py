@@ -15,14 +15,14 @@ _SECRETS = re.compile(
 
 def start_logging(logs: Logs, process: str = "serve") -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(logs, process))
+    handler.setFormatter(Formatter(logs, process))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     for ours in ("ledger", "projections"):  # A library's debug output may hold a header, and so a token.
         logging.getLogger(ours).setLevel(logs.level.upper())
 
 
-class _Formatter(logging.Formatter):
+class Formatter(logging.Formatter):
     """A record may bring fields of its own: `extra={"fields": {...}}`."""
 
     def __init__(self, logs: Logs, process: str) -> None:

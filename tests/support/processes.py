@@ -109,12 +109,7 @@ class Process:
         return self.popen.wait()
 
     def children(self):
-        """The command line of each child, by process id."""
-        found = {}
-        for task in Path(f"/proc/{self.popen.pid}/task").iterdir():
-            for pid in _read(task / "children").split():
-                found[int(pid)] = _read(Path(f"/proc/{pid}/cmdline")).replace("\0", " ").strip()
-        return found
+        return children_of(self.popen.pid)
 
     def _written(self):
         return os.fstat(self._file.fileno()).st_size
@@ -153,6 +148,14 @@ async def served(data_dir, *flags, **options):
         await server.listening()
         server.api = Api(session, server.url, server.token)
         yield server
+
+
+def children_of(parent):
+    """The command line of each child, by process id."""
+    pids = [
+        pid for task in Path(f"/proc/{parent}/task").iterdir() for pid in _read(task / "children").split()
+    ]
+    return {int(pid): _read(Path(f"/proc/{pid}/cmdline")).replace("\0", " ").strip() for pid in pids}
 
 
 def is_alive(pid):

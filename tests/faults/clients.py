@@ -1,0 +1,94 @@
+"""Clients that grant, revoke and check without rest, retry with ids, and note all that they are told."""
+
+import asyncio
+import itertools
+import random
+from collections import Counter, defaultdict
+
+import aiohttp
+
+from tests.support.api import Api, created, granted, revoked
+
+LEDGERS = ("north", "south")
+WRITERS_PER_LEDGER = 2
+PAUSE_SECONDS = 0.03
+
+
+class Clients:
+    """A user is granted once and revoked once, so after the revoke no check may ever allow."""
+
+    def __init__(self, session, nodes, seed):
+        self.apis = [Api(session, node.url, nodes[0].token) for node in nodes]
+        self.random = random.Random(seed)
+        self.acknowledged = defaultdict(dict)  # By ledger and id, the position.
+        self.revoked = defaultdict(list)  # By ledger: the user, and the position of the revoke.
+        self.checkpoints = defaultdict(set)
+        self.appends = Counter()  # By node and ledger.
+        self.counts = Counter()
+        self.violations = []
+        self.stopping = False
+
+    async def begin(self):
+        for name in LEDGERS:
+            await (await self.apis[0].new_ledger(name)).apply(created("ann", "doc"))
+
+    async def run(self):
+        """Once `stopping` is set, each writer finishes what it has begun."""
+        await asyncio.gather(
+            *(self._write(name, number) for name in LEDGERS for number in range(WRITERS_PER_LEDGER)),
+            *(self._keep_checking(node) for node in range(len(self.apis))),
+        )
+
+    async def ask(self, node, ledger, method, path, body=None, **query):
+        """The body of a successful answer. Any other must be a 503 that says when to retry, or none."""
+        try:
+            reply = await self.apis[node].ledger(ledger).call(method, path, body, **query)
+        except (aiohttp.ClientError, TimeoutError):
+            self.counts["requests with no answer"] += 1
+            return None
+        if reply.status < 300:
+            return reply.body
+        self.counts[f"answers of {reply.status}"] += 1
+        if reply.status != 503 or "Retry-After" not in reply.headers:
+            self.violations.append(f"node {node} answered {reply.status} to {method} {path}: {reply.body}")
+        return None
+
+    async def check(self, node, ledger, user, revoked_at):
+        answer = await self.ask(node, ledger, "GET", "check", principal=user, action="read", resource="doc")
+        if answer is not None:
+            self.counts["checks after a revoke"] += 1
+            if answer["allowed"] or answer["position"] < revoked_at:
+                self.violations.append(f"node {node}, after {ledger}'s revoke at {revoked_at}: {answer}")
+
+    async def _write(self, ledger, writer):
+        for turn in itertools.count():
+            if self.stopping:
+                return
+            users = [f"user:{writer}-{turn}-{n}" for n in range(self.random.choice((1, 1, 5)))]
+            await self._submit(ledger, [granted("ann", "doc", u, "read", id=f"grant {u}") for u in users])
+            position = await self._submit(ledger, [revoked("ann", "doc", u, id=f"revoke {u}") for u in users])
+            self.revoked[ledger].append((users[-1], position))
+            await asyncio.gather(*(self.check(n, ledger, users[-1], position) for n in range(len(self.apis))))
+
+    async def _submit(self, ledger, events):
+        while True:
+            await asyncio.sleep(PAUSE_SECONDS)
+            node = self.random.randrange(len(self.apis))
+            if (answer := await self.ask(node, ledger, "POST", "events", events)) is not None:
+                break
+            self.counts["submissions sent again"] += 1
+        for event, result in zip(events, answer["results"], strict=True):
+            self.acknowledged[ledger][event["id"]] = result["position"]
+            if result["outcome"] != "applied":
+                self.violations.append(f"{ledger}: {event['id']} was answered with {result}")
+        self.appends[node, ledger] += 1
+        return result["position"]
+
+    async def _keep_checking(self, node):
+        while not self.stopping:
+            await asyncio.sleep(PAUSE_SECONDS)
+            ledger = self.random.choice(LEDGERS)
+            if self.revoked[ledger]:
+                await self.check(node, ledger, *self.revoked[ledger][-1])
+            if self.random.random() < 0.1 and (note := await self.ask(node, ledger, "GET", "log/checkpoint")):
+                self.checkpoints[ledger].add(note)

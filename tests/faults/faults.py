@@ -1,0 +1,182 @@
+"""The faults. Each does its damage under the clients' load, and puts right only what an operator would."""
+
+import asyncio
+import os
+import random
+import signal
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+
+import aiohttp
+
+from ledger.store import log
+from tests.faults.clients import LEDGERS, Clients
+from tests.faults.stage import FAKETIME, Stage, pull_the_plug
+from tests.support.postgres import connected
+from tests.support.processes import eventually, is_alive
+
+
+@dataclass
+class Scene:
+    stage: Stage
+    clients: Clients
+    random: random.Random
+
+    def any_node(self):
+        return self.random.choice(self.stage.nodes)
+
+    async def linger(self):
+        await asyncio.sleep(self.random.uniform(0, 0.5))
+
+    async def readiness(self, number):
+        with suppress(aiohttp.ClientError, TimeoutError):
+            return await self.clients.apis[number].call("GET", "/readyz")
+
+    async def appends_through(self, numbers):
+        """Wait until each of these nodes has acknowledged two more appends to every ledger."""
+        appends = self.clients.appends
+        before = {(number, name): appends[number, name] for number in numbers for name in LEDGERS}
+        await eventually(lambda: all(appends[key] > count + 1 for key, count in before.items()))
+
+    async def recovery(self):
+        numbers = range(len(self.stage.nodes))
+        await self.appends_through(numbers)
+        for number in numbers:
+
+            async def is_ready(number=number):
+                return (reply := await self.readiness(number)) and reply.status == 200
+
+            await eventually(is_ready)
+
+
+async def kill_node(scene):
+    node = scene.any_node()
+    children = node.children()
+    await node.stop(signal.SIGKILL)
+    await eventually(lambda: not any(map(is_alive, children)))
+    await scene.linger()
+    await node.start().listening()
+
+
+async def terminate_node(scene):
+    node = scene.any_node()
+    assert await node.stop() == 0, node.output
+    await node.start().listening()
+
+
+async def kill_worker_or_projector(scene):
+    node = scene.any_node()
+    pid = scene.random.choice(sorted(await eventually(node.children)))
+    os.kill(pid, signal.SIGKILL)
+    await eventually(lambda: not is_alive(pid))
+
+
+async def kill_postgres(scene):
+    """Only the postmaster, so its backends live on for a moment."""
+    await scene.stage.primary.stop(signal.SIGKILL)
+    await scene.linger()
+    await scene.stage.primary.start()
+
+
+async def cut_before_commit(scene):
+    await _cut(scene, after=False)
+
+
+async def cut_between_commit_and_reply(scene):
+    await _cut(scene, after=True)
+
+
+async def fail_over_to_synchronous_standby(scene):
+    await pull_the_plug(scene.stage.primary)
+    await scene.linger()
+    await scene.stage.fail_over()
+
+
+async def fail_over_to_stale_standby(scene):
+    """The hard case: one node alone knows of the lost commits, and is the last to reach the new server."""
+    stage, numbers = scene.stage, range(len(scene.stage.nodes))
+    knowing = scene.random.choice(numbers)
+    others = [stage.nodes[number] for number in numbers if number != knowing]
+    for node in others:
+        node.connect([None, None])
+    stale = await stage.disks.standby(stage.primary, synchronous_standby_names="")
+    await stale.stop()
+    await scene.appends_through([knowing])
+    await pull_the_plug(stage.primary)
+    await stale.start()
+    await stale.promote()
+    heads = await _heads(stale)
+    for node in others:
+        node.connect([stale, None])
+    await asyncio.sleep(1)
+    stage.nodes[knowing].connect([stale, None])
+
+    for number in numbers:
+
+        async def has_halted(number=number):
+            reply = await scene.readiness(number)
+            return reply and reply.status == 503 and "has stopped appending" in reply.detail
+
+        await eventually(has_halted)
+    await asyncio.sleep(0.5)
+    assert await _heads(stale) == heads, "a node has signed a second history"
+
+    # The operator's way out: the real primary comes back, and the nodes are restarted.
+    await stale.stop(signal.SIGQUIT)
+    stage.disks.scrap(stale.data)
+    await stage.primary.start()
+    stage.connect()
+    await asyncio.gather(*(node.restart() for node in stage.nodes))
+
+
+async def fill_disk(scene):
+    """PostgreSQL either fails the appends or, if it is the WAL that finds no room, stops."""
+    primary, counts = scene.stage.primary, scene.clients.counts
+    ballast, refused = primary.data / "ballast", counts["submissions sent again"]
+    with ballast.open("wb", buffering=0) as file:
+
+        def has_refused():
+            with suppress(OSError):  # Whatever room PostgreSQL makes is taken again.
+                free = os.statvfs(ballast)
+                os.posix_fallocate(file.fileno(), ballast.stat().st_size, free.f_bavail * free.f_frsize)
+            return counts["submissions sent again"] > refused + 10
+
+        await eventually(has_refused)
+    ballast.unlink()
+    await primary.start()
+    assert b"No space left on device" in primary.log.read_bytes()
+
+
+async def step_clock_back(scene):
+    number = scene.random.randrange(len(scene.stage.nodes))
+    node = scene.stage.nodes[number]
+    node.step_clock_back(scene.random.choice((5, 60, 3600)))
+
+    async def has_stepped():
+        reply = await scene.readiness(number)
+        behind = reply and datetime.now(UTC) - parsedate_to_datetime(reply.headers["Date"])
+        return behind and behind.total_seconds() >= node.seconds_behind
+
+    await eventually(has_stepped)
+
+
+def possible_faults(stage):
+    """A full disk needs the right to mount a tmpfs, and a clock of one's own needs libfaketime."""
+    always = [
+        *(kill_node, terminate_node, kill_worker_or_projector, kill_postgres),
+        *(cut_before_commit, cut_between_commit_and_reply),
+        *(fail_over_to_synchronous_standby, fail_over_to_stale_standby),
+    ]
+    return always + [fill_disk] * bool(stage.disks.mounts) + [step_clock_back] * bool(FAKETIME)
+
+
+async def _cut(scene, after):
+    proxy = scene.any_node().proxies[scene.stage.hosts.index(scene.stage.primary)]
+    await proxy.cut_next_commit(after=after)
+
+
+async def _heads(server):
+    async with connected(server.url) as connection:
+        return await log.read_heads(connection, ["system", *LEDGERS])

@@ -1,0 +1,108 @@
+"""One run: seeded faults under load, and then an audit of the log against what the clients were told."""
+
+import asyncio
+import random
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+import aiohttp
+
+from ledger.model.entries import decode_entry
+from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.merkle import Frontier, leaf_hash
+from ledger.proofs.note import Verifier
+from ledger.store import log
+from tests.faults.clients import LEDGERS, Clients
+from tests.faults.faults import Scene, possible_faults
+from tests.faults.stage import staged
+from tests.support.postgres import connected
+from tests.support.processes import eventually, run_command
+
+FAULT_SECONDS = 180  # For each fault and the recovery from it, on a machine that may be very busy.
+
+
+@dataclass
+class Report:
+    faults: Counter = field(default_factory=Counter)
+    counts: Counter = field(default_factory=Counter)
+    violations: list = field(default_factory=list)
+
+
+async def run(*, faults, nodes, seed, say=print):
+    """The faults come in shuffled rounds of one of each kind. With None, there is one round."""
+    timeout = aiohttp.ClientTimeout(total=10)
+    async with staged(nodes) as stage, aiohttp.ClientSession(timeout=timeout) as session:
+        clients = Clients(session, stage.nodes, seed)
+        scene = Scene(stage, clients, random.Random(seed))
+        report = Report(counts=clients.counts, violations=clients.violations)
+        await clients.begin()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(clients.run())
+                await _inflict(scene, faults, report, say)
+                clients.stopping = True
+        except BaseException:
+            for number, node in enumerate(stage.nodes):
+                say(f"The end of node {number}'s log:\n{node.output[-4000:]}")
+            raise
+        for name in LEDGERS:
+            await _audit(stage, clients, name)
+        for number, node in enumerate(stage.nodes):
+            for line in node.output.splitlines():
+                if "Traceback" in line or stage.primary.password in line or clients.apis[0].token in line:
+                    report.violations.append(f"node {number} logged a traceback or a secret: {line}")
+        return report
+
+
+async def _inflict(scene, count, report, say):
+    kinds, round = possible_faults(scene.stage), []
+    await scene.recovery()
+    for number in range(1, (count or len(kinds)) + 1):
+        round = round or scene.random.sample(kinds, len(kinds))
+        fault, began = round.pop(), time.monotonic()
+        async with asyncio.timeout(FAULT_SECONDS):
+            await fault(scene)
+            await scene.recovery()
+        report.faults[name := fault.__name__.replace("_", " ")] += 1
+        say(f"{number:4}  {name}: recovered after {time.monotonic() - began:.1f} s")
+
+
+async def _audit(stage, clients, name):
+    api, violations, acknowledged = (
+        clients.apis[0].ledger(name),
+        clients.violations,
+        clients.acknowledged[name],
+    )
+    async with connected(stage.primary.url) as connection:
+        stored = await log.read_entries(connection, name, 0, 1 << 62)
+    entries = [decode_entry(data) for data in stored]
+
+    found = [(entry.event.id, entry.position) for entry in entries if entry.event.id is not None]
+    lost, extra = acknowledged.items() - set(found), set(found) - acknowledged.items()
+    clients.counts.update(
+        {"events acknowledged": len(acknowledged), "events lost": len(lost), "events repeated": len(extra)}
+    )
+    violations += [f"{name}: {id} was acknowledged at {position}, and is not there" for id, position in lost]
+    violations += [f"{name}: {id} is at {position}, which nobody was told" for id, position in extra]
+    if [entry.position for entry in entries] != list(range(len(entries))):
+        violations.append(f"{name}: the positions have a gap")
+    if (times := [entry.recorded_at for entry in entries]) != sorted(times):
+        violations.append(f"{name}: recorded_at goes back")
+
+    key, tree = Verifier.parse((await api.get())["vkey"]), Frontier()
+    for seen in sorted(
+        (open_checkpoint(note, key) for note in clients.checkpoints[name]), key=lambda c: c.size
+    ):
+        tree.extend([leaf_hash(data) for data in stored[tree.size : seen.size]])
+        clients.counts["checkpoints compared"] += 1
+        if (tree.size, tree.root()) != (seen.size, seen.root):
+            violations.append(f"{name}: a checkpoint of size {seen.size} is of another history")
+
+    async def is_projected():
+        return all(each["live"]["lag"] == 0 for each in (await api.get("projections"))["projections"])
+
+    await eventually(is_projected)
+    verified = await run_command("verify", "--ledger", name, "--url", api.url, "--token", api.token)
+    if verified.status != 0:
+        violations.append(f"{name}: verify failed: {verified.out}{verified.err}")
