@@ -24,7 +24,7 @@ def demo(
         int | None, typer.Option(min=0, max=65535, help=f"[default: {DEFAULT_PORT}, or else a free one]")
     ] = None,
 ) -> None:
-    """Try it out: run the service with an example, until Ctrl-C. Nothing is kept."""
+    """Run the service with an example, until Ctrl-C. Nothing is kept."""
     logs = Logs("text", "warning")
     start_logging(logs, "demo")
     with tempfile.TemporaryDirectory(prefix="acl-demo-") as scratch:

@@ -42,7 +42,7 @@ def check(
     token: TokenFlag = None,
     data_dir: DataDirFlag = None,
 ) -> None:
-    """May this user do this? Exit with 0 if so, and with 1 if not."""
+    """May this user do this? Exit with 0 if so, else with 1."""
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
     with connect(url, token, data_dir) as client:
         decision = client.ledger(name).request(

@@ -154,7 +154,7 @@ def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
         _grant("iris", "/handbook/security-policy-v2", "chloe", "write", note="SEC-11: please review"),
     ]
     yield 49, THU, [_grant("hugo", "/finance/forecast", "ben", "read")]
-    yield 50, WED, [_do("chloe", "resource.updated", "/handbook/security-policy-v2")]
+    yield 50, WED, [_create("system", "/old-file-server", note="IT-63: migrated, owner unknown")]
 # fmt: on
 
 
