@@ -42,10 +42,11 @@ _ERRORS = {
     415: "The body has the wrong media type.",
     422: "The input is invalid. Nothing was logged.",
     429: "The node is too busy. Nothing was logged; try again after `Retry-After`.",
+    431: "The headers are too long.",
     503: "No trustworthy answer can be given now. A write may have been logged; send it again with its id.",
 }
 _NOT_FOR_GET = {408, 409, 415}
-_NOT_FOR_AUTHZEN = {409, 415, 422}
+_NOT_FOR_AUTHZEN = {409, 415, 422, 431}
 
 
 def handler_for(routes: Sequence[Route]) -> Handler:
@@ -187,7 +188,7 @@ def _open_routes() -> dict[str, Json]:
             "operationId": id,
             "tags": ["open"],
             "summary": summary,
-            "security": [],
+            "security": [{}],
             "parameters": _path_parameters(path),
             "responses": {"200": _response("The answer.", media_type, schema)}
             | {str(status): _problem(status) for status in failures},
@@ -195,13 +196,19 @@ def _open_routes() -> dict[str, Json]:
         return {path: {"get": operation}}
 
     anything, discovery = {"type": "object"}, authzen.WELL_KNOWN + LEDGER
-    return (
+    paths = (
         get("/healthz", "alive", "Is the process alive?", JSON, anything)
         | get("/readyz", "ready", "Is the node able to serve?", JSON, anything, 503)
         | get("/metrics", "metrics", "Metrics for Prometheus.", TEXT, _STRING)
         | get("/openapi.json", "openapi", "This document.", JSON, anything)
         | get(discovery, "discover_pdp", "A ledger's AuthZEN endpoints.", JSON, _Type(PdpMetadata), 404)
     )
+    for path in ("/readyz", "/metrics"):
+        paths[path]["get"]["description"] = (
+            "It names ledgers only to an unbound token with the scope `audit`."
+        )
+        paths[path]["get"]["security"] = [{}, {"token": ["audit"]}]
+    return paths
 
 
 def _make_schemas(paths: Json) -> Json:

@@ -78,7 +78,7 @@ def test_names_are_fit_for_a_generated_client(document):
 async def test_a_route_needs_a_token_if_and_only_if_the_document_says_so(api, document):
     for (method, path), operation in operations(document).items():
         reply = await api.using(None).call(method, re.sub(r"\{\w+\}", "system", path))
-        assert reply.status == (401 if operation["security"] else 200), path
+        assert reply.status == (200 if {} in operation["security"] else 401), path
 
 
 def realistic(value, chance):
