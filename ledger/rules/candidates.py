@@ -1,6 +1,6 @@
 """The users and resources that are worth a check, found by index. No rule is decided here."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from heapq import heapify, heappop
 
 from ledger.model.facts import View
@@ -38,17 +38,12 @@ def possible_resources(policy: Policy, who: Subject, action: str, under: str | N
     return {id for id in found if not is_named_principal(id)}
 
 
-def page(
-    candidates: Iterable[str], confirm: Callable[[str], bool], after: str | None, limit: int | None
-) -> list[str]:
-    """The first candidates past `after`, in order, that are confirmed. The rest is left unsorted."""
+def in_order(candidates: Iterable[str], after: str | None) -> Iterator[str]:
+    """The candidates past `after`. Only as many are sorted as are taken."""
     waiting = list(candidates) if after is None else [name for name in candidates if name > after]
     heapify(waiting)
-    found: list[str] = []
-    while waiting and len(found) != limit:
-        if confirm(name := heappop(waiting)):
-            found.append(name)
-    return found
+    while waiting:
+        yield heappop(waiting)
 
 
 def _held_from_above(who: Subject, id: str) -> bool:

@@ -1,6 +1,8 @@
 """A rule set as the rest of the ledger uses it. Every answer comes from the same few functions."""
 
-from collections.abc import Mapping
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
+from itertools import islice
 from typing import Protocol
 
 from ledger.model.events import Event
@@ -102,7 +104,8 @@ class RuleSet:
         def confirm(user: str) -> bool:
             return self._decide(Subject(view, user, shared), action, resource, kind).allowed
 
-        return candidates.page(self.possible_users(view, resource, action), confirm, after, limit)
+        users = candidates.in_order(self.possible_users(view, resource, action), after)
+        return list(islice(filter(confirm, users), limit))
 
     def what(
         self,
@@ -114,18 +117,27 @@ class RuleSet:
         kind: str | None = None,
         after: str | None = None,
         limit: int | None = None,
+        among: Sequence[str] | None = None,
+        only: Callable[[str], bool] = bool,
     ) -> list[str]:
-        """The resources, of `kind` if one is given, that `check` allows, in order."""
+        """The resources that `check` allows and `only` accepts, of `kind` if one is given, in order.
+
+        Whoever has the sorted `possible_resources` from an earlier page can pass them as `among`.
+        """
         who = Subject(view, principal)
 
         def confirm(id: str) -> bool:
             if kind is not None and ((node := view.node(id)) is None or node.kind != kind):
                 return False
-            return self._decide(who, action, id, None).allowed
+            return self._decide(who, action, id, None).allowed and only(id)
 
-        return candidates.page(
-            candidates.possible_resources(self._policy, who, action, under), confirm, after, limit
-        )
+        if among is None:
+            ids = candidates.in_order(candidates.possible_resources(self._policy, who, action, under), after)
+        else:
+            ids = map(
+                among.__getitem__, range(0 if after is None else bisect_right(among, after), len(among))
+            )
+        return list(islice(filter(confirm, ids), limit))
 
     def possible_users(self, view: View, resource: str, action: str) -> set[str]:
         """A superset of `who`, whatever the `kind`."""

@@ -13,10 +13,11 @@ from ledger.model.errors import Conflict
 from ledger.model.events import Event
 from ledger.service.batch import Batch, Submission
 from ledger.service.diff import Comparison, reach_of
+from ledger.service.kept import keep, kept
 from ledger.service.paging import Pager
 from ledger.service.reach import Reach
 from ledger.service.reading import Reading
-from ledger.service.scan import START, Place, keep, kept, narrowed
+from ledger.service.scan import START, Place, narrowed
 from ledger.service.survey import Survey, in_runs
 from ledger.service.tried import Patch
 from ledger.store import verified

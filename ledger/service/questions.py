@@ -6,6 +6,7 @@ from ledger.model.errors import Forbidden, Invalid, TooLarge
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.model.state import State
+from ledger.service.kept import keep, kept
 from ledger.service.paging import Pager
 from ledger.service.reading import Reading
 from ledger.service.sight import no_such
@@ -135,12 +136,30 @@ async def what(
     if under is not None and not sight.reads(under, position):
         return What([], None, position)
 
-    def answer(view: View) -> list[str]:
-        most = limit + 1 if sight.user is None else None
-        found = rules.what(view, principal, action, under=under, kind=kind, after=pager.after, limit=most)
-        return [resource for resource in found if sight.reads(resource, position)]
+    # From the second page on the candidates are kept, or a long list would cost its length for each page.
+    key = "what", reading.ledger, position, principal, action, under
 
-    return What(*pager.page(await reading.ask(position, answer), position, str), position)
+    def answer(view: View) -> tuple[list[str], list[str] | None]:
+        among = kept(key)
+        if among is None and cursor is not None:
+            among = sorted(rules.possible_resources(view, principal, action, under))
+        found = rules.what(
+            view,
+            principal,
+            action,
+            under=under,
+            kind=kind,
+            after=pager.after,
+            limit=limit + 1,
+            among=among,
+            only=lambda id: sight.reads(id, position),
+        )
+        return found, among
+
+    found, among = await reading.ask(position, answer)
+    if among is not None:
+        keep(key, among, len(among))
+    return What(*pager.page(found, position, str), position)
 
 
 def _validate(reading: Reading, asked: Check) -> None:

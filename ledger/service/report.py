@@ -11,9 +11,10 @@ from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE
 from ledger.model.points import parse_point
 from ledger.model.state import MemberChange
 from ledger.service import history
+from ledger.service.kept import keep, kept
 from ledger.service.paging import Pager
 from ledger.service.reading import Reading
-from ledger.service.scan import START, Place, Scan, batches, keep, kept, narrowed, page_of
+from ledger.service.scan import START, Place, Scan, batches, narrowed, page_of
 from ledger.service.survey import Survey, in_order, in_runs
 from ledger.service.tried import Patch
 from ledger.wire.audit import (

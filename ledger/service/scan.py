@@ -1,21 +1,17 @@
-"""Long lists that are found by going through resources in order: their pages, and what is kept between."""
+"""Long lists that are found by going through resources in order, and their pages."""
 
-import asyncio
 import time
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import AsyncGenerator, AsyncIterator, Hashable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import aclosing
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from ledger.model.names import check_name, is_named_principal
 from ledger.service.reading import Reading
 from ledger.service.survey import Survey
 
 SCAN_SECONDS = 5.0  # After this long a page is sent as it is, and its `next` goes on from there.
-KEPT_SECONDS = 60.0
-KEPT_FACTS = 1_000_000
-KEPT_LISTS = 100
 
 _FIRST_BATCH, _LARGEST_BATCH = 8, 512
 
@@ -78,29 +74,3 @@ async def page_of(scan: Scan[_Item], after: Place, limit: int) -> tuple[list[_It
                 return items, place
             after = place
     return items, None
-
-
-class _Kept(NamedTuple):
-    value: Any
-    facts: int
-    expiry: asyncio.TimerHandle
-
-
-_kept: dict[Hashable, _Kept] = {}
-
-
-def keep(key: Hashable, value: object, facts: int) -> None:
-    """Keep the groundwork of a list for its next page. What was used longest ago makes room."""
-    _drop(key)
-    while _kept and (len(_kept) >= KEPT_LISTS or facts + sum(k.facts for k in _kept.values()) > KEPT_FACTS):
-        _drop(next(iter(_kept)))
-    _kept[key] = _Kept(value, facts, asyncio.get_running_loop().call_later(KEPT_SECONDS, _drop, key))
-
-
-def kept(key: Hashable) -> Any:
-    return _kept[key].value if key in _kept else None
-
-
-def _drop(key: Hashable) -> None:
-    if key in _kept:
-        _kept.pop(key).expiry.cancel()

@@ -1,5 +1,6 @@
 import pytest
 
+from ledger.rules import candidates
 from tests.support.api import added, created, deleted, granted, revoked
 
 
@@ -104,3 +105,14 @@ async def test_all_pages_come_from_the_position_of_the_first(api):
 
     for wrong in ({"cursor": "nonsense"}, {"cursor": first["next"], "action": "write"}, {"limit": 1001}):
         assert (await ledger.call("GET", "who", **asked | wrong)).status == 422
+
+
+async def test_a_long_list_finds_its_candidates_twice_and_not_for_every_page(api, monkeypatch):
+    ledger, ids = await api.new_ledger(), [f"r{number:02}" for number in range(30)]
+    await ledger.apply(*(created("ann", id) for id in ids))
+    searches, real = [], candidates.possible_resources
+    monkeypatch.setattr(
+        candidates, "possible_resources", lambda *given: searches.append(given) or real(*given)
+    )
+    assert await ledger.pages("what", "resources", principal="user:ann", action="read", limit=4) == ids
+    assert len(searches) == 2
