@@ -1,5 +1,6 @@
 """A whole node. This is the one place that wires its parts together."""
 
+import asyncio
 import gc
 import logging
 import resource
@@ -71,13 +72,11 @@ async def serving(settings: Settings) -> AsyncIterator[Node]:
             await enter(in_background(supervise("projector", orders)))
         boards = stack.enter_context(_boards(settings.workers))
         settings = replace(settings, port=worker.port, database=urls.service, projector_database=None)
-        service = await enter(worker.running(Work(settings, name, 0, boards)))
+        first = Work(settings, name, 0, boards)
+        service = await enter(worker.running(first))
         if settings.workers > 1:
             share(worker.sockets)
-        for number in range(1, settings.workers):
-            await enter(
-                in_background(supervise(f"worker-{number}", Work(settings, name, number, boards), boards))
-            )
+            await enter(in_background(_further_workers(first)))
         stack.enter_context(_announced(data_dir, worker.local_url))
         yield Node(worker.url, service)
 
@@ -88,6 +87,12 @@ async def work(orders: Work) -> None:
     with bound(settings.host, settings.port, joining=True) as sockets:
         async with _Worker(settings, sockets).running(orders):
             await forever()
+
+
+async def _further_workers(first: Work) -> None:
+    async with asyncio.TaskGroup() as tasks:
+        for number in range(1, first.settings.workers):
+            tasks.create_task(supervise(f"worker-{number}", replace(first, number=number), first.boards))
 
 
 class _Worker:
@@ -116,7 +121,10 @@ class _Worker:
                 else None
             )
             data_dir = DataDir(Path(settings.data_dir))
-            service = await enter(running_service(db, data_dir, replica, name=orders.node, roll_db=roll_db))
+            with _sparing_the_collector():
+                service = await enter(
+                    running_service(db, data_dir, replica, name=orders.node, roll_db=roll_db)
+                )
             service.witnesses, service.oidc = self._witnesses, self._oidc
             service.public_url = settings.public_url or self.local_url
             app = create_app(service, Meter(orders.number, orders.boards))
@@ -128,7 +136,6 @@ class _Worker:
             await enter(in_background(service.patrol.run(settings.workers)))
             await enter(in_background(keep_witnessed(service)))
             await enter(in_background(keep_posting(app)))
-            gc.freeze()  # The collector need never walk what has been loaded.
             await enter(serving_http(app, self.sockets, self._tls))
             yield service
 
@@ -152,6 +159,17 @@ async def _warn(db: Database, data_dir: DataDir) -> None:
     for secret in (data_dir.signing_key, data_dir.admin_token):
         if secret.exists() and secret.stat().st_mode & 0o077:
             logger.warning("other users may be able to read %s; give it the mode 0600", secret)
+
+
+@contextmanager
+def _sparing_the_collector() -> Iterator[None]:
+    """What is loaded has no cycles, so the collector need walk it neither now nor later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -12,16 +12,16 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 async def until_signalled(work: Coroutine[Any, Any, object]) -> None:
     """Run `work`, and cancel it at the first signal to stop. No later one cuts its clean-up short."""
     loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
-    asked = asyncio.Event()
 
-    def stop() -> None:
-        if not asked.is_set():
-            asked.set()
-            task.cancel()
+    def stop(*_: object) -> None:
+        for number in STOP_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        if not task.done():
+            loop.call_soon_threadsafe(task.cancel)
 
     for number in STOP_SIGNALS:
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-            loop.add_signal_handler(number, stop)
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+            signal.signal(number, stop)
     with suppress(asyncio.CancelledError):
         await task
 

@@ -9,7 +9,7 @@ A snapshot only saves time. One that fails any check is ignored, and the log is 
 
 import asyncio
 import logging
-import os
+import threading
 import zlib
 from collections.abc import Iterator
 from hashlib import sha256
@@ -26,6 +26,7 @@ from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Signer, Verifier, open_note, sign_note
 from ledger.store import log
 from ledger.store.database import Connection
+from ledger.store.files import sync
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ HEADING = "acl-ledger snapshot 1"  # Change the number with any field of the sta
 _LENGTH_BYTES = 4
 _NODES_AT_ONCE = 2000  # Encoding holds the interpreter's lock, even in a thread.
 
+_writing = threading.Lock()  # A thread writes on after its `save` has been cancelled.
 _encode = msgspec.msgpack.encode
 _decode = msgspec.msgpack.decode
 
@@ -97,15 +99,14 @@ def _write(path: Path, signer: Signer, body: bytes, nodes: list[Node]) -> None:
     packed = b"".join([*(packer.compress(_framed(part)) for part in _parts(body, nodes)), packer.flush()])
     path.parent.mkdir(mode=0o700, exist_ok=True)
     draft = path.with_name(f".{path.name}.new")
-    try:
-        draft.touch(mode=0o600)
-        with draft.open("wb") as file:
-            file.writelines([_framed(sign_note(signer, _text(signer.verifier, packed))), packed])
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with _writing:
+        try:
+            draft.touch(mode=0o600)
+            draft.write_bytes(_framed(sign_note(signer, _text(signer.verifier, packed))) + packed)
+            sync(draft)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def _parts(body: bytes, nodes: list[Node]) -> Iterator[bytes]:
