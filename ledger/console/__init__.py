@@ -21,9 +21,9 @@ def add_console(app: web.Application) -> None:
     get("/", serving.guarded(doors.front))
     get("/ledgers", serving.guarded(doors.ledgers))
     for page in PAGES:
-        path = f"{ledger}/{page.path}".rstrip("/")
-        get(path, serving.guarded(partial(serving.show, page)))
+        get(f"{ledger}/{page.path}".rstrip("/"), serving.guarded(partial(serving.show, page)))
         if page.table is not None:
-            get(f"{ledger}/{page.path or 'activity'}.csv", serving.guarded(partial(serving.send_table, page)))
+            send_table = serving.guarded(partial(serving.send_table, page))
+            get(f"{ledger}/{page.path or 'activity'}.csv", send_table, allow_head=False)
     get(f"{ledger}/entry/{{file}}", serving.guarded(partial(serving.send_file, entry.PAGE, entry.file)))
     get(f"{ledger}/{{other:.*}}", serving.guarded(serving.no_page))

@@ -77,6 +77,10 @@ class Bar(NamedTuple):
     width: float
     blocks: list[tuple[str, float, float]]
 
+    @property
+    def trouble(self) -> str:
+        return "flagged" if self.bucket.flagged else "refused" if self.bucket.refused else ""
+
 
 class Chart(NamedTuple):
     step: Step

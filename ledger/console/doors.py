@@ -5,6 +5,7 @@ from urllib.parse import parse_qsl
 
 from aiohttp import web
 
+from ledger.api.bodies import read_body
 from ledger.api.call import SERVICE
 from ledger.console import sessions
 from ledger.console.serving import framed, redirect, signed_in
@@ -29,7 +30,7 @@ async def sign_in(request: web.Request) -> web.Response:
     sessions.require_own_form(request)
     if request.content_length is None or request.content_length > MAX_FORM_BYTES:
         raise TooLarge(f"the form must state a length of at most {MAX_FORM_BYTES:,} bytes")
-    form = dict(parse_qsl((await request.read()).decode(errors="replace")))
+    form = dict(parse_qsl((await read_body(request)).decode(errors="replace")))
     return await _enter(request, form.get("token", "").strip(), form.get("next", ""))
 
 

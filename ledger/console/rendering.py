@@ -12,7 +12,7 @@ from ledger.api.responses import HEADERS as API_HEADERS
 from ledger.console import moments, routes
 from ledger.formats.sentences import Name, sentence_parts
 from ledger.model.entries import Outcome
-from ledger.model.events import EVENT_TYPES
+from ledger.model.events import EVENT_TYPES, type_of
 
 HEADERS = API_HEADERS | {
     "Content-Security-Policy": (
@@ -52,6 +52,11 @@ def _legible(text: object) -> str:
     return _UNSEEN.sub(lambda found: f"[U+{ord(found[0]):04X}]", str(text))
 
 
+def _elided(name: str) -> str:
+    """Both ends are kept, since long ids tend to differ at the last."""
+    return name if len(name) <= 100 else f"{name[:45]}…{name[-45:]}"
+
+
 def _plainly(error: object) -> str:
     """A message of the service as a sentence, without the name of a header or a field that no form has."""
     text = re.sub(
@@ -82,6 +87,7 @@ _templates.filters |= {
     "ago": moments.ago,
     "counted": _counted,
     "day": moments.day,
+    "elided": _elided,
     "legible": _legible,
     "minute": moments.minute,
     "number": "{:,}".format,
@@ -90,6 +96,7 @@ _templates.filters |= {
     "sentence_parts": sentence_parts,
     "short": lambda id: _legible(Name(id).short),
     "step_parts": routes.step_parts,
+    "type_of": type_of,
     "typed": moments.as_typed,
     "within": _within,
 }

@@ -36,6 +36,12 @@ class Route:
     granted: int | None
     ends: list[Explained] = field(default_factory=list)
 
+    @property
+    def placed(self) -> int | None:
+        """The last position that hung the resource below the grant, if it came after the grant."""
+        last = max((step.position for step in self.ends[0].steps if step.rule == "parent"), default=0)
+        return last if last > (self.granted or 0) else None
+
 
 def route_of(explained: Explained) -> tuple[Hop, ...]:
     hops = _hops(explained, explained.steps)
@@ -90,10 +96,11 @@ def _hops(explained: Explained, steps: Iterable[Step]) -> tuple[Hop, ...]:
     for step in steps:
         here = hops[-1].id if hops else explained.user
         if step.rule == "hidden":
-            hops.append(Hop("hidden", "", HIDDEN))
+            hops.append(Hop("hidden", "…", HIDDEN))
         elif step.rule in (*_WORDS, *_DECIDING) and step.resource is not None:
             if (start := step.principal or step.parent or here) != here:
-                hops.append(Hop("join", "part of" if start in (AUTHENTICATED, EVERYONE) else "and", start))
+                words = "part of" if start in (AUTHENTICATED, EVERYONE) else "…" if here == HIDDEN else "and"
+                hops.append(Hop("join", words, start))
             hops.append(Hop(step.rule, _words(step, explained.rights.get(step, ())), step.resource))
     return tuple(hop for _, run in groupby(hops, lambda hop: hop.rule) for hop in _shortened(list(run)))
 

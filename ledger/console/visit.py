@@ -111,6 +111,13 @@ class Visit:
             return "resource"
         return "folder" if node.kind == "folder" or (self.user is None and state.children(id)) else "resource"
 
+    def name_of(self, id: str) -> str | None:
+        """What it is called, if the present can vouch for that at the page's time."""
+        node, position = self.reading.ledger.state.node(id), self.survey.position
+        if node is None or node.name is None or node.changed > position:
+            return None
+        return node.name if self.reading.sight.reads(id, position) else None
+
     def home_of(self, id: str) -> str | None:
         """The page that a name leads to, if the token may open it."""
         if id in (names.AUTHENTICATED, names.EVERYONE):

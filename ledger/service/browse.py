@@ -264,6 +264,16 @@ async def _select(
     def passes(view: View, id: str) -> bool:
         return (node := view.node(id)) is not None and wanted(view, node) and _sees(survey, id)
 
+    state = survey.reading.ledger.state
+    if survey.position < state.head.changed:
+        # Loading the past is slow, and the present is a good guess at what to load first.
+        likely: list[str] = []
+        unlikely: list[str] = []
+        async for some in in_runs(ids):
+            for id in some:
+                (likely if (node := state.node(id)) is None or wanted(state, node) else unlikely).append(id)
+        ids = likely + unlikely
+
     found: list[str] = []
     deadline = time.monotonic() + seconds
     async for some in in_runs(ids):

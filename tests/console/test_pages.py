@@ -1,10 +1,17 @@
 """What the pages say about the demo's year."""
 
+from datetime import UTC, datetime, timedelta
+
+import aiohttp
 import pytest
 
 from ledger.console import visit
+from ledger.model.errors import Unavailable
 from ledger.proofs.note import Verifier
 from ledger.proofs.receipt import check_receipts
+from ledger.service import history
+from ledger.store.guards import GuardAudit
+from ledger.wire.witnesses import WitnessInfo
 from projections import builds
 from tests.support.api import added, created, granted
 from tests.support.console import app_with_console
@@ -30,6 +37,11 @@ async def test_access_is_shown_with_its_route_and_its_grant(auditor):
         "elif in research in staff read /finance holds payroll hugo 18 Jun 2024 #138 flagged "
         "so that all can see the budget"
     ]
+
+
+async def test_a_move_that_opened_access_is_named_beside_the_grant(auditor):
+    (row,) = (await auditor.ok("access", id="/research/roadmap", at="2024-10-15", q="lena")).rows
+    assert "iris 25 Apr 2024 #109 MKT-31: Atlas launch Then moved there by ada 14 Oct 2024" in row
 
 
 async def test_the_past_is_marked_and_every_link_stays_in_it(auditor):
@@ -160,6 +172,20 @@ async def test_a_download_has_the_whole_list_and_runs_no_formula(console_node, v
     assert (len(last.rows), "1,100 of 1,100" in last.text) == (visit.PAGE_ROWS, True)
 
 
+async def test_a_download_that_fails_half_way_is_not_taken_for_whole(console_node, visitor, monkeypatch):
+    ledger, events = await console_node.api.new_ledger(), history.events
+    await ledger.apply(*(created("ann", f"{n}") for n in range(1000)))
+
+    async def first_page_only(*arguments, cursor=None, **options):
+        if cursor is not None:
+            raise Unavailable("database: gone")
+        return await events(*arguments, **options)
+
+    monkeypatch.setattr(history, "events", first_page_only)
+    with pytest.raises(aiohttp.ClientError):
+        await (await visitor(ledger)).get("timeline.csv")
+
+
 async def test_a_long_route_is_shortened(console_node, visitor):
     ledger = await console_node.api.new_ledger()
     await ledger.apply(
@@ -181,6 +207,21 @@ async def test_a_chart_takes_any_span_of_time(console_node, visitor):
             await auditor.ok(at=at)
             await auditor.get("compare", at=at)
             assert (await auditor.get("periods", id="old", at=at)).status == 200
+
+
+async def test_witnesses_and_guards_are_told_in_plain_words(console_node, auditor, monkeypatch):
+    witnesses = [
+        WitnessInfo("north", "", 200, 0, datetime.now(UTC) - timedelta(hours=3), None),
+        WitnessInfo("south", "", 0, 200, None, "it answered 500"),
+    ]
+    monkeypatch.setattr(console_node.service.witnesses, "describe", lambda ledger: witnesses)
+    monkeypatch.setattr(
+        console_node.service.patrol, "guards", GuardAudit(broken=["a trigger is off"], missing=[])
+    )
+    text = (await auditor.ok()).text
+    assert "Witnessed 3 hours ago north has cosigned up to entry 199." in text
+    assert "Not witnessed yet south has cosigned nothing. The last attempt failed: it answered 500" in text
+    assert "A guard of the log was changed A trigger is off." in text
 
 
 async def test_trouble_is_told_in_plain_words(database, tmp_path, visitor, monkeypatch):

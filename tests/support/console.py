@@ -37,7 +37,7 @@ class Page(HTMLParser):
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, attrs := dict(attrs)))
         self._in_main |= tag == "main"
-        if tag == "a" and attrs["href"].startswith("/"):
+        if tag == "a" and attrs.get("href", "").startswith("/"):
             self.links.append(attrs["href"])
         if tag == "tr" or (tag == "li" and attrs.get("class") in ("applied", "flagged", "refused")):
             self._row_start = tag, len(self._words)

@@ -85,7 +85,7 @@ async def _routes(
         "sheet": sheet,
         "count": min(len(found), MAX_EXPLAINED),
         "cut": len(found) > MAX_EXPLAINED,
-        "entries": await visit.entries(route.granted for route in sheet.items),
+        "entries": await visit.entries(at for route in sheet.items for at in (route.granted, route.placed)),
     }
 
 

@@ -24,13 +24,14 @@ async def show(visit: Visit) -> Context:
         context |= {
             "integrity": service.patrol.integrity(ledger),
             "guards": service.patrol.guards,
+            "witnesses": service.witnesses.describe(ledger),
             "projections": await builds.statuses(service.db, ledger.name),
         }
     try:
         context |= await _happenings(visit)
     except Unavailable as error:
         context |= {"no_history": error}
-    return context | {"witnesses": service.witnesses.describe(ledger)}
+    return context
 
 
 async def table(visit: Visit) -> Records:

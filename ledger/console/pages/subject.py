@@ -31,14 +31,14 @@ async def subject(visit: Visit, fill: Callable[[], Awaitable[Context]], *, outli
 
 def _tabs(visit: Visit, id: str, thing: browse.Thing | None) -> dict[str, str]:
     contents = {"contents": "Contents"} if thing and thing.inside else {}
-    access = {"access": "Who has access", "periods": "Over time", "acl": "ACL"}
+    access = {"access": "Access", "periods": "Over time", "acl": "ACL"}
     if is_user(id):
         return {
             "reach": "Can reach",
             "groups": "Groups",
             **contents,
-            "deeds": "Did",
-            "history": "Was given or lost",
+            "deeds": "What they did",
+            "history": "History",
         }
     if is_named_principal(id):
         held = access if visit.reading.ledger.state.sits_in_owner else {}
