@@ -1,5 +1,6 @@
 """`export`: history, `who` and the reports, for scripts, spreadsheets and a SIEM."""
 
+import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -121,19 +122,16 @@ def export(
         items = _items(client.ledger(ledger), source, query)
         items = chain(list(islice(items, 1)), items)  # If the service says no, nothing has been written.
         with _opened(output) as file:
-            for line in _lines(ledger, items, source.columns, format):
-                file.write(
-                    printable(line.removesuffix("\r\n")) + "\n" if file.isatty() and format == "csv" else line
-                )
+            lines = _lines(ledger, items, source.columns, format)
+            if file.isatty():
+                lines = (printable(line.rstrip("\r\n")) + "\n" for line in lines)
+            file.writelines(lines)
 
 
 def _items(remote: "Ledger", source: _List, query: dict[str, object]) -> Iterator[Any]:
     if source.page is not Who:
-        yield from (
-            item
-            for page in remote.pages(source.route, source.page, query)
-            for item in getattr(page, source.field)
-        )
+        for page in remote.pages(source.route, source.page, query):
+            yield from getattr(page, source.field)
         return
     question = {"resource": query.get("resource"), "action": query.setdefault("action", "read")}
     for page in remote.pages(source.route, Who, query):
@@ -161,6 +159,8 @@ def _opened(path: Path | None) -> Iterator[TextIO]:
     unfinished = path.with_name(f"{path.name}.part")
     try:
         with unfinished.open("w", encoding="utf-8", newline="") as file:
+            if path.exists():
+                shutil.copymode(path, unfinished)
             yield file
         unfinished.replace(path)
     finally:

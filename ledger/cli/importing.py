@@ -19,7 +19,7 @@ def import_(
     ledger: LedgerArgument,
     paths: Annotated[
         list[str],
-        typer.Argument(metavar="FILE...", help="Files, folders or archives; - is standard input."),
+        typer.Argument(metavar="FILE", help="Files, folders or archives; - is standard input."),
     ],
     format: Annotated[
         Format | None, typer.Option("--format", case_sensitive=False, help="[default: detected]")

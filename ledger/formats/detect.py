@@ -12,9 +12,11 @@ from ledger.formats.notes import BadInput, Place
 from ledger.formats.reading import Found, Reading
 from ledger.formats.reconcile import reconcile
 from ledger.formats.tables import find_header
-from ledger.formats.text import Document, read_document
+from ledger.formats.text import Document, NotText, read_document
+from ledger.model.events import LOGGED_TYPES
 
 _DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz")
+_EVENT_TYPE = re.compile(rf'"type"\s*:\s*"({"|".join(map(re.escape, LOGGED_TYPES))})"', re.IGNORECASE)
 
 
 class Input:
@@ -52,9 +54,8 @@ class Input:
                 snapshot = arvados.read(dump, reading)
             case _:
                 for format, document in self._documents:
-                    yield from (events.read_csv if format is Format.CSV else events.read_json)(
-                        document, reading
-                    )
+                    read = events.read_csv if format is Format.CSV else events.read_json
+                    yield from read(document, reading)
                 return
         if not (snapshot.items or snapshot.members or self.format is Format.ARVADOS):
             raise BadInput(Place(self.name), f"holds nothing that {self.format} writes")
@@ -70,10 +71,10 @@ def _documents(
         is_data = not file.path or file.name.lower().endswith(_DATA_SUFFIXES)
         try:
             document = read_document(file, reading.encoding, reading.notes)
-        except BadInput:
-            if is_data or b"\0" not in file.read()[:2000]:
+        except NotText:
+            if is_data:
                 raise
-            document = Document(file, "\0")
+            document = Document(file, "")
         if is_data and not document.text.strip():
             raise BadInput(file.place, "is empty")
         format = _format_of(document)
@@ -88,7 +89,7 @@ def _documents(
 def _format_of(document: Document) -> Format | None:
     start, name = document.text[:1000].lstrip(), document.file.name.lower()
     if re.match(r"\{|\[\s*[]{]", start):
-        if '"actor"' in document.text[:100_000].lower():
+        if _EVENT_TYPE.search(document.text[:100_000]):
             return Format.JSON
         if arvados_records.is_list(document):
             return Format.ARVADOS

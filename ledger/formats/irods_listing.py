@@ -20,7 +20,7 @@ from msgspec import Struct
 
 from ledger.formats.notes import BadInput, Notes, Place
 from ledger.formats.text import Document
-from ledger.model.names import quoted
+from ledger.model.names import MAX_NAME_BYTES, quoted
 
 LEVELS = (
     *("read_metadata", "read", "create_metadata", "modify_metadata", "delete_metadata"),
@@ -39,7 +39,7 @@ _FLAG = re.compile(r"\s*Inheritance\s*[-\u2013\u2014]\s*(\w*)\s*$", re.IGNORECAS
 _SUBFOLDER = re.compile(r"\s*C-\s*(/.*)", re.IGNORECASE)
 _LONG = re.compile(r"\s*\S+\s+\d+\s+\S+\s+\d+\s+\d{4}-\d\d-\d\d\.\d\d:\d\d (?:[&X? ] )?(.*)")
 _PROMPT = re.compile(
-    r"\s*(?:(?:\(\S+\) )?(?:\[[^\]]*\]|PS .*?|[^\s#]*) ?[$>%]|\[.*\]#|\S+@\S+#)(?:\s+(.*)|$)"
+    r"\s*(?:(?:\(\S+\) )?(?:\[[^\]]*\]|PS .*?|[^\s#]*) ?[$>%]|\[.*\]#|[^\s@]+@\S+#)(?:\s+(.*)|$)"
 )
 _COMMAND = re.compile(r"ils(?:\s+-\w+)*\s+(?:(/[^\s'\"]*)|(['\"])(/.*)\2)\s*(?:[|>#].*)?")
 _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
@@ -86,6 +86,8 @@ class _Parser:
             listed = self._subject()
             if listed is not None:
                 self._read_details(listed)
+                if len(listed.path) > MAX_NAME_BYTES:
+                    raise BadInput(listed.place, f"the path is over the limit of {MAX_NAME_BYTES:,} bytes")
                 if listed.has_block:
                     self.folder = listed.path
                 yield listed
@@ -165,26 +167,24 @@ class _Parser:
 
     def _read_entries(self, text: str) -> tuple[Entry, ...]:
         """Take the ACL line, and those onto which a terminal or a web page wrapped it, even mid-word."""
-        place, (entries, rest) = self._place(), _entries(text)
+        place, lines, fault = self._place(), [text], _scan(text).unread
         self.at += 1
-        ahead, fault = 0, rest
+        tail, ahead, whole = _scan(text).tail, 0, 1
         while (line := self._peek(ahead)) and self._may_go_on(line, self._peek(ahead + 1)):
-            ahead += 1
-            joined = min(f"{text} {line}", text + line, key=lambda both: len(_entries(both)[1]))
-            more, rest = _entries(joined)
-            if len(rest.split()) > 2:
+            line = min(f" {line}", line, key=lambda joined: len(_scan(tail + joined).unread))
+            _, tail, unread = _scan(tail + line)
+            if len(unread.split()) > 2 or len(unread) > MAX_NAME_BYTES:
                 break
-            text = joined
-            if not rest:
-                self.at, ahead, entries, fault = self.at + ahead, 0, more, ""
+            lines.append(line)
+            ahead += 1
+            if not unread:
+                self.at, ahead, whole, fault = self.at + ahead, 0, len(lines), ""
             elif not fault and "#" in line:
-                place, fault = Place(self.name, self.numbers[self.at + ahead - 1]), rest
+                place, fault = Place(self.name, self.numbers[self.at + ahead - 1]), unread
         if fault:
-            levels = ", ".join(_SPELLINGS)
-            raise BadInput(
-                place, f"expected NAME#ZONE:LEVEL at {quoted(fault)}, where LEVEL is one of {levels}"
-            )
-        return entries
+            cause = f"expected NAME#ZONE:LEVEL at {quoted(fault)}; the levels are {', '.join(_SPELLINGS)}"
+            raise BadInput(place, cause)
+        return _scan("".join(lines[:whole])).entries
 
     def _may_go_on(self, line: str, following: str) -> bool:
         if self.as_printed and line.startswith("  ") and line[2] != " " and not _ENTRY.match(line):
@@ -193,15 +193,20 @@ class _Parser:
         return not stands_alone and not _ACL.match(following)
 
 
+class _Scan(NamedTuple):
+    entries: tuple[Entry, ...]  # Those with which the text starts.
+    tail: str  # The text from the last of them on.
+    unread: str  # The text after it.
+
+
 @lru_cache(maxsize=4096)
-def _entries(text: str) -> tuple[tuple[Entry, ...], str]:
-    """The entries with which the text starts, and the rest of it."""
-    entries, at = [], 0
+def _scan(text: str) -> _Scan:
+    entries, last, at = [], 0, 0
     while found := _ENTRY.match(text, at):
-        if level := _SPELLINGS["_".join(found[3].lower().split())]:
+        if level := _SPELLINGS.get("_".join(found[3].lower().split())):
             entries.append(Entry(found[2], bool(found[1]), level))
-        at = found.end()
-    return tuple(entries), text[at:].strip()
+        last, at = found.span()
+    return _Scan(tuple(entries), text[last:], text[at:].strip())
 
 
 def _is_physical_path(line: str) -> bool:

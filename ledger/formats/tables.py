@@ -15,7 +15,7 @@ MAX_CELL_CHARACTERS = 16 * 2**20
 MAX_LINES_ABOVE_HEADER = 100
 
 _SEPARATORS = ",;\t|"
-_LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
+_LINE = re.compile(r"[^\r\n]*(?:\r{0,2}\n|\r)|[^\r\n]+")
 
 
 def field_name(heading: str) -> str:

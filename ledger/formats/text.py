@@ -37,6 +37,10 @@ _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _MAX_SAMPLED_WORDS = 2000
 
 
+class NotText(BadInput):
+    """The file is binary."""
+
+
 class Document(NamedTuple):
     file: File
     text: str
@@ -106,7 +110,7 @@ def _past_white(text: str, at: int) -> int:
 
 
 def _with_newlines(text: str) -> str:
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    return re.sub(r"\r{1,2}\n|\r", "\n", text) if "\r" in text else text
 
 
 def _evident_encoding(data: bytes) -> str | None:
@@ -124,6 +128,8 @@ def _evident_encoding(data: bytes) -> str | None:
 
 def _code_page(file: File, data: bytes, notes: Notes) -> str:
     """A wrong guess would log a wrong name for ever, so a page is taken only if every word fits it."""
+    if b"\0" in data[:2000]:
+        raise NotText(file.place, "is not text")
     found = (word for word in _WORD.finditer(data) if not word[0].isascii())
     words = [word[0] for word in islice(found, _MAX_SAMPLED_WORDS)]
     strays = [word for word in words if _as_read(word, "utf-8") is None]

@@ -39,7 +39,7 @@ def sample():
             {"uuid": LAB, "owner_uuid": ROOT, "name": "Lab", "group_class": "role"},
         ],
         "collection": [
-            {"uuid": SCANS, "owner_uuid": RAW, "name": "Scans", "properties": {"token": "SECRET"}},
+            {"uuid": SCANS, "owner_uuid": RAW, "name": "Scans", "properties": {"actor": "SECRET"}},
             {"uuid": PAPER, "owner_uuid": BEN, "name": "Paper\ndraft"},
         ],
         "link": [

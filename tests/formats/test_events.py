@@ -211,6 +211,7 @@ def test_the_files_of_a_folder_are_read_in_natural_order(ledger, tmp_path):
     write(tmp_path / "day2.jsonl", lines(CREATE, GRANT))
     write(tmp_path / "day10.json", REVOKE)
     write(tmp_path / "README", "About these files")
+    write(tmp_path / "logo.png", b"\x89PNG\r\n\x1a\n\0 and more")
     imported = import_into(ledger, tmp_path)
     assert imported.events[-1] == "permission.revoked doc user:ben"
-    assert "README: skipped a file of no known format" in imported.warnings
+    assert "README: skipped a file of no known format (2 in all)" in imported.warnings

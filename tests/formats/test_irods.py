@@ -240,7 +240,7 @@ def test_an_acl_too_long_for_one_entry_imports(ledger, load):
     )
     load(text)
     assert len(rows(ledger, "/lab/all")) == len(rows(ledger, "/lab/all/a")) == 1500
-    assert load(text).events == []
+    assert load(wrapped(80)(text)).events == []
 
 
 @pytest.mark.parametrize(
