@@ -1,9 +1,8 @@
 """How a command finds the service, and the flags that such commands share."""
 
 import ipaddress
-import re
 import sys
-from datetime import UTC, datetime, time
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from urllib.parse import urlsplit
@@ -11,16 +10,13 @@ from urllib.parse import urlsplit
 import typer
 
 from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, data_dir_or_default
-from ledger.model.errors import Invalid, Unauthenticated
-from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, quoted
-from ledger.model.points import Point, parse_point
-from ledger.model.validation import in_utc
+from ledger.model.errors import Unauthenticated
+from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM
+from ledger.model.points import DATE, Point, parse_point, typed_time
 from ledger.service.datadir import DataDir
 
 if TYPE_CHECKING:
     from ledger.client import Client
-
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 LedgerArgument = Annotated[str, typer.Argument(metavar="LEDGER", help="The ledger's name.")]
 UrlFlag = Annotated[
@@ -70,22 +66,12 @@ def moment(flag: str, text: str | None, *, start: bool = False, expected: str = 
     """A date means its end, or its `start`. Where the zone is left out it is UTC, and the user is told."""
     if text is None:
         return None
-    try:
-        if not _DATE.match(text):
-            raise ValueError
-        when = datetime.fromisoformat(text.upper())
-    except ValueError:
-        raise Invalid(
-            f"{flag}: expected {expected} such as 2026-03-01 or a time such as 2026-03-01T09:30:00Z, "
-            f"got {quoted(text)}"
-        ) from None
-    if when.tzinfo is not None:
-        return in_utc(flag, when)
-    if _DATE.fullmatch(text):
+    when = typed_time(flag, text, start=start, expected=expected)
+    if DATE.fullmatch(text := text.strip()):
         print(f"{flag} {text} means the {'start' if start else 'end'} of that day, in UTC.", file=sys.stderr)
-        return datetime.combine(when, time.min if start else time.max, UTC)
-    print(f"{flag} {when} has no time zone, and is taken as UTC.", file=sys.stderr)
-    return when.replace(tzinfo=UTC)
+    elif (typed := datetime.fromisoformat(text.upper())).tzinfo is None:
+        print(f"{flag} {typed} has no time zone, and is taken as UTC.", file=sys.stderr)
+    return when
 
 
 def as_user(name: str) -> str:

@@ -1,17 +1,11 @@
 """Points in time, as people type them and as pages show them. Everything is in UTC."""
 
-import re
 from datetime import UTC, datetime, time
 from typing import NamedTuple
 
-from ledger.model.errors import Invalid
-from ledger.model.names import quoted
-from ledger.model.points import parse_point
-from ledger.model.validation import in_utc
+from ledger.model.points import parse_point, typed_time
 from ledger.service import browse
 from ledger.service.reading import Reading
-
-_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 
 class Moment(NamedTuple):
@@ -39,22 +33,6 @@ async def moment(reading: Reading, field: str, text: str | None) -> Moment | Non
     if (when := typed_time(field, text, expected="an entry's number, a date")) >= datetime.now(UTC):
         return None
     return Moment(await reading.position(when.isoformat(), field), when, is_entry=False)
-
-
-def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a date") -> datetime:
-    """A date means its end, or its `start`."""
-    try:
-        if not _DATE.match(text := text.strip()):
-            raise ValueError
-        when = datetime.fromisoformat(text.upper())
-    except ValueError:
-        raise Invalid(
-            f"{field}: expected {expected} such as 2026-03-01 or a time such as 2026-03-01 09:30, "
-            f"got {quoted(text)}"
-        ) from None
-    if _DATE.fullmatch(text):
-        return datetime.combine(when, time.min if start else time.max, UTC)
-    return in_utc(field, when if when.tzinfo else when.replace(tzinfo=UTC))
 
 
 def as_typed(when: datetime) -> str:

@@ -1,7 +1,7 @@
 """A point in a ledger's history, as `at`, `from` and `to` name one."""
 
 import re
-from datetime import datetime
+from datetime import UTC, datetime, time
 
 import msgspec
 
@@ -10,6 +10,8 @@ from ledger.model.names import quoted
 from ledger.model.validation import in_utc
 
 Point = int | datetime
+
+DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 _POSITION = re.compile(r"[0-9]{1,19}")
 _PLUS_LOST_IN_A_URL = re.compile(r"(?<=:[0-9]{2})(\.[0-9]+)? (?=[0-9]{2}:[0-9]{2}$)")
@@ -23,9 +25,25 @@ def parse_point(field: str, text: str | int) -> Point:
 
 def parse_time(field: str, text: str, expected: str = "an RFC 3339 time") -> datetime:
     try:
-        time = msgspec.convert(_PLUS_LOST_IN_A_URL.sub(r"\1+", text), datetime)
+        when = msgspec.convert(_PLUS_LOST_IN_A_URL.sub(r"\1+", text), datetime)
     except ValueError:
         raise Invalid(
             f"{field}: expected {expected} such as 2026-03-01T09:30:00Z, got {quoted(text)}"
         ) from None
-    return in_utc(field, time)
+    return in_utc(field, when)
+
+
+def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a date") -> datetime:
+    """A time as a person types it. A date means its end, or its `start`, and no zone means UTC."""
+    try:
+        if not DATE.match(text := text.strip()):
+            raise ValueError
+        when = datetime.fromisoformat(text.upper())
+    except ValueError:
+        raise Invalid(
+            f"{field}: expected {expected} such as 2026-03-01 or a time such as 2026-03-01T09:30:00Z, "
+            f"got {quoted(text)}"
+        ) from None
+    if DATE.fullmatch(text):
+        return datetime.combine(when, time.min if start else time.max, UTC)
+    return in_utc(field, when if when.tzinfo else when.replace(tzinfo=UTC))

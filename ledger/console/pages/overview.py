@@ -3,10 +3,10 @@
 from datetime import UTC, date, datetime
 
 from ledger.console import charts
-from ledger.console.moments import typed_time
 from ledger.console.pages.timeline import latest
 from ledger.console.visit import Context, Page, Records, Visit
 from ledger.model.errors import Unavailable
+from ledger.model.points import typed_time
 from ledger.service import history
 from ledger.service.history import Filters
 from ledger.wire.history import Activity, Step

@@ -7,7 +7,6 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from ledger.console.moments import typed_time
 from ledger.console.pages.subject import subject
 from ledger.console.visit import Context, Page, Records, Visit
 from ledger.formats.history import COLUMNS
@@ -15,6 +14,7 @@ from ledger.formats.sentences import sentence
 from ledger.model.decoding import convert
 from ledger.model.events import Position
 from ledger.model.names import is_named_principal, is_user
+from ledger.model.points import typed_time
 from ledger.service import history
 from ledger.service.history import Filters
 from ledger.service.holders import pages
