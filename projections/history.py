@@ -13,7 +13,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -30,6 +30,7 @@ from projections.differences import difference_of
 from projections.projection import Projection, copy, in_pieces
 
 RUN_POSITIONS = 200  # A longer array would be compressed, and stored apart from its row.
+BATCH_POSITIONS = 500_000  # An entry adds one for each level above it, so a deep tree fills a batch early.
 ENTRY_COLUMNS = ("build", "position", "effective_at", "recorded_at", "refused", "difference")
 
 # These two take JSON, because asyncpg is several times slower at encoding arrays.
@@ -50,7 +51,14 @@ _COUNT_HOURS = """
 
 class _Run(Struct, gc=False):
     term: str
+    positions: str  # As an array's literal, which PostgreSQL reads faster than a JSON array.
+
+
+class _WayUp(NamedTuple):
+    """The positions below one container, and the same for the next one up."""
+
     positions: list[int]
+    above: "_WayUp | None"
 
 
 def _fields_among(*names: str) -> dict[type, list[str]]:
@@ -82,7 +90,8 @@ class History(Projection):
         self.entries: list[tuple[Any, ...]] = []
         self.terms: defaultdict[str, list[int]] = defaultdict(list)
         self.hours = defaultdict[int, dict[str, int]](lambda: {"applied": 0, "flagged": 0, "refused": 0})
-        self._below: dict[str, list[list[int]]] = {}  # The `below` terms of a container and all above it.
+        self._ways_up: dict[str, _WayUp] = {}
+        self._below = 0
 
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         event, position, outcome, terms = entry.event, entry.position, entry.outcome, self.terms
@@ -97,7 +106,7 @@ class History(Projection):
             if (node := view.node(id)) is not None:
                 reach.places.add(container(view, node))
         if reach.reshaped:
-            self._below.clear()
+            self._ways_up.clear()
         self._add_below(reach.places, position, view)
         stored = None if reach.difference == _NO_DIFFERENCE else _encode(reach.difference)
         self.entries.append(
@@ -109,7 +118,7 @@ class History(Projection):
     async def write(self, connection: Connection) -> None:
         await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
         runs = [
-            _Run(term, positions[start : start + RUN_POSITIONS])
+            _Run(term, "{" + _encode(positions[start : start + RUN_POSITIONS]).decode()[1:-1] + "}")
             for term, positions in self.terms.items()
             for start in range(0, len(positions), RUN_POSITIONS)
         ]
@@ -120,17 +129,24 @@ class History(Projection):
 
     def _add_below(self, places: Iterable[str | None], position: int, view: View) -> None:
         for place in places:
-            if place is None:
-                continue
-            if (above := self._below.get(place)) is None:
-                if ids := [node.id for node in lineage(view, place)]:
-                    above = self._below[place] = [self.terms["below " + id] for id in ids]
-                else:
-                    above = [self.terms["below " + place]]
-            for positions in above:
+            way = None if place is None else self._ways_up.get(place) or self._way_up(place, view)
+            while way is not None:
+                positions, way = way
                 if positions and positions[-1] == position:
                     break  # Another way up has come by here.
                 positions.append(position)
+                self._below += 1
+        self.is_full = self._below > BATCH_POSITIONS
+
+    def _way_up(self, place: str, view: View) -> _WayUp:
+        new, way = [], None
+        for node in lineage(view, place):
+            if (way := self._ways_up.get(node.id)) is not None:
+                break
+            new.append(node.id)
+        for id in reversed(new):
+            way = self._ways_up[id] = _WayUp(self.terms["below " + id], way)
+        return way or _WayUp(self.terms["below " + place], None)
 
 
 class _Reach:

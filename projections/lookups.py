@@ -1,5 +1,6 @@
 """The SQL behind a view of the past: each lookup of `View`, for many keys at once."""
 
+import asyncio
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -14,6 +15,7 @@ Lookup = Literal[
 ]
 Wanted = dict[Lookup, set[str]]
 
+TURN_ROWS = 2000  # How many are decoded before other requests get a turn.
 WHOLE = ""  # The key of the lookups that take none.
 
 
@@ -162,8 +164,10 @@ async def read_at(
     rows = await connection.fetch(
         query.at, build.id, list(keys), position, blocks_around(position, build.size)
     )
-    for key, item, value, _, _ in _periods(query, rows):
+    for count, (key, item, value, _, _) in enumerate(_periods(query, rows), 1):
         found.setdefault(key, {})[item] = value
+        if count % TURN_ROWS == 0:
+            await asyncio.sleep(0)
     return found
 
 

@@ -27,6 +27,7 @@ class Projection(ABC):
 
     def __init__(self, build: int) -> None:
         self.build = build
+        self.is_full = False  # Set it to have the batch written soon.
 
     @abstractmethod
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:

@@ -26,22 +26,29 @@ logger = logging.getLogger(__name__)
 BATCH_CHANGES = 60_000
 TURN_ENTRIES = 64  # How many are folded before other ledgers get a turn.
 RETRY_SECONDS = 0.25
+MAX_FAULTS = 4
 MAX_ERROR_CHARACTERS = 1000
 
 _T = TypeVar("_T")
 
 
 async def patiently(db: Database, work: Callable[[Connection], Awaitable[_T]]) -> _T:
-    """Do the work on a connection, again and again while the database is away."""
-    tries = 0
+    """Do the work on a connection, again and again while the database is away.
+
+    An error that is not the ledger's own has to recur to count: a dying connection takes many forms.
+    """
+    outages = faults = 0
     while True:
         try:
             async with db.connection() as connection:
                 return await work(connection)
         except Unavailable as error:
-            if (tries := tries + 1) == 2:
+            if (outages := outages + 1) == 2:
                 logger.warning("a projection is waiting: %s", error)
-            await asyncio.sleep(RETRY_SECONDS)
+        except Exception as error:
+            if isinstance(error, LedgerError) or (faults := faults + 1) == MAX_FAULTS:
+                raise
+        await asyncio.sleep(RETRY_SECONDS)
 
 
 class Track:
@@ -115,6 +122,8 @@ class Track:
                     await self._stop(build, entry.position, _described(fault))
                 if entry.position % TURN_ENTRIES == 0:
                     await asyncio.sleep(0)
+                    if any(batch.is_full for _, batch in batches):
+                        return False
         except (Tampered, CannotFold, UnreadableEntry) as error:
             position = error.position if isinstance(error, Tampered) else None
             self.failure = self.size if position is None else position, _described(error)

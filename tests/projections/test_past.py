@@ -104,6 +104,7 @@ def ring_of_links():
 async def test_a_long_path_takes_few_rounds(projected_logs, db, shape):
     ledger, resource, reachable = shape()
     await projected_logs.create("test", ledger.encoded)
+    await projected_logs.projected("test")
     rules = ledger.rules
 
     for question, expected in (

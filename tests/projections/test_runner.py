@@ -13,6 +13,7 @@ from projections.acl import Acl
 from projections.compare import compare
 from projections.history import History
 from projections.past import Past
+from projections.search import Filters, find
 from tests.support.api import created, granted
 from tests.support.histories import generate
 from tests.support.memory import MemoryLedger
@@ -170,6 +171,24 @@ async def test_a_projector_starts_from_a_snapshot_that_is_not_ahead_of_it(
     async with projecting(projector_db, snapshots=tmp_path):
         await assert_exact(logs)
     assert folded[2:] == ledger.encoded[folded_from:]  # The first two are the system ledger's.
+
+
+async def test_a_deep_tree_is_indexed_in_several_batches(logs, projector_db, db, monkeypatch):
+    monkeypatch.setattr(track, "BATCH_CHANGES", 10**6)
+    monkeypatch.setattr("projections.history.BATCH_POSITIONS", 1000)
+    ledger, written = MemoryLedger(), []
+    for level in range(200):
+        ledger.submit(created("system", f"n{level}", parent=f"n{level - 1}" if level else None))
+
+    class Watched(History):
+        async def write(self, connection):
+            written.append(len(self.entries))
+            await super().write(connection)
+
+    await logs.create("test", ledger.encoded)
+    async with projecting(projector_db, [Watched]):
+        found, _ = await find(db, "test", Filters(subtree="n49"), range(201), 1000)
+    assert (list(found), max(written)) == (list(range(50, 201)), 65)
 
 
 async def test_a_reader_waits_a_bounded_time(logs, db, encoded, monkeypatch):
