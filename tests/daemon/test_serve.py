@@ -146,6 +146,24 @@ async def test_a_lost_admin_token_is_recovered_with_the_key_and_the_log_says_so(
     assert last["note"].startswith("recover-token")
 
 
+async def test_history_comes_from_the_replica_and_checks_do_not_need_it(clusters, tmp_path):
+    primary = await clusters.primary(fsync="off")
+    standby = await clusters.standby(primary)
+    settings = Settings(data_dir=str(tmp_path), database=primary.url, replica=standby.url)
+    async with serving(settings) as node, aiohttp.ClientSession() as session:
+        ledger = await Api(session, node.url, (tmp_path / "admin.token").read_text().strip()).new_ledger()
+
+        async def is_listed():
+            return (await ledger.call("GET", "events")).status == 200
+
+        await eventually(is_listed)
+        position = await ledger.apply(created("ann", "doc"))
+        assert (await ledger.get("events"))["events"][-1]["position"] == position
+        await standby.stop()
+        assert (await ledger.call("GET", "events")).status == 503
+        assert await ledger.allows("ann", "read", "doc")
+
+
 async def test_https_is_served_with_the_given_certificate(database, tmp_path):
     pem = write_certificate(tmp_path / "tls.pem")
     settings = Settings(data_dir=str(tmp_path), database=database.service, projector=False, tls=(pem, pem))
