@@ -189,10 +189,10 @@ class _HistoryTally(_Tally):
     def take_away(self, batch: History) -> None:
         for record in batch.entries:
             self.count(-1, record[1], record)
-        for term, positions in batch.terms.items():
+        for term, positions in batch.terms():
             for position in positions:
                 self.count(-1, position, term)
-        for hour, counts in batch.hours.items():
+        for hour, counts in batch.hours().items():
             self._hours.subtract({(hour, outcome): count for outcome, count in counts.items()})
 
     def first_bad(self) -> int | None:

@@ -11,8 +11,9 @@
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import msgspec
@@ -73,7 +74,6 @@ def hour_of(time: datetime) -> int:
 
 _RESOURCE_FIELDS = _fields_among("resource", "group", "source")
 _PRINCIPAL_FIELDS = _fields_among("principal", "owner", "member", "group", "user")
-_NO_DIFFERENCE = Difference()
 _JOINED, _LEFT = (
     Difference(before=Facts(is_member=not now), after=Facts(is_member=now)) for now in (True, False)
 )
@@ -88,44 +88,68 @@ class History(Projection):
     def __init__(self, build: int) -> None:
         super().__init__(build)
         self.entries: list[tuple[Any, ...]] = []
-        self.terms: defaultdict[str, list[int]] = defaultdict(list)
-        self.hours = defaultdict[int, dict[str, int]](lambda: {"applied": 0, "flagged": 0, "refused": 0})
+        self.events: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
+        self.actors: defaultdict[str, list[int]] = defaultdict(list)
+        self.principals: defaultdict[str, list[int]] = defaultdict(list)
+        self.resources: defaultdict[str, list[int]] = defaultdict(list)
+        self.below: defaultdict[str, list[int]] = defaultdict(list)
+        self.times: list[tuple[datetime, str]] = []
         self._ways_up: dict[str, _WayUp] = {}
         self._below = 0
 
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
-        event, position, outcome, terms = entry.event, entry.position, entry.outcome, self.terms
+        event, position, outcome = entry.event, entry.position, entry.outcome
         reach = _Reach(entry, changes, view)
-        terms[f"event {events.type_of(event)} {outcome}"].append(position)
-        terms["outcome " + outcome].append(position)
-        terms["actor " + event.actor].append(position)
+        self.events[events.type_of(event), outcome].append(position)
+        self.actors[event.actor].append(position)
         for id in reach.principals:
-            terms["principal " + id].append(position)
+            self.principals[id].append(position)
         for id in reach.resources:
-            terms["resource " + id].append(position)
+            self.resources[id].append(position)
             if (node := view.node(id)) is not None:
                 reach.places.add(container(view, node))
         if reach.reshaped:
             self._ways_up.clear()
         self._add_below(reach.places, position, view)
-        stored = None if reach.difference == _NO_DIFFERENCE else _encode(reach.difference)
+        stored = None if reach.difference is None else _encode(reach.difference)
         self.entries.append(
             (self.build, position, entry.effective_at, entry.recorded_at, outcome == "refused", stored)
         )
         if position > 0:
-            self.hours[hour_of(entry.effective_at)][outcome] += 1
+            self.times.append((entry.effective_at, outcome))
 
     async def write(self, connection: Connection) -> None:
         await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
         runs = [
             _Run(term, "{" + _encode(positions[start : start + RUN_POSITIONS]).decode()[1:-1] + "}")
-            for term, positions in self.terms.items()
+            for term, positions in self.terms()
             for start in range(0, len(positions), RUN_POSITIONS)
         ]
         for piece in in_pieces(runs):
             await connection.execute(_ADD_RUNS, self.build, _encode(piece).decode())
-        hours = [{"hour": hour, **counts} for hour, counts in self.hours.items()]
+        hours = [{"hour": hour, **counts} for hour, counts in self.hours().items()]
         await connection.execute(_COUNT_HOURS, self.build, _encode(hours).decode())
+
+    def terms(self) -> Iterator[tuple[str, list[int]]]:
+        outcomes = defaultdict[str, list[int]](list)
+        for (type, outcome), positions in self.events.items():
+            outcomes[outcome] += positions
+            yield f"event {type} {outcome}", positions
+        yield from ((f"outcome {outcome}", sorted(positions)) for outcome, positions in outcomes.items())
+        by_word = {
+            "actor": self.actors,
+            "principal": self.principals,
+            "resource": self.resources,
+            "below": self.below,
+        }
+        for word, found in by_word.items():
+            yield from ((f"{word} {id}", positions) for id, positions in found.items())
+
+    def hours(self) -> dict[int, dict[str, int]]:
+        hours = defaultdict[int, dict[str, int]](lambda: {"applied": 0, "flagged": 0, "refused": 0})
+        for (time, outcome), same in groupby(self.times):  # The entries of one commit share their time.
+            hours[hour_of(time)][outcome] += len(list(same))
+        return hours
 
     def _add_below(self, places: Iterable[str | None], position: int, view: View) -> None:
         for place in places:
@@ -145,8 +169,8 @@ class History(Projection):
                 break
             new.append(node.id)
         for id in reversed(new):
-            way = self._ways_up[id] = _WayUp(self.terms["below " + id], way)
-        return way or _WayUp(self.terms["below " + place], None)
+            way = self._ways_up[id] = _WayUp(self.below[id], way)
+        return way or _WayUp(self.below[place], None)
 
 
 class _Reach:
@@ -164,7 +188,7 @@ class _Reach:
         self.principals: set[str] = set()
         self.places: set[str | None] = set()
         self.reshaped = False
-        self.difference = _NO_DIFFERENCE
+        self.difference: Difference | None = None
         named = [getattr(event, field) for field in _RESOURCE_FIELDS[type(event)]]
         subject = named[0] if named else None
         if entry.outcome == "refused":
@@ -177,7 +201,7 @@ class _Reach:
                 self.principals.add(principal)
         if subject is not None and is_named_principal(subject):
             self.principals.add(subject)
-        if isinstance(event, events.AclReplaced):
+        if type(event) is events.AclReplaced:
             self.principals.update(row.principal for row in event.acl)
 
     def _read(
@@ -206,8 +230,10 @@ class _Reach:
                 if isinstance(event, events.MemberEvent):
                     self.difference = _LEFT if change.after is None else _JOINED
                     return
-        self.difference = difference_of(nodes, rows)
-        self.difference.reached = len(changed) - (subject in changed)
+        reached = len(changed) - (subject in changed)
+        if nodes or rows or reached:
+            self.difference = difference_of(nodes, rows)
+            self.difference.reached = reached
 
     def _read_node(self, change: NodeChange, creates_it: bool, view: View) -> bool:
         """Whether this happened to the node. A principal's first mention did not."""

@@ -52,7 +52,8 @@ def fold(state: State, entry: Entry) -> list[Change]:
     except ValueError as error:
         state.undo(edit.changes)
         raise CannotFold(position, str(error)) from None
-    edit.make(HeadChange(before, Head(position, entry.recorded_at, changed, effective_at)))
+    state.head = Head(position, entry.recorded_at, changed, effective_at)
+    edit.changes.append(HeadChange(before, state.head))
     return edit.changes
 
 

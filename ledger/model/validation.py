@@ -46,13 +46,13 @@ def validate(event: Event) -> None:
     if event.occurred_at is not None:
         in_utc("occurred_at", event.occurred_at)
 
-    if isinstance(event, PermissionGranted):
+    if type(event) is PermissionGranted:
         if not event.allow and not event.deny:
             raise Invalid("allow: a grant names at least one right, in allow or in deny")
-    elif isinstance(event, PermissionRevoked):
+    elif type(event) is PermissionRevoked:
         if event.rights == ():
             raise Invalid("rights: is empty; leave it out to revoke the whole row")
-    elif isinstance(event, AclReplaced):
+    elif type(event) is AclReplaced:
         _validate_rows(event)
     elif event.if_version is not None and isinstance(event, Creation):
         raise Invalid("if_version: something that is being created has no version yet")
