@@ -17,6 +17,7 @@ HEAD_SECONDS = 10.0  # From their first byte.
 IDLE_SECONDS = 75.0  # Longer than a load balancer's usual 60, so that it is the one to close.
 
 _READ_BUFFER_BYTES = 32_768
+_CLIENTS_FAULTS = (HttpProcessingError, web.RequestPayloadError, ConnectionError)
 
 
 class Connection(web.RequestHandler):
@@ -26,7 +27,7 @@ class Connection(web.RequestHandler):
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
-            access_log=None,
+            access_log=None,  # type: ignore[arg-type]  # aiohttp documents None, but does not declare it.
             keepalive_timeout=IDLE_SECONDS,
             max_line_size=MAX_LINE_BYTES,
             max_field_size=MAX_HEADER_BYTES,
@@ -85,9 +86,7 @@ class Connection(web.RequestHandler):
 
     def log_exception(self, *args: Any, **kw: Any) -> None:
         """aiohttp also comes here when a body that nobody has asked for turns out to be malformed."""
-        if not isinstance(
-            kw.get("exc_info"), HttpProcessingError | web.RequestPayloadError | ConnectionError
-        ):
+        if not isinstance(kw.get("exc_info"), _CLIENTS_FAULTS):
             super().log_exception(*args, **kw)
 
     def abort(self) -> None:
