@@ -92,7 +92,7 @@ class Track:
             writing: list[asyncio.Task[None]] = []
             while self.failure is None:
                 batches = [(b, self.projections[b.projection](b.id)) for b in self.riders]
-                arrived = await self._fold(head, batches)
+                arrived = await self._fold(head, batches, writing)
                 await asyncio.gather(*writing)
                 writing = [tasks.create_task(self._write(*batch, self.size)) for batch in batches]
                 if arrived:
@@ -101,7 +101,9 @@ class Track:
             for build in list(self.riders):
                 await self._stop(build, *self.failure)
 
-    async def _fold(self, head: bytes, batches: list[tuple[Build, Projection]]) -> bool:
+    async def _fold(
+        self, head: bytes, batches: list[tuple[Build, Projection]], writing: list[asyncio.Task[None]]
+    ) -> bool:
         """Fill the batches, and say whether that took the track to `head`."""
         unfolded, changed = self._unfolded, 0
         failed: list[tuple[Build, Exception]] = []
@@ -118,6 +120,7 @@ class Track:
                 else:
                     changed += self._apply(entry, batches, failed)
                 while failed:
+                    await asyncio.gather(*writing)  # A write that ended after the stop would clear it.
                     build, fault = failed.pop()
                     await self._stop(build, entry.position, _described(fault))
                 if entry.position % TURN_ENTRIES == 0:
