@@ -10,10 +10,10 @@ from ledger.api.history import Since
 from ledger.api.questions import ChildKind, reading
 from ledger.api.routing import LEDGER, At, PageQuery, ReadQuery, Routes
 from ledger.model.points import parse_time
-from ledger.service import report
-from ledger.service.diff import diff
-from ledger.service.preview import preview
-from ledger.service.spans import spans
+from ledger.service.queries import report
+from ledger.service.queries.diff import diff
+from ledger.service.queries.preview import preview
+from ledger.service.queries.spans import spans
 from ledger.wire.audit import Diff, Holdings, Preview, Proposal, PublicResources, Spans, UnmanagedResources
 from ledger.wire.history import Events
 from ledger.wire.questions import Check

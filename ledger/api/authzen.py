@@ -11,8 +11,8 @@ from ledger.api.routing import LEDGER, At, Query, ReadQuery, Routes
 from ledger.model.decoding import decode
 from ledger.model.errors import Invalid, LedgerError, NotFound, TooLarge
 from ledger.model.names import LEDGER_NAME, quoted
-from ledger.service import authzen
-from ledger.service.questions import MAX_CHECKS
+from ledger.service.queries import authzen
+from ledger.service.queries.questions import MAX_CHECKS
 from ledger.service.service import Service
 from ledger.wire.authzen import (
     AccessDecision,

@@ -11,9 +11,9 @@ from ledger.api.routing import Query, ReadQuery, Route
 from ledger.model.decoding import convert, decode
 from ledger.model.errors import Invalid, LedgerError, Unauthenticated
 from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.service.access.tokens import Caller
 from ledger.service.ledger import Ledger
 from ledger.service.service import Service
-from ledger.service.tokens import Caller
 
 SERVICE = web.AppKey("service", Service)
 JSON = "application/json"

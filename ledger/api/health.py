@@ -10,7 +10,7 @@ from aiohttp import web
 from ledger.api.call import SERVICE, bearer_token
 from ledger.api.responses import json_response
 from ledger.model.errors import LedgerError, Unavailable
-from ledger.service import tokens
+from ledger.service.access import tokens
 from ledger.service.shared import Shared
 from ledger.store.database import Database
 from ledger.wire.history import ProjectionStatus

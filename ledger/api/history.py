@@ -18,8 +18,8 @@ from ledger.model.entries import Outcome
 from ledger.model.errors import Invalid, LedgerError
 from ledger.model.events import Position
 from ledger.model.points import parse_time
-from ledger.service import history
-from ledger.service.history import Filters
+from ledger.service.queries import history
+from ledger.service.queries.history import Filters
 from ledger.wire.history import Activity, Events, Item, Step
 
 routes = Routes()

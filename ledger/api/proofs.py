@@ -12,7 +12,7 @@ from ledger.api.routing import LEDGER, ReadQuery, Routes
 from ledger.model.errors import Forbidden, NotFound
 from ledger.model.names import quoted
 from ledger.proofs.tiles import parse_path
-from ledger.service import proving
+from ledger.service.integrity import proving
 from ledger.wire.witnesses import WitnessInfos
 
 routes = Routes()

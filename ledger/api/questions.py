@@ -7,8 +7,8 @@ from msgspec import Meta
 
 from ledger.api.call import Call
 from ledger.api.routing import LEDGER, At, PageQuery, ReadQuery, Routes
-from ledger.service import questions
-from ledger.service.reading import Reading
+from ledger.service.queries import questions
+from ledger.service.queries.reading import Reading
 from ledger.wire.questions import Acl, Check, Checks, Decision, Decisions, What, Who
 
 routes = Routes()

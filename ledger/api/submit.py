@@ -14,7 +14,7 @@ from ledger.model.entries import Entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.names import check_name
-from ledger.service import proving
+from ledger.service.integrity import proving
 from ledger.wire.ledgers import Result, Results
 
 routes = Routes()

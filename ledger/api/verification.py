@@ -15,9 +15,9 @@ from ledger.api.responses import HEADERS
 from ledger.api.routing import Query, Routes
 from ledger.model.errors import Forbidden, LedgerError, NotFound
 from ledger.model.names import SYSTEM_LEDGER, check_ledger_name, quoted
+from ledger.service.integrity.verification import verify_ledger
 from ledger.service.ledger import Ledger
 from ledger.service.service import Service
-from ledger.service.verification import verify_ledger
 from ledger.store.inspection import open_known
 from ledger.wire.verification import Integrity, Progress, VerificationLine
 

@@ -23,8 +23,8 @@ def recover_token(
 
 async def _recover(path: Path, database: str | None) -> str:
     from ledger.cli.database import reach_database
+    from ledger.service.access.recovery import recover_admin_token
     from ledger.service.datadir import read_signing_key
-    from ledger.service.recovery import recover_admin_token
     from ledger.store.database import Database
 
     signer = read_signing_key(DataDir(path))

@@ -149,7 +149,7 @@ def _print_state(state: State, position: int, as_json: bool) -> None:
 
 
 def _rejudge(directory: Path, key: Verifier, at: Point | None, as_json: bool) -> None:
-    from ledger.service.rejudge import rejudge
+    from ledger.service.integrity.rejudge import rejudge
 
     found = _read(directory, key, at, as_json, lambda entries: list(rejudge(entries)))
     if as_json:

@@ -10,7 +10,7 @@ from ledger.cli.terminal import print_json, print_table, printable, progress_bar
 from ledger.cli.verify import failing_on_damage
 
 if TYPE_CHECKING:
-    from ledger.service.restore import Report
+    from ledger.service.integrity.restore import Report
 
 
 @app.command("restore")
@@ -46,7 +46,7 @@ def restore_command(
 async def _restore(directories: list[Path], path: Path, url: str | None, accept_loss: bool) -> "Report":
     from ledger.cli.database import reach_database
     from ledger.service.datadir import DataDir, read_signing_key
-    from ledger.service.restore import open_mirrors, restore
+    from ledger.service.integrity.restore import open_mirrors, restore
     from ledger.store.database import Database
     from ledger.store.migrate import migrate
 

@@ -13,7 +13,7 @@ from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.errors import Invalid
 from ledger.model.events import Scope
 from ledger.model.names import quoted
-from ledger.service.tokens import id_of
+from ledger.service.access.tokens import id_of
 from ledger.wire.ledgers import TokenInfo, Tokens
 
 token_app = typer.Typer(help="Issue, list and revoke tokens.", no_args_is_help=True, rich_markup_mode=None)

@@ -51,7 +51,7 @@ def verify_live(
 async def _in_database(
     name: str, key: Verifier | None, since: bytes | None, local: DataDir, url: str | None, report: Report
 ) -> Verification:
-    from ledger.service.verification import verify_ledger
+    from ledger.service.integrity.verification import verify_ledger
     from ledger.store.database import Database
     from ledger.store.inspection import open_known
 

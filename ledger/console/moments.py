@@ -4,8 +4,8 @@ from datetime import UTC, datetime, time
 from typing import NamedTuple
 
 from ledger.model.points import parse_point, typed_time
-from ledger.service import browse
-from ledger.service.reading import Reading
+from ledger.service.queries import browse
+from ledger.service.queries.reading import Reading
 
 
 class Moment(NamedTuple):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from ledger.formats.sentences import Name, Parts
 from ledger.model.names import AUTHENTICATED, EVERYONE, quoted
-from ledger.service.holders import Explained
-from ledger.service.sight import HIDDEN
+from ledger.service.access.sight import HIDDEN
+from ledger.service.queries.holders import Explained
 from ledger.wire.audit import Holding
 from ledger.wire.questions import Step
 

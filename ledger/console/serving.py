@@ -16,8 +16,8 @@ from ledger.console.visit import Page, Visit
 from ledger.formats.spreadsheet import csv_line
 from ledger.model.errors import Invalid, LedgerError, NotFound, Unauthenticated
 from ledger.model.names import quoted
-from ledger.service.reading import Reading
-from ledger.service.tokens import Caller
+from ledger.service.access.tokens import Caller
+from ledger.service.queries.reading import Reading
 
 logger = logging.getLogger(__name__)
 

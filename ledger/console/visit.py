@@ -10,10 +10,10 @@ from ledger.console.moments import Moment
 from ledger.model import names
 from ledger.model.entries import Entry
 from ledger.model.errors import Invalid
-from ledger.service import browse
-from ledger.service.reading import Reading
-from ledger.service.sight import HIDDEN
-from ledger.service.survey import Survey
+from ledger.service.access.sight import HIDDEN
+from ledger.service.queries import browse
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.survey import Survey
 
 PAGE_ROWS = 100
 

@@ -23,14 +23,14 @@ from ledger.daemon.children import Project, Work, supervise
 from ledger.daemon.settings import Settings
 from ledger.daemon.signals import forever
 from ledger.model.errors import Invalid
-from ledger.service import roll_call
+from ledger.service.access.oidc import Oidc
 from ledger.service.datadir import DataDir
+from ledger.service.integrity import roll_call
+from ledger.service.integrity.witnesses import Witness, Witnesses
+from ledger.service.integrity.witnessing import keep_witnessed
 from ledger.service.node import in_background, node_name, running_service, signing_key
-from ledger.service.oidc import Oidc
 from ledger.service.service import Service
 from ledger.service.snapshots import keep_snapshots, take_snapshots
-from ledger.service.witnesses import Witness, Witnesses
-from ledger.service.witnessing import keep_witnessed
 from ledger.store.database import Database
 from ledger.store.embedded import embedded_postgres
 from ledger.store.guards import audit_login

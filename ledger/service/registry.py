@@ -10,12 +10,12 @@ from ledger.model.state import State
 from ledger.model.validation import in_utc
 from ledger.model.verdicts import APPLIED, Verdict
 from ledger.rules import rule_set
-from ledger.service import tokens
+from ledger.service.access import tokens
+from ledger.service.access.tokens import OPERATOR, Caller
 from ledger.service.batch import Judge, Submission
 from ledger.service.datadir import write_secret_once
 from ledger.service.ledger import Ledger
 from ledger.service.service import Service
-from ledger.service.tokens import OPERATOR, Caller
 from ledger.wire.ledgers import IssuedToken, NewLedger, NewToken
 
 MAX_TOKEN_NAME_CHARACTERS = 200  # Every entry that the token submits carries the name.

@@ -12,8 +12,8 @@ from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
 from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Submission
+from ledger.service.integrity.roll_call import RollCall
 from ledger.service.ledger import Ledger, Tip
-from ledger.service.roll_call import RollCall
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 

@@ -14,17 +14,17 @@ from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.validation import validate
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.note import Signer
-from ledger.service import tokens
+from ledger.service.access import tokens
+from ledger.service.access.oidc import Oidc
+from ledger.service.access.tokens import Caller
 from ledger.service.batch import Judge, Submission
 from ledger.service.datadir import DataDir, Heads
+from ledger.service.integrity.patrol import Patrol
+from ledger.service.integrity.roll_call import RollCall
+from ledger.service.integrity.witnesses import Witnesses
 from ledger.service.ledger import Ledger
-from ledger.service.oidc import Oidc
-from ledger.service.patrol import Patrol
-from ledger.service.roll_call import RollCall
 from ledger.service.sequencer import Sequencer
 from ledger.service.shared import Shared
-from ledger.service.tokens import Caller
-from ledger.service.witnesses import Witnesses
 from ledger.store import log
 from ledger.store.database import Database
 from projections.past import Past

@@ -1,4 +1,4 @@
-"""The SQL of the roll call. `ledger.service.roll_call` says what it is for."""
+"""The SQL of the roll call. `ledger.service.integrity.roll_call` says what it is for."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from ledger.service import kept, scan, spans
+from ledger.service.queries import kept, scan, spans
 from tests.support.api import added, created, granted, revoked
 from tests.support.auditing import between, events, ledger_with, pairs, periods, whole_diff
 

@@ -4,7 +4,7 @@ import base64
 
 import pytest
 
-from ledger.service import scan
+from ledger.service.queries import scan
 from tests.support.api import created, granted
 from tests.support.auditing import between, events, ledger_with, pairs, periods, whole_diff
 

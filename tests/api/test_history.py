@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from ledger.model.tree import lineage
-from ledger.service import history
+from ledger.service.queries import history
 from ledger.wire.history import Item
 from tests.support.api import added, created, deleted, event, granted, revoked, updated
 from tests.support.histories import generate

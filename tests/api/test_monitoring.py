@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-from ledger.service import questions
+from ledger.service.queries import questions
 from tests.support.api import created, updated
 from tests.support.metrics import scrape
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import aiohttp
 import pytest
 
-from ledger.service import history
+from ledger.service.queries import history
 from tests.support.api import created, granted, revoked, updated
 from tests.support.nodes import running_node
 

@@ -9,7 +9,7 @@ from ledger.console import visit
 from ledger.model.errors import Unavailable
 from ledger.proofs.note import Verifier
 from ledger.proofs.receipt import check_receipts
-from ledger.service import history
+from ledger.service.queries import history
 from ledger.store.guards import GuardAudit
 from ledger.wire.witnesses import WitnessInfo
 from projections import builds

@@ -2,7 +2,7 @@ import pytest
 
 from ledger.console import sessions, sign_in_link
 from ledger.proofs.note import Signer
-from ledger.service.tokens import id_of
+from ledger.service.access.tokens import id_of
 from tests.support.console import app_with_console
 from tests.support.nodes import running_node
 

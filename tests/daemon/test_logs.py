@@ -6,7 +6,7 @@ import pytest
 from ledger.daemon.logs import Formatter
 from ledger.daemon.settings import Logs
 from ledger.proofs.note import Signer
-from ledger.service.tokens import new_token
+from ledger.service.access.tokens import new_token
 
 
 def line(format, message):

@@ -11,8 +11,8 @@ from joserfc import jwk, jws
 
 from ledger.api.server import listening
 from ledger.model.errors import Invalid
-from ledger.service import jwks
-from ledger.service.oidc import Oidc
+from ledger.service.access import jwks
+from ledger.service.access.oidc import Oidc
 from tests.support.api import created, granted, updated
 
 RSA, OTHER = (jwk.RSAKey.generate_key(2048, {"kid": kid}) for kid in ("rsa", "other"))

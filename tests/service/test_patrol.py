@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from ledger.service import patrol
+from ledger.service.integrity import patrol
 from ledger.service.node import in_background
 from ledger.store.migrate import migrate
 from tests.support.api import created, updated

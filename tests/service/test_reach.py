@@ -7,11 +7,11 @@ import msgspec
 import pytest
 
 from ledger.rules import RULE_SETS
-from ledger.service import diff
-from ledger.service.diff import Comparison, reach_of
-from ledger.service.scan import START
-from ledger.service.survey import Survey
-from ledger.service.tried import Patch
+from ledger.service.queries import diff
+from ledger.service.queries.diff import Comparison, reach_of
+from ledger.service.queries.scan import START
+from ledger.service.queries.survey import Survey
+from ledger.service.queries.tried import Patch
 from tests.support.auditing import true_diff
 from tests.support.histories import generate
 from tests.support.notation import play

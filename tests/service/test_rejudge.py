@@ -3,8 +3,8 @@ from msgspec.structs import replace
 
 from ledger.model.entries import decode_entry
 from ledger.rules import RULE_SETS
-from ledger.service import proving
-from ledger.service.rejudge import rejudge
+from ledger.service.integrity import proving
+from ledger.service.integrity.rejudge import rejudge
 from tests.support.api import created, granted, updated
 from tests.support.histories import generate
 from tests.support.memory import MemoryLedger

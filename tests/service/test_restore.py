@@ -10,7 +10,7 @@ from ledger.model.errors import Conflict, Invalid, Tampered
 from ledger.proofs.mirroring import update_mirror
 from ledger.proofs.note import Signer
 from ledger.service.datadir import DataDir
-from ledger.service.restore import Restored, open_mirrors, restore
+from ledger.service.integrity.restore import Restored, open_mirrors, restore
 from ledger.store import roll, verified
 from ledger.store.database import Database
 from tests.support.api import Api, created, granted, revoked

@@ -7,7 +7,7 @@ import pytest
 
 from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.note import Signer
-from ledger.service import roll_call
+from ledger.service.integrity import roll_call
 from ledger.store import roll
 from ledger.store.migrate import migrate
 from ledger.store.roles import Urls

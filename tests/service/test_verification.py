@@ -9,7 +9,7 @@ import pytest
 from ledger.model.errors import NotFound
 from ledger.proofs.checkpoint import open_checkpoint, sign_checkpoint
 from ledger.proofs.merkle import leaf_hash, root_of
-from ledger.service.verification import verify_ledger
+from ledger.service.integrity.verification import verify_ledger
 from ledger.store import log
 from ledger.store.database import Database
 from ledger.store.migrate import migrate

@@ -8,9 +8,9 @@ from tlog_scales.signing import Vkey
 from tlog_scales.tlog import Checkpoint
 
 from ledger.model.errors import Invalid
-from ledger.service import witnessing
+from ledger.service.integrity import witnessing
+from ledger.service.integrity.witnesses import Witness, Witnesses
 from ledger.service.node import in_background
-from ledger.service.witnesses import Witness, Witnesses
 from tests.support.api import created
 from tests.support.logs import SIGNER
 from tests.support.nodes import running_node

@@ -8,8 +8,8 @@ from ledger.console import routes
 from ledger.console.pages import periods
 from ledger.console.pages.subject import subject
 from ledger.console.visit import Context, Page, Records, Visit
-from ledger.service import holders, questions
-from ledger.service.holders import Explained
+from ledger.service.queries import holders, questions
+from ledger.service.queries.holders import Explained
 from ledger.wire.questions import Check
 
 MAX_EXPLAINED = 5000  # A page stops there. Its CSV does not.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from ledger.console.moments import Moment, moment
 from ledger.console.visit import Context, Page, Records, Visit
-from ledger.service.diff import diff
-from ledger.service.holders import pages
-from ledger.service.survey import RUN_ITEMS
+from ledger.service.queries.diff import diff
+from ledger.service.queries.holders import pages
+from ledger.service.queries.survey import RUN_ITEMS
 from ledger.wire.audit import Diff
 
 DEFAULT_DAYS = 30

@@ -11,7 +11,8 @@ from ledger.model.errors import NotFound
 from ledger.model.events import Position
 from ledger.model.names import quoted
 from ledger.proofs.merkle import leaf_hash
-from ledger.service import history, proving
+from ledger.service.integrity import proving
+from ledger.service.queries import history
 from ledger.wire.history import Facts, Item
 from ledger.wire.ledgers import Receipt
 

@@ -7,8 +7,8 @@ from ledger.console.pages.timeline import latest
 from ledger.console.visit import Context, Page, Records, Visit
 from ledger.model.errors import Unavailable
 from ledger.model.points import typed_time
-from ledger.service import history
-from ledger.service.history import Filters
+from ledger.service.queries import history
+from ledger.service.queries.history import Filters
 from ledger.wire.history import Activity, Step
 from projections import builds
 

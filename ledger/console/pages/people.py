@@ -5,10 +5,10 @@ from functools import partial
 
 from ledger.console.pages.subject import subject
 from ledger.console.visit import Context, Page, Records, Visit, signed
-from ledger.service import browse
-from ledger.service.browse import Membership
-from ledger.service.holders import having
-from ledger.service.survey import Survey, in_runs
+from ledger.service.queries import browse
+from ledger.service.queries.browse import Membership
+from ledger.service.queries.holders import having
+from ledger.service.queries.survey import Survey, in_runs
 
 _Ids = Callable[[Survey], Awaitable[list[str]]]
 _Memberships = Callable[[Visit], Awaitable[list[Membership]]]

@@ -11,10 +11,10 @@ from msgspec.structs import replace
 from ledger.console.charts import Axis
 from ledger.console.pages.subject import subject
 from ledger.console.visit import Context, Page, Records, Visit
-from ledger.service import holders
-from ledger.service.history import item_of
-from ledger.service.scan import SCAN_SECONDS
-from ledger.service.spans import spans
+from ledger.service.queries import holders
+from ledger.service.queries.history import item_of
+from ledger.service.queries.scan import SCAN_SECONDS
+from ledger.service.queries.spans import spans
 from ledger.wire.audit import Cause, Span
 from ledger.wire.history import Difference
 from ledger.wire.questions import Check

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from ledger.console.visit import PAGE_ROWS, Context, Page, Records, Visit
-from ledger.service import report
-from ledger.service.holders import pages
+from ledger.service.queries import report
+from ledger.service.queries.holders import pages
 
 _LISTS: dict[str, tuple[Callable[..., Awaitable[Any]], tuple[str, ...]]] = {
     "public": (report.public, ("resource", "open_to", "actions")),

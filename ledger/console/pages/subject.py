@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable
 
 from ledger.console.visit import Context, Visit
 from ledger.model.names import is_named_principal, is_user
-from ledger.service import browse, history
-from ledger.service.history import Filters
+from ledger.service.queries import browse, history
+from ledger.service.queries.history import Filters
 from ledger.wire.history import Item
 
 SHOWN_CONTAINERS = 6

@@ -15,9 +15,9 @@ from ledger.model.decoding import convert
 from ledger.model.events import Position
 from ledger.model.names import is_named_principal, is_user
 from ledger.model.points import typed_time
-from ledger.service import history
-from ledger.service.history import Filters
-from ledger.service.holders import pages
+from ledger.service.queries import history
+from ledger.service.queries.history import Filters
+from ledger.service.queries.holders import pages
 from ledger.wire.history import Events, Item
 
 SHOWN_ENTRIES = 50

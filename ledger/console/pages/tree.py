@@ -8,10 +8,10 @@ from ledger.console.pages.subject import subject
 from ledger.console.visit import PAGE_ROWS, Context, Page, Records, Visit, signed
 from ledger.model.facts import Row
 from ledger.model.names import is_user
-from ledger.service import browse
-from ledger.service.browse import Thing
-from ledger.service.holders import having
-from ledger.service.survey import in_runs
+from ledger.service.queries import browse
+from ledger.service.queries.browse import Thing
+from ledger.service.queries.holders import having
+from ledger.service.queries.survey import in_runs
 
 MAX_OPEN_LEVELS = 4
 

@@ -8,8 +8,8 @@ from contextlib import aclosing
 from typing import NamedTuple, TypeVar
 
 from ledger.model.names import check_name, is_named_principal
-from ledger.service.reading import Reading
-from ledger.service.survey import Survey
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.survey import Survey
 
 SCAN_SECONDS = 5.0  # After this long a page is sent as it is, and its `next` goes on from there.
 

@@ -14,8 +14,8 @@ from msgspec import Meta, Struct
 from ledger.model import names
 from ledger.model.errors import Invalid, Unauthenticated
 from ledger.model.events import Scope
-from ledger.service.jwks import Jwks
-from ledger.service.tokens import Caller
+from ledger.service.access.jwks import Jwks
+from ledger.service.access.tokens import Caller
 
 CLIENT = "oidc"  # What the log records in place of a token's name.
 ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "Ed25519")

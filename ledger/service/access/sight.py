@@ -14,8 +14,8 @@ from ledger.model.errors import Forbidden, NotFound
 from ledger.model.facts import Row
 from ledger.model.names import is_named_principal, quoted
 from ledger.rules import concealed
+from ledger.service.access.tokens import Caller
 from ledger.service.ledger import Ledger
-from ledger.service.tokens import Caller
 from ledger.wire.questions import Step
 
 HIDDEN = "(hidden)"

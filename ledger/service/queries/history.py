@@ -12,10 +12,10 @@ from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Invalid, NotFound, TooLarge
 from ledger.model.events import LOGGED_TYPES, ServiceEvent, subject_of, type_of
 from ledger.model.state import BEFORE_ALL
-from ledger.service import proving
-from ledger.service.paging import Pager
-from ledger.service.reading import Reading
-from ledger.service.sight import HIDDEN, Sight
+from ledger.service.access.sight import HIDDEN, Sight
+from ledger.service.integrity import proving
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reading import Reading
 from ledger.wire.history import Activity, Difference, Events, Facts, Item, Step
 from projections import builds, search, times
 from projections.history import History

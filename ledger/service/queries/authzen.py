@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound
 from ledger.model.facts import View
 from ledger.model.names import ANONYMOUS, check_name, quoted
-from ledger.service import questions
-from ledger.service.paging import Pager
-from ledger.service.reading import Reading
+from ledger.service.queries import questions
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reading import Reading
 from ledger.wire.authzen import (
     AccessDecision,
     Action,

@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 from ledger.model.errors import Invalid
 from ledger.model.facts import View
 from ledger.model.points import parse_point
+from ledger.service.access.sight import Sight
+from ledger.service.access.tokens import Caller
 from ledger.service.ledger import Ledger
-from ledger.service.paging import Pager
+from ledger.service.queries.paging import Pager
 from ledger.service.service import Service
-from ledger.service.sight import Sight
-from ledger.service.tokens import Caller
 from projections import times
 
 _T = TypeVar("_T")

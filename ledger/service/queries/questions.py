@@ -6,10 +6,10 @@ from ledger.model.errors import Forbidden, Invalid, TooLarge
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.model.state import State
-from ledger.service.kept import keep, kept
-from ledger.service.paging import Pager
-from ledger.service.reading import Reading
-from ledger.service.sight import no_such
+from ledger.service.access.sight import no_such
+from ledger.service.queries.kept import keep, kept
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reading import Reading
 from ledger.wire.questions import Acl, Allowed, Check, Decision, Decisions, OpenTo, ShownRow, What, Who
 
 MAX_CHECKS = 10_000

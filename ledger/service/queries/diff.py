@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from ledger.model.events import Position
 from ledger.model.facts import View
-from ledger.service.kept import keep, kept
-from ledger.service.paging import Pager
-from ledger.service.reach import Reach
-from ledger.service.reading import Reading
-from ledger.service.scan import START, Place, Scan, batches, narrowed, page_of
-from ledger.service.survey import Survey, in_runs
+from ledger.service.queries.kept import keep, kept
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reach import Reach
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.scan import START, Place, Scan, batches, narrowed, page_of
+from ledger.service.queries.survey import Survey, in_runs
 from ledger.wire.audit import Access, Diff, Exposure
 from ledger.wire.questions import OpenTo
 from projections.delta import Delta, delta_between

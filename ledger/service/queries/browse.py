@@ -14,11 +14,11 @@ from ledger.model.entries import Entry, Status, decode_entry
 from ledger.model.facts import Node, Row, View
 from ledger.model.names import check_name, is_group, is_named_principal, is_role
 from ledger.model.tree import container, contents, lineage
-from ledger.service import proving
-from ledger.service.reading import Reading
-from ledger.service.scan import SCAN_SECONDS
-from ledger.service.sight import no_such
-from ledger.service.survey import Survey, in_order, in_runs
+from ledger.service.access.sight import no_such
+from ledger.service.integrity import proving
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.scan import SCAN_SECONDS
+from ledger.service.queries.survey import Survey, in_order, in_runs
 from ledger.wire.questions import OpenTo
 
 

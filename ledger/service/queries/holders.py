@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 
 from ledger.model.facts import View
 from ledger.model.names import EVERYONE, check_name
-from ledger.service import questions
-from ledger.service.reading import Reading
-from ledger.service.survey import RUN_ITEMS, Survey, in_order
+from ledger.service.queries import questions
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.survey import RUN_ITEMS, Survey, in_order
 from ledger.wire.questions import Check, Step
 from projections.ever import users_ever_within
 

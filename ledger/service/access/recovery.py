@@ -8,11 +8,11 @@ from ledger.model.events import TokenIssued
 from ledger.model.names import SYSTEM
 from ledger.model.verdicts import APPLIED
 from ledger.proofs.note import Signer
-from ledger.service import tokens
+from ledger.service.access import tokens
+from ledger.service.access.tokens import OPERATOR
 from ledger.service.batch import Submission
 from ledger.service.datadir import DataDir, write_secret_once
 from ledger.service.service import Service
-from ledger.service.tokens import OPERATOR
 from ledger.store.database import Database
 from ledger.store.files import sync
 from ledger.store.schema import require_current

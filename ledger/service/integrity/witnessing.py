@@ -18,11 +18,11 @@ from ledger.model.errors import LedgerError, Tampered, Unavailable
 from ledger.model.names import quoted
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.encoding import format_hashes, parse_decimal
-from ledger.service import proving
+from ledger.service.access.tokens import OPERATOR
+from ledger.service.integrity import proving
+from ledger.service.integrity.witnesses import Cosigned, Standing, Witness
 from ledger.service.ledger import Ledger
 from ledger.service.service import Service
-from ledger.service.tokens import OPERATOR
-from ledger.service.witnesses import Cosigned, Standing, Witness
 from ledger.store import cosignatures
 
 logger = logging.getLogger(__name__)

@@ -26,9 +26,9 @@ from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.mirror import CHECKPOINT, Mirror, open_mirror, read_file
 from ledger.proofs.note import Signer, Verifier
 from ledger.service import registry
+from ledger.service.access.tokens import OPERATOR
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.service import Service
-from ledger.service.tokens import OPERATOR
 from ledger.store import log, roll, verified
 from ledger.store.database import Connection, Database
 from ledger.store.files import sync

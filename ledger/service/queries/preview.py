@@ -12,14 +12,14 @@ from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Conflict
 from ledger.model.events import Event
 from ledger.service.batch import Batch, Submission
-from ledger.service.diff import Comparison, reach_of
-from ledger.service.kept import keep, kept
-from ledger.service.paging import Pager
-from ledger.service.reach import Reach
-from ledger.service.reading import Reading
-from ledger.service.scan import START, Place, narrowed
-from ledger.service.survey import Survey, in_runs
-from ledger.service.tried import Patch
+from ledger.service.queries.diff import Comparison, reach_of
+from ledger.service.queries.kept import keep, kept
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reach import Reach
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.scan import START, Place, narrowed
+from ledger.service.queries.survey import Survey, in_runs
+from ledger.service.queries.tried import Patch
 from ledger.store import verified
 from ledger.store.event_ids import positions_of
 from ledger.wire.audit import Preview

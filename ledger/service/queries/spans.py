@@ -9,12 +9,12 @@ from ledger.model.errors import TooLarge
 from ledger.model.events import Position
 from ledger.model.facts import View
 from ledger.model.names import check_name
-from ledger.service import proving
-from ledger.service.history import item_of
-from ledger.service.paging import Pager
-from ledger.service.reading import Reading
-from ledger.service.sight import Sight
-from ledger.service.survey import in_runs
+from ledger.service.access.sight import Sight
+from ledger.service.integrity import proving
+from ledger.service.queries.history import item_of
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.survey import in_runs
 from ledger.wire.audit import Cause, Span, Spans
 from ledger.wire.history import Difference
 from ledger.wire.questions import Check

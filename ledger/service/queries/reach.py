@@ -20,7 +20,7 @@ from ledger.model.tree import contents
 from ledger.rules import RuleSet
 from ledger.rules.chain import chain
 from ledger.rules.policy import EVENT_ACTIONS
-from ledger.service.survey import Survey, in_order, in_runs
+from ledger.service.queries.survey import Survey, in_order, in_runs
 from projections.delta import Delta
 
 _LIMITED_BY_DEPTH = ("create", "create_draft")

@@ -10,13 +10,13 @@ from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE
 from ledger.model.points import parse_point
 from ledger.model.state import MemberChange
-from ledger.service import history
-from ledger.service.kept import keep, kept
-from ledger.service.paging import Pager
-from ledger.service.reading import Reading
-from ledger.service.scan import START, Place, Scan, batches, narrowed, page_of
-from ledger.service.survey import Survey, in_order, in_runs
-from ledger.service.tried import Patch
+from ledger.service.queries import history
+from ledger.service.queries.kept import keep, kept
+from ledger.service.queries.paging import Pager
+from ledger.service.queries.reading import Reading
+from ledger.service.queries.scan import START, Place, Scan, batches, narrowed, page_of
+from ledger.service.queries.survey import Survey, in_order, in_runs
+from ledger.service.queries.tried import Patch
 from ledger.wire.audit import (
     Holding,
     Holdings,

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from ledger.model.facts import View
 from ledger.model.tree import contents, lineage
-from ledger.service.reading import Reading
+from ledger.service.queries.reading import Reading
 
 RUN_SECONDS = 0.01
 RUN_ITEMS = 1000  # Also the most that one round of loading the past is asked for.

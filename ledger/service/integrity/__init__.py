@@ -1,0 +1,1 @@
+"""Proving that a log is intact, noticing when it is not, and getting it back."""
