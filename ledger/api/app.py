@@ -1,9 +1,7 @@
 """The aiohttp application: every route behind its guard, and what happens around every request."""
 
-import importlib
 import itertools
 import logging
-import pkgutil
 import re
 import secrets
 from time import perf_counter
@@ -11,8 +9,21 @@ from time import perf_counter
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-import ledger.api
-from ledger.api import authzen, health, metrics, openapi
+from ledger.api import (
+    audit,
+    authzen,
+    health,
+    history,
+    ledgers,
+    metrics,
+    openapi,
+    projections,
+    proofs,
+    questions,
+    submit,
+    tokens,
+    verification,
+)
 from ledger.api.bodies import BUDGET, SMALL_BODY_BYTES, Budget
 from ledger.api.call import SERVICE, admit, bearer_token
 from ledger.api.metering import METER, Meter, RouteCounts
@@ -32,17 +43,16 @@ _USABLE_ID = re.compile(r"[\w.:=/+-]{1,128}", re.ASCII)
 
 
 def declared_routes() -> list[Route]:
-    modules = (
-        importlib.import_module(f"ledger.api.{m.name}") for m in pkgutil.iter_modules(ledger.api.__path__)
-    )
-    return [route for module in modules for route in getattr(module, "routes", ())]
+    """aiohttp tries the routes of a ledger one after another, so the busiest come first."""
+    subjects = questions, submit, authzen, history, audit, proofs, verification, projections, ledgers, tokens
+    return [route for subject in subjects for route in subject.routes]
 
 
 def create_app(service: Service, meter: Meter | None = None) -> web.Application:
     meter, routes = meter or Meter(), declared_routes()
     app = web.Application(
         client_max_size=SMALL_BODY_BYTES,  # For forms, which anyone may send. The API uses `read_body`.
-        middlewares=[authzen.conventions, _around_requests(service, meter)],
+        middlewares=[_around_requests(service, meter)],
     )
     app[SERVICE], app[METER], app[BUDGET] = service, meter, Budget()
     app[health.PROJECTIONS] = health.Projections(service.db)
@@ -92,6 +102,8 @@ def _around_requests(service: Service, meter: Meter) -> Middleware:
             response.headers[REQUEST_ID] = request_id
             if service.stopping.is_set():
                 response.force_close()
+            if counts.route.startswith(authzen.ACCESS):
+                authzen.conform(request, response)
         if failure is not None or log.of_all:
             log.write(request, request_id, counts, status, seconds, failure)
             failure = None  # Its traceback holds this frame, and the body: a cycle would keep both.

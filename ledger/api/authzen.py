@@ -2,7 +2,6 @@
 
 import msgspec
 from aiohttp import web
-from aiohttp.typedefs import Handler
 
 from ledger.api.call import SERVICE, Call
 from ledger.api.questions import reading
@@ -134,19 +133,14 @@ async def discover_pdp(request: web.Request) -> web.Response:
     return json_response(_metadata(request.app[SERVICE], name))
 
 
-@web.middleware
-async def conventions(request: web.Request, handler: Handler) -> web.StreamResponse:
+def conform(request: web.Request, response: web.StreamResponse) -> None:
     """AuthZEN's own rules: an error is a line of text, and the request's id is returned."""
-    resource = request.match_info.route.resource
-    response = await handler(request)
-    if resource is not None and resource.canonical.startswith(ACCESS):
-        if isinstance(response, web.Response) and response.status >= 400 and isinstance(response.body, bytes):
-            response.set_status(_status(response.status))
-            response.headers["Content-Type"] = "text/plain; charset=utf-8"
-            response.body = msgspec.json.decode(response.body, type=Problem).detail.encode()
-        if (id := request.headers.get(REQUEST_ID)) is not None and id.isprintable():
-            response.headers[REQUEST_ID] = id
-    return response
+    if isinstance(response, web.Response) and response.status >= 400 and isinstance(response.body, bytes):
+        response.set_status(_status(response.status))
+        response.headers["Content-Type"] = "text/plain; charset=utf-8"
+        response.body = msgspec.json.decode(response.body, type=Problem).detail.encode()
+    if (id := request.headers.get(REQUEST_ID)) is not None and id.isprintable():
+        response.headers[REQUEST_ID] = id
 
 
 def _status(status: int) -> int:

@@ -13,6 +13,13 @@ from ledger.cli.app import EXIT_ERROR, app
 from ledger.cli.terminal import printable
 from ledger.model.errors import LedgerError
 
+_HELP_ORDER = (
+    *("demo", "serve", "create", "ledgers", "token", "submit", "import", "export"),
+    *("check", "who", "what", "acl", "history", "spans", "diff", "preview", "report"),
+    *("verify", "mirror", "replay", "restore"),
+    *("status", "rebuild", "project", "migrate", "database-url", "recover-token"),
+)
+
 
 def main() -> None:
     try:
@@ -32,6 +39,7 @@ def command() -> TyperGroup:
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
     top = typer.main.get_group(app)
+    top.commands = dict(sorted(top.commands.items(), key=lambda item: _HELP_ORDER.index(item[0])))
     groups = [top]
     for group in groups:
         for each in group.commands.values():

@@ -15,6 +15,8 @@ from ledger.daemon.logs import start_logging
 from ledger.daemon.signals import until_signalled
 from ledger.model.errors import LedgerError
 
+PROJECTOR_NICENESS = 5  # Where cores are short, requests go first and the projections catch up.
+
 
 def main() -> None:
     if not (line := sys.stdin.buffer.readline()):
@@ -34,6 +36,7 @@ async def _obey(orders: Project | Work) -> None:
         from ledger.daemon.projector import project
         from ledger.proofs.note import Verifier
 
+        os.nice(PROJECTOR_NICENESS)
         await project(orders.database, Verifier.parse(orders.vkey), Path(orders.snapshots))
     else:
         from ledger.daemon.serving import work

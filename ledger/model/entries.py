@@ -75,7 +75,7 @@ class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, for
     recorded_at: datetime
     effective_at: datetime
     client: str  # The name of the token that submitted the event, and its id.
-    token_id: str | None = None
+    client_id: str | None = None
     event: LoggedEvent
     outcome: Outcome
     reason: Reason | None = None

@@ -22,7 +22,7 @@ APPLIED = Verdict("applied")
 
 
 def next_entry(
-    head: Head, event: LoggedEvent, verdict: Verdict, client: str, now: datetime, token_id: str | None = None
+    head: Head, event: LoggedEvent, verdict: Verdict, client: str, now: datetime, client_id: str | None = None
 ) -> Entry:
     """The entry that follows `head`. Neither of its times goes back, whatever the clock does."""
     recorded_at = now if now > head.recorded_at else head.recorded_at
@@ -39,7 +39,7 @@ def next_entry(
         recorded_at=recorded_at,
         effective_at=effective_at,
         client=client,
-        token_id=token_id,
+        client_id=client_id,
         event=event,
         outcome=verdict.outcome,
         reason=verdict.reason,

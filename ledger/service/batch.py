@@ -29,7 +29,7 @@ class Submission:
     events: Sequence[LoggedEvent]
     judge: Judge
     client: str
-    token_id: str | None = None
+    client_id: str | None = None
     atomic: bool = False
     numbered: bool = False  # Whether errors name the event by its index.
     one_key: bool = False  # Whether the ids stand for one Idempotency-Key, and so repeat all or not at all.
@@ -82,7 +82,7 @@ class Batch:
                 if entry is None:
                     verdict = judge(state, event)
                     entry = next_entry(
-                        state.head, event, verdict, submission.client, self.now, submission.token_id
+                        state.head, event, verdict, submission.client, self.now, submission.client_id
                     )
                     self._append(entry)
             except Invalid as error:

@@ -158,7 +158,7 @@ def item_of(sight: Sight, entry: Entry, difference: Difference) -> Item:
         recorded_at=entry.recorded_at,
         effective_at=entry.effective_at,
         client=entry.client,
-        client_id=entry.token_id,
+        client_id=entry.client_id,
         outcome=entry.outcome,
         reason=entry.reason,
         detail=entry.detail,
