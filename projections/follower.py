@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 SWITCH_WITHIN_ENTRIES = 2000  # A rebuild that is this near holds up the live builds to finish.
 RESTART_SECONDS = 5.0
+GATHER_SECONDS = 0.025  # Between two writes. Much of a write's cost is the same for one entry or a hundred.
 
 
 class Follower:
@@ -77,6 +78,7 @@ class Follower:
             await self._work.wait()
             async with self._advancing:
                 await self._advance_live()
+            await asyncio.sleep(GATHER_SECONDS)
 
     async def _advance_live(self) -> bytes | None:
         """Return the head that was the goal."""
