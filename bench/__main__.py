@@ -6,11 +6,12 @@ import platform
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import uvloop
 
-from bench import checks, figures, growth, listing, writes
+from bench import checks, figures, growth, history, listing, writes
 from bench.stage import staged
 
 PARTS = {
@@ -27,7 +28,12 @@ async def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--seconds", type=int, default=5, help="the length of a timed run")
     parser.add_argument("--rounds", type=int, default=5, help="how many runs make a median")
+    parser.add_argument(
+        "--history", type=Path, metavar="DIR", help="a real history, for the part of that name"
+    )
     given = parser.parse_args()
+    if given.history is not None:
+        PARTS["history"] = partial(history.measure, folder=given.history)
     if unknown := set(given.parts) - PARTS.keys():
         parser.error(f"there is no part {min(unknown)}")
     if missing := [program for program in ("wrk", "npm") if shutil.which(program) is None]:

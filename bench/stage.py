@@ -103,7 +103,17 @@ async def serving(stage):
         "ACL_LEDGER_DATABASE": stage.urls.service,
         "ACL_LEDGER_PROJECTOR_DATABASE": stage.urls.projector,
     }
-    command = ["-m", "ledger", "serve", "--data-dir", str(data), "--port", str(port)]
+    command = [
+        "-m",
+        "ledger",
+        "serve",
+        "--data-dir",
+        str(data),
+        "--port",
+        str(port),
+        "--log-level",
+        "warning",
+    ]
     began = time.perf_counter()
     async with listening(command, port, "/readyz", databases) as process:
         start_seconds, token = time.perf_counter() - began, (data / "admin.token").read_text().strip()

@@ -32,7 +32,7 @@ class Acl(Aggregate):
 
 
 class EventSourcing:
-    """It is given the same events, and only stores them. Making its event objects is not timed."""
+    """It is given the same events, and only stores them."""
 
     def __init__(self, stage):
         login, database = _login(stage)
@@ -42,18 +42,21 @@ class EventSourcing:
         self.teams = count()
 
     async def append(self, size):
-        spent = stored = 0
+        """Events a second: made and saved, and counting the saving alone."""
+        spent = saving = stored = 0
         while spent < self.seconds:
             acl, events = Acl(), team_history(next(self.teams))
             self.app.save(acl)
             for start in range(0, len(events), size):
+                began = time.perf_counter()
                 for fields in events[start : start + size]:
                     acl.change(fields)
-                began = time.perf_counter()
+                made = time.perf_counter()
                 self.app.save(acl)
-                spent += time.perf_counter() - began
+                saving += (done := time.perf_counter()) - made
+                spent += done - began
             stored += len(events)
-        return stored / spent
+        return stored / spent, stored / saving
 
     async def read_and_decode(self):
         began, start, read = time.perf_counter(), 1, 0

@@ -63,7 +63,7 @@ async def _single_events(stage, node, peer):
     rate_row("Single events, 64 connections", rate, "empty handler", found["empty"][0], 0.5)
     rate_row("The same", rate, "Message DB", found["message_db"], 3)
     row("The same, p99", ms(slow), target="< 50 ms", met=slow < 0.05)
-    rate_row("Single events, one connection", found["one"][0], "eventsourcing", found["eventsourcing"], 2)
+    rate_row("Single events, one connection", found["one"][0], "eventsourcing", found["eventsourcing"][0], 2)
 
     # Each connection rests between requests. The rest is corrected until the rate is about half the top.
     pause_ms = 64_000 / rate * 1.5
@@ -102,7 +102,8 @@ async def _batches(stage, node, peer):
         eventsourcing=lambda: peer.append(BATCH_EVENTS),
         copy=lambda: stores.copy(stage),
     )
-    rate_row("Batches of 1,000", found["ours"], "eventsourcing", found["eventsourcing"], 4)
+    rate_row("Batches of 1,000", found["ours"], "eventsourcing", found["eventsourcing"][0], 4)
+    rate_row("The same", found["ours"], "eventsourcing, `save` alone", found["eventsourcing"][1])
     rate_row("The same", found["ours"], "COPY", found["copy"], 0.2)
 
     info = await node.get("/batches")

@@ -57,6 +57,10 @@ async def run_projector(
         await _Projector(db, verifier, projections, snapshots, tasks).run()
 
 
+def installation_key(of_a_ledger: Verifier) -> Verifier:
+    return of_a_ledger.renamed(of_a_ledger.name.rpartition("/")[0])
+
+
 class _Projector:
     def __init__(
         self,

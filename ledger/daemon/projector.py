@@ -8,7 +8,7 @@ from ledger.service.datadir import DataDir, read_signing_key
 from ledger.store.database import Database
 from ledger.store.embedded import running_postgres
 from ledger.store.schema import require_current
-from projections.runner import run_projector
+from projections.runner import installation_key, run_projector
 
 CONNECTIONS = 5
 
@@ -21,11 +21,7 @@ async def project(database: str, key: Verifier, snapshots: Path) -> None:
 
 
 async def project_apart(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
-    if vkey is None:
-        key = read_signing_key(data_dir).verifier
-    else:
-        of_a_ledger = Verifier.parse(vkey)
-        key = of_a_ledger.renamed(of_a_ledger.name.rpartition("/")[0])
+    key = read_signing_key(data_dir).verifier if vkey is None else installation_key(Verifier.parse(vkey))
     if database is None:
         if (urls := running_postgres(data_dir.path / "postgres")) is None:
             raise Invalid(f"database: is missing, and no `serve` runs an embedded one in {data_dir.path}")

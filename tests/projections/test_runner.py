@@ -317,7 +317,9 @@ async def test_the_manuals_own_projection_works(logs, superuser, database):
         ledger.submit(each)
     await logs.create("test", ledger.encoded)
 
-    running = asyncio.create_task(example["main"](database.projector, logs.signer("system").verifier.vkey))
+    running = asyncio.create_task(
+        example["project"](database.projector, logs.signer("system").verifier.vkey, [example["Openings"]])
+    )
     try:
         await logs.projected("test", [example["Openings"]])
     finally:

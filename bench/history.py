@@ -1,0 +1,41 @@
+"""Audit questions on a real history, each asked of a node that has just started."""
+
+import gzip
+import json
+from datetime import datetime, timedelta
+from statistics import median
+
+from bench.figures import ms, row, seconds_of
+from bench.stage import serving
+
+SPANS_ASKED = 20
+
+
+async def measure(stage, folder):
+    """`folder` has ledger.json (the settings), events.jsonl.gz, and expected.jsonl.gz (answers of `who`)."""
+    events, expected = (_read(folder / f"{name}.jsonl.gz") for name in ("events", "expected"))
+    async with serving(stage) as node:
+        await node.create("real", **json.loads((folder / "ledger.json").read_text()))
+        await node.fill("real", events)
+
+    async with serving(stage) as node:
+        last, diffs, spans = datetime.fromisoformat(events[-1]["occurred_at"]), [], []
+        for year, action in enumerate(("read", "write", "manage") * 2):
+            start, stop = ((last - timedelta(days=365 * back)).isoformat() for back in (year + 1, year))
+            diffs.append(await seconds_of(node.get("/real/diff", action=action, to=stop, **{"from": start})))
+        for line in [line for line in expected if line["users"]][:: len(expected) // SPANS_ASKED]:
+            asked = {"principal": line["users"][-1], "action": line["action"], "resource": line["resource"]}
+            spans.append(await seconds_of(node.get("/real/spans", **asked)))
+        for work, times in (("First page of a year's diff", diffs), ("Spans", spans)):
+            ours = f"{ms(median(times))}, {ms(max(times))}"
+            row(
+                f"{work}, {len(events):,} real events: median, slowest",
+                ours,
+                target="< 1 s",
+                met=max(times) < 1,
+            )
+
+
+def _read(path):
+    with gzip.open(path, "rt") as lines:
+        return [json.loads(line) for line in lines]
