@@ -14,6 +14,7 @@ from ledger.model.entries import Entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.names import check_name
+from ledger.service.access.sight import Sight
 from ledger.service.integrity import proving
 from ledger.wire.ledgers import Result, Results
 
@@ -61,8 +62,9 @@ async def submit_events(call: Call[SubmitQuery]) -> web.Response:
     results = [_result(entry) for entry in entries]
     if call.query.receipt:
         receipts = await proving.receipts(call.service, call.ledger, [entry.position for entry in entries])
-        for result, receipt in zip(results, receipts, strict=True):
-            result.receipt = receipt
+        sight = Sight(call.caller, call.ledger)
+        for entry, result, receipt in zip(entries, results, receipts, strict=True):
+            result.receipt = receipt if sight.may_have_bytes(entry) else None
     return json_response(Results(results)) if is_batch else _single(results[0])
 
 

@@ -99,3 +99,19 @@ async def test_without_read_acl_it_sees_its_own_row_alone(api):
         "user:bob",
         "user:cy",
     ]
+
+
+async def test_it_gets_no_receipt_that_would_name_a_hidden_ancestor(api):
+    ledger = await api.new_ledger(rules="enonic")
+    await ledger.apply(
+        created("system", "secret-site"),
+        created("system", "page", parent="secret-site"),
+        granted("system", "secret-site", "bob", "write_permissions"),
+    )
+    bob = await ledger.with_new_token("submit", user="user:bob")
+    stop_inheriting = event("inheritance.changed", "bob", resource="page", inherit=False)
+    results = await bob.submit(stop_inheriting, granted("bob", "page", "bob", "read"), receipt=True)
+    assert [(result["outcome"], "receipt" in result) for result in results] == [
+        ("applied", False),
+        ("applied", True),
+    ]

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from msgspec.structs import replace
 
 from ledger.model import events
-from ledger.model.entries import Entry
+from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Forbidden, NotFound
 from ledger.model.facts import Row
 from ledger.model.names import is_named_principal, quoted
@@ -88,6 +88,12 @@ class Sight:
             if (id := getattr(event, field, None)) is not None and self.name(id, position) is None
         }
         return replace(entry, event=replace(event, **blanks), effect=None, detail=None)
+
+    def may_have_bytes(self, own: Entry) -> bool:
+        """Whether an entry that the token has just submitted gives nothing away. Bytes cannot be blanked."""
+        effect = own.effect or NO_EFFECT
+        named = getattr(own.event, "parent", None), getattr(own.event, "source", None), None
+        return all(id in named or self.name(id, own.position) for id in (effect.parent, effect.rows_from))
 
     def _sees_event(self, event: events.Event, entry: Entry) -> bool:
         own_row = self.user in (getattr(event, "principal", None), getattr(event, "member", None))
