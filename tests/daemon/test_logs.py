@@ -24,6 +24,7 @@ def line(format, message):
         ("postgresql://ann:p@ss@db:5432/x", "postgresql://[secret]@db:5432/x"),
         ("http://127.0.0.1:8470/x", "http://127.0.0.1:8470/x"),
     ],
+    ids=["token", "key", "jwt", "password", "no secret"],
 )
 def test_a_secret_that_slips_into_a_message_is_struck_out(message, logged):
     assert json.loads(line("json", message))["message"] == logged
