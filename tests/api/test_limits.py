@@ -108,9 +108,9 @@ async def test_a_slow_body_is_cut_off(api, monkeypatch):
         assert (await answer(reader))[0] == 408
 
 
-async def test_a_client_that_reads_nothing_is_cut_off(shared_node, monkeypatch):
+async def test_a_client_that_reads_nothing_is_cut_off(node, monkeypatch):
     monkeypatch.setattr(server, "UNREAD_SECONDS", 1)
-    async with server.listening(create_app(shared_node.service), "127.0.0.1", 0) as url:
+    async with server.listening(create_app(node.service), "127.0.0.1", 0) as url:
         with socket.socket() as client:
             client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
             client.connect(("127.0.0.1", urlsplit(url).port))
@@ -125,12 +125,12 @@ async def test_a_client_that_reads_nothing_is_cut_off(shared_node, monkeypatch):
             await eventually(is_reset, 40)
 
 
-async def test_at_the_limit_of_connections_the_oldest_idle_one_makes_room(shared_node, monkeypatch):
+async def test_at_the_limit_of_connections_the_oldest_idle_one_makes_room(node, monkeypatch):
     monkeypatch.setattr(connection, "MAX_CONNECTIONS", 2)
-    ledger, body = await shared_node.api.new_ledger(), json.dumps(created("ann", "doc")).encode()
+    ledger, body = await node.api.new_ledger(), json.dumps(created("ann", "doc")).encode()
     busy = post(ledger, f"Content-Length: {len(body)}", "Expect: 100-continue")
     async with (
-        server.listening(create_app(shared_node.service), "127.0.0.1", 0) as url,
+        server.listening(create_app(node.service), "127.0.0.1", 0) as url,
         dialled(url, busy) as (working, writer),
     ):
         await working.readuntil(b"\r\n\r\n")
