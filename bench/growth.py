@@ -1,7 +1,7 @@
 """What changes as a ledger grows tenfold, and what it costs in memory, disk and start-up."""
 
 import random
-from itertools import count
+from itertools import chain, count
 from statistics import median
 
 from bench.figures import ms, row, seconds_of
@@ -97,7 +97,7 @@ async def _latencies(node, teams):
 
 
 async def memory(stage):
-    """The growth of the real processes: first by living resources, then by history that leaves none."""
+    """The growth of the real processes: by living resources that have seen some change, then by more history."""
 
     def change(type, number, **fields):
         return {
@@ -124,7 +124,7 @@ async def memory(stage):
             "memory", [change("resource.created", 0, kind="folder", resource="/projects"), *living(0, warm)]
         )
         readings = [node.resident_bytes()]
-        for events in (living(warm, warm + LIVING_RESOURCES), churn()):
+        for events in (chain(living(warm, warm + LIVING_RESOURCES), churn()), churn()):
             await node.fill("memory", events)
             readings.append(node.resident_bytes())
     for process, (first, filled, churned) in zip(

@@ -93,9 +93,8 @@ class Edit:
         self.make(NodeChange(node.id, node, None))
 
     def touch(self, id: str) -> None:
-        """Move a node's version on to this entry, unless the entry removed it."""
-        if (node := self.state.node(id)) is not None:
-            self.make(VersionChange(node.id, self.state.version(id), self.position))
+        """Move a node's version on to this entry."""
+        self.make(VersionChange(id, self.state.version(id), self.position))
 
     def set_row(
         self,

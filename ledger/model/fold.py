@@ -238,8 +238,8 @@ def _without(rights: tuple[str, ...], unwanted: tuple[str, ...]) -> tuple[str, .
 
 
 def _membership(present: bool, edit: Edit, event: events.MemberEvent, effect: Effect) -> None:
-    edit.set_member(edit.mention(event.group), edit.mention(event.member), present)
-    edit.touch(event.group)
+    edit.set_member(group := edit.mention(event.group), edit.mention(event.member), present)
+    edit.touch(group)
 
 
 def _listed(edit: Edit, event: events.LedgerCreated, effect: Effect) -> None:

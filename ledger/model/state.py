@@ -161,7 +161,10 @@ class VersionChange(Struct, frozen=True, gc=False):
     after: int
 
     def write(self, state: State, version: int) -> None:
-        _put(state._versions, self.id, version or None)
+        if version:
+            state._versions[self.id] = version
+        else:
+            del state._versions[self.id]
 
 
 class HeadChange(Struct, frozen=True, gc=False):
