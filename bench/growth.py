@@ -97,7 +97,7 @@ async def _latencies(node, teams):
 
 
 async def memory(stage):
-    """The growth of the real processes: by living resources that have seen some change, then by more history."""
+    """The growth of the real processes: by living resources that have changed, then by more history."""
 
     def change(type, number, **fields):
         return {
