@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from ledger.model.entries import Entry
 from ledger.model.facts import Node, Row, View
 from ledger.model.state import MemberChange, NodeChange, RowChange
+from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
 from ledger.store.database import Database
 from projections.projection import Projection
-from projections.runner import installation_key, run_projector
+from projections.runner import run_projector
 
 __all__ = ["Entry", "MemberChange", "Node", "NodeChange", "Projection", "Row", "RowChange", "View", "project"]
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from ledger.model.errors import LedgerError
 from ledger.model.names import SYSTEM_LEDGER
+from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Verifier
 from ledger.store import log
 from ledger.store.database import Connection, Database
@@ -55,10 +56,6 @@ async def run_projector(
     """
     async with asyncio.TaskGroup() as tasks:
         await _Projector(db, verifier, projections, snapshots, tasks).run()
-
-
-def installation_key(of_a_ledger: Verifier) -> Verifier:
-    return of_a_ledger.renamed(of_a_ledger.name.rpartition("/")[0])
 
 
 class _Projector:
@@ -130,7 +127,7 @@ class _Projector:
         system = self.followers.get(SYSTEM_LEDGER)
         new = [SYSTEM_LEDGER] if system is None else system.live.state.ledgers.keys() - self.followers.keys()
         for ledger in new:
-            verifier = self.verifier.renamed(f"{self.verifier.name}/{ledger}")
+            verifier = ledger_key(self.verifier, ledger)
             self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections, self.snapshots)
             self.tasks.create_task(self.followers[ledger].run())
         return bool(new)

@@ -10,13 +10,12 @@ from ledger.api.call import JSON, Call
 from ledger.api.responses import json_response, problem, problem_response
 from ledger.api.routing import LEDGER, Query, Routes
 from ledger.model.decoding import decode_events
-from ledger.model.entries import Entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.names import check_name
 from ledger.service.access.sight import Sight
 from ledger.service.integrity import proving
-from ledger.wire.ledgers import Result, Results
+from ledger.wire.ledgers import Result, Results, result_of
 
 routes = Routes()
 
@@ -59,17 +58,13 @@ async def submit_events(call: Call[SubmitQuery]) -> web.Response:
     entries = await call.service.submit(
         call.caller, call.ledger, events, atomic=call.query.atomic, numbered=is_batch, one_key=key is not None
     )
-    results = [_result(entry) for entry in entries]
+    results = [result_of(entry) for entry in entries]
     if call.query.receipt:
         receipts = await proving.receipts(call.service, call.ledger, [entry.position for entry in entries])
         sight = Sight(call.caller, call.ledger)
         for entry, result, receipt in zip(entries, results, receipts, strict=True):
             result.receipt = receipt if sight.may_have_bytes(entry) else None
     return json_response(Results(results)) if is_batch else _single(results[0])
-
-
-def _result(entry: Entry) -> Result:
-    return Result(entry.position, entry.outcome, entry.reason, entry.detail, entry.late)
 
 
 def _single(result: Result) -> web.Response:

@@ -16,6 +16,7 @@ from ledger.cli.remote import TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, print_table, progress_bar
 from ledger.model.errors import Conflict, NotFound, Tampered
 from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.proofs.keys import ledger_key
 from ledger.wire.history import Projections, ProjectionStatus
 
 POLL_SECONDS = 0.2
@@ -147,9 +148,7 @@ async def _to_database(path: Path, url: str | None) -> AsyncIterator[_Way]:
         if (key := DataDir(path).signing_key).exists() and SYSTEM_LEDGER in heads:
             signer = Signer.parse(key.read_text(errors="replace").strip())
             with suppress(Tampered):  # The key of another installation would stop every projection.
-                open_checkpoint(
-                    heads[SYSTEM_LEDGER][1], signer.renamed(f"{signer.name}/{SYSTEM_LEDGER}").verifier
-                )
+                open_checkpoint(heads[SYSTEM_LEDGER][1], ledger_key(signer.verifier, SYSTEM_LEDGER))
                 await enter(in_background(run_projector(db, signer.verifier)))
         yield _Way(ledgers, partial(builds.statuses, db), partial(builds.request_rebuild, db))
 

@@ -14,6 +14,7 @@ from ledger.cli.terminal import progress_bar
 from ledger.model.errors import Invalid, Tampered, Unavailable
 from ledger.model.names import check_ledger_name
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
+from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Signer, Verifier
 from ledger.proofs.tiled_log import TiledLog
 from ledger.service.datadir import DataDir, Heads
@@ -105,7 +106,7 @@ def _own_key(local: DataDir, name: str) -> Verifier | None:
         signer = Signer.parse(local.signing_key.read_text(errors="replace").strip())
     except (FileNotFoundError, PermissionError):
         return None
-    return signer.verifier.renamed(f"{signer.name}/{name}")
+    return ledger_key(signer.verifier, name)
 
 
 def _passed(result: Verification) -> Verification:

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from ledger.model.errors import Invalid
+from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
 from ledger.service.datadir import DataDir, read_signing_key
 from ledger.store.database import Database
 from ledger.store.embedded import running_postgres
 from ledger.store.schema import require_current
-from projections.runner import installation_key, run_projector
+from projections.runner import run_projector
 
 CONNECTIONS = 5
 

@@ -1,6 +1,6 @@
 """Walks up and down the tree. None recurses, so depth costs no stack."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 from ledger.model.facts import Node, View
 
@@ -29,4 +29,13 @@ def descendants(view: View, id: str) -> list[str]:
     found = list(contents(view, id))
     for below in found:  # The list grows as it is read.
         found.extend(contents(view, below))
+    return found
+
+
+def closure(starts: Iterable[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
+    """The starts, and all that any number of steps leads to. A ring does no harm."""
+    found = set(starts)
+    layer = found
+    while layer := {onward for id in layer for onward in neighbours(id)} - found:
+        found |= layer
     return found

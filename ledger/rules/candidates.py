@@ -1,11 +1,11 @@
 """The users and resources that are worth a check, found by index. No rule is decided here."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from heapq import heapify, heappop
 
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_named_principal, is_user
-from ledger.model.tree import container, contents, descendants, lineage
+from ledger.model.tree import closure, container, contents, descendants, lineage
 from ledger.rules.policy import Policy
 from ledger.rules.subject import Subject
 
@@ -14,7 +14,7 @@ def possible_users(policy: Policy, view: View, resource: str, action: str) -> se
     if (node := view.node(resource)) is None:
         return set()
     holders = {ADMIN_ROLE, *policy.possible_holders(view, node, policy.rights_behind(action))}
-    found = _closure(holders, lambda principal: () if is_user(principal) else view.members(principal))
+    found = closure(holders, lambda principal: () if is_user(principal) else view.members(principal))
     if AUTHENTICATED in found or EVERYONE in found:
         return set(view.users())
     return set(filter(is_user, found))
@@ -34,7 +34,7 @@ def possible_resources(policy: Policy, who: Subject, action: str, under: str | N
         if under is not None:
             found = _within(view, under, found)
         if policy.reaches_down:
-            found = _closure(found, lambda id: contents(view, id))
+            found = closure(found, lambda id: contents(view, id))
     return {id for id in found if not is_named_principal(id)}
 
 
@@ -65,15 +65,4 @@ def _within(view: View, top: str, ids: Iterable[str]) -> list[str]:
             inside[passed] = answer
         if answer:
             found.append(start)
-    return found
-
-
-def _closure(starts: Iterable[str], neighbours: Callable[[str], Collection[str]]) -> set[str]:
-    found = set(starts)
-    waiting = list(found)
-    while waiting:
-        if more := neighbours(waiting.pop()):
-            new = set(more) - found
-            found |= new
-            waiting += new
     return found

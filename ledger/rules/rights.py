@@ -7,6 +7,7 @@ from ledger.model.entries import Effect
 from ledger.model.errors import Invalid
 from ledger.model.events import AclEvent, AclReplaced, PermissionGranted, PermissionRevoked
 from ledger.model.names import quoted
+from ledger.model.tree import closure
 
 Table = Mapping[str, Sequence[str]]
 
@@ -21,7 +22,7 @@ class Rights:
         self.ladder = ladder
         self.shorthands = {name: tuple(rights) for name, rights in (shorthands or {}).items()}
         # Each of these two has the right itself, and follows implication to any depth.
-        self.included_in = {right: _closure(right, implies) for right in implies}
+        self.included_in = {right: frozenset(closure([right], implies.__getitem__)) for right in implies}
         self.including = {
             right: frozenset(other for other in implies if right in self.included_in[other])
             for right in implies
@@ -79,14 +80,6 @@ def separate(*names: str, shorthands: Table | None = None) -> Rights:
 
 def not_one_of(field: str, name: str, choices: Iterable[str]) -> Invalid:
     return Invalid(f"{field}: {quoted(name)} is not one of {', '.join(choices)[:500]}")
-
-
-def _closure(right: str, implies: Table) -> frozenset[str]:
-    found, newest = {right}, {right}
-    while newest:
-        newest = set().union(*(implies[name] for name in newest)) - found
-        found |= newest
-    return frozenset(found)
 
 
 def _named(event: AclEvent) -> Sequence[str]:

@@ -13,6 +13,7 @@ from ledger.model.events import Event
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.validation import validate
 from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Signer
 from ledger.service.access import tokens
 from ledger.service.access.oidc import Oidc
@@ -70,7 +71,7 @@ class Service:
         return self._held[name].ledger
 
     def signer_of(self, name: str) -> Signer:
-        return self.signer.renamed(f"{self.signer.name}/{name}")
+        return ledger_key(self.signer, name)
 
     def ledgers(self) -> list[Ledger]:
         """The system ledger and every one that it lists, by name."""

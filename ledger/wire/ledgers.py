@@ -4,7 +4,7 @@ from datetime import datetime
 
 from msgspec import Struct
 
-from ledger.model.entries import Outcome, Reason
+from ledger.model.entries import Entry, Outcome, Reason
 from ledger.model.events import Mode, Scope, Time
 
 
@@ -78,6 +78,10 @@ class Result(Struct, gc=False, omit_defaults=True):
     detail: str | None = None
     late: bool = False
     receipt: Receipt | None = None
+
+
+def result_of(entry: Entry) -> Result:
+    return Result(entry.position, entry.outcome, entry.reason, entry.detail, entry.late)
 
 
 class Results(Struct):

@@ -17,7 +17,7 @@ from ledger.model.errors import Conflict, Forbidden, Invalid, LedgerError, TooLa
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiled_log import TiledLog
-from ledger.wire.ledgers import LedgerInfo, Result
+from ledger.wire.ledgers import LedgerInfo, Result, result_of
 
 BATCH_EVENTS = 2500  # Well under a request's limits, so that other writers wait little.
 BATCH_BYTES = 8 * 2**20
@@ -86,7 +86,7 @@ def plan(
     elif info is None:
         source.notes.warn("this token cannot read the ledger, so events logged earlier are counted as new")
     played = bar.track(rehearsal.play(events, source.notes), description="Checking")
-    return [(found, Result(e.position, e.outcome, e.reason, e.detail, e.late)) for found, e in played]
+    return [(found, result_of(e)) for found, e in played]
 
 
 def send(remote: Ledger, events: Sequence[Found], bar: Progress) -> Iterator[tuple[Found, Result]]:

@@ -22,6 +22,7 @@ from ledger.model.fold import fold
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.state import State
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint, sign_checkpoint
+from ledger.proofs.keys import ledger_key
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.mirror import CHECKPOINT, Mirror, open_mirror, read_file
 from ledger.proofs.note import Signer, Verifier
@@ -64,7 +65,7 @@ def open_mirrors(directories: Iterable[Path], key: Verifier) -> Iterator[dict[st
                     raise Invalid(
                         f"mirror: two are of the ledger {name}; give only the one that is further on"
                     )
-                mirrors[name] = stack.enter_context(open_mirror(directory, key.renamed(f"{key.name}/{name}")))
+                mirrors[name] = stack.enter_context(open_mirror(directory, ledger_key(key, name)))
         if SYSTEM_LEDGER not in mirrors:
             raise Invalid(
                 "mirror: none is of the system ledger, which holds the tokens and lists the ledgers"

@@ -9,6 +9,7 @@ from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold
 from ledger.model.names import SYSTEM_LEDGER, quoted
 from ledger.proofs.checkpoint import Checkpoint
+from ledger.proofs.keys import installation_key, ledger_key
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
 from ledger.store import log, verified
@@ -73,7 +74,7 @@ async def _verify_log(
 
 async def _lacking_ledgers(db: Database, name: str, verifier: Verifier) -> list[Fault]:
     """A ledger is written before it is listed, so one that is just being created is not among these."""
-    system = verifier.renamed(f"{verifier.name.rpartition('/')[0]}/{SYSTEM_LEDGER}")
+    system = ledger_key(installation_key(verifier), SYSTEM_LEDGER)
     async with db.connection() as connection:
         listed = {each for each in await _listed(connection, system) if name in (each, SYSTEM_LEDGER)}
         lacking = listed.difference(await log.read_heads(connection, listed))

@@ -23,7 +23,7 @@ from ledger.service.queries.tried import Patch
 from ledger.store import verified
 from ledger.store.event_ids import positions_of
 from ledger.wire.audit import Preview
-from ledger.wire.ledgers import Result
+from ledger.wire.ledgers import Result, result_of
 
 
 class _Trial(NamedTuple):
@@ -81,7 +81,7 @@ async def _try(reading: Reading, submission: Submission, action: str, under: str
     patch = Patch()
     async for changes in in_runs(batch.changes):
         patch.add(changes)
-    results = [Result(e.position, e.outcome, e.reason, e.detail, e.late) for e in entries]
+    results = [result_of(e) for e in entries]
     reach = await reach_of(_ends(reading, position, patch), patch.delta, action, under)
     return _Trial(position, results, patch, reach)
 

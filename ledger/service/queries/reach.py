@@ -8,7 +8,7 @@ head. This may suspect too many, never too few: each suspect is then checked at 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import takewhile
@@ -16,7 +16,7 @@ from operator import eq
 
 from ledger.model.facts import Node, View
 from ledger.model.names import AUTHENTICATED, EVERYONE, is_named_principal, is_user
-from ledger.model.tree import contents
+from ledger.model.tree import closure, contents
 from ledger.rules import RuleSet
 from ledger.rules.chain import chain
 from ledger.rules.policy import EVENT_ACTIONS
@@ -55,13 +55,13 @@ class Reach:
 
         @cache
         def users_behind(tails: frozenset[str]) -> Collection[str] | None:
-            found = _closure(tails, lambda principal: rules.upstream(view, principal))
+            found = closure(tails, lambda principal: rules.upstream(view, principal))
             return None if AUTHENTICATED in found or EVERYONE in found else set(filter(is_user, found))
 
         def on(resource: str) -> Collection[str] | None:
             if self._altered.get(resource):
                 return None
-            heads = _closure([resource, *roles], lambda id: sources.get(id, ()))
+            heads = closure([resource, *roles], lambda id: sources.get(id, ()))
             return users_behind(frozenset().union(*(self._tails.get(head, ()) for head in heads)))
 
         return on
@@ -160,11 +160,3 @@ def _in_common(one: list[str], other: list[str]) -> int:
 def _named_on(view: View, ids: list[str]) -> set[str]:
     owners = (node.owner for id in ids if (node := view.node(id)) is not None)
     return set(filter(None, owners)).union(*map(view.rows, ids))
-
-
-def _closure(starts: Iterable[str], step: Callable[[str], Iterable[str]]) -> set[str]:
-    found = set(starts)
-    layer = found
-    while layer := {onward for id in layer for onward in step(id)} - found:
-        found |= layer
-    return found
