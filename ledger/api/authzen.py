@@ -33,7 +33,6 @@ routes = Routes()
 
 ACCESS = f"{LEDGER}/access/v1"
 WELL_KNOWN = "/.well-known/authzen-configuration"
-REQUEST_ID = "X-Request-ID"
 
 _LAST_DECISION = {"execute_all": None, "deny_on_first_deny": False, "permit_on_first_permit": True}
 
@@ -133,14 +132,12 @@ async def discover_pdp(request: web.Request) -> web.Response:
     return json_response(_metadata(request.app[SERVICE], name))
 
 
-def conform(request: web.Request, response: web.StreamResponse) -> None:
-    """AuthZEN's own rules: an error is a line of text, and the request's id is returned."""
+def conform(response: web.StreamResponse) -> None:
+    """In AuthZEN an error is a line of text."""
     if isinstance(response, web.Response) and response.status >= 400 and isinstance(response.body, bytes):
         response.set_status(_status(response.status))
         response.headers["Content-Type"] = "text/plain; charset=utf-8"
         response.body = msgspec.json.decode(response.body, type=Problem).detail.encode()
-    if (id := request.headers.get(REQUEST_ID)) is not None and id.isprintable():
-        response.headers[REQUEST_ID] = id
 
 
 def _status(status: int) -> int:

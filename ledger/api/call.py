@@ -1,13 +1,13 @@
 """One authenticated request: who sent it, about which ledger, with what."""
 
-from dataclasses import dataclass
+from functools import cache
 from typing import Generic, TypeVar
 
 import msgspec
 from aiohttp import hdrs, web
 
 from ledger.api.bodies import read_body
-from ledger.api.routing import Query, ReadQuery, Route
+from ledger.api.routing import Query, Route
 from ledger.model.decoding import convert, decode
 from ledger.model.errors import Invalid, LedgerError, Unauthenticated
 from ledger.model.names import SYSTEM_LEDGER, quoted
@@ -26,8 +26,7 @@ class WrongMediaType(LedgerError):
     status = 415
 
 
-@dataclass(slots=True)
-class Call(Generic[_Q]):
+class Call(msgspec.Struct, Generic[_Q]):
     """On a route with no `{ledger}`, `ledger` is the system ledger."""
 
     request: web.Request
@@ -48,12 +47,11 @@ class Call(Generic[_Q]):
         return await read_body(request)
 
 
-async def admit(request: web.Request, route: Route) -> Call[Query]:
-    service = request.app[SERVICE]
+async def admit(service: Service, request: web.Request, route: Route) -> Call[Query]:
     caller = await service.authenticate(bearer_token(request))
     caller.require(route.scope)
     query = _parse_query(request, route.query)
-    fresh = isinstance(query, ReadQuery) and query.consistency == "fresh"
+    fresh = getattr(query, "consistency", None) == "fresh"
     if (name := request.match_info.get("ledger")) is not None:
         ledger = await service.open(caller, name, fresh=fresh)
     else:
@@ -70,10 +68,18 @@ def bearer_token(request: web.Request) -> str:
     return token
 
 
-def _parse_query(request: web.Request, query_type: type[_Q]) -> _Q:
-    given = request.query
+def _parse_query(request: web.Request, query_type: type[Query]) -> Query:
+    if not request.rel_url.raw_query_string:
+        return _without_parameters(query_type)
+    given = request.rel_url.query
     fields = dict(given.items())
     if len(fields) != len(given):
         repeated = next(name for name in fields if len(given.getall(name)) > 1)
         raise Invalid(f"{repeated if repeated.isidentifier() else quoted(repeated)}: is given more than once")
     return convert(fields, query_type, from_text=True)
+
+
+@cache
+def _without_parameters(query_type: type[Query]) -> Query:
+    """One instance serves every request, so a handler must not change its query."""
+    return convert({}, query_type)

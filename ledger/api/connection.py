@@ -35,6 +35,7 @@ class Connection(web.RequestHandler):
             read_bufsize=_READ_BUFFER_BYTES,
         )
         self._peers = peers
+        self._has_paused = False
         self._head_bytes = 0
         self._head_timer: asyncio.TimerHandle | None = None
 
@@ -64,6 +65,15 @@ class Connection(web.RequestHandler):
                 request.content.set_exception(web.RequestPayloadError())
         elif data and self.is_waiting:
             self._count_head(len(data))
+
+    def pause_reading(self) -> None:
+        self._has_paused = True
+        super().pause_reading()
+
+    def resume_reading(self, resume_parser: bool = True) -> None:
+        """aiohttp comes here after every read of a body, and would run its parser on nothing."""
+        if self._has_paused:
+            super().resume_reading(resume_parser)
 
     def handle_error(
         self,

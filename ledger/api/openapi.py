@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler
 
 from ledger.api import authzen
 from ledger.api.call import JSON
-from ledger.api.responses import json_response
+from ledger.api.responses import REQUEST_ID, json_response
 from ledger.api.routing import LEDGER, Route
 from ledger.model.events import MAX_POSITION, Event
 from ledger.model.names import LEDGER_NAME
@@ -109,7 +109,7 @@ def _operation(route: Route) -> Json:
     if route.body is not None:
         operation["requestBody"] = {"required": True, "content": {JSON: {"schema": _Type(route.body)}}}
     if route.path.startswith(authzen.ACCESS):
-        operation["parameters"].append(_header(authzen.REQUEST_ID, "It is returned with the answer."))
+        operation["parameters"].append(_header(REQUEST_ID, "It is returned with the answer."))
     return operation
 
 

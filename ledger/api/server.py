@@ -7,11 +7,13 @@ import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from functools import partial
+from typing import Any
 
 from aiohttp import web
 from yarl import URL
 
 from ledger.api.connection import HEAD_SECONDS, Connection
+from ledger.api.shortcut import with_shortcut
 from ledger.model.errors import Conflict, Invalid
 from ledger.model.names import quoted
 
@@ -82,11 +84,12 @@ async def serving_http(
     """Leaving the block takes no more connections, and finishes the requests that have begun."""
     runner, peers, listeners = web.AppRunner(app, shutdown_timeout=1), dict[Connection, None](), []
     await runner.setup()
-    assert runner.server is not None
+    server: Any = runner.server
+    server.request_handler = with_shortcut(app, server.request_handler)
     try:
         for each in sockets:
             listener = await asyncio.get_running_loop().create_server(
-                partial(Connection, runner.server, peers),
+                partial(Connection, server, peers),
                 sock=each,
                 backlog=_BACKLOG,
                 ssl=tls,

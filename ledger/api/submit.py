@@ -7,7 +7,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from ledger.api.call import JSON, Call
-from ledger.api.responses import json_response, problem, problem_response
+from ledger.api.responses import Answer, Reply, problem, problem_response
 from ledger.api.routing import LEDGER, Query, Routes
 from ledger.model.decoding import decode_events
 from ledger.model.errors import Invalid
@@ -45,7 +45,7 @@ class SubmitQuery(Query, kw_only=True):
     response=Result,
     status=201,
 )
-async def submit_events(call: Call[SubmitQuery]) -> web.Response:
+async def submit_events(call: Call[SubmitQuery]) -> Answer:
     """Submit one event, or a batch as an array or as JSON Lines.
 
     One event answers 201, or 403, 404 or 409 if it is refused. A batch answers 200 with a result
@@ -64,12 +64,12 @@ async def submit_events(call: Call[SubmitQuery]) -> web.Response:
         sight = Sight(call.caller, call.ledger)
         for entry, result, receipt in zip(entries, results, receipts, strict=True):
             result.receipt = receipt if sight.may_have_bytes(entry) else None
-    return json_response(Results(results)) if is_batch else _single(results[0])
+    return Reply(Results(results)) if is_batch else _single(results[0])
 
 
-def _single(result: Result) -> web.Response:
+def _single(result: Result) -> Answer:
     if result.outcome != "refused" or result.reason is None:
-        return json_response(result, 201)
+        return Reply(result, 201)
     document = problem(_REFUSAL_STATUS[result.reason], result.detail or result.reason)
     document.position, document.outcome, document.reason = result.position, result.outcome, result.reason
     document.late, document.receipt = result.late, result.receipt

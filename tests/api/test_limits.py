@@ -5,7 +5,7 @@ import gzip
 import json
 import resource
 import socket
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, suppress
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -16,30 +16,9 @@ from ledger.api.app import create_app
 from tests.support.api import created
 from tests.support.metrics import scrape
 from tests.support.processes import eventually, served
+from tests.support.sockets import answer, dialled, post
 
 HEALTH = b"GET /healthz HTTP/1.1\r\nHost: x\r\n"
-
-
-@asynccontextmanager
-async def dialled(url, sent=b""):
-    reader, writer = await asyncio.open_connection("127.0.0.1", urlsplit(url).port)
-    writer.write(sent)
-    try:
-        yield reader, writer
-    finally:
-        writer.transport.abort()
-
-
-async def answer(reader):
-    """The status and the body of the next answer."""
-    head = (await reader.readuntil(b"\r\n\r\n")).decode()
-    length = int(head.partition("Content-Length: ")[2].split()[0])
-    return int(head.split()[1]), json.loads(await reader.readexactly(length))
-
-
-def post(ledger, *headers):
-    lines = [f"POST {ledger.base}/events HTTP/1.1", "Host: x", "Content-Type: application/json", *headers]
-    return "\r\n".join([*lines, f"Authorization: Bearer {ledger.token}", "", ""]).encode()
 
 
 @pytest.mark.parametrize(
