@@ -220,14 +220,14 @@ class _Reach:
                 if change.resource == subject:
                     rows.append(change)
             elif type(change) is NodeChange:
-                if self._read_node(change, isinstance(event, events.Creation) and change.id == subject, view):
+                if self._read_node(change, events.is_creation(event) and change.id == subject, view):
                     changed.add(change.id)
                     if change.id == subject:
                         nodes.append(change)
             elif type(change) is MemberChange:
                 changed.add(change.group)
                 self.principals.update((change.group, change.member))
-                if isinstance(event, events.MemberEvent):
+                if events.is_member_event(event):
                     self.difference = _LEFT if change.after is None else _JOINED
                     return
         reached = len(changed) - (subject in changed)

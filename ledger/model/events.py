@@ -6,9 +6,12 @@ are stored, and compared, as absent.
 """
 
 from datetime import datetime
-from typing import Annotated, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
 
 from msgspec import Meta, Struct
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 MAX_POSITION = 2**63 - 1
 
@@ -202,6 +205,22 @@ LOGGED_TYPES: dict[str, type[LoggedEvent]] = {cls.__struct_config__.tag: cls for
 _TYPE_NAMES = {cls: name for name, cls in LOGGED_TYPES.items()}
 
 
+# `isinstance` is slow on structs: against one of these unions it takes as long as encoding the event.
+_CREATIONS, _ACL_EVENTS, _MEMBER_EVENTS = (set(get_args(each)) for each in (Creation, AclEvent, MemberEvent))
+
+
+def is_creation(event: LoggedEvent) -> "TypeIs[Creation]":
+    return type(event) in _CREATIONS
+
+
+def is_acl_event(event: LoggedEvent) -> "TypeIs[AclEvent]":
+    return type(event) in _ACL_EVENTS
+
+
+def is_member_event(event: LoggedEvent) -> "TypeIs[MemberEvent]":
+    return type(event) in _MEMBER_EVENTS
+
+
 def type_of(event: LoggedEvent) -> str:
     """The event's `type`, such as `permission.granted`."""
     return _TYPE_NAMES[type(event)]
@@ -209,4 +228,4 @@ def type_of(event: LoggedEvent) -> str:
 
 def subject_of(event: Event) -> str:
     """What the event is about: its `resource`, or its `group`."""
-    return event.group if isinstance(event, MemberEvent) else event.resource
+    return event.group if is_member_event(event) else event.resource

@@ -1,6 +1,7 @@
 """Principals, actors, and what counts as an id or a name."""
 
 import re
+from functools import lru_cache
 
 from ledger.model.errors import Invalid
 
@@ -18,6 +19,8 @@ LEDGER_NAME = re.compile(r"[a-z0-9][a-z0-9-]{0,62}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 _ALWAYS_FITS = MAX_NAME_BYTES // 4
+
+_remembered = lru_cache(maxsize=1024)  # The same few principals come up in event after event.
 
 
 def is_user(name: str) -> bool:
@@ -71,10 +74,12 @@ def check_resource(field: str, name: str) -> None:
         raise Invalid(f"{field}: {name!r} is a built-in principal, and cannot stand for a resource")
 
 
+@_remembered
 def check_principal(field: str, name: str) -> None:
     _check_form(field, name, PRINCIPAL_PREFIXES, (AUTHENTICATED, EVERYONE))
 
 
+@_remembered
 def check_actor(field: str, name: str) -> None:
     _check_form(field, name, ("user:",), (ANONYMOUS, SYSTEM))
 

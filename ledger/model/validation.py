@@ -8,10 +8,10 @@ from ledger.model.errors import Invalid
 from ledger.model.events import (
     EVENT_TYPES,
     AclReplaced,
-    Creation,
     Event,
     PermissionGranted,
     PermissionRevoked,
+    is_creation,
 )
 
 _FIELD_CHECKS: dict[str, Callable[[str, str], None]] = {
@@ -54,7 +54,7 @@ def validate(event: Event) -> None:
             raise Invalid("rights: is empty; leave it out to revoke the whole row")
     elif type(event) is AclReplaced:
         _validate_rows(event)
-    elif event.if_version is not None and isinstance(event, Creation):
+    elif event.if_version is not None and is_creation(event):
         raise Invalid("if_version: something that is being created has no version yet")
 
 

@@ -96,6 +96,7 @@ class Signer:
         self._key = Ed25519PrivateKey.from_private_bytes(seed)
         self.name = name
         self.verifier = Verifier(name, self._key.public_key().public_bytes_raw())
+        self._key_id = self.verifier.key_id
 
     def __repr__(self) -> str:
         return f"<Signer for {self.verifier.vkey}>"
@@ -123,7 +124,7 @@ class Signer:
         return Signer(name, self._key.private_bytes_raw())
 
     def sign(self, text: bytes) -> Signature:
-        return Signature(self.name, self.verifier.key_id, self._key.sign(text))
+        return Signature(self.name, self._key_id, self._key.sign(text))
 
 
 def sign_note(signer: Signer, text: bytes) -> bytes:

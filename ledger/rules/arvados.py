@@ -68,7 +68,7 @@ class Arvados(Policy):
     hides_unreadable = True
 
     def validate(self, event: Event) -> None:
-        if isinstance(event, events.MemberEvent) and event.group != ADMIN_ROLE:
+        if events.is_member_event(event) and event.group != ADMIN_ROLE:
             raise Invalid(f"group: only {ADMIN_ROLE} has members here; a grant on a group makes a member")
         if getattr(event, "parent", None) is not None:
             raise Invalid("parent: nothing has one under these rules; an object sits in its owner")
@@ -85,7 +85,7 @@ class Arvados(Policy):
         return (yes if paths.leads_to(who, node.id, right) else no)(_best_path, right, node)
 
     def must_read(self, event: Event) -> Iterator[tuple[str, str]]:
-        if isinstance(event, events.ResourceCopied):
+        if type(event) is events.ResourceCopied:
             yield "source", event.source
         elif not isinstance(event, (events.ResourceCreated, events.MemberAdded, events.MemberRemoved)):
             yield "resource", event.resource
@@ -110,7 +110,7 @@ class Arvados(Policy):
         return events.ResourceCreated(actor=actor, resource=id, kind=kind, owner=place)
 
     def conflict(self, case: Case) -> Step | None:
-        if isinstance(case.event, events.OwnerChanged) and is_user(case.node.id):
+        if type(case.event) is events.OwnerChanged and is_user(case.node.id):
             return obstacle("wrong_kind", f"{quoted(case.node.id)} is a user, and has no owner", case.node)
         return super().conflict(case)
 
@@ -136,8 +136,8 @@ def _lowest(rights: Set[str]) -> str:
 def _principals(event: Event) -> Iterator[tuple[str, str, bool]]:
     """Each principal of an ACL event: its field, its name, and whether it is being granted something."""
     if isinstance(event, (events.PermissionGranted, events.PermissionRevoked)):
-        yield "principal", event.principal, isinstance(event, events.PermissionGranted)
-    elif isinstance(event, events.AclReplaced):
+        yield "principal", event.principal, type(event) is events.PermissionGranted
+    elif type(event) is events.AclReplaced:
         for index, row in enumerate(event.acl):
             yield f"acl[{index}].principal", row.principal, bool(row.allow)
 

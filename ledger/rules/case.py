@@ -31,16 +31,16 @@ class Missing(Exception):
 def case_of(who: Subject, event: Event) -> Case:
     """Raises `Missing`."""
     view = who.view
-    if isinstance(event, events.AclEvent):
+    if events.is_acl_event(event):
         return Case(who, event, find(view, "resource", event.resource))
-    if isinstance(event, events.MemberEvent):
+    if events.is_member_event(event):
         return Case(who, event, find(view, "group", event.group))
-    if isinstance(event, events.Creation):
+    if events.is_creation(event):
         return _creation(who, event)
     node = find(view, "resource", event.resource)
-    if isinstance(event, events.ResourceMoved):
+    if type(event) is events.ResourceMoved:
         return Case(who, event, node, place=find(view, "parent", event.parent))
-    if isinstance(event, events.OwnerChanged) and view.sits_in_owner:
+    if type(event) is events.OwnerChanged and view.sits_in_owner:
         return Case(who, event, node, place=find(view, "owner", event.owner))
     return Case(who, event, node)
 
@@ -56,7 +56,7 @@ def find(view: View, field: str, id: str) -> Node:
 
 def must_exist(event: Event) -> Iterator[tuple[str, str]]:
     """The `resource`, `source` and `parent` that the event takes for granted, by field."""
-    for field in ("source", "parent") if isinstance(event, events.Creation) else ("resource", "parent"):
+    for field in ("source", "parent") if events.is_creation(event) else ("resource", "parent"):
         if (id := getattr(event, field, None)) is not None:
             yield field, id
 
@@ -78,7 +78,7 @@ def _creation(who: Subject, event: events.Creation) -> Case:
     place: Node | None
     if parent is not None:
         place = find(view, "parent", parent)
-    elif source is not None and source.parent is not None and isinstance(event, events.DraftCreated):
+    elif source is not None and source.parent is not None and type(event) is events.DraftCreated:
         parent, place = source.parent, view.node(source.parent)
     else:
         place = find(view, "owner", owner) if owner is not None and view.sits_in_owner else None

@@ -106,7 +106,7 @@ class CloudPipeline(Policy):
 
     def conflict(self, case: Case) -> Step | None:
         node = case.node
-        if node.kind in WITHOUT_ROWS and isinstance(case.event, events.AclEvent):
+        if node.kind in WITHOUT_ROWS and events.is_acl_event(case.event):
             return obstacle("wrong_kind", f"{quoted(node.id)} is a {node.kind}, which has no rows", node)
         return super().conflict(case)
 

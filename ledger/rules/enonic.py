@@ -47,7 +47,7 @@ class Enonic(Policy):
 
     def validate(self, event: Event) -> None:
         super().validate(event)
-        if isinstance(event, events.ResourceCreated) and event.owner and self.governs(event.resource):
+        if type(event) is events.ResourceCreated and event.owner and self.governs(event.resource):
             raise Invalid("owner: content has no owner under these rules")
 
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
@@ -69,10 +69,10 @@ class Enonic(Policy):
 
     def conflict(self, case: Case) -> Step | None:
         event, node, place = case.event, case.node, case.place
-        if isinstance(event, events.InheritanceChanged):
+        if type(event) is events.InheritanceChanged:
             if event.inherit and node.parent is None:
                 return obstacle("no_parent", f"{quoted(node.id)} has no parent to inherit from", node)
-        elif isinstance(event, events.AclEvent) and node.inherit:
+        elif events.is_acl_event(event) and node.inherit:
             text = f"{quoted(node.id)} inherits its permissions; turn inheritance off to change them"
             return obstacle("inherits", text, node, node.inherit_since)
         changed = node if isinstance(event, EDITS) else place
@@ -84,7 +84,7 @@ class Enonic(Policy):
 
     def effect(self, case: Case) -> Effect | None:
         view, event, node = case.who.view, case.event, case.node
-        effect = super().effect(case) if isinstance(event, events.AclEvent) else None
+        effect = super().effect(case) if events.is_acl_event(event) else None
         match event:
             case events.ResourceCreated() | events.ResourceCopied():
                 if node.parent is None:
@@ -100,7 +100,7 @@ class Enonic(Policy):
                 return Effect(inherit=False, rows_from=_acl_holder(view, node.id))
             case events.InheritanceChanged() if event.inherit != node.inherit:
                 effect = Effect(rows=()) if event.inherit else Effect(rows_from=_acl_holder(view, node.id))
-        if isinstance(event, events.AclEvent) and event.recursive:  # "Overwrite child permissions".
+        if events.is_acl_event(event) and event.recursive:  # "Overwrite child permissions".
             return replace(effect or NO_EFFECT, below="inherit")
         return effect
 

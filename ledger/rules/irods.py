@@ -57,8 +57,8 @@ class Irods(Policy):
 
     def conflict(self, case: Case) -> Step | None:
         event, node = case.event, case.node
-        if node.kind == "file" and isinstance(event, events.AclEvent):
-            if isinstance(event, events.InheritanceChanged):
+        if node.kind == "file" and events.is_acl_event(event):
+            if type(event) is events.InheritanceChanged:
                 return obstacle("wrong_kind", f"{quoted(node.id)} is a file, and has no inheritance", node)
             if event.recursive:
                 return obstacle("wrong_kind", f"{quoted(node.id)} is a file, and has nothing below it", node)
@@ -72,8 +72,8 @@ class Irods(Policy):
             rows = None if node.owner is None else (events.AclRow(node.owner, ("own",)),)
             return Effect(rows=rows, inherit=False)
         effect = super().effect(case)
-        if isinstance(event, events.AclEvent) and event.recursive:
-            only_kind = "folder" if isinstance(event, events.InheritanceChanged) else None
+        if events.is_acl_event(event) and event.recursive:
+            only_kind = "folder" if type(event) is events.InheritanceChanged else None
             return replace(effect or NO_EFFECT, below="same", only_kind=only_kind)
         return effect
 

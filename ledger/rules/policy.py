@@ -124,7 +124,7 @@ class Policy(ABC):
         who, event, node = case.who, case.event, case.node
         if case.new:
             if case.source is not None:
-                drafting = isinstance(event, events.DraftCreated)
+                drafting = type(event) is events.DraftCreated
                 yield self.may(who, "create_draft" if drafting else "read", case.source)
             yield self.may_create(who, node.kind, case.place)
             if node.owner not in (None, who.name) and not self.vocabulary.owning_groups:
@@ -133,7 +133,7 @@ class Policy(ABC):
         yield self.may(who, OPERATIONS[type(event)], node)
         if case.place is not None:
             yield self.may_move_into(who, node, case.place)
-        elif isinstance(event, events.ResourceDeleted) and event.recursive:
+        elif type(event) is events.ResourceDeleted and event.recursive:
             for id in descendants(who.view, node.id):
                 yield self.may(who, "delete", find(who.view, "resource", id))
 
@@ -165,7 +165,7 @@ class Policy(ABC):
                 text = f"{quoted(place.id)} is a {place.kind}, and cannot hold a {node.kind}"
                 return obstacle("wrong_kind", text, place)
             return tree_conflict(case.who, node, place, new=case.new)
-        if isinstance(event, events.ResourceDeleted) and not event.recursive and contents(view, node.id):
+        if type(event) is events.ResourceDeleted and not event.recursive and contents(view, node.id):
             text = f"{quoted(node.id)} is not empty; use recursive to delete it all"
             return obstacle("not_empty", text, node)
         return None
@@ -178,7 +178,7 @@ class Policy(ABC):
 
     def effect(self, case: Case) -> Effect | None:
         event, node = case.event, case.node
-        if isinstance(event, events.AclEvent):
+        if events.is_acl_event(event):
             return self.vocabulary.rights.effect(event)
         if case.new and ((status := self.first_status(node.kind)) or node.owner):
             return Effect(owner=node.owner, status=status)

@@ -27,11 +27,11 @@ class Principals(Policy):
 
     def conflict(self, case: Case) -> Step | None:
         view, event, node = case.who.view, case.event, case.node
-        if isinstance(event, events.MemberAdded):
+        if type(event) is events.MemberAdded:
             if node.id == ADMIN_ROLE and not is_user(event.member):
                 return obstacle("admin_role", f"only a user can be a member of {ADMIN_ROLE!r}", node)
             return group_conflict(view, node, event.member) if is_group(event.member) else None
-        if isinstance(event, events.ResourceDeleted):
+        if type(event) is events.ResourceDeleted:
             if node.id == ADMIN_ROLE:
                 return obstacle("admin_role", f"{ADMIN_ROLE!r} cannot be deleted", node)
             if view.owned(node.id):

@@ -29,19 +29,19 @@ class Rights:
         }
 
     def validate(self, event: AclEvent) -> None:
-        if isinstance(event, PermissionGranted):
+        if type(event) is PermissionGranted:
             self._validate_row("", event.allow, event.deny)
-        elif isinstance(event, AclReplaced):
+        elif type(event) is AclReplaced:
             for index, row in enumerate(event.acl):
                 self._validate_row(f"acl[{index}].", row.allow, row.deny)
-        elif isinstance(event, PermissionRevoked) and event.rights is not None:
+        elif type(event) is PermissionRevoked and event.rights is not None:
             if self.ladder:
                 raise Invalid("rights: a row holds one level, and a revoke removes it; leave rights out")
             self._spelled_out("rights", event.rights)
 
     def effect(self, event: AclEvent) -> Effect | None:
         """What the fold must know in order to read the rights that the event names."""
-        replace = self.ladder and isinstance(event, PermissionGranted)
+        replace = self.ladder and type(event) is PermissionGranted
         if self.shorthands and (used := self.shorthands.keys() & _named(event)):
             return Effect(means={name: self.shorthands[name] for name in sorted(used)}, replace=replace)
         return _REPLACE if replace else None
@@ -83,8 +83,8 @@ def not_one_of(field: str, name: str, choices: Iterable[str]) -> Invalid:
 
 
 def _named(event: AclEvent) -> Sequence[str]:
-    if isinstance(event, PermissionGranted):
+    if type(event) is PermissionGranted:
         return event.allow + event.deny
-    if isinstance(event, AclReplaced):
+    if type(event) is AclReplaced:
         return [name for row in event.acl for name in row.allow + row.deny]
-    return (event.rights or ()) if isinstance(event, PermissionRevoked) else ()
+    return (event.rights or ()) if type(event) is PermissionRevoked else ()

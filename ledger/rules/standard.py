@@ -67,7 +67,7 @@ class Standard(Versioned):
 
     def effect(self, case: Case) -> Effect | None:
         effect, source = super().effect(case), case.source
-        if effect is None or source is None or not isinstance(case.event, DraftCreated):
+        if effect is None or source is None or type(case.event) is not DraftCreated:
             return effect
         # A draft starts with its source's rows and flag, so a private resource's draft is private.
         return replace(effect, rows_from=source.id, inherit=None if source.inherit else False)

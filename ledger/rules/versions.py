@@ -17,19 +17,19 @@ class Versioned(Policy):
 
     def conflict(self, case: Case) -> Step | None:
         event, node, source = case.event, case.node, case.source
-        if isinstance(event, (events.ResourceUpdated, events.ResourceRenamed)):
+        if type(event) in (events.ResourceUpdated, events.ResourceRenamed):
             return _frozen(node)
-        if isinstance(event, events.ResourcePublished):
+        if type(event) is events.ResourcePublished:
             return _unversioned(node) or _frozen(node)
-        if source is not None and isinstance(event, events.DraftCreated):
+        if source is not None and type(event) is events.DraftCreated:
             return _unversioned(source) or _not_latest(case, source) or super().conflict(case)
         return super().conflict(case)
 
     def effect(self, case: Case) -> Effect | None:
         event = case.event
-        if isinstance(event, events.ResourcePublished):
+        if type(event) is events.ResourcePublished:
             return _PUBLISH
-        if case.source is not None and isinstance(event, events.DraftCreated):
+        if case.source is not None and type(event) is events.DraftCreated:
             return Effect(
                 parent=None if event.parent else case.node.parent, owner=case.node.owner, status="draft"
             )

@@ -25,7 +25,7 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
     on_groups: EventTypes = (events.ResourceCreated, events.ResourceDeleted, events.OwnerChanged)
 
     def validate(self, event: Event) -> None:
-        if isinstance(event, events.MemberEvent):
+        if events.is_member_event(event):
             if not self.nested_groups and is_group(event.member):
                 raise Invalid(
                     f"member: {quoted(event.member)} is a group, and these rules do not nest groups"
@@ -35,10 +35,10 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
             self._validate_on_principal(event)
         elif type(event) in self.lacks:
             raise Invalid(f"type: these rules have no {type_of(event)} on a resource")
-        elif isinstance(event, events.ResourceCreated) and self.kinds and event.kind not in self.kinds:
+        elif type(event) is events.ResourceCreated and self.kinds and event.kind not in self.kinds:
             raise not_one_of("kind", event.kind, self.kinds)
 
-        if isinstance(event, events.AclEvent):
+        if events.is_acl_event(event):
             if event.recursive and not self.recursive_acls:
                 raise Invalid(f"recursive: has no meaning on {type_of(event)} under these rules")
             self.rights.validate(event)
@@ -60,7 +60,7 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
             raise Invalid(
                 f"resource: {quoted(id)} is a {id.partition(':')[0]}, and takes no {type_of(event)}"
             )
-        if isinstance(event, events.ResourceCreated):
+        if type(event) is events.ResourceCreated:
             if event.kind not in self.group_kinds:
                 raise Invalid(f"kind: a group's is {' or '.join(self.group_kinds)}, not {quoted(event.kind)}")
             if event.parent is not None:

@@ -1,9 +1,10 @@
 """Turning submitted events into entries: ids, verdicts, all-or-nothing. No I/O."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
+
+from msgspec import Struct
 
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid, TooLarge
@@ -22,8 +23,7 @@ Judge = Callable[[State, Any], Verdict]
 _ABORTED = Verdict("refused", "aborted", "another event of this atomic batch was refused")
 
 
-@dataclass(frozen=True, slots=True)
-class Submission:
+class Submission(Struct, frozen=True):
     """One request's events. If `judge` raises, the request fails and logs nothing."""
 
     events: Sequence[LoggedEvent]
@@ -69,7 +69,8 @@ class Batch:
         self.state.undo(self.changes)
 
     def _add(self, submission: Submission, judge: Judge) -> list[Entry]:
-        state, entries, first = self.state, [], len(self.encoded)
+        state, by_id, entries, first = self.state, self._by_id, [], len(self.encoded)
+        client, client_id = submission.client, submission.client_id
         most_changes = len(self.changes) + MAX_CHANGES_PER_REQUEST
         for index, event in enumerate(submission.events):
             if len(self.changes) > most_changes:
@@ -78,13 +79,11 @@ class Batch:
                     "send smaller batches"
                 )
             try:
-                entry = None if event.id is None else self._repeat_of(event, event.id)
-                if entry is None:
-                    verdict = judge(state, event)
-                    entry = next_entry(
-                        state.head, event, verdict, submission.client, self.now, submission.client_id
-                    )
+                if event.id is None or (entry := by_id.get(event.id)) is None:
+                    entry = next_entry(state.head, event, judge(state, event), client, self.now, client_id)
                     self._append(entry)
+                elif entry.event != event:
+                    raise Invalid(f"id: {quoted(event.id)} was used before, for an event with other content")
             except Invalid as error:
                 raise Invalid(f"events[{index}].{error}") if submission.numbered else error from None
             entries.append(entry)
@@ -92,19 +91,13 @@ class Batch:
             raise Invalid("Idempotency-Key: was used before, for other events")
         return entries
 
-    def _repeat_of(self, event: LoggedEvent, id: str) -> Entry | None:
-        entry = self._by_id.get(id)
-        if entry is not None and entry.event != event:
-            raise Invalid(f"id: {quoted(id)} was used before, for an event with other content")
-        return entry
-
     def _append(self, entry: Entry) -> None:
-        data = encode_entry(entry)
+        data, id = encode_entry(entry), entry.event.id
         self.changes += fold(self.state, entry)
         self.encoded.append(data)
-        self.event_ids.append(entry.event.id)
-        if entry.event.id is not None:
-            self._by_id[entry.event.id] = entry
+        self.event_ids.append(id)
+        if id is not None:
+            self._by_id[id] = entry
 
     def _rewind(self, entry_count: int, change_count: int) -> None:
         self.state.undo(self.changes[change_count:])

@@ -3,8 +3,9 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
+
+from msgspec import Struct
 
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Overloaded, Tampered, Unavailable
@@ -22,12 +23,11 @@ MAX_WAITING_REQUESTS = 10_000
 GROUP_EVENTS = 4096  # A group takes in no further request once it has this many.
 
 
-@dataclass(slots=True)
-class _Request:
+class _Request(Struct):
     submission: Submission
     admit: Callable[[], object]
     done: asyncio.Future[list[Entry]]
-    answer: list[Entry] | Exception | None = field(default=None)
+    answer: list[Entry] | Exception | None = None
 
 
 class Sequencer:

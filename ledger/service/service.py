@@ -88,8 +88,10 @@ class Service:
         if self.oidc is not None and not token.startswith(tokens.TOKEN_PREFIX):
             return await self.oidc.recognise(token)
         if self.system.loaded and self.system.halted is None:
-            with suppress(Unauthenticated):
+            try:
                 return tokens.recognise(self.system.state.tokens, token)
+            except Unauthenticated:
+                pass  # Another node may just have issued it.
         await self._held[SYSTEM_LEDGER].refresh()
         return tokens.recognise(self.system.state.tokens, token)
 

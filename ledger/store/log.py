@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import asyncpg
 from msgspec import Struct
@@ -69,6 +71,9 @@ _TILES = """
     ORDER BY number
 """
 
+# The first warning on each connection since it last began to commit.
+_warnings: WeakKeyDictionary[Connection, str | None] = WeakKeyDictionary()
+
 
 class Locked(Struct, frozen=True):
     """The log as the holder of its lock finds it. `seen` has the positions of the ids asked about.
@@ -131,19 +136,17 @@ async def confirm(connection: Connection) -> None:
 
 async def _end(connection: Connection, statements: str) -> None:
     """If its wait for the standby is cancelled, COMMIT succeeds, and only a warning tells."""
-    warnings = []
+    if connection not in _warnings:
+        connection.add_log_listener(_note_warning)
+    _warnings[connection] = None
+    await connection.execute(statements)
+    if (warning := _warnings[connection]) is not None:
+        raise Unavailable(f"database: the commit was not confirmed: {warning}")
 
-    def listen(_: object, message: asyncpg.PostgresLogMessage) -> None:
-        if message.severity_en == "WARNING":
-            warnings.append(message.message)
 
-    connection.add_log_listener(listen)
-    try:
-        await connection.execute(statements)
-    finally:
-        connection.remove_log_listener(listen)
-    if warnings:
-        raise Unavailable(f"database: the commit was not confirmed: {warnings[0]}")
+def _note_warning(connection: Any, message: asyncpg.PostgresLogMessage) -> None:
+    if message.severity_en == "WARNING":
+        _warnings[connection] = _warnings[connection] or str(message.message)
 
 
 async def look(connection: Connection, ledgers: list[str]) -> tuple[datetime, list[bytes | None]]:

@@ -1,7 +1,7 @@
 """The history of a ledger. The projection finds the positions; the entries come from the signed log."""
 
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from datetime import datetime
 
 from msgspec import UNSET
@@ -27,7 +27,7 @@ SEARCH_SECONDS = 3.0  # After this long a page is sent as it is, and its `next` 
 STREAMED_ITEMS = 100
 MAX_BUCKETS = 10_000
 
-_NAME_CHECKS = {
+_NAME_CHECKS: dict[str, Callable[[str, str], None]] = {
     "resource": names.check_name,
     "subtree": names.check_name,
     "principal": names.check_principal,
