@@ -5,9 +5,11 @@ import json
 import time
 from bisect import bisect_right
 from contextlib import closing
+from dataclasses import replace
 from itertools import count
 
 from bench import stores
+from bench.bare import bare_server
 from bench.figures import in_turn, ms, p99, rate_row, row, seconds_of
 from bench.load import empty_server, wrk
 from bench.stage import BATCH_EVENTS, serving
@@ -29,12 +31,12 @@ async def measure(stage):
     await stores.install_message_db(stage)
     peer = stores.EventSourcing(stage)
     with closing(peer.app):
-        async with serving(stage) as node:
-            await _single_events(stage, node, peer)
-            await _batches(stage, node, peer)
+        async with serving(stage) as node, bare_server(stage) as bare:
+            await _single_events(stage, node, peer, bare)
+            await _batches(stage, node, peer, bare)
 
 
-async def _single_events(stage, node, peer):
+async def _single_events(stage, node, peer, bare):
     await node.create("single")
     await node.fill("single", histories(0, TEAMS))
     # Each team's grants, then the revokes of them all, so that every round changes the state again.
@@ -55,15 +57,19 @@ async def _single_events(stage, node, peer):
             stage.rounds,
             many=lambda: ours(64),
             empty=lambda: wrk(stage, empty, node.token, requests, 64),
+            bare_many=lambda: wrk(stage, bare, node.token, requests, 64),
             message_db=lambda: stores.message_db(stage, 64),
             one=lambda: ours(1),
             eventsourcing=lambda: peer.append(1),
+            bare_one=lambda: wrk(stage, bare, node.token, requests, 1),
         )
     rate, slow = found["many"]
     rate_row("Single events, 64 connections", rate, "empty handler", found["empty"][0], 0.5)
     rate_row("The same", rate, "Message DB", found["message_db"], 3)
+    rate_row("The same", rate, "bare server", found["bare_many"][0])
     row("The same, p99", ms(slow), target="< 50 ms", met=slow < 0.05)
     rate_row("Single events, one connection", found["one"][0], "eventsourcing", found["eventsourcing"][0], 2)
+    rate_row("The same", found["one"][0], "bare server", found["bare_one"][0])
 
     # Each connection rests between requests. The rest is corrected until the rate is about half the top.
     pause_ms = 64_000 / rate * 1.5
@@ -86,25 +92,34 @@ async def _lag(stage, load):
     return loading.result()[0], p99(lags)
 
 
-async def _batches(stage, node, peer):
+async def _batches(stage, node, peer, bare):
     await node.create("batches")
     teams = count()
 
-    async def append():
-        bodies = [json.dumps(team_history(next(teams))).encode() for _ in range(BATCHES)]
-        spent = sum([await seconds_of(node.submit("batches", body)) for body in bodies])
+    async def append(target, connections=1):
+        bodies = iter([json.dumps(team_history(next(teams))).encode() for _ in range(BATCHES)])
+
+        async def send():
+            for body in bodies:
+                await target.submit("batches", body)
+
+        spent = await seconds_of(asyncio.gather(*(send() for _ in range(connections))))
         await node.settle("batches")
         return BATCHES * BATCH_EVENTS / spent
 
     found = await in_turn(
         stage.rounds,
-        ours=append,
+        ours=lambda: append(node),
         eventsourcing=lambda: peer.append(BATCH_EVENTS),
         copy=lambda: stores.copy(stage),
+        bare=lambda: append(replace(node, url=bare)),
+        four=lambda: append(node, 4),
     )
     rate_row("Batches of 1,000", found["ours"], "eventsourcing", found["eventsourcing"][0], 4)
     rate_row("The same", found["ours"], "eventsourcing, `save` alone", found["eventsourcing"][1])
     rate_row("The same", found["ours"], "COPY", found["copy"], 0.2)
+    rate_row("The same", found["ours"], "bare server", found["bare"])
+    rate_row("The same, four connections", found["four"], "COPY", found["copy"])
 
     info = await node.get("/batches")
 

@@ -36,7 +36,7 @@ def with_shortcut(app: web.Application, by_router: Handler) -> Handler:
                 known.clear()
             handler = match.handler
             for middleware in reversed(app.middlewares):
-                handler = partial(middleware, handler=handler)  # type: ignore[call-arg]
+                handler = partial(middleware, handler=handler)
             known[key] = match, handler
         return answer
 
