@@ -12,7 +12,7 @@ from ledger.model.state import Change, MemberChange, NodeChange, RowChange, Stat
 
 
 class Edit:
-    """The changes that the entry at one position makes.
+    """The changes that entries make. `position` is that of the entry being folded.
 
     Rows and memberships are set by the id strings that `node` and `mention` give, not by the event's
     equal copies. So an id takes up memory once, however many rows and indexes name it.
@@ -94,7 +94,7 @@ class Edit:
 
     def touch(self, id: str) -> None:
         """Move a node's version on to this entry."""
-        self.make(VersionChange(id, self.state.version(id), self.position))
+        self.changes.append(self.state.touch(id, self.position))
 
     def set_row(
         self,
@@ -105,11 +105,11 @@ class Edit:
         copied_from: str | None = None,
     ) -> None:
         """Give a row exactly these rights. Each that it had already keeps the entry that set it."""
-        allow, deny = _shared(allow), _shared(deny)
+        allow, deny = _shared(allow), deny and _shared(deny)
         if not allow and not deny:
             self.drop_row(resource, principal)
             return
-        old = self.state.rows(resource).get(principal)
+        old = self.state.row(resource, principal)
         earlier: tuple[tuple[str, int], ...] = ()
         if old is not None:
             if old.allow == allow and old.deny == deny:
@@ -122,7 +122,7 @@ class Edit:
         self.make(RowChange(resource, principal, old, row))
 
     def drop_row(self, resource: str, principal: str) -> None:
-        if (old := self.state.rows(resource).get(principal)) is not None:
+        if (old := self.state.row(resource, principal)) is not None:
             self.make(RowChange(resource, principal, old, None))
 
     def set_member(self, group: str, member: str, present: bool) -> None:

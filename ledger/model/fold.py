@@ -5,8 +5,7 @@ for ever, also after a rule has been corrected. That makes this file part of the
 what it does with an entry that a release could write must never change.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ledger.model import events
@@ -26,6 +25,8 @@ from ledger.model.state import (
 )
 from ledger.model.tree import contents, descendants, lineage
 
+_Fold = Callable[[Edit, Any, Effect], None]
+
 
 class CannotFold(LedgerError):
     """An entry does not fit the state before it. It must not be skipped: it might be a revoke."""
@@ -37,22 +38,32 @@ class CannotFold(LedgerError):
 
 def fold(state: State, entry: Entry) -> list[Change]:
     """Apply the next entry and return what it changed. On `CannotFold` the state is as it was."""
-    before, position, event = state.head, entry.position, entry.event
-    if position != before.position + 1:
-        raise CannotFold(position, f"expected position {before.position + 1}")
-    edit = Edit(state, position)
-    changed, effective_at = before.changed, before.effective_at
+    return fold_all(state, (entry,))
+
+
+def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
+    """Apply all of the next entries, or on any error none. The head moves once, at the end."""
+    before = state.head
+    recorded_at, changed, effective_at = before.recorded_at, before.changed, before.effective_at
+    edit = Edit(state, before.position)
     try:
-        if position == 0:
-            _begin(edit, entry)
-        elif entry.outcome != "refused":
-            edit.mention(event.actor)
-            _FOLDS[type(event)](edit, event, entry.effect or NO_EFFECT)
-            changed, effective_at = position, entry.effective_at
-    except ValueError as error:
+        for entry in entries:
+            position, event, recorded_at = entry.position, entry.event, entry.recorded_at
+            if position != edit.position + 1:
+                raise CannotFold(position, f"expected position {edit.position + 1}")
+            edit.position = position
+            if position == 0:
+                _begin(edit, entry)
+            elif entry.outcome != "refused":
+                edit.mention(event.actor)
+                _FOLDS[type(event)](edit, event, entry.effect or NO_EFFECT)
+                changed, effective_at = position, entry.effective_at
+    except BaseException as error:
         state.undo(edit.changes)
-        raise CannotFold(position, str(error)) from None
-    state.head = Head(position, entry.recorded_at, changed, effective_at)
+        if isinstance(error, ValueError):
+            raise CannotFold(edit.position, str(error)) from None
+        raise
+    state.head = Head(edit.position, recorded_at, changed, effective_at)
     edit.changes.append(HeadChange(before, state.head))
     return edit.changes
 
@@ -170,28 +181,27 @@ def _settle_rows(edit: Edit, id: str, effect: Effect) -> None:
 # ACLs. Each of the four events is a change to one resource, which `recursive` may repeat below it.
 
 
-def _acl_event(
-    change: Callable[[Edit, str, Any, Effect], None], edit: Edit, event: events.AclEvent, effect: Effect
-) -> None:
-    top = edit.node(event.resource).id
-    change(edit, top, event, effect)
-    _settle(edit, top, effect)
-    if not event.recursive:
-        return
-    for id in descendants(edit.state, top):
-        if effect.only_kind is None or edit.node(id).kind == effect.only_kind:
-            if effect.below == "same":
-                change(edit, id, event, effect)
-            elif effect.below == "inherit":
-                edit.update(id, inherit=True)
-                _replace_rows(edit, id, (), effect)
-        edit.touch(id)
+def _acl_event(change: Callable[[Edit, str, Any, Effect], None]) -> _Fold:
+    def fold_event(edit: Edit, event: events.AclEvent, effect: Effect) -> None:
+        top = edit.node(event.resource).id
+        change(edit, top, event, effect)
+        _settle(edit, top, effect)
+        for id in descendants(edit.state, top) if event.recursive else ():
+            if effect.only_kind is None or edit.node(id).kind == effect.only_kind:
+                if effect.below == "same":
+                    change(edit, id, event, effect)
+                elif effect.below == "inherit":
+                    edit.update(id, inherit=True)
+                    _replace_rows(edit, id, (), effect)
+            edit.touch(id)
+
+    return fold_event
 
 
 def _grant(edit: Edit, id: str, event: events.PermissionGranted, effect: Effect) -> None:
     principal = edit.mention(event.principal)
     allow, deny = _spelled_out(event.allow, effect), _spelled_out(event.deny, effect)
-    if not effect.replace and (old := edit.state.rows(id).get(principal)) is not None:
+    if not effect.replace and (old := edit.state.row(id, principal)) is not None:
         allow, deny = allow + _without(old.allow, deny), deny + _without(old.deny, allow)
     edit.set_row(id, principal, allow, deny)
 
@@ -200,7 +210,7 @@ def _revoke(edit: Edit, id: str, event: events.PermissionRevoked, effect: Effect
     principal = edit.mention(event.principal)
     if event.rights is None:
         edit.drop_row(id, principal)
-    elif (old := edit.state.rows(id).get(principal)) is not None:
+    elif (old := edit.state.row(id, principal)) is not None:
         unset = _spelled_out(event.rights, effect)
         edit.set_row(id, principal, _without(old.allow, unset), _without(old.deny, unset))
 
@@ -237,7 +247,8 @@ def _without(rights: tuple[str, ...], unwanted: tuple[str, ...]) -> tuple[str, .
 # Members, and the system ledger's own events
 
 
-def _membership(present: bool, edit: Edit, event: events.MemberEvent, effect: Effect) -> None:
+def _membership(edit: Edit, event: events.MemberEvent, effect: Effect) -> None:
+    present = type(event) is events.MemberAdded
     edit.set_member(group := edit.mention(event.group), edit.mention(event.member), present)
     edit.touch(group)
 
@@ -255,7 +266,7 @@ def _withdrawn(edit: Edit, event: events.TokenRevoked, effect: Effect) -> None:
         edit.make(TokenChange(event.token_id, issued, None))
 
 
-_FOLDS: dict[type[events.LoggedEvent], Callable[[Edit, Any, Effect], None]] = {
+_FOLDS: dict[type[events.LoggedEvent], _Fold] = {
     events.ResourceCreated: _created,
     events.ResourceCopied: _copied,
     events.DraftCreated: _drafted,
@@ -265,12 +276,12 @@ _FOLDS: dict[type[events.LoggedEvent], Callable[[Edit, Any, Effect], None]] = {
     events.OwnerChanged: _given,
     events.ResourcePublished: _published,
     events.ResourceDeleted: _deleted,
-    events.PermissionGranted: partial(_acl_event, _grant),
-    events.PermissionRevoked: partial(_acl_event, _revoke),
-    events.AclReplaced: partial(_acl_event, _replace),
-    events.InheritanceChanged: partial(_acl_event, _set_inherit),
-    events.MemberAdded: partial(_membership, True),
-    events.MemberRemoved: partial(_membership, False),
+    events.PermissionGranted: _acl_event(_grant),
+    events.PermissionRevoked: _acl_event(_revoke),
+    events.AclReplaced: _acl_event(_replace),
+    events.InheritanceChanged: _acl_event(_set_inherit),
+    events.MemberAdded: _membership,
+    events.MemberRemoved: _membership,
     events.LedgerCreated: _listed,
     events.TokenIssued: _issued,
     events.TokenRevoked: _withdrawn,

@@ -68,6 +68,9 @@ class State:
     def rows(self, resource: str, /) -> Mapping[str, Row]:
         return self._rows.get(resource, _NOTHING)
 
+    def row(self, resource: str, principal: str, /) -> Row | None:
+        return None if (rows := self._rows.get(resource)) is None else rows.get(principal)
+
     def version(self, id: str, /) -> int:
         return self._versions.get(id, 0)
 
@@ -105,6 +108,12 @@ class State:
     ]:
         """Nodes, rows, members and versions. All the rest of the view follows from these."""
         return self._nodes, self._rows, self._members, self._versions
+
+    def touch(self, id: str, position: int) -> "VersionChange":
+        """Make this change, and return it. It has a way of its own because nearly every entry makes one."""
+        change = VersionChange(id, self._versions.get(id, 0), position)
+        self._versions[id] = position
+        return change
 
     def redo(self, changes: Iterable["Change"]) -> None:
         for change in changes:

@@ -16,6 +16,8 @@ HASH_BYTES = 32
 TILE_HEIGHT = 8  # Only every eighth level of the tree is stored.
 EMPTY_ROOT = sha256().digest()
 
+_LEAF, _NODE = sha256(b"\x00"), sha256(b"\x01")  # Copying a hash is quicker than starting one.
+
 # Gives the root over the leaves from `start` up to, but not including, `stop`.
 Subtrees = Callable[[int, int], bytes]
 
@@ -29,11 +31,15 @@ class TreeHash(NamedTuple):
 
 
 def leaf_hash(entry: bytes) -> bytes:
-    return sha256(b"\x00" + entry).digest()
+    digest = _LEAF.copy()
+    digest.update(entry)
+    return digest.digest()
 
 
 def node_hash(left: bytes, right: bytes) -> bytes:
-    return sha256(b"\x01" + left + right).digest()
+    digest = _NODE.copy()
+    digest.update(left + right)
+    return digest.digest()
 
 
 def join_subtrees(roots: Sequence[bytes]) -> bytes:

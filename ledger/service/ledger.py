@@ -10,8 +10,8 @@ from msgspec import Struct
 from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered, Unavailable
 from ledger.model.events import LedgerCreated
-from ledger.model.fold import CannotFold, fold
-from ledger.model.state import Change, State
+from ledger.model.fold import CannotFold, fold_all
+from ledger.model.state import State
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
@@ -154,13 +154,7 @@ class Ledger:
             verified.follow(connection, self.name, self.verifier, self.tip.frontier, goal)
         ) as chunks:
             async for chunk in chunks:
-                changes: list[Change] = []
-                try:
-                    for data in chunk.entries:
-                        changes += fold(self.state, decode_entry(data))
-                except BaseException:
-                    self.state.undo(changes)
-                    raise
+                fold_all(self.state, map(decode_entry, chunk.entries))
                 self.advance(Tip(chunk.frontier, chunk.checkpoint))
 
     def _size_of(self, note: bytes | None) -> int:

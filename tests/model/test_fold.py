@@ -8,12 +8,14 @@ import pytest
 
 from ledger.model.entries import UnreadableEntry, decode_entry, encode_entry
 from ledger.model.events import ResourceUpdated
-from ledger.model.fold import CannotFold, fold
+from ledger.model.fold import CannotFold, fold, fold_all
 from ledger.model.state import Head, State
 from ledger.model.verdicts import APPLIED, next_entry
+from tests.support.histories import generate
 
 TIME = "2026-01-01T00:00:00Z"
 GENESIS = {"type": "ledger.created", "actor": "system", "name": "t", "rules": "standard", "mode": "enforce"}
+UPDATE = {"type": "resource.updated", "actor": "user:new", "resource": "doc"}
 
 
 def stored(position, event, effect=None, **more):
@@ -161,3 +163,28 @@ def test_recorded_time_stands_still_while_the_clock_is_behind():
         b'{"v":1,"position":4,"recorded_at":"2026-01-01T12:00:00Z","effective_at":"2026-01-01T12:00:00Z","client":"t",'
         b'"event":{"type":"resource.updated","actor":"system","resource":"doc"},"outcome":"applied"}'
     )
+
+
+def test_entries_folded_together_give_the_state_that_they_give_one_by_one():
+    ledger = generate("standard", "record", seed=3, length=300).ledger
+    state = State()
+    fold_all(state, ledger.entries[:100])
+    changes = fold_all(state, ledger.entries[100:])
+    assert vars(state) == vars(ledger.state)
+    state.undo(changes)
+    assert vars(state) == vars(ledger.at(99))
+
+
+@pytest.mark.parametrize(
+    ("last", "error", "cause"),
+    [
+        (stored(5, UPDATE | {"resource": "nowhere"}), CannotFold, "position 5 .* 'nowhere' does not exist"),
+        (stored(6, UPDATE), CannotFold, "position 6 .* expected position 5"),
+        (b"{", UnreadableEntry, "not an entry"),
+    ],
+)
+def test_one_bad_entry_takes_back_those_folded_with_it(log, last, error, cause):
+    before = copy.deepcopy(vars(log.state))
+    with pytest.raises(error, match=cause):
+        fold_all(log.state, map(decode_entry, [stored(4, UPDATE), last]))
+    assert vars(log.state) == before
