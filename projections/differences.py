@@ -12,6 +12,11 @@ _SHOWN_FIELDS = ("name", "parent", "owner", "inherit", "status")
 
 def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
     """The sum of one entry's changes to one resource."""
+    if not nodes and len(rows) == 1:  # A grant or a revoke: most entries.
+        (change,) = rows
+        return Difference(
+            before=_alone(change.principal, change.before), after=_alone(change.principal, change.after)
+        )
     before: Facts | None
     after: Facts | None
     if not nodes:
@@ -29,6 +34,10 @@ def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
     if rows and after is not None:
         _show(after, new_rows)
     return Difference() if before == after else Difference(before=before, after=after)
+
+
+def _alone(principal: str, row: Row | None) -> Facts:
+    return Facts(acl=[] if row is None else [ShownRow(principal, row.allow, row.deny)])
 
 
 def _facts(node: Node | None, other: Node | None) -> Facts | None:

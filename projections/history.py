@@ -14,7 +14,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import msgspec
 from msgspec import Struct
@@ -55,25 +55,26 @@ class _Run(Struct, gc=False):
     positions: str  # As an array's literal, which PostgreSQL reads faster than a JSON array.
 
 
-class _WayUp(NamedTuple):
-    """The positions below one container, and the same for the next one up."""
-
-    positions: list[int]
-    above: "_WayUp | None"
+# The positions below one container, and the same for the next one up.
+_WayUp: TypeAlias = "tuple[list[int], _WayUp | None]"
 
 
-def _fields_among(*names: str) -> dict[type, list[str]]:
-    return {
-        cls: [name for name in names if name in cls.__struct_fields__] for cls in events.LOGGED_TYPES.values()
-    }
+def _among(cls: type[Struct], *names: str) -> list[str]:
+    return [name for name in names if name in cls.__struct_fields__]
 
 
 def hour_of(time: datetime) -> int:
     return int(time.timestamp() // 3600)
 
 
-_RESOURCE_FIELDS = _fields_among("resource", "group", "source")
-_PRINCIPAL_FIELDS = _fields_among("principal", "owner", "member", "group", "user")
+# For each type of event, the fields that name a resource, its subject first, and those that name a principal.
+_FIELDS = {
+    cls: (
+        _among(cls, "resource", "group", "source"),
+        _among(cls, "principal", "owner", "member", "group", "user"),
+    )
+    for cls in events.LOGGED_TYPES.values()
+}
 _JOINED, _LEFT = (
     Difference(before=Facts(is_member=not now), after=Facts(is_member=now)) for now in (True, False)
 )
@@ -88,7 +89,7 @@ class History(Projection):
     def __init__(self, build: int) -> None:
         super().__init__(build)
         self.entries: list[tuple[Any, ...]] = []
-        self.events: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
+        self.events: defaultdict[tuple[type[Struct], str], list[int]] = defaultdict(list)
         self.actors: defaultdict[str, list[int]] = defaultdict(list)
         self.principals: defaultdict[str, list[int]] = defaultdict(list)
         self.resources: defaultdict[str, list[int]] = defaultdict(list)
@@ -100,7 +101,7 @@ class History(Projection):
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         event, position, outcome = entry.event, entry.position, entry.outcome
         reach = _Reach(entry, changes, view)
-        self.events[events.type_of(event), outcome].append(position)
+        self.events[type(event), outcome].append(position)
         self.actors[event.actor].append(position)
         for id in reach.principals:
             self.principals[id].append(position)
@@ -132,9 +133,9 @@ class History(Projection):
 
     def terms(self) -> Iterator[tuple[str, list[int]]]:
         outcomes = defaultdict[str, list[int]](list)
-        for (type, outcome), positions in self.events.items():
+        for (cls, outcome), positions in self.events.items():
             outcomes[outcome] += positions
-            yield f"event {type} {outcome}", positions
+            yield f"event {cls.__struct_config__.tag} {outcome}", positions
         yield from ((f"outcome {outcome}", sorted(positions)) for outcome, positions in outcomes.items())
         by_word = {
             "actor": self.actors,
@@ -169,8 +170,8 @@ class History(Projection):
                 break
             new.append(node.id)
         for id in reversed(new):
-            way = self._ways_up[id] = _WayUp(self.below[id], way)
-        return way or _WayUp(self.below[place], None)
+            way = self._ways_up[id] = self.below[id], way
+        return way or (self.below[place], None)
 
 
 class _Reach:
@@ -189,14 +190,15 @@ class _Reach:
         self.places: set[str | None] = set()
         self.reshaped = False
         self.difference: Difference | None = None
-        named = [getattr(event, field) for field in _RESOURCE_FIELDS[type(event)]]
-        subject = named[0] if named else None
+        resource_fields, principal_fields = _FIELDS[type(event)]
+        subject = getattr(event, resource_fields[0]) if resource_fields else None
         if entry.outcome == "refused":
             self.places.add(getattr(event, "owner" if view.sits_in_owner else "parent", None))
         else:
             self._read(event, subject, changes, view)
-        self.resources.update(named)
-        for field in _PRINCIPAL_FIELDS[type(event)]:
+        for field in resource_fields:
+            self.resources.add(getattr(event, field))
+        for field in principal_fields:
             if (principal := getattr(event, field)) is not None:
                 self.principals.add(principal)
         if subject is not None and is_named_principal(subject):
