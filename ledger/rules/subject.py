@@ -43,9 +43,9 @@ class Subject:
     def rows(self, resource: str) -> Sequence[tuple[str, Row]]:
         """The resource's rows that count for this subject, the user's own first.
 
-        The intersection reads the smaller side, so a long ACL costs no more than a short one.
+        Both set operations read the smaller side, so a long ACL costs no more than a short one.
         """
         rows = self.view.rows(resource)
-        if not rows or not (mine := rows.keys() & self.principals()):
+        if not rows or rows.keys().isdisjoint(mine := self._principals or self.principals()):
             return ()
-        return [(principal, rows[principal]) for principal in sorted(mine, reverse=True)]
+        return [(principal, rows[principal]) for principal in sorted(rows.keys() & mine, reverse=True)]

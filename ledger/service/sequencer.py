@@ -55,11 +55,11 @@ class Sequencer:
             raise Overloaded(
                 f"ledger {self._ledger.name}: {self.waiting_events:,} events are waiting already"
             )
-        request = _Request(submission, admit, asyncio.get_running_loop().create_future())
-        self._waiting.append(request)
-        self.waiting_events += count
         if self._task is None:
             self._task = asyncio.create_task(self._run())
+        request = _Request(submission, admit, self._task.get_loop().create_future())
+        self._waiting.append(request)
+        self.waiting_events += count
         return await request.done
 
     async def drain(self) -> None:

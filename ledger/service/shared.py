@@ -16,10 +16,10 @@ class Shared:
         self._task: asyncio.Task[None] | None = None
 
     def __call__(self) -> asyncio.Future[None]:
-        done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._waiting.append(done)
         if self._task is None:
             self._task = asyncio.create_task(self._run())
+        done: asyncio.Future[None] = self._task.get_loop().create_future()  # No system call, this way.
+        self._waiting.append(done)
         return done
 
     async def drain(self) -> None:
