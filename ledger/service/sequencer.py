@@ -26,7 +26,7 @@ GROUP_EVENTS = 4096  # A group takes in no further request once it has this many
 class _Request(Struct):
     submission: Submission
     admit: Callable[[], object]
-    done: asyncio.Future[list[Entry]]
+    done: asyncio.Future[None]
     answer: list[Entry] | Exception | None = None
 
 
@@ -60,7 +60,13 @@ class Sequencer:
         request = _Request(submission, admit, self._task.get_loop().create_future())
         self._waiting.append(request)
         self.waiting_events += count
-        return await request.done
+        await request.done
+        try:
+            if isinstance(request.answer, Exception):
+                raise request.answer
+            return request.answer or []
+        finally:
+            request.answer = None  # An error's traceback holds the request: a cycle would keep its events.
 
     async def drain(self) -> None:
         if self._task is not None:
@@ -165,12 +171,8 @@ class Sequencer:
                 self._waiting.appendleft(request)
                 self.waiting_events += len(request.submission.events)
         for request in group:
-            if request.answer is None or request.done.cancelled():
-                continue
-            if isinstance(request.answer, Exception):
-                request.done.set_exception(request.answer)
-            else:
-                request.done.set_result(request.answer)
+            if request.answer is not None and not request.done.cancelled():
+                request.done.set_result(None)
 
 
 def _judge(group: list[_Request], batch: Batch) -> None:

@@ -1,10 +1,12 @@
 """Several nodes on one database, and commits that are slow or fail."""
 
 import asyncio
+import gc
 
 import asyncpg
 import pytest
 
+from ledger.model.events import BaseEvent
 from ledger.service import batch, sequencer
 from ledger.store import log
 from tests.support.api import created, event, granted, revoked, updated
@@ -112,6 +114,30 @@ async def test_a_full_queue_answers_429_and_logs_nothing_for_it(node, ledger, ga
     assert (reply.status, reply.headers["Retry-After"]) == (429, "1")
     gate.opened.set()
     assert await asyncio.gather(*sent) == [3, 5]
+
+
+@pytest.mark.parametrize(
+    ("last", "status"),
+    [
+        (updated("ann", "doc", id="taken", note="other"), 422),  # In the sequencer,
+        (updated("ann", "doc", note="x" * 70_000), 422),
+        (updated("ann", ""), 422),  # before it,
+        (updated("ann", "doc"), 200),  # and not at all.
+    ],
+)
+async def test_a_request_that_fails_leaves_no_events_for_the_collector(ledger, last, status):
+    await ledger.apply(updated("ann", "doc", id="taken"))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        assert (await ledger.call("POST", "events", [updated("ann", "doc"), last])).status == status
+        assert await ledger.allows("ann", "read", "doc")
+        gc.collect()
+        kept = [item for each in gc.garbage if type(each) is list for item in each]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not [item for item in kept if isinstance(item, BaseEvent)]
 
 
 async def test_a_batch_of_too_many_changes_is_refused_whole(node, monkeypatch):
