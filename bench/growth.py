@@ -10,6 +10,8 @@ from bench.workload import TEAM_EVENTS, TEAM_RESOURCES, TEAM_USERS, histories, t
 
 SAMPLES = 300
 LIVING_RESOURCES = 200_000
+NOISE = 0.02  # The share by which a process's size varies anyway.
+HISTORY_ROUNDS = 6  # In each, every resource gets a grant and its revoke.
 
 _BYTES = """
     SELECT sum(pg_total_relation_size(oid)) FROM pg_class
@@ -112,8 +114,8 @@ async def memory(stage):
             yield change("resource.created", number, kind="file", parent="/projects")
             yield change("permission.granted", number, principal=f"user:u{number % 1000}", allow=["read"])
 
-    def churn():
-        for number in range(LIVING_RESOURCES):
+    def churn(rounds):
+        for number in [*range(LIVING_RESOURCES)] * rounds:
             yield change("permission.granted", number, principal="user:visitor", allow=["read"])
             yield change("permission.revoked", number, principal="user:visitor")
 
@@ -124,7 +126,7 @@ async def memory(stage):
             "memory", [change("resource.created", 0, kind="folder", resource="/projects"), *living(0, warm)]
         )
         readings = [node.resident_bytes()]
-        for events in (chain(living(warm, warm + LIVING_RESOURCES), churn()), churn()):
+        for events in (chain(living(warm, warm + LIVING_RESOURCES), churn(2)), churn(HISTORY_ROUNDS)):
             await node.fill("memory", events)
             readings.append(node.resident_bytes())
     for process, (first, filled, churned) in zip(
@@ -137,7 +139,11 @@ async def memory(stage):
             target="≤ 1 KB",
             met=each <= 1024,
         )
+        events = 2 * LIVING_RESOURCES * HISTORY_ROUNDS
         row(
             f"Memory for an event of history: {process}",
-            f"{(churned - filled) / (2 * LIVING_RESOURCES):,.1f} bytes",
+            f"{(churned - filled) / events:,.1f} bytes",
+            f"{filled / 1e6:,.0f} MB before {events:,} events, {churned / 1e6:,.0f} MB after",
+            target="none",
+            met=churned - filled < NOISE * filled,
         )

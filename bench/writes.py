@@ -25,6 +25,7 @@ BATCHES = 100  # In one run.
 SAMPLE_SECONDS = 0.005
 
 _PROJECTED = "SELECT min(size) FROM projections.builds WHERE ledger = $1 AND stage = 'live'"
+_RETIRED = "SELECT count(*) FROM projections.builds WHERE stage = 'retired'"
 
 
 async def measure(stage):
@@ -132,7 +133,11 @@ async def _batches(stage, node, peer, bare):
 
     async def rebuild():
         spent = await seconds_of(node.call("POST", "/batches/projections/rebuild"))
-        return info["size"] / (spent + await seconds_of(node.settle("batches")))
+        spent += await seconds_of(node.settle("batches"))
+        while await stage.admin.fetchval(_RETIRED):  # Clearing the old rows away would slow the next peer.
+            await asyncio.sleep(0.1)
+        await stage.admin.execute("VACUUM")
+        return info["size"] / spent
 
     found = await in_turn(
         stage.rounds,

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ledger.daemon.memory import give_large_blocks_back
 from ledger.model.errors import Invalid
 from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
@@ -15,6 +16,7 @@ CONNECTIONS = 5
 
 
 async def project(database: str, key: Verifier, snapshots: Path) -> None:
+    give_large_blocks_back()
     async with await Database.open(database, max_size=CONNECTIONS) as db:
         async with db.connection() as connection:
             await require_current(connection)

@@ -1,7 +1,6 @@
 """A whole node. This is the one place that wires its parts together."""
 
 import asyncio
-import gc
 import logging
 import resource
 import socket
@@ -20,6 +19,7 @@ from ledger.api.metrics import keep_posting
 from ledger.api.server import bound, serving_http, share, tls_context, url_of
 from ledger.console import add_console
 from ledger.daemon.children import Project, Work, supervise
+from ledger.daemon.memory import give_large_blocks_back, sparing_the_collector
 from ledger.daemon.settings import Settings
 from ledger.daemon.signals import forever
 from ledger.model.errors import Invalid
@@ -121,7 +121,8 @@ class _Worker:
                 else None
             )
             data_dir = DataDir(Path(settings.data_dir))
-            with _sparing_the_collector():
+            give_large_blocks_back()
+            with sparing_the_collector():
                 service = await enter(
                     running_service(db, data_dir, replica, name=orders.node, roll_db=roll_db)
                 )
@@ -159,17 +160,6 @@ async def _warn(db: Database, data_dir: DataDir) -> None:
     for secret in (data_dir.signing_key, data_dir.admin_token):
         if secret.exists() and secret.stat().st_mode & 0o077:
             logger.warning("other users may be able to read %s; give it the mode 0600", secret)
-
-
-@contextmanager
-def _sparing_the_collector() -> Iterator[None]:
-    """What is loaded has no cycles, so the collector need walk it neither now nor later."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 @contextmanager

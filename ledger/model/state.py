@@ -244,6 +244,8 @@ def _put_within(table: dict[str, dict[str, _Value]], outer: str, key: str, value
         del inner[key]
         if not inner:
             del table[outer]
+        elif len(inner) == 1:
+            table[outer] = dict(inner)  # Keys that come and go would double its size.
     elif outer in table:
         table[outer][key] = value
     else:

@@ -1,0 +1,33 @@
+"""Keeping a process's memory in step with what it holds."""
+
+import ctypes
+import gc
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+LARGE_BLOCK_BYTES = 1024 * 1024
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # See mallopt(3).
+
+
+def give_large_blocks_back() -> None:
+    """Once glibc has freed a large block, it keeps later ones of that size for reuse, apart for each thread.
+
+    A node would then grow with each snapshot, as if history took up memory. Fixed thresholds stop that.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, LARGE_BLOCK_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, LARGE_BLOCK_BYTES)
+
+
+@contextmanager
+def sparing_the_collector() -> Iterator[None]:
+    """What is loaded has no cycles, so the collector need walk it neither now nor later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
