@@ -114,8 +114,8 @@ async def memory(stage):
             yield change("resource.created", number, kind="file", parent="/projects")
             yield change("permission.granted", number, principal=f"user:u{number % 1000}", allow=["read"])
 
-    def churn(rounds):
-        for number in [*range(LIVING_RESOURCES)] * rounds:
+    def churn():
+        for number in range(LIVING_RESOURCES):
             yield change("permission.granted", number, principal="user:visitor", allow=["read"])
             yield change("permission.revoked", number, principal="user:visitor")
 
@@ -126,12 +126,12 @@ async def memory(stage):
             "memory", [change("resource.created", 0, kind="folder", resource="/projects"), *living(0, warm)]
         )
         readings = [node.resident_bytes()]
-        for events in (chain(living(warm, warm + LIVING_RESOURCES), churn(2)), churn(HISTORY_ROUNDS)):
+        filling = chain(living(warm, warm + LIVING_RESOURCES), churn(), churn())
+        for events in (filling, *(churn() for _ in range(HISTORY_ROUNDS))):
             await node.fill("memory", events)
             readings.append(node.resident_bytes())
-    for process, (first, filled, churned) in zip(
-        ("node", "projector"), zip(*readings, strict=True), strict=True
-    ):
+    for process, (first, *sizes) in zip(("node", "projector"), zip(*readings, strict=True), strict=True):
+        filled, churned = sizes[0], sizes[-1]
         each = (filled - first) / LIVING_RESOURCES
         row(
             f"Memory for a living resource with one row: {process}",
@@ -143,7 +143,7 @@ async def memory(stage):
         row(
             f"Memory for an event of history: {process}",
             f"{(churned - filled) / events:,.1f} bytes",
-            f"{filled / 1e6:,.0f} MB before {events:,} events, {churned / 1e6:,.0f} MB after",
+            f"MB along {events:,} events: " + ", ".join(f"{size / 1e6:.0f}" for size in sizes),
             target="none",
             met=churned - filled < NOISE * filled,
         )

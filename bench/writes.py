@@ -131,8 +131,8 @@ async def _batches(stage, node, peer, bare):
         assert ledger.size == info["size"]
         return ledger.size / spent
 
-    async def rebuild():
-        spent = await seconds_of(node.call("POST", "/batches/projections/rebuild"))
+    async def rebuild(**only):
+        spent = await seconds_of(node.call("POST", "/batches/projections/rebuild", **only))
         spent += await seconds_of(node.settle("batches"))
         while await stage.admin.fetchval(_RETIRED):  # Clearing the old rows away would slow the next peer.
             await asyncio.sleep(0.1)
@@ -145,8 +145,10 @@ async def _batches(stage, node, peer, bare):
         read=peer.read_and_decode,
         rebuild=rebuild,
         copy=lambda: stores.copy(stage),
+        acl=lambda: rebuild(projection="acl"),
     )
     rate_row(
         "Verified replay into memory", found["replay"], "eventsourcing, read and decode", found["read"], 2
     )
     rate_row("Rebuild of both projections", found["rebuild"], "COPY", found["copy"], 0.2)
+    rate_row("Rebuild of `acl` alone", found["acl"], "COPY", found["copy"])
