@@ -1,13 +1,21 @@
 """What changes as a ledger grows tenfold, and what it costs in memory, disk and start-up."""
 
 import random
+from functools import partial
 from itertools import chain, count
-from statistics import median
 
-from bench.figures import ms, row, seconds_of
-from bench.stage import serving
+from bench.figures import in_turn, ms, row, seconds_of
+from bench.stage import serving, staged
 from bench.workload import TEAM_EVENTS, TEAM_RESOURCES, TEAM_USERS, histories, team_resource, team_user
 
+REQUESTS = (
+    "A check",
+    "A check in the past",
+    "A page of history",
+    "A page of who",
+    "A page of what",
+    "An append",
+)
 SAMPLES = 300
 LIVING_RESOURCES = 200_000
 NOISE = 0.02  # The share by which a process's size varies anyway.
@@ -20,38 +28,44 @@ _BYTES = """
 
 
 async def measure(stage, large=5_000_000):
-    sizes, found = (large // 10, large), []
+    """Each size has a PostgreSQL and a node of its own, so that the two can be asked in turn."""
+    small = large // 10
     before = [await stage.admin.fetchval(_BYTES, schema) for schema in ("log", "projections")]
-    async with serving(stage) as node:
-        await node.create("growth")
-        teams = 0
-        for size in sizes:
-            await node.fill("growth", histories(teams, teams := size // TEAM_EVENTS))
-            await stage.admin.execute("CHECKPOINT")
-            found.append(await _latencies(node, teams))
-    for what, small in found[0].items():
-        ratio = found[1][what] / small
-        row(
-            f"{what}, at {sizes[1]:,} events",
-            ms(found[1][what]),
-            f"at {sizes[0]:,}: {ms(small)}",
-            f"{ratio:.2f}",
-            "≤ 2",
-            ratio <= 2,
-        )
+    (stage.directory / "small").mkdir()
+    async with (
+        staged(stage.directory / "small", stage.seconds, stage.rounds) as beside,
+        serving(beside) as small_node,
+        serving(stage) as large_node,
+    ):
+        ask_small = await _filled(beside, small_node, small // TEAM_EVENTS)
+        ask_large = await _filled(stage, large_node, large // TEAM_EVENTS)
+        for what in REQUESTS:
+            found = await in_turn(SAMPLES, small=partial(ask_small, what), large=partial(ask_large, what))
+            ratio = found["large"] / found["small"]
+            row(
+                f"{what}, at {large:,} events",
+                ms(found["large"]),
+                f"at {small:,}: {ms(found['small'])}",
+                f"{ratio:.2f}",
+                "≤ 2",
+                ratio <= 2,
+            )
 
     for schema, empty in zip(("log", "projections"), before, strict=True):
         used = await stage.admin.fetchval(_BYTES, schema) - empty
         row(f"Disk for each event, indexes included: {schema}", f"{used / large:,.0f} bytes")
     async with serving(stage) as node:
         row(
-            f"Start-up at {large:,} events, {teams * TEAM_RESOURCES:,} resources",
+            f"Start-up at {large:,} events, {large // TEAM_EVENTS * TEAM_RESOURCES:,} resources",
             f"{node.start_seconds:.1f} s",
         )
 
 
-async def _latencies(node, teams):
-    """The median time of one request at a time, each about a team drawn from the whole ledger."""
+async def _filled(stage, node, teams):
+    """Return a function that times one request, about a team drawn from the whole ledger."""
+    await node.create("growth")
+    await node.fill("growth", histories(0, teams))
+    await stage.admin.execute("CHECKPOINT")
     rng, ids = random.Random(teams), count()
 
     def request(what):
@@ -69,7 +83,7 @@ async def _latencies(node, teams):
                 event = {
                     "type": "permission.granted",
                     "actor": team_user(team, 0),
-                    "id": f"late-{teams}-{next(ids)}",
+                    "id": f"late-{next(ids)}",
                 }
                 return node.submit(
                     "growth", event | {"resource": resource, "principal": user, "allow": ["read"]}
@@ -87,15 +101,7 @@ async def _latencies(node, teams):
             case "A page of what":
                 return node.call("GET", "/growth/what", **asked)
 
-    kinds = (
-        "A check",
-        "A check in the past",
-        "A page of history",
-        "A page of who",
-        "A page of what",
-        "An append",
-    )
-    return {what: median([await seconds_of(request(what)) for _ in range(SAMPLES)]) for what in kinds}
+    return lambda what: seconds_of(request(what))
 
 
 async def memory(stage):
