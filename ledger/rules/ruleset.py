@@ -16,7 +16,7 @@ from ledger.rules.judging import in_charge, judge, judge_discreetly
 from ledger.rules.policy import EVENT_ACTIONS, Policy
 from ledger.rules.rights import not_one_of
 from ledger.rules.subject import Memo, Subject
-from ledger.wire.questions import OpenTo, Step
+from ledger.wire.questions import Check, OpenTo, Step
 
 
 class Checker(Protocol):
@@ -60,6 +60,23 @@ class RuleSet:
 
     def check(self, view: View, principal: str, action: str, resource: str, kind: str | None = None) -> bool:
         return self._decide(Subject(view, principal), action, resource, kind).allowed
+
+    def check_each(
+        self, view: View, asked: Sequence[Check], only: Callable[[str], bool] = bool
+    ) -> list[bool]:
+        """`check` for each question. The answer is no for a resource that `only` does not accept.
+
+        It takes one principal at a time, and so holds no more than what was worked out for one.
+        """
+        answers, principals = [False] * len(asked), [each.principal for each in asked]
+        shared: Memo = {}
+        who = None
+        for index in sorted(range(len(asked)), key=principals.__getitem__):
+            if only((each := asked[index]).resource):
+                if who is None or who.name != each.principal:
+                    who = Subject(view, each.principal, shared)
+                answers[index] = self._decide(who, each.action, each.resource, each.kind).allowed
+        return answers
 
     def checker(self, view: View) -> Checker:
         """`check` for many questions, sharing their work. It is good only until the view changes."""

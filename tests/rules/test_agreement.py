@@ -1,6 +1,7 @@
 """On seeded histories, every way to ask gives the same answer, at the head and at past positions."""
 
 from itertools import product
+from random import Random
 
 import pytest
 
@@ -9,6 +10,7 @@ from ledger.model.errors import Invalid
 from ledger.model.names import is_named_principal, is_user
 from ledger.model.tree import descendants
 from ledger.rules import RULE_SETS
+from ledger.wire.questions import Check
 from tests.support.histories import generate
 from tests.support.memory import MemoryLedger
 from tests.support.views import PartialView
@@ -38,6 +40,18 @@ def test_check_explain_and_the_checker_agree(history, state):
         assert rules.check(state, *question) == check(*question) == allowed, question
         assert steps, question
         assert all(history.ledger.entries[step.position].outcome != "refused" for step in steps), question
+
+
+def test_a_batch_answers_each_question_in_its_place(history, state):
+    rules, hidden = history.ledger.rules, ids(history)[::3]
+    asked = [Check(*question) for question in product(history.users, history.actions, ids(history))]
+    asked = Random(1).choices(asked, k=1000)
+    answers = [rules.check(state, each.principal, each.action, each.resource) for each in asked]
+    assert rules.check_each(state, asked) == answers
+    assert rules.check_each(state, asked, lambda id: id not in hidden) == [
+        allowed and each.resource not in hidden for each, allowed in zip(asked, answers, strict=True)
+    ]
+    assert set(answers) == {True, False}
 
 
 def test_who_lists_the_known_users_whom_check_allows(history, state):

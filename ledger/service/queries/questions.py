@@ -40,16 +40,10 @@ async def checks(reading: Reading, asked: Sequence[Check], at: str | int | None 
             _validate(reading, each)
         except (Invalid, Forbidden) as error:
             raise type(error)(f"checks[{index}].{error}") from None
-    rules, reads, position = reading.ledger.rules, reading.sight.reads, await reading.position(at)
-
-    def answer(view: View) -> list[Allowed]:
-        allows = rules.checker(view)
-        return [
-            _ANSWERS[reads(c.resource, position) and allows(c.principal, c.action, c.resource, c.kind)]
-            for c in asked
-        ]
-
-    return Decisions(await reading.ask(position, answer), position)
+    rules, position = reading.ledger.rules, await reading.position(at)
+    seen = reading.sight.reader(position)
+    answers = await reading.ask(position, lambda view: rules.check_each(view, asked, seen))
+    return Decisions([_ANSWERS[allowed] for allowed in answers], position)
 
 
 async def acl(reading: Reading, resource: str, at: str | int | None = None) -> Acl:
@@ -152,7 +146,7 @@ async def what(
             after=pager.after,
             limit=limit + 1,
             among=among,
-            only=lambda id: sight.reads(id, position),
+            only=sight.reader(position),
         )
         return found, among
 
