@@ -19,7 +19,7 @@ REQUESTS = (
 SAMPLES = 300
 LIVING_RESOURCES = 200_000
 NOISE = 0.02  # The share by which a process's size varies anyway.
-HISTORY_ROUNDS = 6  # In each, every resource gets a grant and its revoke.
+HISTORY_ROUNDS = 10  # In each, every resource gets a grant and its revoke.
 
 _BYTES = """
     SELECT sum(pg_total_relation_size(oid)) FROM pg_class
