@@ -4,7 +4,7 @@ It is always the present that decides, also for a question about the past: whoev
 has lost it to the history too.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from msgspec.structs import replace
 
@@ -39,10 +39,6 @@ class Sight:
 
     def reads(self, resource: str, position: int) -> bool:
         return self._may("read", resource, position)
-
-    def reader(self, position: int) -> Callable[[str], bool]:
-        """`reads`, to be asked of many resources. No id is empty, so `bool` accepts them all."""
-        return bool if self.user is None else lambda resource: self.reads(resource, position)
 
     def reads_acl(self, resource: str, position: int) -> bool:
         return self._may("read", resource, position) and self._may("read_acl", resource, position)

@@ -40,10 +40,13 @@ async def checks(reading: Reading, asked: Sequence[Check], at: str | int | None 
             _validate(reading, each)
         except (Invalid, Forbidden) as error:
             raise type(error)(f"checks[{index}].{error}") from None
-    rules, position = reading.ledger.rules, await reading.position(at)
-    seen = reading.sight.reader(position)
-    answers = await reading.ask(position, lambda view: rules.check_each(view, asked, seen))
-    return Decisions([_ANSWERS[allowed] for allowed in answers], position)
+    rules, reads, position = reading.ledger.rules, reading.sight.reads, await reading.position(at)
+
+    def answer(view: View) -> list[Allowed]:
+        found = rules.check_each(view, asked, only=lambda id: reads(id, position))
+        return [_ANSWERS[allowed] for allowed in found]
+
+    return Decisions(await reading.ask(position, answer), position)
 
 
 async def acl(reading: Reading, resource: str, at: str | int | None = None) -> Acl:
@@ -146,7 +149,7 @@ async def what(
             after=pager.after,
             limit=limit + 1,
             among=among,
-            only=sight.reader(position),
+            only=lambda id: sight.reads(id, position),
         )
         return found, among
 
