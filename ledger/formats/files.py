@@ -144,7 +144,7 @@ def _check_size(place: Place, size: int, max_bytes: int) -> None:
 def _unpacking(place: Place) -> Iterator[None]:
     try:
         yield
-    except (*_DAMAGE, NotImplementedError) as error:
+    except (*_DAMAGE, NotImplementedError) as error:  # zipfile's word for a feature that it lacks.
         raise BadInput(place, f"cannot be read: {error}") from None
 
 
