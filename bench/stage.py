@@ -14,7 +14,7 @@ import aiohttp
 import asyncpg
 import psutil
 
-from ledger.store.embedded import embedded_postgres
+from ledger.store.embedded.supervisor import embedded_postgres
 from ledger.store.migrate import migrate
 from ledger.store.roles import Urls
 

@@ -11,7 +11,7 @@ from eventsourcing.domain import Aggregate, event
 
 from bench.stage import BATCH_EVENTS, output_of
 from bench.workload import team_history
-from ledger.store.programs import installed_programs
+from ledger.store.embedded.binaries import installed_programs
 
 MESSAGE_DB = "@eventide/message-db@1.3.1"
 # All but its pgcrypto extension: PostgreSQL has had gen_random_uuid itself since version 13.

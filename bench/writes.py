@@ -17,7 +17,7 @@ from bench.workload import histories, team_history
 from ledger.model.entries import decode_entry
 from ledger.proofs.note import Verifier
 from ledger.service.datadir import Heads
-from ledger.service.ledger import Ledger
+from ledger.service.live_ledger import LiveLedger
 from ledger.store import log
 
 TEAMS = 10  # That single events go to.
@@ -125,7 +125,7 @@ async def _batches(stage, node, peer, bare):
     info = await node.get("/batches")
 
     async def replay():
-        ledger = Ledger("batches", Verifier.parse(info["vkey"]), Heads(stage.directory / "replay"))
+        ledger = LiveLedger("batches", Verifier.parse(info["vkey"]), Heads(stage.directory / "replay"))
         _, head = (await log.read_heads(stage.admin, ["batches"]))["batches"]
         spent = await seconds_of(ledger.catch_up(stage.admin, head, ledger.tip))
         assert ledger.size == info["size"]

@@ -8,8 +8,8 @@ from ledger.model.state import MemberChange, NodeChange, RowChange
 from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
 from ledger.store.database import Database
-from projections.projection import Projection
-from projections.runner import run_projector
+from projections.engine.projection import Projection
+from projections.engine.runner import run_projector
 
 __all__ = ["Entry", "MemberChange", "Node", "NodeChange", "Projection", "Row", "RowChange", "View", "project"]
 

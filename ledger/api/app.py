@@ -4,14 +4,20 @@ from typing import cast
 
 from aiohttp import typedefs, web
 
-from ledger.api import (
+from ledger.api.http import openapi
+from ledger.api.http.bodies import BUDGET, SMALL_BODY_BYTES, Budget
+from ledger.api.http.middleware import Handler, request_middleware
+from ledger.api.http.request_context import SERVICE, admit
+from ledger.api.http.responses import Answer, Reply
+from ledger.api.http.routing import LEDGER, Route
+from ledger.api.http.worker_metrics import METER, Meter
+from ledger.api.routes import (
     audit,
     authzen,
     health,
     history,
     ledgers,
     metrics,
-    openapi,
     projections,
     proofs,
     questions,
@@ -19,12 +25,6 @@ from ledger.api import (
     tokens,
     verification,
 )
-from ledger.api.around import Handler, around_requests
-from ledger.api.bodies import BUDGET, SMALL_BODY_BYTES, Budget
-from ledger.api.call import SERVICE, admit
-from ledger.api.metering import METER, Meter
-from ledger.api.responses import Answer, Reply
-from ledger.api.routing import LEDGER, Route
 from ledger.service.service import Service
 
 
@@ -37,10 +37,10 @@ def create_app(service: Service, meter: Meter | None = None) -> web.Application:
     meter, routes = meter or Meter(), declared_routes()
     app = web.Application(
         client_max_size=SMALL_BODY_BYTES,  # For forms, which anyone may send. The API uses `read_body`.
-        middlewares=[cast(typedefs.Middleware, around_requests(service, meter))],
+        middlewares=[cast(typedefs.Middleware, request_middleware(service, meter))],
     )
     app[SERVICE], app[METER], app[BUDGET] = service, meter, Budget()
-    app[health.PROJECTIONS] = health.Projections(service.db)
+    app[health.PROJECTIONS] = health.ProjectionStatuses(service.db)
     for route in routes:
         app.router.add_route(route.method, route.path, cast(typedefs.Handler, _guarded(service, route)))
     # These need no token.

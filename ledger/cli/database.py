@@ -21,7 +21,7 @@ async def reach_database(
     data_dir: Path | None, url: str | None, *, create: bool = False
 ) -> AsyncIterator["Urls"]:
     """The database that --data-dir and --database name. The embedded one is started if it is not running."""
-    from ledger.store.embedded import reach_postgres
+    from ledger.store.embedded.supervisor import reach_postgres
     from ledger.store.roles import Urls
 
     if url is not None:
@@ -29,7 +29,9 @@ async def reach_database(
         return
     directory = data_dir_or_default(data_dir) / "postgres"
     if not create and not directory.exists():
-        raise NotFound(f"data-dir: there is no database in {directory.parent}; pass --data-dir or --database")
+        raise NotFound(
+            f"there is no database in {directory.parent}; pass --data-dir or --database", field="data-dir"
+        )
     async with reach_postgres(directory) as urls:
         yield urls
 
@@ -48,7 +50,7 @@ def migrate_command(
 ) -> None:
     """Bring the database up to this release, and install every guard that the login can."""
     if database is None and (service_role or projector_role):
-        raise Invalid("database: is missing; the embedded database has its own roles")
+        raise Invalid("is missing; the embedded database has its own roles", field="database")
     applied, audit = run(_migrate(data_dir, database, service_role, projector_role))
     if as_json:
         print_json({"applied": applied, "missing_guards": audit.missing, "broken_guards": audit.broken})
@@ -71,7 +73,7 @@ def database_url(
     ] = "service",
 ) -> None:
     """Print the URL of the running embedded database, for psql. It holds a password."""
-    from ledger.store.embedded import running_postgres
+    from ledger.store.embedded.supervisor import running_postgres
 
     directory = data_dir_or_default(data_dir)
     if (urls := running_postgres(directory / "postgres")) is None:

@@ -10,11 +10,11 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli import story
 from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, app, run
 from ledger.daemon.logs import start_logging
 from ledger.daemon.settings import Logs, Settings
 from ledger.daemon.signals import forever, until_signalled
+from ledger.demo import data
 
 
 @app.command()
@@ -35,16 +35,16 @@ def demo(
 async def _serve(settings: Settings) -> None:
     from ledger.client import AsyncClient
     from ledger.console import sign_in_link
-    from ledger.daemon.serving import serving
+    from ledger.daemon.wiring import running_node
 
-    async with serving(settings) as node:
+    async with running_node(settings) as node:
         today, token = datetime.now(UTC).date(), node.service.data_dir.admin_token.read_text().strip()
         async with AsyncClient(node.url, token) as client:
-            await client.create_ledger(story.LEDGER, rules=story.RULES, mode=story.MODE)
-            results = await client.ledger(story.LEDGER).submit_batch(story.story(today))
+            await client.create_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
+            results = await client.ledger(data.LEDGER).submit_batch(data.story(today))
             reader = await client.issue_token("demo console", ["audit"])
         print(f"acl-ledger is listening on {node.url}\n")
-        print(f"The ledger `{story.LEDGER}` holds {len(results)} events: a year at an invented company.")
+        print(f"The ledger `{data.LEDGER}` holds {len(results)} events: a year at an invented company.")
         print(f"Open it in a browser:\n\n  {sign_in_link(node.url, node.service.signer, reader.token)}\n")
         print("Or try these in another terminal:\n")
         for question, arguments in _things_to_try(today).items():
@@ -55,7 +55,7 @@ async def _serve(settings: Settings) -> None:
 
 
 def _things_to_try(today: date) -> dict[str, str]:
-    name, leak = story.LEDGER, story.day(today, 26, story.WED)
+    name, leak = data.LEDGER, data.day(today, 26, data.WED)
     return {
         "Kit's contract ended months ago. Can Kit still read the deploy keys, and why?": (
             f"check {name} kit read /engineering/deploy-keys --explain"
@@ -63,7 +63,7 @@ def _things_to_try(today: date) -> dict[str, str]:
         f"Who could read the payroll on {leak}?": f"who {name} read /finance/payroll --at {leak}",
         "Who let Ben see it, and for how long?": f"spans {name} ben read /finance/payroll",
         "What was done without the right to do it?": f"history {name} --outcome flagged",
-        "Whose access changed in the last four months?": f"diff {name} read --from {story.day(today, 35)}",
+        "Whose access changed in the last four months?": f"diff {name} read --from {data.day(today, 35)}",
         "Has anyone tampered with the log?": f"verify --ledger {name}",
     }
 

@@ -10,7 +10,7 @@ import typer
 from ledger.cli.app import DataDirFlag, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, shown_time
 from ledger.cli.terminal import print_json, printable
-from ledger.formats.sentences import sentence
+from ledger.exporting.sentences import sentence
 from ledger.model.errors import Invalid
 from ledger.wire.history import Events, Item
 
@@ -46,7 +46,7 @@ def history(
 ) -> None:
     """What happened, as sentences. --json prints one document, or with --follow a line for each entry."""
     if follow and order == "desc":
-        raise Invalid("--order: new entries come last, so --follow needs asc")
+        raise Invalid("new entries come last, so --follow needs asc", field="--order")
     filters: Any = {
         "resource": resource,
         "subtree": subtree,

@@ -16,7 +16,7 @@ from ledger.cli.terminal import print_json, printable, progress_bar
 from ledger.cli.verify import VkeyFlag, failing_on_damage
 from ledger.model.errors import Overloaded, Unavailable
 from ledger.proofs.checkpoint import Checkpoint
-from ledger.proofs.mirroring import update_mirror
+from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiled_log import Files
 

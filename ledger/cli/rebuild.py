@@ -55,7 +55,7 @@ def rebuild(
     async def work() -> list[ProjectionStatus]:
         async with _to_database(local, database) if direct else _to_service(url, token, local, ledger) as way:
             if ledger is not None and ledger not in way.ledgers:
-                raise NotFound(f"--ledger: there is no ledger {quoted(ledger)}")
+                raise NotFound(f"there is no ledger {quoted(ledger)}", field="--ledger")
             return await _rebuild(way, way.ledgers if ledger is None else [ledger], projection)
 
     _print(run(work()), as_json)
@@ -131,12 +131,12 @@ async def _to_database(path: Path, url: str | None) -> AsyncIterator[_Way]:
     from ledger.proofs.checkpoint import open_checkpoint
     from ledger.proofs.note import Signer
     from ledger.service.datadir import DataDir
-    from ledger.service.node import in_background
+    from ledger.service.lifecycle import in_background
     from ledger.store import log
     from ledger.store.database import Database
     from ledger.store.schema import require_current
-    from projections import builds
-    from projections.runner import run_projector
+    from projections.engine import builds
+    from projections.engine.runner import run_projector
 
     async with AsyncExitStack() as stack:
         enter = stack.enter_async_context

@@ -49,7 +49,7 @@ def connect(url: str | None, token: str | None, data_dir: Path | None, retry_sec
     if token is None:
         if url != local_url and not _is_loopback(url):
             raise Unauthenticated(
-                f"--token: is needed for {url}; the local admin token is not sent to another machine"
+                f"is needed for {url}; the local admin token is not sent to another machine", field="--token"
             )
         token = _admin_token(local)
     return Client(url, token, retry_seconds=retry_seconds)
@@ -97,8 +97,9 @@ def _admin_token(local: DataDir) -> str:
         return local.admin_token.read_text(errors="replace")
     except OSError as error:
         raise Unauthenticated(
-            f"--token: none was given, and {local.admin_token} cannot be read ({error.strerror}). "
-            "Start `acl-ledger serve`, or give --data-dir, or --url and --token."
+            f"none was given, and {local.admin_token} cannot be read ({error.strerror}). "
+            "Start `acl-ledger serve`, or give --data-dir, or --url and --token.",
+            field="--token",
         ) from None
 
 

@@ -17,10 +17,10 @@ from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.model.names import check_name, quoted
 from ledger.model.points import Point
 from ledger.model.state import State
-from ledger.proofs.mirror import check_other_files, open_mirror
+from ledger.proofs.mirror_reader import check_other_files, open_mirror
 from ledger.proofs.note import Verifier
 from ledger.wire.questions import Acl, Decision, ShownRow, What, Who
-from projections.replay import entries_up_to, replay
+from projections.engine.replay import entries_up_to, replay
 
 if TYPE_CHECKING:
     from ledger.rules import RuleSet
@@ -56,11 +56,11 @@ def replay_command(
     """
     name, *words = question or ["state"]
     if name not in _QUESTIONS or len(words) != len(_QUESTIONS[name]):
-        raise Invalid(f"question: expected {_FORMS}")
+        raise Invalid(f"expected {_FORMS}", field="question")
     if rejudge and question:
-        raise Invalid("--rejudge: takes no question")
+        raise Invalid("takes no question", field="--rejudge")
     if vkey is None:
-        raise Invalid("vkey: is missing. A key that came with the copy would prove nothing about it")
+        raise Invalid("is missing. A key that came with the copy would prove nothing about it", field="vkey")
     key, when = Verifier.parse(vkey), point("--at", at)
     if rejudge:
         _rejudge(directory, key, when, as_json)
@@ -95,7 +95,9 @@ def _read(
         if size == 0:
             raise Tampered("checkpoint: covers no entry, and every log has its first")
         if isinstance(at, int) and at >= size:
-            raise Invalid(f"--at: position {at} has not been reached; the mirror's last is {size - 1}")
+            raise Invalid(
+                f"position {at} has not been reached; the mirror's last is {size - 1}", field="--at"
+            )
         log = iter(bar.track(mirror.log.entries(), size, description="replaying"))
         result = use(entries_up_to(log, at))
         deque(log, maxlen=0)
@@ -115,7 +117,7 @@ def _rules(state: State, principal: str | None, action: str) -> "RuleSet":
 def _who(state: State, position: int, action: str, resource: str) -> Who:
     rules = _rules(state, None, action)
     if state.node(resource) is None:
-        raise NotFound(f"resource: there is no {quoted(resource)} at position {position}")
+        raise NotFound(f"there is no {quoted(resource)} at position {position}", field="resource")
     return Who(rules.who(state, resource, action), rules.open_to(state, resource, action), None, position)
 
 

@@ -19,7 +19,7 @@ from ledger.cli.remote import (
     shown_time,
 )
 from ledger.cli.terminal import print_json, print_table, printable
-from ledger.formats.sentences import sentence
+from ledger.exporting.sentences import sentence
 from ledger.model.errors import Forbidden
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
 from ledger.wire.history import Events, Item

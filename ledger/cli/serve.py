@@ -113,9 +113,9 @@ def project(
 
 
 async def _serve(settings: Settings) -> None:
-    from ledger.daemon.serving import serving
+    from ledger.daemon.wiring import running_node
 
-    async with serving(settings) as node:
+    async with running_node(settings) as node:
         typer.echo(f"acl-ledger is listening on {node.url}")
         await forever()
 
@@ -129,7 +129,7 @@ async def _project(data_dir: DataDir, database: str | None, vkey: str | None) ->
 def _require(flag: str, value: str | None, *, given: Sequence[object], why: str) -> None:
     """If any of the flags that depend on this one is `given`, so must it be."""
     if not value and any(each is not None for each in given):
-        raise Invalid(f"{flag}: is missing; {why}")
+        raise Invalid(f"is missing; {why}", field=flag)
 
 
 def _public_url(text: str) -> str:
@@ -138,7 +138,7 @@ def _public_url(text: str) -> str:
     try:
         return base_url(text)
     except Invalid as error:
-        raise Invalid(f"public-{error}") from None
+        raise Invalid(error.cause, field="public-url") from None
 
 
 def _start_logging(format: LogFormat | None, level: LogLevel, process: str) -> Logs:

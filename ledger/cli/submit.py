@@ -47,16 +47,16 @@ def submit(
 
 def read_events(source: str) -> tuple[list[Event], bool]:
     """The events, and whether they are a batch: anything but one bare object."""
-    from ledger.formats.files import File, files_at
-    from ledger.formats.notes import Notes, located
-    from ledger.formats.text import json_values, read_document
+    from ledger.importing.diagnostics import Diagnostics, located
+    from ledger.importing.input.files import File, files_at
+    from ledger.importing.input.text import json_values, read_document
 
     if source.lstrip().startswith(("{", "[")):
         data = source.encode(errors="surrogateescape")
         files = [File("the argument", "", len(data), lambda: data)]
     elif len(files := files_at(source)) != 1:
-        raise Invalid(f"{source}: holds {len(files):,} files; `import` takes folders and archives")
-    document = read_document(files[0], "utf-8", Notes())
+        raise Invalid(f"holds {len(files):,} files; `import` takes folders and archives", field=source)
+    document = read_document(files[0], "utf-8", Diagnostics())
     events: list[Event] = []
     for place, value in json_values(document):
         with located(place):

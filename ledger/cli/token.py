@@ -98,7 +98,9 @@ def _scopes(given: list[str]) -> list[Scope]:
     try:
         return [_SCOPES[word] for word in " ".join(given).replace(",", " ").split()]
     except KeyError as error:
-        raise Invalid(f"--scope: {quoted(error.args[0])} is not one of {', '.join(_SCOPES)}") from None
+        raise Invalid(
+            f"{quoted(error.args[0])} is not one of {', '.join(_SCOPES)}", field="--scope"
+        ) from None
 
 
 def _expiry(text: str | None) -> datetime | None:
@@ -107,7 +109,7 @@ def _expiry(text: str | None) -> datetime | None:
         return now + timedelta(**{_UNITS[duration[2]]: int(duration[1])})
     when = moment("--expires-at", text, expected="a while such as 90d, a date")
     if when is not None and when <= now:
-        raise Invalid(f"--expires-at: {shown_time(when)} has passed")
+        raise Invalid(f"{shown_time(when)} has passed", field="--expires-at")
     return when
 
 

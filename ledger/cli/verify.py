@@ -17,7 +17,7 @@ from ledger.model.names import quoted
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.cosignature import check_witnessed
 from ledger.proofs.encoding import format_base64
-from ledger.proofs.mirror import EVIDENCE, check_mirror, open_mirror
+from ledger.proofs.mirror_reader import EVIDENCE, check_mirror, open_mirror
 from ledger.proofs.note import COSIGNATURE, MAX_NOTE_BYTES, Verifier
 from ledger.proofs.receipt import check_receipts, parse_proof
 from ledger.wire.verification import Verification
@@ -66,15 +66,15 @@ def verify(
     witnesses = [Verifier.parse(each, COSIGNATURE) for each in cosigned_by or ()]
     earlier = None if since is None else _read_note(since)
     if path is not None and getattr(context.get_parameter_source("ledger"), "name", "") == "COMMANDLINE":
-        raise Invalid("ledger: is for a live ledger, and does not go with a mirror or a receipt")
+        raise Invalid("is for a live ledger, and does not go with a mirror or a receipt", field="ledger")
     with failing_on_damage(as_json):
         if path is not None:
             verified = _verify_offline(path, key, earlier)
         elif ledger is None:
-            raise Invalid("verify: expected a mirror, a file of receipts, or --ledger")
+            raise Invalid("expected a mirror, a file of receipts, or --ledger", field="verify")
         elif witnesses and earlier is None:
             raise Invalid(
-                "cosigned-by: needs --since; a live ledger's last checkpoint is seldom cosigned yet"
+                "needs --since; a live ledger's last checkpoint is seldom cosigned yet", field="cosigned-by"
             )
         else:
             verified = _describe_live(
@@ -107,13 +107,13 @@ def failing_on_damage(as_json: bool) -> Iterator[None]:
 
 def _verify_offline(path: Path, key: Verifier | None, earlier: bytes | None) -> Verified:
     if not path.exists():
-        raise NotFound(f"verify: there is no {quoted(str(path))}")
+        raise NotFound(f"there is no {quoted(str(path))}", field="verify")
     if key is None:
-        raise Invalid("vkey: is missing; a key that came with the copy would prove nothing about it")
+        raise Invalid("is missing; a key that came with the copy would prove nothing about it", field="vkey")
     if path.is_dir():
         return _verify_mirror(path, key, earlier)
     if earlier is not None:
-        raise Invalid("since: a receipt holds too little of the log to compare it with a checkpoint")
+        raise Invalid("a receipt holds too little of the log to compare it with a checkpoint", field="since")
     checked = check_receipts(path.read_bytes(), key)
     return Verified(
         [

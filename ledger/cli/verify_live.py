@@ -58,7 +58,7 @@ async def _in_database(
 
     own_key = _own_key(local, name)
     if (key := key or own_key) is None:
-        raise Invalid(f"vkey: is missing, and there is no {local.signing_key} to take it from")
+        raise Invalid(f"is missing, and there is no {local.signing_key} to take it from", field="vkey")
     known = [] if since is None else [open_since(since, key)]
     if key == own_key and local.heads.is_dir():
         known += open_known(key, Heads(local.heads).read(name))

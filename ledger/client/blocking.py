@@ -21,7 +21,7 @@ _T = TypeVar("_T")
 _Inner = TypeVar("_Inner", bound=AsyncRoutes, covariant=True)
 
 
-class _Worker:
+class _LoopThread:
     """An event loop on a thread. It starts at the first call, so a client can be made before a fork."""
 
     def __init__(self, client: AsyncClient) -> None:
@@ -70,9 +70,9 @@ class _Worker:
 
 def _waiting(
     method: Callable[Concatenate[Any, _P], Coroutine[Any, Any, _T]],
-) -> Callable[Concatenate["Routes[Any]", _P], _T]:
+) -> Callable[Concatenate["BlockingRoutes[Any]", _P], _T]:
     @wraps(method)
-    def call(self: "Routes[Any]", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+    def call(self: "BlockingRoutes[Any]", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
         return self._worker.run(method(self._inner, *args, **kwargs))
 
     return call
@@ -80,7 +80,7 @@ def _waiting(
 
 def _iterating(
     method: Callable[Concatenate[Any, _P], AsyncGenerator[_T, None]], at_once: int = PAGE_ITEMS
-) -> Callable[Concatenate["Routes[Any]", _P], Generator[_T, None, None]]:
+) -> Callable[Concatenate["BlockingRoutes[Any]", _P], Generator[_T, None, None]]:
     """Items cross between the threads `at_once`: one by one, that would cost more than fetching them."""
 
     async def take(items: AsyncGenerator[_T, None]) -> list[_T]:
@@ -92,7 +92,9 @@ def _iterating(
         return taken
 
     @wraps(method)
-    def iterate(self: "Routes[Any]", /, *args: _P.args, **kwargs: _P.kwargs) -> Generator[_T, None, None]:
+    def iterate(
+        self: "BlockingRoutes[Any]", /, *args: _P.args, **kwargs: _P.kwargs
+    ) -> Generator[_T, None, None]:
         items = method(self._inner, *args, **kwargs)  # If it is dropped unfinished, its loop closes it.
         while taken := self._worker.run(take(items)):
             yield from taken
@@ -100,8 +102,8 @@ def _iterating(
     return iterate
 
 
-class Routes(Generic[_Inner]):
-    def __init__(self, inner: _Inner, worker: _Worker) -> None:
+class BlockingRoutes(Generic[_Inner]):
+    def __init__(self, inner: _Inner, worker: _LoopThread) -> None:
         self._inner = inner
         self._worker = worker
 
@@ -109,7 +111,7 @@ class Routes(Generic[_Inner]):
     pages = _iterating(AsyncRoutes.pages, at_once=1)
 
 
-class Client(Routes[AsyncClient]):
+class Client(BlockingRoutes[AsyncClient]):
     """One service. A request that fails for now is sent again for up to `retry_seconds`, if that is safe."""
 
     def __init__(
@@ -122,7 +124,7 @@ class Client(Routes[AsyncClient]):
         ssl: SSLContext | None = None,
     ) -> None:
         inner = AsyncClient(url, token, timeout_seconds=timeout_seconds, retry_seconds=retry_seconds, ssl=ssl)
-        super().__init__(inner, _Worker(inner))
+        super().__init__(inner, _LoopThread(inner))
 
     def __enter__(self) -> Self:
         return self
@@ -146,7 +148,7 @@ class Client(Routes[AsyncClient]):
     verify = _iterating(AsyncClient.verify, at_once=1)
 
 
-class Ledger(Routes[AsyncLedger]):
+class Ledger(BlockingRoutes[AsyncLedger]):
     """One ledger. `at` is a position, or a time with a zone."""
 
     @property

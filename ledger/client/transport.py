@@ -54,7 +54,7 @@ class Transport:
         self.url = base_url(url)
         token = token.strip()
         if not token or not (token.isascii() and token.isprintable()):
-            raise Unauthenticated("token: is empty, or holds characters that no token has")
+            raise Unauthenticated("is empty, or holds characters that no token has", field="token")
         self._headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         self._timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS, sock_read=timeout_seconds)
         self._retry_seconds = retry_seconds
@@ -147,9 +147,9 @@ def base_url(text: str) -> str:
     except ValueError:
         usable = False
     if "@" in text:
-        raise Invalid("url: holds a user name or a password; the service takes only a token")
+        raise Invalid("holds a user name or a password; the service takes only a token", field="url")
     if not usable:
-        raise Invalid(f"url: expected one such as http://127.0.0.1:8470, got {quoted(text)}")
+        raise Invalid(f"expected one such as http://127.0.0.1:8470, got {quoted(text)}", field="url")
     return str(url).rstrip("/")
 
 
@@ -165,7 +165,7 @@ def encode(body: object) -> bytes:
     try:
         return msgspec.json.encode(body)
     except UnicodeEncodeError:
-        raise Invalid("body: holds a lone surrogate or bytes that are not UTF-8") from None
+        raise Invalid("holds a lone surrogate or bytes that are not UTF-8", field="body") from None
 
 
 def decode(data: bytes, answer: type[_T]) -> _T:
@@ -189,9 +189,19 @@ def _answer(response: aiohttp.ClientResponse, content: bytes) -> bytes:
         raise error(f"url: answered with status {status}, and not as acl-ledger does") from None
     if problem.outcome == "refused":
         return content
-    if problem.type == TAMPERED:
-        raise errors.Tampered(problem.detail, problem.position)
-    raise error(problem.detail)
+    raise _error_of(problem, error)
+
+
+def _error_of(problem: Problem, kind: type[LedgerError]) -> LedgerError:
+    error = (
+        errors.Tampered(problem.detail, problem.position)
+        if problem.type == TAMPERED
+        else kind(problem.detail)
+    )
+    error.index = problem.index
+    error.field = problem.field
+    error.cause = problem.cause or problem.detail
+    return error
 
 
 def _retry_after_seconds(response: aiohttp.ClientResponse) -> float:

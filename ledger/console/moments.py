@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ledger.model.points import parse_point, typed_time
 from ledger.service.queries import browse
-from ledger.service.queries.reading import Reading
+from ledger.service.queries.engine.context import QueryContext
 
 
 class Moment(NamedTuple):
@@ -21,18 +21,18 @@ class Moment(NamedTuple):
         return f"the end of {day(self.time)}" if self.time.time() == time.max else minute(self.time)
 
 
-async def moment(reading: Reading, field: str, text: str | None) -> Moment | None:
+async def moment(context: QueryContext, field: str, text: str | None) -> Moment | None:
     """What a position, a date or a time stands for. A time that is yet to come is the present: None."""
     if text is None or not (text := text.strip()):
         return None
     if (number := text.removeprefix("#").replace(",", "")).isdecimal():
         parse_point(field, number)
-        position = await reading.position(number, field)
-        entry = (await browse.entries(reading, [position])).get(position)
+        position = await context.position(number, field)
+        entry = (await browse.entries(context, [position])).get(position)
         return Moment(position, entry.effective_at if entry and position else None, is_entry=True)
     if (when := typed_time(field, text, expected="an entry's number, a date")) >= datetime.now(UTC):
         return None
-    return Moment(await reading.position(when.isoformat(), field), when, is_entry=False)
+    return Moment(await context.position(when.isoformat(), field), when, is_entry=False)
 
 
 def as_typed(when: datetime) -> str:

@@ -8,9 +8,9 @@ from typing import Any, get_args
 from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ledger.api.responses import HEADERS as API_HEADERS
-from ledger.console import moments, routes
-from ledger.formats.sentences import Name, sentence_parts
+from ledger.api.http.responses import HEADERS as API_HEADERS
+from ledger.console import access_path, moments
+from ledger.exporting.sentences import Name, sentence_parts
 from ledger.model.entries import Outcome
 from ledger.model.events import EVENT_TYPES, type_of
 
@@ -92,10 +92,10 @@ _templates.filters |= {
     "minute": moments.minute,
     "number": "{:,}".format,
     "plainly": _plainly,
-    "route": routes.route_of_holding,
+    "route": access_path.route_of_holding,
     "sentence_parts": sentence_parts,
     "short": lambda id: _legible(Name(id).short),
-    "step_parts": routes.step_parts,
+    "step_parts": access_path.step_parts,
     "type_of": type_of,
     "typed": moments.as_typed,
     "within": _within,

@@ -39,7 +39,7 @@ async def _obey(orders: Project | Work) -> None:
         os.nice(PROJECTOR_NICENESS)
         await project(orders.database, Verifier.parse(orders.vkey), Path(orders.snapshots))
     else:
-        from ledger.daemon.serving import work
+        from ledger.daemon.wiring import work
 
         await work(orders)
 

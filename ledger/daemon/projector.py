@@ -8,9 +8,9 @@ from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
 from ledger.service.datadir import DataDir, read_signing_key
 from ledger.store.database import Database
-from ledger.store.embedded import running_postgres
+from ledger.store.embedded.supervisor import running_postgres
 from ledger.store.schema import require_current
-from projections.runner import run_projector
+from projections.engine.runner import run_projector
 
 CONNECTIONS = 5
 
@@ -27,6 +27,8 @@ async def project_apart(data_dir: DataDir, database: str | None, vkey: str | Non
     key = read_signing_key(data_dir).verifier if vkey is None else installation_key(Verifier.parse(vkey))
     if database is None:
         if (urls := running_postgres(data_dir.path / "postgres")) is None:
-            raise Invalid(f"database: is missing, and no `serve` runs an embedded one in {data_dir.path}")
+            raise Invalid(
+                f"is missing, and no `serve` runs an embedded one in {data_dir.path}", field="database"
+            )
         database = urls.projector
     await project(database, key, data_dir.snapshots)

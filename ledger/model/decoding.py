@@ -17,6 +17,7 @@ _T = TypeVar("_T")
 _MAX_SEARCHED_BYTES = 2 * 1024 * 1024  # Finding a bad string takes an untyped parse, which is costly.
 _LOCATED = re.compile(r"(?P<cause>.*?)(?: - at (?:`key` in )?`\$(?P<path>[^`]*)`)?", re.DOTALL)
 _FIELD = re.compile(r"Object (?P<fault>missing required|contains unknown) field `(?P<field>.*)`", re.DOTALL)
+_BATCH_ITEM = re.compile(r"(?P<batch>events|checks)\[(?P<index>\d+)\](?:\.(?P<field>.+))?", re.DOTALL)
 _FIRST_BYTE = re.compile(rb"\s*(.?)", re.DOTALL)
 
 _one_event: msgspec.json.Decoder[Event] = msgspec.json.Decoder(Event)
@@ -35,9 +36,9 @@ def decode(data: bytes, decoder: msgspec.json.Decoder[_T], root: str = "") -> _T
         cause = (
             "is not valid UTF-8" if isinstance(error, UnicodeDecodeError) else f"is not valid JSON ({error})"
         )
-        raise Invalid(f"{root or 'body'}: {cause if data.strip() else 'is empty'}") from None
+        raise _invalid_at(root, cause if data.strip() else "is empty") from None
     except RecursionError:
-        raise Invalid(f"{root or 'body'}: is nested too deeply") from None
+        raise _invalid_at(root, "is nested too deeply") from None
 
 
 def convert(value: object, type: type[_T], root: str = "", *, from_text: bool = False) -> _T:
@@ -47,7 +48,7 @@ def convert(value: object, type: type[_T], root: str = "", *, from_text: bool = 
     except msgspec.ValidationError as error:
         raise _explained(error, root) from None
     except UnicodeEncodeError:
-        raise Invalid(f"{root or 'input'}: is not valid UTF-8") from None
+        raise _invalid_at(root or "input", "is not valid UTF-8") from None
 
 
 def decode_events(data: bytes, *, as_lines: bool = False) -> Event | list[Event]:
@@ -78,7 +79,14 @@ def _explained(error: msgspec.ValidationError, root: str) -> Invalid:
         cause = f"{cause[14:134]} is not one of {', '.join(EVENT_TYPES)}"
     else:
         cause = cause[0].lower() + cause[1:200].replace("`", "")
-    return Invalid(f"{path.lstrip('.') or 'body'}: {cause}")
+    return _invalid_at(path, cause)
+
+
+def _invalid_at(path: str, cause: str) -> Invalid:
+    """Make the error for the value at a JSON path, such as `events[3].actor`."""
+    if item := _BATCH_ITEM.fullmatch(path := path.lstrip(".")):
+        return Invalid(cause, field=item["field"]).in_batch(item["batch"], int(item["index"]))
+    return Invalid(cause, field=path or "body")
 
 
 def _check_strings(data: bytes, root: str) -> None:
@@ -90,7 +98,10 @@ def _check_strings(data: bytes, root: str) -> None:
     except (ValueError, RecursionError):
         return
     for path, text in _strings(value, root):
-        check_text(path.lstrip(".")[:200] or "body", text)
+        try:
+            check_text(path, text)
+        except Invalid as error:
+            raise _invalid_at(path.lstrip(".")[:200], error.cause) from None
 
 
 def _strings(top: Any, root: str) -> Iterator[tuple[str, str]]:

@@ -98,7 +98,7 @@ def encode_entry(entry: Entry) -> bytes:
         fields = msgspec.to_builtins(entry.event)
         longest = max(fields, key=lambda field: len(_encoder.encode(fields[field])))
         raise Invalid(
-            f"{longest}: makes the entry {len(data):,} bytes long, and the limit is {MAX_ENTRY_BYTES:,}"
+            f"makes the entry {len(data):,} bytes long, and the limit is {MAX_ENTRY_BYTES:,}", field=longest
         )
     return data
 

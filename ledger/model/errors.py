@@ -1,10 +1,31 @@
 """Every failure that the ledger reports on purpose. The message is meant for the person who sees it."""
 
+from copy import copy
+from typing import Self
+
 
 class LedgerError(Exception):
-    """The base of all errors. `status` is the HTTP status that stands for it."""
+    """The base of all errors. `status` is the HTTP status that stands for it.
+
+    The message is for people. A program reads its parts: `index` is the place of the event or the
+    check in its batch, `field` names the field or the parameter at fault, and `cause` says what is
+    wrong with it. The first two are None where they do not apply.
+    """
 
     status = 500
+
+    def __init__(self, cause: object = "", *args: object, field: str | None = None) -> None:
+        super().__init__(cause if field is None else f"{field}: {cause}", *args)
+        self.cause = str(cause)
+        self.field = field
+        self.index: int | None = None
+
+    def in_batch(self, batch: str, index: int) -> Self:
+        """Return the same error, as that of one item of a batch such as `events`."""
+        error = copy(self)
+        error.args = (f"{batch}[{index}]{': ' if self.field is None else '.'}{self}",)
+        error.index = index
+        return error
 
 
 class Unauthenticated(LedgerError):
@@ -60,6 +81,6 @@ class Tampered(LedgerError):
 
     status = 503
 
-    def __init__(self, message: str, position: int | None = None) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, position: int | None = None, *, field: str | None = None) -> None:
+        super().__init__(message, field=field)
         self.position = position

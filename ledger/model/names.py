@@ -48,30 +48,30 @@ def quoted(text: str) -> str:
 def check_text(field: str, text: str) -> None:
     """Free text may hold anything that UTF-8 and PostgreSQL can."""
     if "\x00" in text:
-        raise Invalid(f"{field}: holds a NUL character")
+        raise Invalid("holds a NUL character", field=field)
     if not text.isascii() and _SURROGATE.search(text):
-        raise Invalid(f"{field}: holds a lone surrogate or bytes that are not UTF-8")
+        raise Invalid("holds a lone surrogate or bytes that are not UTF-8", field=field)
 
 
 def check_name(field: str, name: str) -> None:
     if 0 < len(name) <= _ALWAYS_FITS and name.isprintable():
         return
     if not name:
-        raise Invalid(f"{field}: is empty")
+        raise Invalid("is empty", field=field)
     check_text(field, name)
     if control := _CONTROL.search(name):
-        raise Invalid(f"{field}: holds the control character U+{ord(control[0]):04X}")
+        raise Invalid(f"holds the control character U+{ord(control[0]):04X}", field=field)
     if (size := len(name.encode())) > MAX_NAME_BYTES:
-        raise Invalid(f"{field}: is {size:,} bytes long, and the limit is {MAX_NAME_BYTES:,}")
+        raise Invalid(f"is {size:,} bytes long, and the limit is {MAX_NAME_BYTES:,}", field=field)
 
 
 def check_resource(field: str, name: str) -> None:
     """A resource's id, or a user, group or role in its place."""
     check_name(field, name)
     if name in PRINCIPAL_PREFIXES:
-        raise Invalid(f"{field}: {name!r} lacks a name after the colon")
+        raise Invalid(f"{name!r} lacks a name after the colon", field=field)
     if name in (AUTHENTICATED, EVERYONE):
-        raise Invalid(f"{field}: {name!r} is a built-in principal, and cannot stand for a resource")
+        raise Invalid(f"{name!r} is a built-in principal, and cannot stand for a resource", field=field)
 
 
 @_remembered
@@ -103,8 +103,9 @@ def check_member(field: str, name: str) -> None:
 def check_ledger_name(field: str, name: str) -> None:
     if not LEDGER_NAME.fullmatch(name):
         raise Invalid(
-            f"{field}: {quoted(name)} is not 1 to 63 lowercase letters, digits and hyphens, "
-            "starting with a letter or a digit"
+            f"{quoted(name)} is not 1 to 63 lowercase letters, digits and hyphens, "
+            "starting with a letter or a digit",
+            field=field,
         )
 
 
@@ -113,4 +114,4 @@ def _check_form(field: str, name: str, prefixes: tuple[str, ...], words: tuple[s
     if (name.startswith(prefixes) and name not in prefixes) or name in words:
         return
     forms = " or ".join([f"{prefix}NAME" for prefix in prefixes] + list(words))
-    raise Invalid(f"{field}: expected {forms}, got {quoted(name)}")
+    raise Invalid(f"expected {forms}, got {quoted(name)}", field=field)

@@ -28,7 +28,7 @@ def parse_time(field: str, text: str, expected: str = "an RFC 3339 time") -> dat
         when = msgspec.convert(_PLUS_LOST_IN_A_URL.sub(r"\1+", text), datetime)
     except ValueError:
         raise Invalid(
-            f"{field}: expected {expected} such as 2026-03-01T09:30:00Z, got {quoted(text)}"
+            f"expected {expected} such as 2026-03-01T09:30:00Z, got {quoted(text)}", field=field
         ) from None
     return in_utc(field, when)
 
@@ -41,8 +41,9 @@ def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a
         when = datetime.fromisoformat(text.upper())
     except ValueError:
         raise Invalid(
-            f"{field}: expected {expected} such as 2026-03-01 or a time such as 2026-03-01T09:30:00Z, "
-            f"got {quoted(text)}"
+            f"expected {expected} such as 2026-03-01 or a time such as 2026-03-01T09:30:00Z, "
+            f"got {quoted(text)}",
+            field=field,
         ) from None
     if DATE.fullmatch(text):
         return datetime.combine(when, time.min if start else time.max, UTC)

@@ -48,23 +48,23 @@ def validate(event: Event) -> None:
 
     if type(event) is PermissionGranted:
         if not event.allow and not event.deny:
-            raise Invalid("allow: a grant names at least one right, in allow or in deny")
+            raise Invalid("a grant names at least one right, in allow or in deny", field="allow")
     elif type(event) is PermissionRevoked:
         if event.rights == ():
-            raise Invalid("rights: is empty; leave it out to revoke the whole row")
+            raise Invalid("is empty; leave it out to revoke the whole row", field="rights")
     elif type(event) is AclReplaced:
         _validate_rows(event)
     elif event.if_version is not None and is_creation(event):
-        raise Invalid("if_version: something that is being created has no version yet")
+        raise Invalid("something that is being created has no version yet", field="if_version")
 
 
 def in_utc(field: str, time: datetime) -> datetime:
     if time.tzinfo is None:
-        raise Invalid(f"{field}: {time.isoformat()} lacks a time zone, such as Z or +01:00")
+        raise Invalid(f"{time.isoformat()} lacks a time zone, such as Z or +01:00", field=field)
     try:
         return time.astimezone(UTC)
     except OverflowError:
-        raise Invalid(f"{field}: {time.isoformat()} lies outside the years 1 to 9999 in UTC") from None
+        raise Invalid(f"{time.isoformat()} lies outside the years 1 to 9999 in UTC", field=field) from None
 
 
 def _validate_rows(event: AclReplaced) -> None:
@@ -72,5 +72,5 @@ def _validate_rows(event: AclReplaced) -> None:
     for index, row in enumerate(event.acl):
         names.check_principal(f"acl[{index}].principal", row.principal)
         if row.principal in seen:
-            raise Invalid(f"acl[{index}].principal: {names.quoted(row.principal)} has two rows")
+            raise Invalid(f"{names.quoted(row.principal)} has two rows", field=f"acl[{index}].principal")
         seen.add(row.principal)

@@ -30,10 +30,12 @@ def open_checkpoint(note: bytes, verifier: Verifier) -> Checkpoint:
     """What the note says, if this key signed it for the log that bears the key's name."""
     lines = parse_lines("checkpoint", open_note(note, verifier, "checkpoint"))
     if len(lines) < 3 or not all(lines):
-        raise Tampered("checkpoint: expected an origin, a size and a root, each on its own line")
+        raise Tampered("expected an origin, a size and a root, each on its own line", field="checkpoint")
     if lines[0] != verifier.name:
-        raise Tampered(f"checkpoint: expected the origin {quoted(verifier.name)}, got {quoted(lines[0])}")
+        raise Tampered(
+            f"expected the origin {quoted(verifier.name)}, got {quoted(lines[0])}", field="checkpoint"
+        )
     size, root = parse_decimal("checkpoint: size", lines[1]), parse_hash("checkpoint: root", lines[2])
     if size == 0 and root != EMPTY_ROOT:
-        raise Tampered("checkpoint: an empty log cannot have this root")
+        raise Tampered("an empty log cannot have this root", field="checkpoint")
     return Checkpoint(verifier.name, size, root)

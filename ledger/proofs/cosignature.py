@@ -25,7 +25,7 @@ def check_witnessed(note: bytes, witness: Verifier) -> datetime:
     """When, by its own clock, the witness last cosigned this note."""
     text, signatures = split_note(note, "checkpoint")
     if not (own := witness.own(signatures)):
-        raise Tampered(f"checkpoint: is not cosigned by {quoted(witness.name)}")
+        raise Tampered(f"is not cosigned by {quoted(witness.name)}", field="checkpoint")
     return max(_check(text, signature.data, witness) for signature in own)
 
 
@@ -33,5 +33,5 @@ def _check(text: bytes, cosignature: bytes, witness: Verifier) -> datetime:
     seconds = int.from_bytes(cosignature[:TIME_BYTES])
     message = b"cosignature/v1\ntime %d\n%b" % (seconds, text)
     if not (0 < seconds <= MAX_SECONDS and witness.verifies(message, cosignature[TIME_BYTES:])):
-        raise Tampered(f"checkpoint: the cosignature of {quoted(witness.name)} does not verify")
+        raise Tampered(f"the cosignature of {quoted(witness.name)} does not verify", field="checkpoint")
     return _EPOCH + timedelta(seconds=seconds)

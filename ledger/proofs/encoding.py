@@ -27,7 +27,7 @@ def parse_base64(field: str, text: str) -> bytes:
     except ValueError:
         data = None
     if data is None or format_base64(data) != text:
-        raise Tampered(f"{field}: is not standard, padded base64")
+        raise Tampered("is not standard, padded base64", field=field)
     return data
 
 
@@ -38,13 +38,13 @@ def format_hashes(hashes: Iterable[bytes]) -> str:
 def parse_hash(field: str, text: str) -> bytes:
     data = parse_base64(field, text)
     if len(data) != HASH_BYTES:
-        raise Tampered(f"{field}: expected a hash of {HASH_BYTES} bytes, got {len(data)}")
+        raise Tampered(f"expected a hash of {HASH_BYTES} bytes, got {len(data)}", field=field)
     return data
 
 
 def parse_decimal(field: str, text: str) -> int:
     if not _DECIMAL.fullmatch(text) or int(text) > MAX_NUMBER:
-        raise Tampered(f"{field}: {quoted(text)} is not a plain decimal number below 2^63")
+        raise Tampered(f"{quoted(text)} is not a plain decimal number below 2^63", field=field)
     return int(text)
 
 
@@ -53,10 +53,10 @@ def parse_lines(field: str, data: bytes) -> list[str]:
     try:
         text = data.decode()
     except UnicodeDecodeError:
-        raise Tampered(f"{field}: is not UTF-8") from None
+        raise Tampered("is not UTF-8", field=field) from None
     if control := _CONTROL.search(text):
-        raise Tampered(f"{field}: holds the control character U+{ord(control[0]):04X}")
+        raise Tampered(f"holds the control character U+{ord(control[0]):04X}", field=field)
     *lines, rest = text.split("\n")
     if rest:
-        raise Tampered(f"{field}: does not end in a newline")
+        raise Tampered("does not end in a newline", field=field)
     return lines

@@ -53,16 +53,18 @@ class Verifier(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if not re.fullmatch(_NAME, self.name):
-            raise Invalid(f"origin: {quoted(self.name)} is empty, or holds a space, a control character or +")
+            raise Invalid(
+                f"{quoted(self.name)} is empty, or holds a space, a control character or +", field="origin"
+            )
 
     @classmethod
     def parse(cls, vkey: str, key_type: int = ED25519) -> "Verifier":
         if vkey.lstrip().startswith(_PRIVATE):
-            raise Invalid("vkey: is a private key, which must stay secret")
+            raise Invalid("is a private key, which must stay secret", field="vkey")
         name, key_id, public_key = _parse_key("vkey", vkey, key_type)
         verifier = cls(name, public_key, key_type)
         if verifier.key_id != key_id:
-            raise Invalid("vkey: its id does not belong to its name and key")
+            raise Invalid("its id does not belong to its name and key", field="vkey")
         return verifier
 
     @property
@@ -136,32 +138,32 @@ def open_note(note: bytes, verifier: Verifier, field: str = "note") -> bytes:
     text, signatures = split_note(note, field)
     own = verifier.own(signatures)
     if not own:
-        raise Tampered(f"{field}: is not signed by the key {quoted(verifier.vkey)}")
+        raise Tampered(f"is not signed by the key {quoted(verifier.vkey)}", field=field)
     if not all(verifier.verifies(text, signature.data) for signature in own):
-        raise Tampered(f"{field}: the signature of {quoted(verifier.name)} does not verify")
+        raise Tampered(f"the signature of {quoted(verifier.name)} does not verify", field=field)
     return text
 
 
 def split_note(note: bytes, field: str = "note") -> tuple[bytes, list[Signature]]:
     """A note's text and signatures, neither of them verified."""
     if len(note) > MAX_NOTE_BYTES:
-        raise Tampered(f"{field}: is longer than {MAX_NOTE_BYTES:,} bytes")
+        raise Tampered(f"is longer than {MAX_NOTE_BYTES:,} bytes", field=field)
     parse_lines(field, note)
     text, separator, signatures = note.rpartition(b"\n\n")
     if not separator:
-        raise Tampered(f"{field}: lacks the empty line before its signatures")
+        raise Tampered("lacks the empty line before its signatures", field=field)
     return text + b"\n", parse_signatures(field, signatures)
 
 
 def parse_signatures(field: str, data: bytes) -> list[Signature]:
     lines = parse_lines(field, data)
     if not 0 < len(lines) <= MAX_SIGNATURES:
-        raise Tampered(f"{field}: expected 1 to {MAX_SIGNATURES} signatures, got {len(lines)}")
+        raise Tampered(f"expected 1 to {MAX_SIGNATURES} signatures, got {len(lines)}", field=field)
     signatures = []
     for line in lines:
         match = _SIGNATURE.fullmatch(line)
         if not match or len(blob := parse_base64(f"{field}: signature", match[2])) <= KEY_ID_BYTES:
-            raise Tampered(f"{field}: {quoted(line)} is not a signature line")
+            raise Tampered(f"{quoted(line)} is not a signature line", field=field)
         signatures.append(Signature(match[1], blob[:KEY_ID_BYTES], blob[KEY_ID_BYTES:]))
     return signatures
 
@@ -174,8 +176,8 @@ def _parse_key(field: str, text: str, key_type: int) -> tuple[str, bytes, bytes]
     """The name, the id and the key. The text may end in a newline, as a file does."""
     match = _KEY.fullmatch(text.removesuffix("\n"))
     if not match:
-        raise Invalid(f"{field}: expected NAME+ID+KEY, with 8 hex digits and an Ed25519 key in base64")
+        raise Invalid("expected NAME+ID+KEY, with 8 hex digits and an Ed25519 key in base64", field=field)
     typed_key = parse_base64(field, match[3])
     if typed_key[0] != key_type:
-        raise Invalid(f"{field}: expected a key of type {key_type}, got one of type {typed_key[0]}")
+        raise Invalid(f"expected a key of type {key_type}, got one of type {typed_key[0]}", field=field)
     return match[1], bytes.fromhex(match[2]), typed_key[1:]

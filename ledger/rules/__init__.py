@@ -3,16 +3,16 @@
 from collections.abc import Callable
 
 from ledger.model.errors import Invalid
-from ledger.rules.arvados import Arvados
-from ledger.rules.cedar import Cedar
-from ledger.rules.cloud_pipeline import CloudPipeline
-from ledger.rules.enonic import Enonic
 from ledger.rules.findings import concealed
-from ledger.rules.irods import Irods
 from ledger.rules.policy import Policy
 from ledger.rules.rights import Table, not_one_of
 from ledger.rules.ruleset import Checker, RuleSet
-from ledger.rules.standard import DEFAULT_RIGHTS, Standard
+from ledger.rules.systems.arvados import Arvados
+from ledger.rules.systems.cedar import Cedar
+from ledger.rules.systems.cloud_pipeline import CloudPipeline
+from ledger.rules.systems.enonic import Enonic
+from ledger.rules.systems.irods import Irods
+from ledger.rules.systems.standard import DEFAULT_RIGHTS, Standard
 
 __all__ = ["RULE_SETS", "Checker", "RuleSet", "concealed", "rule_set"]
 
@@ -31,5 +31,7 @@ def rule_set(name: str, rights: Table | None = None) -> RuleSet:
         policy = Standard(DEFAULT_RIGHTS if rights is None else rights)
         return RuleSet(policy, policy.table)
     if rights is not None:
-        raise Invalid(f"rights: only the standard rules take rights of your own, and {name} has its own")
+        raise Invalid(
+            f"only the standard rules take rights of your own, and {name} has its own", field="rights"
+        )
     return RuleSet(_POLICIES[name]())

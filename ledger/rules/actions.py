@@ -68,7 +68,7 @@ def _event_for(policy: Policy, actor: str, action: str, id: str, kind: str | Non
         case "change_owner":
             return events.OwnerChanged(actor=actor, resource=id, owner=STRANGER)
         case _:
-            raise Invalid(f"action: {quoted(action)} is unknown")
+            raise Invalid(f"{quoted(action)} is unknown", field="action")
 
 
 def _impossible(who: Subject, action: str, node: Node, cause: str) -> Steps:

@@ -15,7 +15,7 @@ from ledger.wire.questions import Step
 WEAK, STRONG, FINAL = range(3)
 
 
-class Word(Struct, frozen=True):
+class Ruling(Struct, frozen=True):
     """What one node says of a right."""
 
     weight: int
@@ -35,14 +35,14 @@ def along_chain(
     who: Subject,
     right: str,
     start: Node,
-    speak: Callable[[Subject, str, Node], Word | None],
+    speak: Callable[[Subject, str, Node], Ruling | None],
     silence: Callable[[Subject, str, Node], Steps],
 ) -> Finding:
     """Let each node of the chain `speak`, and go by the weightiest word. If none does, the answer is no.
 
     The subject remembers the outcome at each node, so a whole subtree costs one visit to each node.
     """
-    known: dict[str, Word | None] = who.memo.setdefault(right, {})
+    known: dict[str, Ruling | None] = who.memo.setdefault(right, {})
     node: Node | None = start
     heard, best = [], None
     while node is not None:
@@ -82,6 +82,6 @@ def end_of_chain(view: View, start: Node) -> Steps:
             yield Step("no_inherit", text, node.inherit_since, resource=node.id)
 
 
-def _reaching(who: Subject, word: Word, start: Node) -> Steps:
+def _reaching(who: Subject, word: Ruling, start: Node) -> Steps:
     yield from word.finding.steps(who)
     yield from way_down(who.view, word.node, start)

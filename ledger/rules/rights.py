@@ -36,7 +36,9 @@ class Rights:
                 self._validate_row(f"acl[{index}].", row.allow, row.deny)
         elif type(event) is PermissionRevoked and event.rights is not None:
             if self.ladder:
-                raise Invalid("rights: a row holds one level, and a revoke removes it; leave rights out")
+                raise Invalid(
+                    "a row holds one level, and a revoke removes it; leave rights out", field="rights"
+                )
             self._spelled_out("rights", event.rights)
 
     def effect(self, event: AclEvent) -> Effect | None:
@@ -48,12 +50,12 @@ class Rights:
 
     def _validate_row(self, path: str, allow: Sequence[str], deny: Sequence[str]) -> None:
         if self.ladder and deny:
-            raise Invalid(f"{path}deny: these rules have levels, and no deny")
+            raise Invalid("these rules have levels, and no deny", field=f"{path}deny")
         if self.ladder and len(allow) > 1:
-            raise Invalid(f"{path}allow: a row holds one level, and this names {len(allow)}")
+            raise Invalid(f"a row holds one level, and this names {len(allow)}", field=f"{path}allow")
         allowed = self._spelled_out(f"{path}allow", allow)
         if deny and (both := allowed & self._spelled_out(f"{path}deny", deny)):
-            raise Invalid(f"{path}deny: {quoted(min(both))} is both allowed and denied")
+            raise Invalid(f"{quoted(min(both))} is both allowed and denied", field=f"{path}deny")
 
     def _spelled_out(self, field: str, names: Iterable[str]) -> set[str]:
         rights = set()
@@ -79,7 +81,7 @@ def separate(*names: str, shorthands: Table | None = None) -> Rights:
 
 
 def not_one_of(field: str, name: str, choices: Iterable[str]) -> Invalid:
-    return Invalid(f"{field}: {quoted(name)} is not one of {', '.join(choices)[:500]}")
+    return Invalid(f"{quoted(name)} is not one of {', '.join(choices)[:500]}", field=field)
 
 
 def _named(event: AclEvent) -> Sequence[str]:

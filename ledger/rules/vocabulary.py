@@ -28,28 +28,28 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
         if events.is_member_event(event):
             if not self.nested_groups and is_group(event.member):
                 raise Invalid(
-                    f"member: {quoted(event.member)} is a group, and these rules do not nest groups"
+                    f"{quoted(event.member)} is a group, and these rules do not nest groups", field="member"
                 )
             return
         if is_named_principal(event.resource):
             self._validate_on_principal(event)
         elif type(event) in self.lacks:
-            raise Invalid(f"type: these rules have no {type_of(event)} on a resource")
+            raise Invalid(f"these rules have no {type_of(event)} on a resource", field="type")
         elif type(event) is events.ResourceCreated and self.kinds and event.kind not in self.kinds:
             raise not_one_of("kind", event.kind, self.kinds)
 
         if events.is_acl_event(event):
             if event.recursive and not self.recursive_acls:
-                raise Invalid(f"recursive: has no meaning on {type_of(event)} under these rules")
+                raise Invalid(f"has no meaning on {type_of(event)} under these rules", field="recursive")
             self.rights.validate(event)
             return
         for field in ("source", "parent"):
             if (id := getattr(event, field, None)) is not None and is_named_principal(id):
-                raise Invalid(f"{field}: {quoted(id)} is a principal, and cannot be a {field}")
+                raise Invalid(f"{quoted(id)} is a principal, and cannot be a {field}", field=field)
         if (owner := getattr(event, "owner", None)) is not None and not (
             is_user(owner) or self.owning_groups
         ):
-            raise Invalid(f"owner: {quoted(owner)} is not a user, and only a user can own something")
+            raise Invalid(f"{quoted(owner)} is not a user, and only a user can own something", field="owner")
 
     def _validate_on_principal(self, event: events.ResourceEvent) -> None:
         id = event.resource
@@ -58,10 +58,12 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
         )
         if type(event) not in takes:
             raise Invalid(
-                f"resource: {quoted(id)} is a {id.partition(':')[0]}, and takes no {type_of(event)}"
+                f"{quoted(id)} is a {id.partition(':')[0]}, and takes no {type_of(event)}", field="resource"
             )
         if type(event) is events.ResourceCreated:
             if event.kind not in self.group_kinds:
-                raise Invalid(f"kind: a group's is {' or '.join(self.group_kinds)}, not {quoted(event.kind)}")
+                raise Invalid(
+                    f"a group's is {' or '.join(self.group_kinds)}, not {quoted(event.kind)}", field="kind"
+                )
             if event.parent is not None:
-                raise Invalid("parent: a group has none")
+                raise Invalid("a group has none", field="parent")

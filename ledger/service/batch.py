@@ -75,20 +75,22 @@ class Batch:
         for index, event in enumerate(submission.events):
             if len(self.changes) > most_changes:
                 raise TooLarge(
-                    f"events[{index}]: the events before it made over {MAX_CHANGES_PER_REQUEST:,} changes; "
+                    f"the events before it made over {MAX_CHANGES_PER_REQUEST:,} changes; "
                     "send smaller batches"
-                )
+                ).in_batch("events", index)
             try:
                 if event.id is None or (entry := by_id.get(event.id)) is None:
                     entry = next_entry(state.head, event, judge(state, event), client, self.now, client_id)
                     self._append(entry)
                 elif entry.event != event:
-                    raise Invalid(f"id: {quoted(event.id)} was used before, for an event with other content")
+                    raise Invalid(
+                        f"{quoted(event.id)} was used before, for an event with other content", field="id"
+                    )
             except Invalid as error:
-                raise Invalid(f"events[{index}].{error}") if submission.numbered else error from None
+                raise error.in_batch("events", index) if submission.numbered else error from None
             entries.append(entry)
         if submission.one_key and 0 < len(self.encoded) - first < len(entries):
-            raise Invalid("Idempotency-Key: was used before, for other events")
+            raise Invalid("was used before, for other events", field="Idempotency-Key")
         return entries
 
     def _append(self, entry: Entry) -> None:

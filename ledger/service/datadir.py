@@ -52,7 +52,7 @@ def read_signing_key(data_dir: DataDir) -> "Signer":
     try:
         return Signer.parse(data_dir.signing_key.read_text(errors="replace").strip())
     except FileNotFoundError:
-        raise Invalid(f"data-dir: there is no signing key at {data_dir.signing_key}") from None
+        raise Invalid(f"there is no signing key at {data_dir.signing_key}", field="data-dir") from None
 
 
 def write_secret_once(path: Path, text: str) -> str:

@@ -14,7 +14,7 @@ from ledger.service.access import tokens
 from ledger.service.access.tokens import OPERATOR, Caller
 from ledger.service.batch import Judge, Submission
 from ledger.service.datadir import write_secret_once
-from ledger.service.ledger import Ledger
+from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
 from ledger.wire.ledgers import IssuedToken, NewLedger, NewToken
 
@@ -38,7 +38,7 @@ async def bootstrap(service: Service) -> None:
             await issue_token(service, OPERATOR, NewToken("admin", ("admin",)), token)
 
 
-async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> Ledger:
+async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> LiveLedger:
     """Write the ledger's position 0, then list it.
 
     No transaction spans two logs. In this order, a listed ledger that the database lacks is always
@@ -63,9 +63,11 @@ async def issue_token(
     caller.require_unbound()
     names.check_name("name", new.name)
     if len(new.name) > MAX_TOKEN_NAME_CHARACTERS:
-        raise Invalid(f"name: has {len(new.name):,} characters, and the limit is {MAX_TOKEN_NAME_CHARACTERS}")
+        raise Invalid(
+            f"has {len(new.name):,} characters, and the limit is {MAX_TOKEN_NAME_CHARACTERS}", field="name"
+        )
     if not new.scopes:
-        raise Invalid("scopes: is empty; name at least one of submit, check, audit and admin")
+        raise Invalid("is empty; name at least one of submit, check, audit and admin", field="scopes")
     if new.ledger is not None:
         names.check_ledger_name("ledger", new.ledger)
     if new.user is not None:
@@ -96,7 +98,7 @@ def _settings(new: NewLedger) -> LedgerCreated:
     return LedgerCreated(actor=SYSTEM, name=new.name, rules=new.rules, mode=new.mode, rights=rights)
 
 
-async def begin(service: Service, caller: Caller, ledger: Ledger, settings: LedgerCreated) -> None:
+async def begin(service: Service, caller: Caller, ledger: LiveLedger, settings: LedgerCreated) -> None:
     def judge(state: State, event: LedgerCreated) -> Verdict:
         if state.origin is not None:
             raise _exists(event.name)
@@ -105,7 +107,7 @@ async def begin(service: Service, caller: Caller, ledger: Ledger, settings: Ledg
     await _log(service, caller, ledger, settings, judge)
 
 
-async def enlist(service: Service, caller: Caller, ledger: Ledger) -> None:
+async def enlist(service: Service, caller: Caller, ledger: LiveLedger) -> None:
     await _log(service, caller, service.system, ledger.settings, _judge)
 
 
@@ -113,16 +115,18 @@ def _judge(system: State, event: ServiceEvent) -> Verdict:
     if isinstance(event, LedgerCreated) and event.name in system.ledgers:
         raise _exists(event.name)
     if isinstance(event, TokenIssued) and event.token_id in system.tokens:
-        raise Conflict(f"id: the token {event.token_id} has been issued already")
+        raise Conflict(f"the token {event.token_id} has been issued already", field="id")
     if isinstance(event, TokenRevoked) and event.token_id not in system.tokens:
         # What was sent may be a token in place of its id, so the message does not repeat it.
-        raise NotFound("id: no token has this id, or it has been revoked already")
+        raise NotFound("no token has this id, or it has been revoked already", field="id")
     return APPLIED
 
 
-async def _log(service: Service, caller: Caller, ledger: Ledger, event: ServiceEvent, judge: Judge) -> None:
+async def _log(
+    service: Service, caller: Caller, ledger: LiveLedger, event: ServiceEvent, judge: Judge
+) -> None:
     await service.append(caller, ledger, Submission([event], judge, caller.name, caller.token_id))
 
 
 def _exists(name: str) -> Conflict:
-    return Conflict(f"name: the ledger {quoted(name)} exists already")
+    return Conflict(f"the ledger {quoted(name)} exists already", field="name")

@@ -14,7 +14,7 @@ from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
 from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Submission
 from ledger.service.integrity.roll_call import RollCall
-from ledger.service.ledger import Ledger, Tip
+from ledger.service.live_ledger import LiveLedger, Tip
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 
@@ -34,7 +34,9 @@ class Sequencer:
     """There is no timer: a request that finds the sequencer idle is committed at once, and those that
     come in during a commit make up the next."""
 
-    def __init__(self, db: Database, ledger: Ledger, system: Ledger, signer: Signer, roll: RollCall) -> None:
+    def __init__(
+        self, db: Database, ledger: LiveLedger, system: LiveLedger, signer: Signer, roll: RollCall
+    ) -> None:
         self._db = db
         self._ledger = ledger
         self._system = system

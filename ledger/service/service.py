@@ -19,25 +19,25 @@ from ledger.service.access import tokens
 from ledger.service.access.oidc import Oidc
 from ledger.service.access.tokens import Caller
 from ledger.service.batch import Judge, Submission
+from ledger.service.coalescer import Coalescer
 from ledger.service.datadir import DataDir, Heads
-from ledger.service.integrity.patrol import Patrol
+from ledger.service.integrity.background_verifier import BackgroundVerifier
 from ledger.service.integrity.roll_call import RollCall
-from ledger.service.integrity.witnesses import Witnesses
-from ledger.service.ledger import Ledger
+from ledger.service.integrity.witness_state import Witnesses
+from ledger.service.live_ledger import LiveLedger
 from ledger.service.sequencer import Sequencer
-from ledger.service.shared import Shared
 from ledger.store import log
 from ledger.store.database import Database
-from projections.past import Past
+from projections.read.past import Past
 
 MAX_BATCH_EVENTS = 10_000
 
 
 @dataclass(frozen=True)
 class _Held:
-    ledger: Ledger
+    ledger: LiveLedger
     sequencer: Sequencer
-    refresh: Shared
+    refresh: Coalescer
 
 
 class Service:
@@ -48,7 +48,7 @@ class Service:
         self.history_db = replica or db  # For the projections' tables.
         self.past = Past(self.history_db)
         self.witnesses = Witnesses()
-        self.patrol = Patrol(db, self.ledgers)
+        self.background_verifier = BackgroundVerifier(db, self.ledgers)
         self.roll = RollCall(self.ledgers, self._known_heads, self._demand)
         self.oidc: Oidc | None = None
         self.public_url = ""  # Where clients reach the node. Never taken from a request's Host header.
@@ -60,20 +60,20 @@ class Service:
         self._held: dict[str, _Held] = {}
         self.system = self.hold(SYSTEM_LEDGER)
 
-    def hold(self, name: str) -> Ledger:
+    def hold(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
         if name not in self._held:
             signer = self.signer_of(name)
-            ledger = Ledger(name, signer.verifier, self.heads)
+            ledger = LiveLedger(name, signer.verifier, self.heads)
             system = ledger if name == SYSTEM_LEDGER else self.system
             sequencer = Sequencer(self.db, ledger, system, signer, self.roll)
-            self._held[name] = _Held(ledger, sequencer, Shared(partial(self._look, ledger)))
+            self._held[name] = _Held(ledger, sequencer, Coalescer(partial(self._look, ledger)))
         return self._held[name].ledger
 
     def signer_of(self, name: str) -> Signer:
         return ledger_key(self.signer, name)
 
-    def ledgers(self) -> list[Ledger]:
+    def ledgers(self) -> list[LiveLedger]:
         """The system ledger and every one that it lists, by name."""
         return [self.hold(name) for name in sorted({SYSTEM_LEDGER, *self.system.state.ledgers})]
 
@@ -99,24 +99,24 @@ class Service:
         """Raise unless the caller's token still works, as far as this node knows."""
         tokens.require_live(self.system.state.tokens, caller)
 
-    async def open(self, caller: Caller, name: str, *, fresh: bool = True) -> Ledger:
+    async def open(self, caller: Caller, name: str, *, fresh: bool = True) -> LiveLedger:
         if not caller.reaches(name):
-            raise Forbidden(f"Authorization: this token does not reach the ledger {quoted(name)}")
+            raise Forbidden(f"this token does not reach the ledger {quoted(name)}", field="Authorization")
         if name != SYSTEM_LEDGER and name not in self.system.state.ledgers:
             await self.refresh(caller, self.system)
             if name not in self.system.state.ledgers:
-                raise NotFound(f"ledger: there is no ledger {quoted(name)}")
+                raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
         ledger = self.hold(name)
         if fresh or not ledger.loaded or ledger.halted is not None:
             await self.refresh(caller, ledger)
         return ledger
 
-    async def refresh(self, caller: Caller, ledger: Ledger) -> None:
+    async def refresh(self, caller: Caller, ledger: LiveLedger) -> None:
         """Bring the ledger, and the tokens, up to everything that any node has acknowledged."""
         await self._held[ledger.name].refresh()
         self.admit(caller)
 
-    async def _look(self, ledger: Ledger) -> None:
+    async def _look(self, ledger: LiveLedger) -> None:
         both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
         async with self.db.connection() as connection:
             server, heads = await log.look(connection, [each.name for each, _ in both])
@@ -132,13 +132,15 @@ class Service:
 
     # Writing
 
-    def prepare(self, caller: Caller, ledger: Ledger, events: Sequence[Event], *, numbered: bool) -> Judge:
+    def prepare(
+        self, caller: Caller, ledger: LiveLedger, events: Sequence[Event], *, numbered: bool
+    ) -> Judge:
         """Refuse what is invalid or beyond the token, and return the judge for the rest."""
         if ledger is self.system:
-            raise Forbidden("ledger: only the service itself appends to the system ledger")
+            raise Forbidden("only the service itself appends to the system ledger", field="ledger")
         if len(events) > MAX_BATCH_EVENTS:
             raise TooLarge(
-                f"events: there are {len(events):,}, and the limit is {MAX_BATCH_EVENTS:,} a request"
+                f"there are {len(events):,}, and the limit is {MAX_BATCH_EVENTS:,} a request", field="events"
             )
         rules = ledger.rules
         for index, event in enumerate(events):
@@ -147,11 +149,11 @@ class Service:
                 rules.validate(event)
                 caller.require_may_submit(event)
             except (Invalid, Forbidden) as error:
-                raise type(error)(f"events[{index}].{error}") if numbered else error from None
+                raise error.in_batch("events", index) if numbered else error from None
         bound = caller.user is not None
         return partial(rules.judge, enforce=bound or ledger.settings.mode == "enforce", discreet=bound)
 
-    async def append(self, caller: Caller, ledger: Ledger, submission: Submission) -> list[Entry]:
+    async def append(self, caller: Caller, ledger: LiveLedger, submission: Submission) -> list[Entry]:
         entries = await self._held[ledger.name].sequencer.submit(submission, partial(self.admit, caller))
         for entry in entries:
             self.appends[entry.outcome] += 1
@@ -160,7 +162,7 @@ class Service:
     async def submit(
         self,
         caller: Caller,
-        ledger: Ledger,
+        ledger: LiveLedger,
         events: Sequence[Event],
         *,
         atomic: bool = False,

@@ -49,7 +49,7 @@ class Connector:
                 async with asyncio.timeout(self._connect_seconds):
                     connection = await self._connect_to(url)
             except asyncpg.ClientConfigurationError as error:
-                raise Invalid(f"database: {describe(error)}") from None
+                raise Invalid(f"{describe(error)}", field="database") from None
             except (*DRIVER_ERRORS, Unavailable) as error:
                 causes.append(describe(error))
             except (ValueError, LookupError, OverflowError):

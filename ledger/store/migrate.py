@@ -39,7 +39,7 @@ async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -
         db.connection() as connection,
     ):
         if (encoding := connection.get_settings().server_encoding) not in ("UTF8", "SQL_ASCII"):
-            raise Conflict(f"database: its encoding is {encoding}; expected UTF8")
+            raise Conflict(f"its encoding is {encoding}; expected UTF8", field="database")
         try:
             # At this level, a node that waited for the lock sees what its holder committed.
             async with connection.transaction(isolation="read_committed"):
@@ -51,11 +51,12 @@ async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -
                     await _install(connection, pending, grantees)
         except asyncpg.InsufficientPrivilegeError as error:
             raise Forbidden(
-                f"database: {describe(error)}. Run `acl-ledger migrate` as the login that set the database "
-                "up, or as a superuser, and name this one with --service-role or --projector-role"
+                f"{describe(error)}. Run `acl-ledger migrate` as the login that set the database "
+                "up, or as a superuser, and name this one with --service-role or --projector-role",
+                field="database",
             ) from error
         except asyncpg.PostgresError as error:
-            raise Conflict(f"database: cannot migrate: {describe(error)}") from error
+            raise Conflict(f"cannot migrate: {describe(error)}", field="database") from error
     return [migration.name for migration in pending]
 
 

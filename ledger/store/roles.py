@@ -96,7 +96,7 @@ async def read_grantees(connection: Connection, added: Roles) -> Grantees:
         roles = {row[0] for row in await connection.fetch(query)}
         if name is not None:
             if (role := await connection.fetchval(_NAMED, name)) is None:
-                raise Invalid(f"{flag}: there is no role {quoted(name)}; create it first")
+                raise Invalid(f"there is no role {quoted(name)}; create it first", field=flag)
             roles.add(role)
         found.append(frozenset(roles))
     return Grantees(*found)

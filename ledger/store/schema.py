@@ -46,10 +46,12 @@ async def pending_migrations(connection: Connection) -> list[Migration]:
     for number, name, sha256 in await connection.fetch(_APPLIED) if await connection.fetchval(_BEGUN) else ():
         if number not in pending:
             raise Conflict(
-                f"database: its schema is newer than this release (it has {name}); upgrade acl-ledger"
+                f"its schema is newer than this release (it has {name}); upgrade acl-ledger", field="database"
             )
         if (expected := pending.pop(number).sha256) != sha256:
-            raise Conflict(f"database: migration {name} has the checksum {sha256}; expected {expected}")
+            raise Conflict(
+                f"migration {name} has the checksum {sha256}; expected {expected}", field="database"
+            )
     return list(pending.values())
 
 
@@ -57,5 +59,5 @@ async def require_current(connection: Connection) -> None:
     """Only reads, so any of the three logins can call it, also on a standby."""
     if pending := await pending_migrations(connection):
         raise Conflict(
-            f"database: migration {pending[0].name} has not been applied; run `acl-ledger migrate`"
+            f"migration {pending[0].name} has not been applied; run `acl-ledger migrate`", field="database"
         )

@@ -89,7 +89,10 @@ class Results(Struct):
 
 
 class Problem(Struct, omit_defaults=True):
-    """An RFC 9457 problem document. That of a refused event also has the fields of its result."""
+    """An RFC 9457 problem document. That of a refused event also has the fields of its result.
+
+    Where a field or an item of a batch is at fault, `index`, `field` and `cause` are the parts of `detail`.
+    """
 
     type: str
     title: str
@@ -100,3 +103,6 @@ class Problem(Struct, omit_defaults=True):
     reason: Reason | None = None
     late: bool = False
     receipt: Receipt | None = None
+    index: int | None = None
+    field: str | None = None
+    cause: str | None = None

@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from ledger.service.queries import kept, scan, spans
+from ledger.service.queries import spans
+from ledger.service.queries.engine import page_cache, scan
 from tests.support.api import added, created, granted, revoked
 from tests.support.auditing import between, events, ledger_with, pairs, periods, whole_diff
 
@@ -132,7 +133,7 @@ async def test_pages_come_from_two_fixed_positions_while_writes_go_on(office, mo
         found += pairs(page["gained"] + page["lost"])
         await office.apply(granted("ann", "top", f"late{len(found)}", "read"))
         if len(found) > 1500:
-            monkeypatch.setattr(kept, "_kept", {})  # As on another node.
+            monkeypatch.setattr(page_cache, "_kept", {})  # As on another node.
         if (cursor := page["next"]) is None:
             break
     ids = ["top", "doc", *(f"d{number:04}" for number in range(1100))]
@@ -203,7 +204,7 @@ async def test_the_pages_of_a_preview_come_from_one_trial_or_are_refused(office,
     cursor = (await preview(office, lines, limit=1))["diff"]["next"]
     await office.apply(granted("ann", "top", "cy", "read"))
     assert pairs((await preview(office, lines, limit=1, cursor=cursor))["diff"]["gained"]) == ["cy top"]
-    monkeypatch.setattr(kept, "_kept", {})
+    monkeypatch.setattr(page_cache, "_kept", {})
     reply = await office.call("POST", "preview", {"events": events(lines), "action": "read"}, cursor=cursor)
     assert (reply.status, reply.detail[:30]) == (409, "cursor: the ledger has changed")
 

@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 import aiohttp
 import pytest
 
-from ledger.api import bodies, connection, server
 from ledger.api.app import create_app
+from ledger.api.http import bodies, connection, server
 from tests.support.api import created
 from tests.support.metrics import scrape
 from tests.support.processes import eventually, served

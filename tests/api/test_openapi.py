@@ -17,7 +17,7 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 from schemathesis import GenerationMode, checks
 
 from ledger.api.app import create_app
-from ledger.cli import story
+from ledger.demo import data
 
 CASES_PER_OPERATION_AND_MODE = 8
 ENDLESS = "/v1/ledgers/{ledger}/events/stream"
@@ -32,7 +32,7 @@ REAL = {
     **dict.fromkeys(["since", "until"], ("2000-01-01T00:00:00Z", "2999-01-01T00:00:00Z")),
     "action": ["read", "share", "create"],
     "group": ["group:staff"],
-    "ledger": [story.LEDGER],
+    "ledger": [data.LEDGER],
     "path": ["0/000", "entries/000"],
     "projection": ["history"],
     "rules": ["standard", "irods"],
@@ -143,7 +143,7 @@ def fuzz(document, url, token):
 
 
 async def test_generated_requests_get_only_the_answers_that_the_document_describes(node, document):
-    ledger = await node.api.new_ledger(story.LEDGER, rules=story.RULES, mode=story.MODE)
-    await ledger.submit(*msgspec.to_builtins(story.story(datetime.now(UTC).date())))
+    ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
+    await ledger.submit(*msgspec.to_builtins(data.story(datetime.now(UTC).date())))
     succeeded = await asyncio.to_thread(fuzz, document, node.api.url, node.api.token)
     assert len(succeeded) > 0.75 * len(operations(document)), "the requests met little but errors"

@@ -5,7 +5,7 @@ from email.utils import parsedate_to_datetime
 
 import pytest
 
-from ledger.api import shortcut
+from ledger.api.http import route_cache
 from tests.support.api import created, updated
 from tests.support.sockets import answer, dialled, post
 
@@ -97,6 +97,6 @@ async def test_a_known_path_still_says_continue(ledger):
 
 
 async def test_more_paths_than_are_remembered_all_lead_to_their_own_ledger(api, monkeypatch):
-    monkeypatch.setattr(shortcut, "MAX_PATHS", 2)
+    monkeypatch.setattr(route_cache, "MAX_PATHS", 2)
     ledgers = [await api.new_ledger() for _ in range(3)]
     assert [(await each.get())["name"] for each in ledgers * 3] == [each.name for each in ledgers * 3]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import msgspec
 
-from ledger.cli import story
+from ledger.demo import data
 from tests.support.api import created, granted
 from tests.support.auditing import ledger_with
 from tests.support.processes import run_command
@@ -25,8 +25,8 @@ async def run(api, *arguments, given=""):
 
 
 async def test_the_ten_questions_in_the_manual_have_the_answers_that_it_prints(node):
-    ledger = await node.api.new_ledger(story.LEDGER, rules=story.RULES, mode=story.MODE)
-    await ledger.submit(*msgspec.to_builtins(story.story(date(2026, 1, 5))))
+    ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
+    await ledger.submit(*msgspec.to_builtins(data.story(date(2026, 1, 5))))
     examples = EXAMPLE.findall(PAGE.read_text("utf-8"))
     assert len(examples) == 10
     results = await asyncio.gather(*(run(ledger, *shlex.split(command)) for command, _ in examples))

@@ -7,7 +7,7 @@ from pathlib import Path
 import aiohttp
 import pytest
 
-from ledger.cli import story
+from ledger.demo import data
 from ledger.model.events import type_of
 from tests.support.memory import MemoryLedger
 from tests.support.processes import PATIENCE_SECONDS, Process, environment
@@ -15,7 +15,7 @@ from tests.support.processes import PATIENCE_SECONDS, Process, environment
 
 @pytest.mark.parametrize("end", [date(2028, 2, 28) + timedelta(days) for days in range(7)])
 def test_the_plot_is_the_same_on_every_day_of_the_week(end):
-    ledger, events = MemoryLedger(story.RULES, story.MODE), story.story(end)
+    ledger, events = MemoryLedger(data.RULES, data.MODE), data.story(end)
     entries = [ledger.submit(event) for event in events]
     assert [(e.outcome, e.event.actor, type_of(e.event)) for e in entries if e.outcome != "applied"] == [
         ("refused", "user:chloe", "resource.updated"),

@@ -1,7 +1,7 @@
 import json
 import shutil
 
-from ledger.store.embedded import embedded_postgres
+from ledger.store.embedded.supervisor import embedded_postgres
 from ledger.store.schema import migrations
 from tests.support.postgres import execute, tamper
 from tests.support.processes import run_command

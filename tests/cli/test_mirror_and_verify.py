@@ -7,7 +7,7 @@ from tlog_scales.reader import TilesReader
 from tlog_scales.signing import Vkey
 from tlog_scales.tiles import leaf_hash
 
-from ledger.proofs.mirroring import update_mirror
+from ledger.proofs.mirror_writer import update_mirror
 from tests.support.api import created, updated
 from tests.support.logs import SIGNER, MemoryLog, numbered
 from tests.support.nodes import running_node

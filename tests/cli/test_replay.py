@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from ledger.proofs.mirroring import update_mirror
+from ledger.proofs.mirror_writer import update_mirror
 from tests.support.api import added, created, granted, revoked, updated
 from tests.support.logs import SIGNER, MemoryLog
 from tests.support.memory import MemoryLedger
@@ -68,9 +68,9 @@ def test_replaying_imports_no_rule(mirror):
     program = f"""
 import sys
 from pathlib import Path
-from ledger.proofs.mirror import open_mirror
+from ledger.proofs.mirror_reader import open_mirror
 from ledger.proofs.note import Verifier
-from projections.replay import entries_up_to, replay
+from projections.engine.replay import entries_up_to, replay
 import projections.runner
 
 with open_mirror(Path(sys.argv[1]), Verifier.parse({SIGNER.verifier.vkey!r})) as mirror:

@@ -5,14 +5,14 @@ from datetime import UTC, datetime, timedelta
 import aiohttp
 import pytest
 
-from ledger.console import visit
+from ledger.console import page_context
 from ledger.model.errors import Unavailable
 from ledger.proofs.note import Verifier
 from ledger.proofs.receipt import check_receipts
 from ledger.service.queries import history
 from ledger.store.guards import GuardAudit
 from ledger.wire.witnesses import WitnessInfo
-from projections import builds
+from projections.engine import builds
 from tests.support.api import added, created, granted
 from tests.support.console import app_with_console
 from tests.support.nodes import running_node
@@ -169,7 +169,7 @@ async def test_a_download_has_the_whole_list_and_runs_no_formula(console_node, v
     assert len((await auditor.ok("timeline.csv")).records) == 1104
     assert len((await auditor.ok("members.csv", id="group:all", page=3)).records) == 1100
     last = await auditor.ok("members", id="group:all", page=99)
-    assert (len(last.rows), "1,100 of 1,100" in last.text) == (visit.PAGE_ROWS, True)
+    assert (len(last.rows), "1,100 of 1,100" in last.text) == (page_context.PAGE_ROWS, True)
 
 
 async def test_a_download_that_fails_half_way_is_not_taken_for_whole(console_node, visitor, monkeypatch):
@@ -216,7 +216,9 @@ async def test_witnesses_and_guards_are_told_in_plain_words(console_node, audito
     ]
     monkeypatch.setattr(console_node.service.witnesses, "describe", lambda ledger: witnesses)
     monkeypatch.setattr(
-        console_node.service.patrol, "guards", GuardAudit(broken=["a trigger is off"], missing=[])
+        console_node.service.background_verifier,
+        "guards",
+        GuardAudit(broken=["a trigger is off"], missing=[]),
     )
     text = (await auditor.ok()).text
     assert "Witnessed 3 hours ago north has cosigned up to entry 199." in text

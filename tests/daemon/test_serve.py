@@ -17,10 +17,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ledger.daemon.serving import serving
 from ledger.daemon.settings import Settings
+from ledger.daemon.wiring import running_node
 from ledger.model.errors import LedgerError
-from ledger.store.embedded import running_postgres
+from ledger.store.embedded.supervisor import running_postgres
 from tests.support.api import Api, created
 from tests.support.metrics import scrape
 from tests.support.processes import Process, Served, eventually, is_alive, run_command, served
@@ -150,7 +150,7 @@ async def test_history_comes_from_the_replica_and_checks_do_not_need_it(clusters
     primary = await clusters.primary(fsync="off")
     standby = await clusters.standby(primary)
     settings = Settings(data_dir=str(tmp_path), database=primary.url, replica=standby.url)
-    async with serving(settings) as node, aiohttp.ClientSession() as session:
+    async with running_node(settings) as node, aiohttp.ClientSession() as session:
         ledger = await Api(session, node.url, (tmp_path / "admin.token").read_text().strip()).new_ledger()
 
         async def is_listed():
@@ -168,7 +168,7 @@ async def test_https_is_served_with_the_given_certificate(database, tmp_path):
     pem = write_certificate(tmp_path / "tls.pem")
     settings = Settings(data_dir=str(tmp_path), database=database.service, projector=False, tls=(pem, pem))
     connector = aiohttp.TCPConnector(ssl=ssl.create_default_context(cafile=pem))
-    async with serving(settings) as node, aiohttp.ClientSession(connector=connector) as session:
+    async with running_node(settings) as node, aiohttp.ClientSession(connector=connector) as session:
         assert node.url.startswith("https://")
         assert await Api(session, node.url, None).get("/readyz") == {"status": "ok"}
         with pytest.raises(aiohttp.ClientError):
@@ -187,7 +187,7 @@ async def test_https_is_served_with_the_given_certificate(database, tmp_path):
 )
 async def test_a_wrong_setting_is_refused_before_anything_is_made(tmp_path, setting, message):
     with pytest.raises(LedgerError, match=message):
-        await serving(Settings(**{"data_dir": str(tmp_path / "node")} | setting)).__aenter__()
+        await running_node(Settings(**{"data_dir": str(tmp_path / "node")} | setting)).__aenter__()
     assert not (tmp_path / "node").exists()
 
 

@@ -5,8 +5,9 @@ import pytest
 from ledger.model.fold import fold
 from ledger.model.state import State
 from ledger.rules import RULE_SETS
-from projections import lookups, periods
-from projections.past import Past
+from projections.builtin import interval_index
+from projections.read import lookups
+from projections.read.past import Past
 from tests.support.api import added, created, event, granted, revoked
 from tests.support.histories import generate
 from tests.support.memory import MemoryLedger
@@ -187,9 +188,11 @@ def test_a_period_is_in_a_block_around_each_of_its_positions():
         since = rng.randrange(2 ** rng.randrange(1, 40))
         until = since + 1 + rng.randrange(2 ** rng.randrange(30))
         for position in (since, rng.randrange(since, until), until - 1):
-            assert periods.block_of(since, until) in periods.blocks_around(position, until + 1)[1:]
+            assert (
+                interval_index.block_of(since, until) in interval_index.blocks_around(position, until + 1)[1:]
+            )
 
 
 def test_a_position_has_few_rows_of_a_busy_key_around_it():
-    around = set(periods.blocks_around(70_000, 100_001))
-    assert sum(periods.block_of(since, since + 10) in around for since in range(0, 100_000, 10)) < 50
+    around = set(interval_index.blocks_around(70_000, 100_001))
+    assert sum(interval_index.block_of(since, since + 10) in around for since in range(0, 100_000, 10)) < 50

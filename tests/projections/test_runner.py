@@ -8,12 +8,12 @@ import pytest
 from ledger.model.entries import decode_entry, encode_entry
 from ledger.model.errors import Unavailable
 from ledger.store.database import Database
-from projections import builds, follower, runner, track
-from projections.acl import Acl
-from projections.compare import compare
-from projections.history import History
-from projections.past import Past
-from projections.search import Filters, find
+from projections.builtin.acl import AclProjection
+from projections.builtin.history import HistoryProjection
+from projections.engine import builds, feed, follower, runner
+from projections.engine.compare import compare
+from projections.read.past import Past
+from projections.read.search import Filters, find
 from tests.support.api import created, granted
 from tests.support.histories import generate
 from tests.support.memory import MemoryLedger
@@ -25,9 +25,9 @@ from tests.support.projecting import projecting
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
     monkeypatch.setattr(runner, "RENEW_SECONDS", 0.05)
-    monkeypatch.setattr(track, "RETRY_SECONDS", 0.02)
-    monkeypatch.setattr(track, "BATCH_CHANGES", 150)
-    monkeypatch.setattr("projections.projection.STATEMENT_ROWS", 40)
+    monkeypatch.setattr(feed, "RETRY_SECONDS", 0.02)
+    monkeypatch.setattr(feed, "BATCH_CHANGES", 150)
+    monkeypatch.setattr("projections.engine.projection.STATEMENT_ROWS", 40)
     monkeypatch.setattr(follower, "SWITCH_WITHIN_ENTRIES", 20)
 
 
@@ -140,16 +140,16 @@ async def test_an_edited_entry_is_never_projected(logs, projector_db, database, 
 
 
 async def test_a_projection_that_fails_names_the_position_and_stops_alone(logs, projector_db, encoded):
-    class Faulty(History):
+    class Faulty(HistoryProjection):
         def apply(self, entry, changes, view):
             if entry.position == 123:
                 raise KeyError("oops")
             super().apply(entry, changes, view)
 
     await logs.create("test", encoded)
-    async with projecting(projector_db, [Acl, Faulty]):
+    async with projecting(projector_db, [AclProjection, Faulty]):
         live = (await logs.status_when("test", "history", stopped)).live
-        await logs.projected("test", [Acl])
+        await logs.projected("test", [AclProjection])
     assert (live.stopped_at, live.error) == (123, "KeyError: 'oops'")
     assert (await logs.status("test", "history")).live.size <= 123
 
@@ -167,20 +167,20 @@ async def test_a_projector_starts_from_a_snapshot_that_is_not_ahead_of_it(
     await logs.snapshot(tmp_path / "test", ledger.at(199))
     await logs.append("test", ledger.encoded[200:])
 
-    monkeypatch.setattr(track, "decode_entry", lambda data: folded.append(data) or decode_entry(data))
+    monkeypatch.setattr(feed, "decode_entry", lambda data: folded.append(data) or decode_entry(data))
     async with projecting(projector_db, snapshots=tmp_path):
         await assert_exact(logs)
     assert folded[2:] == ledger.encoded[folded_from:]  # The first two are the system ledger's.
 
 
 async def test_a_deep_tree_is_indexed_in_several_batches(logs, projector_db, db, monkeypatch):
-    monkeypatch.setattr(track, "BATCH_CHANGES", 10**6)
-    monkeypatch.setattr("projections.history.BATCH_POSITIONS", 1000)
+    monkeypatch.setattr(feed, "BATCH_CHANGES", 10**6)
+    monkeypatch.setattr("projections.builtin.history.BATCH_POSITIONS", 1000)
     ledger, written = MemoryLedger(), []
     for level in range(200):
         ledger.submit(created("system", f"n{level}", parent=f"n{level - 1}" if level else None))
 
-    class Watched(History):
+    class Watched(HistoryProjection):
         async def write(self, connection):
             written.append(len(self.entries))
             await super().write(connection)
@@ -225,7 +225,7 @@ async def test_no_reader_sees_a_rebuild_before_it_is_whole(projected_logs, db, s
 async def test_a_rebuild_that_is_killed_half_way_goes_on(logs, projector_db, db, encoded):
     stuck = asyncio.Event()
 
-    class Stuck(Acl):
+    class Stuck(AclProjection):
         async def write(self, connection):
             await super().write(connection)
             if any(position > 200 for _, position in self.versions):
@@ -236,7 +236,7 @@ async def test_a_rebuild_that_is_killed_half_way_goes_on(logs, projector_db, db,
     async with projecting(projector_db):
         await logs.projected("test")
     await builds.request_rebuild(db, "test", "acl")
-    async with projecting(projector_db, [Stuck, History]):
+    async with projecting(projector_db, [Stuck, HistoryProjection]):
         await stuck.wait()
     half = await logs.status("test", "acl")
     assert 0 < half.rebuild.size < half.live.size == len(encoded)
@@ -247,14 +247,14 @@ async def test_a_rebuild_that_is_killed_half_way_goes_on(logs, projector_db, db,
 
 
 async def test_a_new_version_is_rebuilt_by_itself(logs, projector_db, encoded):
-    class Newer(Acl):
-        version = Acl.version + 1
+    class Newer(AclProjection):
+        version = AclProjection.version + 1
 
     await logs.create("test", encoded)
     async with projecting(projector_db):
         await logs.projected("test")
     history = await logs.status("test", "history")
-    async with projecting(projector_db, [Newer, History]):
+    async with projecting(projector_db, [Newer, HistoryProjection]):
         status = await logs.status_when("test", "acl", lambda status: status.live.version == Newer.version)
     assert (status.live.size, status.rebuild) == (len(encoded), None)
     assert await logs.status("test", "history") == history
@@ -298,7 +298,9 @@ async def test_damage_is_found_at_its_position_and_mended_by_a_rebuild(
 async def test_projections_that_are_thrown_away_come_back(projected_logs, superuser, encoded):
     await projected_logs.create("test", encoded[:100])
     await projected_logs.projected("test")
-    await superuser.execute(f"TRUNCATE projections.builds, {', '.join(Acl.tables + History.tables)}")
+    await superuser.execute(
+        f"TRUNCATE projections.builds, {', '.join(AclProjection.tables + HistoryProjection.tables)}"
+    )
     await assert_exact(projected_logs)
 
 

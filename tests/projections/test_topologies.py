@@ -7,10 +7,10 @@ import pytest
 from ledger.model.errors import Unavailable
 from ledger.store.database import Database
 from ledger.store.migrate import migrate
-from projections import builds
-from projections.compare import compare
-from projections.past import Past
-from projections.search import Filters, find
+from projections.engine import builds
+from projections.engine.compare import compare
+from projections.read.past import Past
+from projections.read.search import Filters, find
 from tests.support.api import created, granted, revoked
 from tests.support.memory import MemoryLedger
 from tests.support.postgres import execute

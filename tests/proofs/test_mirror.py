@@ -6,8 +6,8 @@ import pytest
 
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.proofs.checkpoint import open_checkpoint
-from ledger.proofs.mirror import Findings, check_mirror, open_mirror
-from ledger.proofs.mirroring import update_mirror
+from ledger.proofs.mirror_reader import Findings, check_mirror, open_mirror
+from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Signer
 from ledger.proofs.tiled_log import TiledLog
 from tests.support.logs import SIGNER, MemoryLog, numbered

@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 from joserfc import jwk, jws
 
-from ledger.api.server import listening
+from ledger.api.http.server import listening
 from ledger.model.errors import Invalid
 from ledger.service.access import jwks
 from ledger.service.access.oidc import Oidc

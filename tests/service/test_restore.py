@@ -7,11 +7,11 @@ import pytest
 
 from ledger.client import Client
 from ledger.model.errors import Conflict, Invalid, Tampered
-from ledger.proofs.mirroring import update_mirror
+from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Signer
 from ledger.service.datadir import DataDir
 from ledger.service.integrity.restore import Restored, open_mirrors, restore
-from ledger.store import roll, verified
+from ledger.store import roll_call, verified
 from ledger.store.database import Database
 from tests.support.api import Api, created, granted, revoked
 from tests.support.nodes import running_node
@@ -188,9 +188,9 @@ async def test_a_mirror_that_is_behind_the_recorded_head_needs_consent(site):
     assert await is_empty(site.empty)
 
     async with connected(site.empty.service) as connection:
-        await roll.answer(connection, "another node", [head], staying=False)
+        await roll_call.answer(connection, "another node", [head], staying=False)
         assert (await site.restore(data_dir, accept_loss=True)).losses == [loss]
-        assert (await roll.read(connection, heard=()))[1] == []
+        assert (await roll_call.read(connection, heard=()))[1] == []
     assert [path.read_bytes() for path in data_dir.glob("abandoned-heads/docs.*")] == [head]
     async with site.restored_node(data_dir) as node:
         assert await node.api.ledger("docs").apply(created("ann", "/b")) == 3

@@ -8,7 +8,7 @@ import pytest
 from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.note import Signer
 from ledger.service.integrity import roll_call
-from ledger.store import roll
+from ledger.store import roll_call as roll_table
 from ledger.store.migrate import migrate
 from ledger.store.roles import Urls
 from tests.support.api import created, granted, revoked, updated
@@ -35,7 +35,7 @@ def another_node(first, directory):
 
 async def answer_as(node, first, *heads):
     async with connected(first.database.service) as connection:
-        await roll.answer(connection, node, heads, staying=False)
+        await roll_table.answer(connection, node, heads, staying=False)
 
 
 async def has_been_heard(first, node):

@@ -4,7 +4,7 @@ from msgspec.structs import fields
 
 from ledger.model.facts import Node, Row
 from ledger.model.state import Head, Origin, State
-from ledger.service import snapshots
+from ledger.service import snapshot_schedule
 from ledger.store import verified
 from ledger.store.snapshots import HEADING
 from tests.support.api import created, updated
@@ -16,12 +16,12 @@ from tests.support.postgres import tamper
 @pytest.fixture
 async def stopped(database, tmp_path, monkeypatch):
     """A node that has taken snapshots, appended one more entry to `acme`, and stopped."""
-    monkeypatch.setattr(snapshots, "MIN_NEW_ENTRIES", 1)
+    monkeypatch.setattr(snapshot_schedule, "MIN_NEW_ENTRIES", 1)
     async with running_node(database, tmp_path, projector=False) as node:
         ledger = await node.api.new_ledger("acme")
         await ledger.apply(created("ann", "first", id="first"))
         await ledger.submit(*msgspec.to_builtins(generate("standard", "enforce", 1, 300).events))
-        await snapshots.take_snapshots(node.service)
+        await snapshot_schedule.take_snapshots(node.service)
         await ledger.apply(updated("ann", "first"))
     return node.service
 

@@ -12,16 +12,15 @@ import asyncpg
 import pytest
 
 from ledger.model.errors import Conflict, Unavailable
-from ledger.store import programs
 from ledger.store.database import Database
-from ledger.store.embedded import embedded_postgres, reach_postgres, running_postgres
+from ledger.store.embedded.supervisor import binaries, embedded_postgres, reach_postgres, running_postgres
 from tests.support.postgres import connected, execute, with_login
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root changes the account")
 
 HOLDER = """
 import asyncio, pathlib, signal, sys
-from ledger.store.embedded import embedded_postgres
+from ledger.store.embedded.supervisor import embedded_postgres
 
 async def hold():
     async with embedded_postgres(pathlib.Path(sys.argv[1])):
@@ -139,8 +138,8 @@ async def test_a_server_that_cannot_start_says_why(directory):
 @as_root
 async def test_under_root_it_runs_from_a_closed_home_and_cannot_read_the_key(tmp_path, monkeypatch):
     tmp_path.chmod(0o700)
-    programs.copy_programs(tmp_path / "venv")
-    monkeypatch.setattr(programs, "_site_packages", lambda: tmp_path / "venv")
+    binaries.copy_programs(tmp_path / "venv")
+    monkeypatch.setattr(binaries, "_site_packages", lambda: tmp_path / "venv")
     (tmp_path / "signing.key").write_text("secret")
 
     async with embedded_postgres(tmp_path / "postgres") as urls:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import asyncpg
 
-from ledger.store.programs import Programs, copy_programs, installed_programs, unprivileged_account
+from ledger.store.embedded.binaries import Programs, copy_programs, installed_programs, unprivileged_account
 from tests.support.postgres import execute
 
 _SETTINGS = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from aiohttp import web
 
-from ledger.api.server import listening
+from ledger.api.http.server import listening
 
 
 @dataclass

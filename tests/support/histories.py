@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 from ledger.model import events
 from ledger.model.errors import Invalid
-from ledger.rules.cloud_pipeline import KINDS
+from ledger.rules.systems.cloud_pipeline import KINDS
 from tests.support.memory import MemoryLedger
 
 USERS = ("user:ann", "user:bob", "user:cy", "user:dé", "user:root")

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import msgspec
 
-from ledger.cli.imports.rehearsal import Rehearsal
-from ledger.formats.detect import Input
-from ledger.formats.files import files_at
-from ledger.formats.reading import Reading
+from ledger.importing.context import ImportContext
+from ledger.importing.detect import Input
+from ledger.importing.dry_run import DryRun
+from ledger.importing.input.files import files_at
 
 
 class Imported(NamedTuple):
@@ -23,14 +23,14 @@ class Imported(NamedTuple):
 
 
 def import_into(ledger, path, format=None, **options):
-    rehearsal = Rehearsal(ledger.rules, ledger.mode)
+    rehearsal = DryRun(ledger.rules, ledger.mode)
     for entry in ledger.entries:
         rehearsal.follow(entry)
-    reading = Reading(rehearsal.state, rehearsal.logged, rehearsal.words, **options)
+    reading = ImportContext(rehearsal.state, rehearsal.logged, rehearsal.words, **options)
     source = Input(str(path), files_at(str(path)), format, reading)
-    played = list(rehearsal.play(source.events(), reading.notes))
+    played = list(rehearsal.play(source.events(), reading.diagnostics))
     entries = [ledger.submit(found.event) for found, _ in played]
-    return Imported(entries, "\n".join(reading.notes.warnings()), rehearsal.repeats)
+    return Imported(entries, "\n".join(reading.diagnostics.warnings()), rehearsal.repeats)
 
 
 def write(path, content):

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import aiohttp
 
 from ledger.api.app import create_app
-from ledger.api.server import listening
+from ledger.api.http.server import listening
 from ledger.service.datadir import DataDir
-from ledger.service.node import in_background, running_service
+from ledger.service.lifecycle import in_background, running_service
 from ledger.service.service import Service
 from ledger.store.database import Database
 from ledger.store.roles import Urls
-from projections.runner import run_projector
+from projections.engine.runner import run_projector
 from tests.support.api import Api
 
 

@@ -11,8 +11,8 @@ from ledger.model.verdicts import APPLIED, next_entry
 from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.store import log, snapshots
-from projections import builds
-from projections.runner import BUILT_IN, run_projector
+from projections.engine import builds
+from projections.engine.runner import BUILT_IN, run_projector
 from tests.support.logs import SIGNER
 from tests.support.memory import START
 
@@ -68,7 +68,7 @@ class Logs:
     async def projected(self, ledger, projections=BUILT_IN):
         """Wait until the projections hold all that has been appended."""
         for projection in projections:
-            async with builds.reading(self.db, ledger, projection.name, self.size(ledger) - 1):
+            async with builds.read_snapshot(self.db, ledger, projection.name, self.size(ledger) - 1):
                 pass
 
     async def status(self, ledger, name):

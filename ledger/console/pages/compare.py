@@ -9,10 +9,10 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from ledger.console.moments import Moment, moment
-from ledger.console.visit import Context, Page, Records, Visit
+from ledger.console.page_context import Context, Page, PageContext, Records
 from ledger.service.queries.diff import diff
+from ledger.service.queries.engine.chunked_reader import RUN_ITEMS
 from ledger.service.queries.holders import pages
-from ledger.service.queries.survey import RUN_ITEMS
 from ledger.wire.audit import Diff
 
 DEFAULT_DAYS = 30
@@ -28,7 +28,7 @@ class Shift(NamedTuple):
     lost: tuple[str, ...]
 
 
-async def show(visit: Visit) -> Context:
+async def show(visit: PageContext) -> Context:
     start, fetch = await _asked(visit)
     whole = await fetch(limit=RUN_ITEMS, cursor=visit.given.get("cursor"))
     deadline = time.monotonic() + GATHERING_SECONDS
@@ -47,10 +47,10 @@ async def show(visit: Visit) -> Context:
     }
 
 
-async def table(visit: Visit) -> Records:
+async def table(visit: PageContext) -> Records:
     _, fetch = await _asked(visit)
     yield [("resource", "action", "change", "user", "open_to_before", "open_to_after")]
-    async for page in pages(visit.reading, fetch):
+    async for page in pages(visit.context, fetch):
         rows = [
             *((each.resource, visit.action, "public", None, each.before, each.after) for each in page.public),
             *((each.resource, visit.action, "gained", each.user, None, None) for each in page.gained),
@@ -59,15 +59,15 @@ async def table(visit: Visit) -> Records:
         yield sorted(rows, key=itemgetter(0))
 
 
-async def _asked(visit: Visit) -> tuple[Moment | None, Callable[..., Awaitable[Diff]]]:
+async def _asked(visit: PageContext) -> tuple[Moment | None, Callable[..., Awaitable[Diff]]]:
     """The default for `from` goes into the page's parameters, so its form and its links have it."""
     end = (visit.past and visit.past.time) or datetime.now(UTC)
     default = date.fromordinal(max(end.toordinal() - DEFAULT_DAYS, 1)).isoformat()
-    start = await moment(visit.reading, "From", visit.given.setdefault("from", default))
-    first = visit.reading.ledger.size - 1 if start is None else start.position
+    start = await moment(visit.context, "From", visit.given.setdefault("from", default))
+    first = visit.context.ledger.size - 1 if start is None else start.position
     under, principal = visit.given.get("under"), visit.principal("principal")
     return start, partial(
-        diff, visit.reading, visit.action, first, visit.survey.position, under=under, principal=principal
+        diff, visit.context, visit.action, first, visit.reader.position, under=under, principal=principal
     )
 
 

@@ -5,7 +5,7 @@ import base64
 import msgspec
 from msgspec import UNSET
 
-from ledger.console.visit import Context, Page, Visit
+from ledger.console.page_context import Context, Page, PageContext
 from ledger.model.decoding import convert
 from ledger.model.errors import NotFound
 from ledger.model.events import Position
@@ -17,7 +17,7 @@ from ledger.wire.history import Facts, Item
 from ledger.wire.ledgers import Receipt
 
 
-async def show(visit: Visit) -> Context:
+async def show(visit: PageContext) -> Context:
     item = await _item(visit)
     context: Context = {"item": item, "changes": _changes(item), "proof": await _proof(visit, item)}
     if visit.user is None:
@@ -26,10 +26,10 @@ async def show(visit: Visit) -> Context:
     return context
 
 
-async def file(visit: Visit, kind: str) -> tuple[str, bytes]:
+async def file(visit: PageContext, kind: str) -> tuple[str, bytes]:
     """The name and the content of a download."""
     item = await _item(visit)
-    name = f"{visit.reading.ledger.name}-{item.position}"
+    name = f"{visit.context.ledger.name}-{item.position}"
     match kind:
         case "bytes":
             return f"{name}.json", (await _receipt(visit, item)).entry
@@ -40,20 +40,20 @@ async def file(visit: Visit, kind: str) -> tuple[str, bytes]:
     raise NotFound(f"there is no download {quoted(kind)}")
 
 
-async def _item(visit: Visit) -> Item:
+async def _item(visit: PageContext) -> Item:
     position = convert(visit.required("position"), Position, "position", from_text=True)
-    return await history.item_at(visit.reading, position)
+    return await history.item_at(visit.context, position)
 
 
-async def _proof(visit: Visit, item: Item) -> str:
-    service, ledger = visit.reading.service, visit.reading.ledger
+async def _proof(visit: PageContext, item: Item) -> str:
+    service, ledger = visit.context.service, visit.context.ledger
     return (await proving.proofs(service, ledger, proving.checkpoint(service, ledger), [item.position]))[0]
 
 
-async def _receipt(visit: Visit, item: Item) -> Receipt:
+async def _receipt(visit: PageContext, item: Item) -> Receipt:
     """The bytes cannot be blanked, so a user's token does not get them."""
-    visit.reading.sight.require_everything()
-    return (await proving.receipts(visit.reading.service, visit.reading.ledger, [item.position]))[0]
+    visit.context.visibility.require_everything()
+    return (await proving.receipts(visit.context.service, visit.context.ledger, [item.position]))[0]
 
 
 def _changes(item: Item) -> list[tuple[str, str | None, str, str]]:

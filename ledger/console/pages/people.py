@@ -3,29 +3,29 @@
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from ledger.console.page_context import Context, Page, PageContext, Records, signed
 from ledger.console.pages.subject import subject
-from ledger.console.visit import Context, Page, Records, Visit, signed
 from ledger.service.queries import browse
 from ledger.service.queries.browse import Membership
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
 from ledger.service.queries.holders import having
-from ledger.service.queries.survey import Survey, in_runs
 
-_Ids = Callable[[Survey], Awaitable[list[str]]]
-_Memberships = Callable[[Visit], Awaitable[list[Membership]]]
-
-
-async def show_list(ids: _Ids, visit: Visit) -> Context:
-    sheet = visit.sheet(having(visit.text, await ids(visit.survey)))
-    return {"sheet": sheet, "ties": await browse.ties(visit.survey, sheet.items)}
+_Ids = Callable[[ChunkedReader], Awaitable[list[str]]]
+_Memberships = Callable[[PageContext], Awaitable[list[Membership]]]
 
 
-async def table_of_list(ids: _Ids, visit: Visit) -> Records:
+async def show_list(ids: _Ids, visit: PageContext) -> Context:
+    sheet = visit.sheet(having(visit.text, await ids(visit.reader)))
+    return {"sheet": sheet, "ties": await browse.ties(visit.reader, sheet.items)}
+
+
+async def table_of_list(ids: _Ids, visit: PageContext) -> Records:
     yield [("id", "groups", "members")]
-    async for some in in_runs(having(visit.text, await ids(visit.survey))):
-        yield ((each.id, each.groups or None, each.members) for each in await browse.ties(visit.survey, some))
+    async for some in in_runs(having(visit.text, await ids(visit.reader))):
+        yield ((each.id, each.groups or None, each.members) for each in await browse.ties(visit.reader, some))
 
 
-async def show_memberships(memberships: _Memberships, visit: Visit) -> Context:
+async def show_memberships(memberships: _Memberships, visit: PageContext) -> Context:
     async def fill() -> Context:
         sheet = visit.sheet(await memberships(visit))
         return {"sheet": sheet, "entries": await visit.entries(each.position for each in sheet.items)}
@@ -33,20 +33,20 @@ async def show_memberships(memberships: _Memberships, visit: Visit) -> Context:
     return await subject(visit, fill)
 
 
-async def table_of_memberships(memberships: _Memberships, visit: Visit) -> Records:
+async def table_of_memberships(memberships: _Memberships, visit: PageContext) -> Records:
     yield [("member", "group", "added_by", "added_at", "entry")]
     async for some in in_runs(await memberships(visit)):
         entries = await visit.entries(each.position for each in some)
         yield ((each.member, each.group, *signed(entries.get(each.position))) for each in some)
 
 
-async def _members(visit: Visit) -> list[Membership]:
-    found = {each.member: each for each in await browse.members(visit.survey, visit.required("id"))}
+async def _members(visit: PageContext) -> list[Membership]:
+    found = {each.member: each for each in await browse.members(visit.reader, visit.required("id"))}
     return [found[member] for member in having(visit.text, list(found))]
 
 
-async def _groups(visit: Visit) -> list[Membership]:
-    return await browse.memberships(visit.survey, visit.required("id"))
+async def _groups(visit: PageContext) -> list[Membership]:
+    return await browse.memberships(visit.reader, visit.required("id"))
 
 
 PAGES = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 
-from ledger.console.visit import Context, Visit
+from ledger.console.page_context import Context, PageContext
 from ledger.model.names import is_named_principal, is_user
 from ledger.service.queries import browse, history
 from ledger.service.queries.history import Filters
@@ -12,11 +12,13 @@ SHOWN_CONTAINERS = 6
 _SEARCHED_ENTRIES = 50
 
 
-async def subject(visit: Visit, fill: Callable[[], Awaitable[Context]], *, outlives: bool = False) -> Context:
+async def subject(
+    visit: PageContext, fill: Callable[[], Awaitable[Context]], *, outlives: bool = False
+) -> Context:
     """Where the subject did not exist at the time, only a tab that `outlives` it is filled."""
-    id, survey = visit.required("id"), visit.survey
-    if (thing := await browse.thing(survey, id)) is not None:
-        above = await browse.above(survey, id, SHOWN_CONTAINERS)
+    id, reader = visit.required("id"), visit.reader
+    if (thing := await browse.thing(reader, id)) is not None:
+        above = await browse.above(reader, id, SHOWN_CONTAINERS)
         return {"thing": thing, "above": above, "tabs": _tabs(visit, id, thing), **await fill()}
     context: Context = {
         "thing": None,
@@ -29,7 +31,7 @@ async def subject(visit: Visit, fill: Callable[[], Awaitable[Context]], *, outli
     return context | {"empty": True, "status": 404}
 
 
-def _tabs(visit: Visit, id: str, thing: browse.Thing | None) -> dict[str, str]:
+def _tabs(visit: PageContext, id: str, thing: browse.NodeSummary | None) -> dict[str, str]:
     contents = {"contents": "Contents"} if thing and thing.inside else {}
     access = {"access": "Access", "periods": "Over time", "acl": "ACL"}
     if is_user(id):
@@ -41,7 +43,7 @@ def _tabs(visit: Visit, id: str, thing: browse.Thing | None) -> dict[str, str]:
             "history": "History",
         }
     if is_named_principal(id):
-        held = access if visit.reading.ledger.state.sits_in_owner else {}
+        held = access if visit.context.ledger.state.sits_in_owner else {}
         return {
             "members": "Members",
             "rows": "Rights",
@@ -54,16 +56,16 @@ def _tabs(visit: Visit, id: str, thing: browse.Thing | None) -> dict[str, str]:
     return {**access, **contents, **versions, "history": "History"}
 
 
-async def _trace(visit: Visit, id: str) -> Item | None:
+async def _trace(visit: PageContext, id: str) -> Item | None:
     """The entry that ended something absent, or else the one that was yet to begin it."""
     if visit.user is not None:
         return None
-    reading, position = visit.reading, visit.survey.position
+    context, position = visit.context, visit.reader.position
     filters = Filters(resource=id)
     earlier = await history.events(
-        reading, filters, before=position + 1, descending=True, limit=_SEARCHED_ENTRIES
+        context, filters, before=position + 1, descending=True, limit=_SEARCHED_ENTRIES
     )
     if is_named_principal(id):
         filters = Filters(principal=id)
-    later = await history.events(reading, filters, after=position, limit=_SEARCHED_ENTRIES)
+    later = await history.events(context, filters, after=position, limit=_SEARCHED_ENTRIES)
     return next((item for item in (*earlier.events, *later.events) if item.outcome != "refused"), None)

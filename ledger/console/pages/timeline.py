@@ -7,10 +7,10 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from ledger.console.page_context import Context, Page, PageContext, Records
 from ledger.console.pages.subject import subject
-from ledger.console.visit import Context, Page, Records, Visit
-from ledger.formats.history import COLUMNS
-from ledger.formats.sentences import sentence
+from ledger.exporting.columns import COLUMNS
+from ledger.exporting.sentences import sentence
 from ledger.model.decoding import convert
 from ledger.model.events import Position
 from ledger.model.names import is_named_principal, is_user
@@ -23,7 +23,7 @@ from ledger.wire.history import Events, Item
 SHOWN_ENTRIES = 50
 
 
-async def latest(visit: Visit, filters: Filters, **paging: Any) -> Events:
+async def latest(visit: PageContext, filters: Filters, **paging: Any) -> Events:
     """The matches up to the page's time, newest first.
 
     A time stands for the last change before it. A refusal may have come after that change, so there
@@ -34,14 +34,14 @@ async def latest(visit: Visit, filters: Filters, **paging: Any) -> Events:
         before = past.position + 1
     elif past is not None and past.time is not None:
         filters = replace(filters, until=min(past.time, filters.until or past.time))
-    return await history.events(visit.reading, filters, before=before, descending=True, **paging)
+    return await history.events(visit.context, filters, before=before, descending=True, **paging)
 
 
 def record(item: Item) -> list[object]:
     return [*map(msgspec.to_builtins(item).get, COLUMNS), sentence(item)]
 
 
-async def show(visit: Visit) -> Context:
+async def show(visit: PageContext) -> Context:
     """With `after` it is what the page's script asks for, to follow the log."""
     after = (
         convert(visit.given["after"], Position, "after", from_text=True) if "after" in visit.given else None
@@ -49,17 +49,17 @@ async def show(visit: Visit) -> Context:
     return await _list(visit, _chosen(visit), after)
 
 
-async def show_of_subject(filters: Callable[[Visit], Filters], visit: Visit) -> Context:
+async def show_of_subject(filters: Callable[[PageContext], Filters], visit: PageContext) -> Context:
     return await subject(visit, lambda: _list(visit, filters(visit)), outlives=True)
 
 
-async def table(filters: Callable[[Visit], Filters], visit: Visit) -> Records:
+async def table(filters: Callable[[PageContext], Filters], visit: PageContext) -> Records:
     yield [(*COLUMNS, "sentence")]
-    async for page in pages(visit.reading, partial(latest, visit, filters(visit))):
+    async for page in pages(visit.context, partial(latest, visit, filters(visit))):
         yield map(record, page.events)
 
 
-async def _list(visit: Visit, filters: Filters, after: int | None = None) -> Context:
+async def _list(visit: PageContext, filters: Filters, after: int | None = None) -> Context:
     return {
         "page": await latest(
             visit, filters, after=after, limit=SHOWN_ENTRIES, cursor=visit.given.get("cursor")
@@ -67,7 +67,7 @@ async def _list(visit: Visit, filters: Filters, after: int | None = None) -> Con
     }
 
 
-def _chosen(visit: Visit) -> Filters:
+def _chosen(visit: PageContext) -> Filters:
     given = visit.given
     return Filters(
         subtree=given.get("under"),
@@ -80,14 +80,14 @@ def _chosen(visit: Visit) -> Filters:
     )
 
 
-def _about(visit: Visit) -> Filters:
+def _about(visit: PageContext) -> Filters:
     """A group's history has its rows too, but a user's token may not ask for those."""
     id = visit.required("id")
     by_name = is_user(id) or (is_named_principal(id) and visit.user is None)
     return Filters(principal=id) if by_name else Filters(resource=id)
 
 
-def _by(visit: Visit) -> Filters:
+def _by(visit: PageContext) -> Filters:
     return Filters(actor=visit.required("id"))
 
 

@@ -15,7 +15,7 @@ from joserfc.errors import JoseError
 from yarl import URL
 
 from ledger.model.errors import Invalid, Unavailable
-from ledger.service.shared import Shared
+from ledger.service.coalescer import Coalescer
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class Jwks:
         self._source = _parse_source(source)
         self._keys: list[jwk.Key] = []
         self._read_at = self._tried_at = -STALE_SECONDS
-        self._renew = Shared(self._read)
+        self._renew = Coalescer(self._read)
 
     async def named(self, kid: str | None) -> list[jwk.Key]:
         """The keys with this id. A token that names none may be signed by any."""
@@ -67,7 +67,7 @@ class Jwks:
 def _parse_source(text: str) -> URL | Path:
     if "://" not in text:
         if not Path(text).is_file():
-            raise Invalid("oidc-jwks: is neither a URL nor a file")
+            raise Invalid("is neither a URL nor a file", field="oidc-jwks")
         return Path(text).absolute()
     with suppress(ValueError):
         url = URL(text)
@@ -75,7 +75,7 @@ def _parse_source(text: str) -> URL | Path:
             return url
         if url.scheme == "http" and (url.host == "localhost" or ip_address(url.host or "").is_loopback):
             return url
-    raise Invalid("oidc-jwks: expected an https URL; whoever can alter the keys can be any user")
+    raise Invalid("expected an https URL; whoever can alter the keys can be any user", field="oidc-jwks")
 
 
 async def _fetch(url: URL) -> bytes:

@@ -54,7 +54,9 @@ class Oidc:
     ) -> None:
         for flag, given, known in (("algorithm", algorithms, ALGORITHMS), ("scope", scopes, SCOPES)):
             for each in set(given).difference(known):
-                raise Invalid(f"oidc-{flag}: expected one of {', '.join(known)}, got {names.quoted(each)}")
+                raise Invalid(
+                    f"expected one of {', '.join(known)}, got {names.quoted(each)}", field=f"oidc-{flag}"
+                )
         if ledger is not None:
             names.check_ledger_name("oidc-ledger", ledger)
         self._issuer = issuer
@@ -110,4 +112,4 @@ class Oidc:
 
 
 def _refused(cause: str) -> Unauthenticated:
-    return Unauthenticated(f"Authorization: the token {cause}")
+    return Unauthenticated(f"the token {cause}", field="Authorization")

@@ -25,7 +25,7 @@ async def recover_admin_token(db: Database, signer: Signer, data_dir: DataDir) -
     service, token = Service(db, signer, data_dir), tokens.new_token()
     await service.refresh(OPERATOR, service.system)
     if service.system.size == 0:
-        raise Conflict("database: has no log yet; `serve` writes the first admin token")
+        raise Conflict("has no log yet; `serve` writes the first admin token", field="database")
     event = TokenIssued(
         actor=SYSTEM,
         token_id=tokens.id_of(token),

@@ -35,7 +35,8 @@ class Caller(Struct, frozen=True, gc=False):
     def require(self, scope: Scope) -> None:
         if _GIVEN_BY[scope].isdisjoint(self.scopes):
             raise Forbidden(
-                f"Authorization: this needs the scope {scope}, and the token has {', '.join(self.scopes)}"
+                f"this needs the scope {scope}, and the token has {', '.join(self.scopes)}",
+                field="Authorization",
             )
 
     def reaches(self, ledger: str) -> bool:
@@ -44,16 +45,18 @@ class Caller(Struct, frozen=True, gc=False):
     def require_unbound(self) -> None:
         """Whoever can issue a token can issue any, so a token with a limit must issue none."""
         if self.ledger is not None or self.user is not None:
-            raise Forbidden("Authorization: a token that is bound to a ledger or a user cannot do this")
+            raise Forbidden(
+                "a token that is bound to a ledger or a user cannot do this", field="Authorization"
+            )
 
     def require_may_submit(self, event: Event) -> None:
         if self.user is not None:
             if event.actor != self.user:
-                raise Forbidden(f"actor: this token acts only as {self.user}")
+                raise Forbidden(f"this token acts only as {self.user}", field="actor")
             if event.occurred_at is not None:
-                raise Forbidden("occurred_at: a token that is bound to a user cannot set it")
+                raise Forbidden("a token that is bound to a user cannot set it", field="occurred_at")
         elif event.actor == SYSTEM and "admin" not in self.scopes:
-            raise Forbidden("actor: only a token with the scope admin acts as system")
+            raise Forbidden("only a token with the scope admin acts as system", field="actor")
 
 
 OPERATOR = Caller("acl-ledger", ("admin",))  # The service itself, and whoever holds its signing key.
@@ -85,8 +88,8 @@ def require_live(issued: Mapping[str, TokenIssued], caller: Caller) -> None:
     if caller.token_id is not None and caller.token_id not in issued:
         raise _unknown()
     if caller.expires_at is not None and caller.expires_at <= datetime.now(UTC):
-        raise Unauthenticated(f"Authorization: the token expired at {caller.expires_at.isoformat()}")
+        raise Unauthenticated(f"the token expired at {caller.expires_at.isoformat()}", field="Authorization")
 
 
 def _unknown() -> Unauthenticated:
-    return Unauthenticated("Authorization: the token is unknown, or has been revoked")
+    return Unauthenticated("the token is unknown, or has been revoked", field="Authorization")

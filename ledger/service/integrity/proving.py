@@ -10,21 +10,21 @@ from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.merkle import HASH_BYTES, Subtrees, prove_consistency, prove_inclusion
 from ledger.proofs.receipt import Proof, format_proof
 from ledger.proofs.tiles import Tile, format_bundle, subtrees_in, tile_at, tiles_for
-from ledger.service.ledger import Ledger
+from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
 from ledger.store import verified
 from ledger.store.database import Connection
 from ledger.wire.ledgers import Receipt
 
 
-def checkpoint(service: Service, ledger: Ledger, *, witnessed: bool = False) -> bytes:
+def checkpoint(service: Service, ledger: LiveLedger, *, witnessed: bool = False) -> bytes:
     """The last checkpoint, or the last that was cosigned, with whatever cosignatures it has."""
     note = service.witnesses.last_cosigned(ledger) if witnessed else ledger.tip.checkpoint
     assert note is not None
     return service.witnesses.with_cosignatures(ledger, note)
 
 
-async def tile(service: Service, ledger: Ledger, wanted: Tile) -> bytes:
+async def tile(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
     """Any width that the tile has ever had is served, and for ever."""
     _require_tile(ledger, wanted)
     size, root = ledger.size, ledger.tip.frontier.root()
@@ -35,44 +35,46 @@ async def tile(service: Service, ledger: Ledger, wanted: Tile) -> bytes:
     return tiles[tile_at(size, wanted.level, wanted.index)][: wanted.width * HASH_BYTES]
 
 
-async def bundle(service: Service, ledger: Ledger, wanted: Tile) -> bytes:
+async def bundle(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
     _require_tile(ledger, wanted)
     positions = range(wanted.start, wanted.stop)
     found = await entries(service, ledger, positions)
     return format_bundle(found[position] for position in positions)
 
 
-async def entries(service: Service, ledger: Ledger, positions: Collection[int]) -> dict[int, bytes]:
+async def entries(service: Service, ledger: LiveLedger, positions: Collection[int]) -> dict[int, bytes]:
     size, root = ledger.size, ledger.tip.frontier.root()
     async with _reading(service, ledger) as connection:
         return await verified.read_entries_at(connection, ledger.name, size, root, positions)
 
 
-async def proofs(service: Service, ledger: Ledger, note: bytes, positions: Collection[int]) -> list[str]:
+async def proofs(service: Service, ledger: LiveLedger, note: bytes, positions: Collection[int]) -> list[str]:
     """A tlog-proof for each position, leading to this checkpoint."""
     tree = open_checkpoint(note, ledger.verifier)
     if (last := max(positions, default=-1)) >= tree.size:
-        raise Invalid(f"position: is {last}, and the checkpoint covers only positions 0 to {tree.size - 1}")
+        raise Invalid(
+            f"is {last}, and the checkpoint covers only positions 0 to {tree.size - 1}", field="position"
+        )
     subtrees = await _subtrees(service, ledger, tree, positions)
     each = (Proof(position, prove_inclusion(position, tree.size, subtrees), note) for position in positions)
     return await asyncio.to_thread(list, map(format_proof, each))  # A batch may ask for thousands.
 
 
-async def receipts(service: Service, ledger: Ledger, positions: Sequence[int]) -> list[Receipt]:
+async def receipts(service: Service, ledger: LiveLedger, positions: Sequence[int]) -> list[Receipt]:
     """The entries are read back, so a receipt also shows that the database stored what was signed."""
     found = await entries(service, ledger, set(positions))
     texts = await proofs(service, ledger, checkpoint(service, ledger), positions)
     return [Receipt(found[position], text) for position, text in zip(positions, texts, strict=True)]
 
 
-async def consistency(service: Service, ledger: Ledger, old_size: int, tree: Checkpoint) -> list[bytes]:
+async def consistency(service: Service, ledger: LiveLedger, old_size: int, tree: Checkpoint) -> list[bytes]:
     if old_size in (0, tree.size):
         return []
     return prove_consistency(old_size, tree.size, await _subtrees(service, ledger, tree, [old_size - 1]))
 
 
 async def _subtrees(
-    service: Service, ledger: Ledger, tree: Checkpoint, positions: Collection[int]
+    service: Service, ledger: LiveLedger, tree: Checkpoint, positions: Collection[int]
 ) -> Subtrees:
     wanted = tiles_for(tree.size, positions)
     async with _reading(service, ledger) as connection:
@@ -80,13 +82,13 @@ async def _subtrees(
     return cache(subtrees_in(tree.size, tiles))
 
 
-def _require_tile(ledger: Ledger, wanted: Tile) -> None:
+def _require_tile(ledger: LiveLedger, wanted: Tile) -> None:
     if wanted.stop > ledger.size:
-        raise NotFound(f"path: a log of {ledger.size} entries has no such tile")
+        raise NotFound(f"a log of {ledger.size} entries has no such tile", field="path")
 
 
 @asynccontextmanager
-async def _reading(service: Service, ledger: Ledger) -> AsyncIterator[Connection]:
+async def _reading(service: Service, ledger: LiveLedger) -> AsyncIterator[Connection]:
     """Damage that a reader runs into halts the ledger, as it would if the verifier had found it."""
     try:
         async with service.db.connection() as connection:

@@ -24,13 +24,13 @@ from ledger.model.state import State
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint, sign_checkpoint
 from ledger.proofs.keys import ledger_key
 from ledger.proofs.merkle import Frontier, leaf_hash
-from ledger.proofs.mirror import CHECKPOINT, Mirror, open_mirror, read_file
+from ledger.proofs.mirror_reader import CHECKPOINT, Mirror, open_mirror, read_file
 from ledger.proofs.note import Signer, Verifier
 from ledger.service import registry
 from ledger.service.access.tokens import OPERATOR
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.service import Service
-from ledger.store import log, roll, verified
+from ledger.store import log, roll_call, verified
 from ledger.store.database import Connection, Database
 from ledger.store.files import sync
 
@@ -63,12 +63,12 @@ def open_mirrors(directories: Iterable[Path], key: Verifier) -> Iterator[dict[st
                     raise Tampered(f"checkpoint: {quoted(origin)} is not the origin of a ledger")
                 if name in mirrors:
                     raise Invalid(
-                        f"mirror: two are of the ledger {name}; give only the one that is further on"
+                        f"two are of the ledger {name}; give only the one that is further on", field="mirror"
                     )
                 mirrors[name] = stack.enter_context(open_mirror(directory, ledger_key(key, name)))
         if SYSTEM_LEDGER not in mirrors:
             raise Invalid(
-                "mirror: none is of the system ledger, which holds the tokens and lists the ledgers"
+                "none is of the system ledger, which holds the tokens and lists the ledgers", field="mirror"
             )
         yield {SYSTEM_LEDGER: mirrors[SYSTEM_LEDGER], **mirrors}
 
@@ -105,7 +105,7 @@ async def restore(
     if accept_loss:
         _set_aside(service.heads, overtaken)
         async with db.connection() as connection:
-            await roll.clear(connection)  # Other nodes' heads, which may be as far beyond the mirrors.
+            await roll_call.clear(connection)  # Other nodes' heads, which may be as far beyond the mirrors.
     for name, mirror in mirrors.items():
         size, root = mirror.log.checkpoint.size, mirror.log.checkpoint.root
         service.heads.record(name, size, sign_checkpoint(service.signer_of(name), size, root))
@@ -146,7 +146,7 @@ async def _check_database(connection: Connection, name: str, mirror: Mirror) -> 
                 async for chunk in chunks:
                     frontier = chunk.frontier
     except Tampered as error:
-        raise Conflict(f"database: is damaged, so restore into an empty one ({error})") from None
+        raise Conflict(f"is damaged, so restore into an empty one ({error})", field="database") from None
     held = Checkpoint(mirror.verifier.name, frontier.size, frontier.root())
     if found.entry_count != frontier.size or not mirror.log.extends(held):
         raise _not_empty(name)
@@ -154,7 +154,9 @@ async def _check_database(connection: Connection, name: str, mirror: Mirror) -> 
 
 
 def _not_empty(name: str) -> Conflict:
-    return Conflict(f"database: its ledger {name} has entries that no mirror has; restore into an empty one")
+    return Conflict(
+        f"its ledger {name} has entries that no mirror has; restore into an empty one", field="database"
+    )
 
 
 def _heads_beyond(service: Service, mirrors: Mapping[str, Mirror]) -> dict[str, str]:
@@ -216,7 +218,9 @@ def _mirrors_in(directory: Path) -> list[Path]:
     if (directory / CHECKPOINT).is_file():
         return [directory]
     if not (found := sorted(path.parent for path in directory.glob(f"*/{CHECKPOINT}"))):
-        raise NotFound(f"mirror: {quoted(str(directory))} is neither a mirror nor a folder of mirrors")
+        raise NotFound(
+            f"{quoted(str(directory))} is neither a mirror nor a folder of mirrors", field="mirror"
+        )
     return found
 
 

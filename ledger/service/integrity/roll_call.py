@@ -23,8 +23,8 @@ from uuid import UUID
 
 from ledger.model.errors import LedgerError, Unavailable
 from ledger.model.names import quoted
-from ledger.service.ledger import Ledger
-from ledger.store import roll
+from ledger.service.live_ledger import LiveLedger
+from ledger.store import roll_call
 from ledger.store.database import Connection, Database
 
 logger = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ class RollCall:
 
     def __init__(
         self,
-        ledgers: Callable[[], list[Ledger]],
+        ledgers: Callable[[], list[LiveLedger]],
         own_heads: Callable[[], list[bytes]],
         demand: Callable[[bytes], None],
     ) -> None:
@@ -75,14 +75,14 @@ class RollCall:
     async def call(self, db: Database) -> None:
         """Take whichever of the steps is due. Call it several times a second."""
         async with db.connection() as connection:
-            server, answers = await roll.read(connection, self._heard)
+            server, answers = await roll_call.read(connection, self._heard)
             halted = sum(ledger.halted is not None for ledger in self._ledgers())
             listed = any(each.node == self._node and each.server == server for each in answers)
             if not listed or (self._answered, self._halted) != (server, halted):
                 if server != self._answered:
                     self._deadline = time.monotonic() + WAIT_SECONDS
                 self._answered, self._halted = await self._answer(connection, staying=True), halted
-                server, answers = await roll.read(connection, self._heard)
+                server, answers = await roll_call.read(connection, self._heard)
 
             for head in (head for each in answers for head in each.heads or () if head):
                 self._demand(head)
@@ -91,13 +91,15 @@ class RollCall:
                 await self._wait_for(connection, server, answers)
             gone = [each.id for each in answers if each.server is None]
             if gone and all(ledger.is_sound for ledger in self._ledgers()):
-                await roll.forget(connection, gone)
+                await roll_call.forget(connection, gone)
 
     async def _answer(self, connection: Connection, *, staying: bool) -> datetime | None:
         assert self._node is not None
-        return await roll.answer(connection, self._node, self._own_heads(), staying=staying)
+        return await roll_call.answer(connection, self._node, self._own_heads(), staying=staying)
 
-    async def _wait_for(self, connection: Connection, server: datetime, answers: list[roll.Answer]) -> None:
+    async def _wait_for(
+        self, connection: Connection, server: datetime, answers: list[roll_call.Answer]
+    ) -> None:
         awaited = sorted(each.node for each in answers if each.server not in (None, server))
         names = ", ".join(map(quoted, awaited))
         if awaited and time.monotonic() < self._deadline:
@@ -109,5 +111,5 @@ class RollCall:
             return
         if awaited:
             logger.error("going on without %s: a commit that only they knew of may have been lost", names)
-            await roll.give_up_waiting(connection)
+            await roll_call.give_up_waiting(connection)
         self._trusted, self.awaited = server, []

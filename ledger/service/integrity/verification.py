@@ -18,7 +18,7 @@ from ledger.store.guards import audit_guards, audit_login
 from ledger.store.inspection import Inspection, read_extent
 from ledger.store.schema import migrations, pending_migrations, require_current
 from ledger.wire.verification import Fault, Progress, Verification
-from projections.compare import compare
+from projections.engine.compare import compare
 
 
 async def verify_ledger(
@@ -42,7 +42,7 @@ async def verify_ledger(
         if name == SYSTEM_LEDGER or total == 0:
             faults += await _lacking_ledgers(db, name, verifier)
         if total == 0 and not faults:
-            raise NotFound(f"ledger: there is no ledger {quoted(name)}")
+            raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
         mismatches = await compare(
             db, name, verifier, lambda done: report(Progress("projections", min(done, total), total))
         )

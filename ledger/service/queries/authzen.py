@@ -10,9 +10,11 @@ from collections.abc import Sequence
 from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound
 from ledger.model.facts import View
 from ledger.model.names import ANONYMOUS, check_name, quoted
-from ledger.service.queries import questions
-from ledger.service.queries.paging import Pager
-from ledger.service.queries.reading import Reading
+from ledger.service.queries.check import checks as query_checks
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.what import what as query_what
+from ledger.service.queries.who import who as query_who
 from ledger.wire.authzen import (
     AccessDecision,
     Action,
@@ -33,7 +35,7 @@ MAX_PAGE_RESULTS = 1000
 _PAGE_TOKEN = re.compile(r"(?P<limit>[1-9][0-9]{0,3})\.(?P<cursor>.*)")
 
 
-class _Senseless(Exception):
+class _Unanswerable(Exception):
     """The ledger has no word for something in the question."""
 
     @property
@@ -49,7 +51,7 @@ class _Paging:
         self._wanted, self.cursor = MAX_PAGE_RESULTS, None
         if asked is not None and asked.token:
             if (token := _PAGE_TOKEN.fullmatch(asked.token)) is None:
-                raise Invalid("page.token: is not the `next_token` of an earlier page")
+                raise Invalid("is not the `next_token` of an earlier page", field="page.token")
             self._wanted, self.cursor = int(token["limit"]), token["cursor"] or None
         if asked is not None and asked.limit is not None:
             self._wanted = asked.limit
@@ -63,14 +65,14 @@ class _Paging:
         return found, None if self._asked is None else PageInfo("", len(found))
 
 
-async def evaluate(reading: Reading, asked: Evaluation, at: str | None) -> AccessDecision:
-    if isinstance(answer := (await evaluate_all(reading, [asked], at))[0], LedgerError):
+async def evaluate(context: QueryContext, asked: Evaluation, at: str | None) -> AccessDecision:
+    if isinstance(answer := (await evaluate_all(context, [asked], at))[0], LedgerError):
         raise answer
     return answer
 
 
 async def evaluate_all(
-    reading: Reading, asked: Sequence[Evaluation | LedgerError], at: str | None
+    context: QueryContext, asked: Sequence[Evaluation | LedgerError], at: str | None
 ) -> list[AccessDecision | LedgerError]:
     """An answer or an error for each, all at one position."""
     answers: dict[int, AccessDecision | LedgerError] = {}
@@ -80,29 +82,29 @@ async def evaluate_all(
             if isinstance(each, LedgerError):
                 answers[index] = each
             else:
-                check = _check(reading, _principal(reading, each.subject), each.action, each.resource)
+                check = _check(context, _principal(context, each.subject), each.action, each.resource)
                 sensible[index] = check, each.resource
         except Forbidden as error:
             answers[index] = error
-        except _Senseless as senseless:
+        except _Unanswerable as senseless:
             answers[index] = AccessDecision(False, senseless.context)
 
-    decisions = await questions.checks(reading, [check for check, _ in sensible.values()], at)
+    decisions = await query_checks(context, [check for check, _ in sensible.values()], at)
     allowed = {i: sensible[i][1] for i, each in zip(sensible, decisions.results, strict=True) if each.allowed}
-    misfits = await _misfits(reading, decisions.position, list(allowed.values()))
+    misfits = await _misfits(context, decisions.position, list(allowed.values()))
     for index, misfit in zip(allowed, misfits, strict=True):
         answers[index] = AccessDecision(True) if misfit is None else AccessDecision(False, misfit.context)
     return [answers.get(index, AccessDecision(False)) for index in range(len(asked))]
 
 
-async def subjects(reading: Reading, asked: SubjectSearch, at: str | None) -> FoundEntities:
+async def subjects(context: QueryContext, asked: SubjectSearch, at: str | None) -> FoundEntities:
     paging = _Paging(asked.page)
     try:
         if asked.subject.type != "user":
-            raise _Senseless(f"subject.type: only user is searched for, not {quoted(asked.subject.type)}")
-        check = _check(reading, ANONYMOUS, asked.action, asked.resource)
-        who = await questions.who(
-            reading,
+            raise _Unanswerable(f"subject.type: only user is searched for, not {quoted(asked.subject.type)}")
+        check = _check(context, ANONYMOUS, asked.action, asked.resource)
+        who = await query_who(
+            context,
             check.resource,
             check.action,
             kind=check.kind,
@@ -110,10 +112,10 @@ async def subjects(reading: Reading, asked: SubjectSearch, at: str | None) -> Fo
             limit=paging.limit,
             cursor=paging.cursor,
         )
-        await _require_fit(reading, who.position, asked.resource)
+        await _require_fit(context, who.position, asked.resource)
     except NotFound:
         return FoundEntities(results=[], page=paging.page([], None)[1])
-    except _Senseless as senseless:
+    except _Unanswerable as senseless:
         return FoundEntities(results=[], page=paging.page([], None)[1], context=senseless.context)
     users, page = paging.page(who.users, who.next)
     return FoundEntities(
@@ -123,70 +125,70 @@ async def subjects(reading: Reading, asked: SubjectSearch, at: str | None) -> Fo
     )
 
 
-async def resources(reading: Reading, asked: ResourceSearch, at: str | None) -> FoundEntities:
+async def resources(context: QueryContext, asked: ResourceSearch, at: str | None) -> FoundEntities:
     paging, kind = _Paging(asked.page), asked.resource.type
     try:
-        principal = _principal(reading, asked.subject)
-        check = _check(reading, principal, asked.action, Entity(type=kind, id="any"))
+        principal = _principal(context, asked.subject)
+        check = _check(context, principal, asked.action, Entity(type=kind, id="any"))
         if check.kind is not None:
-            raise _Senseless("action.properties.kind: cannot be part of a search for resources")
-    except _Senseless as senseless:
+            raise _Unanswerable("action.properties.kind: cannot be part of a search for resources")
+    except _Unanswerable as senseless:
         return FoundEntities(results=[], page=paging.page([], None)[1], context=senseless.context)
-    what = await questions.what(
-        reading, principal, check.action, kind=kind, at=at, limit=paging.limit, cursor=paging.cursor
+    what = await query_what(
+        context, principal, check.action, kind=kind, at=at, limit=paging.limit, cursor=paging.cursor
     )
     ids, page = paging.page(what.resources, what.next)
     return FoundEntities(results=[Entity(type=kind, id=id) for id in ids], page=page)
 
 
-async def actions(reading: Reading, asked: ActionSearch, at: str | None) -> FoundActions:
+async def actions(context: QueryContext, asked: ActionSearch, at: str | None) -> FoundActions:
     paging = _Paging(asked.page)
     pager = Pager(
-        str, paging.cursor, paging.limit, "actions", reading.ledger.name, asked.subject, asked.resource
+        str, paging.cursor, paging.limit, "actions", context.ledger.name, asked.subject, asked.resource
     )
-    position = await reading.position_of_list(pager, at)
-    names = sorted(name for name in reading.ledger.rules.actions if name > (pager.after or ""))
+    position = await context.position_of_list(pager, at)
+    names = sorted(name for name in context.ledger.rules.actions if name > (pager.after or ""))
     try:
-        principal = _principal(reading, asked.subject)
-        checks = [_check(reading, principal, Action(name), asked.resource) for name in names]
-        decisions = await questions.checks(reading, checks, position)
+        principal = _principal(context, asked.subject)
+        checks = [_check(context, principal, Action(name), asked.resource) for name in names]
+        decisions = await query_checks(context, checks, position)
         if allowed := [name for name, each in zip(names, decisions.results, strict=True) if each.allowed]:
-            await _require_fit(reading, position, asked.resource)
-    except _Senseless as senseless:
+            await _require_fit(context, position, asked.resource)
+    except _Unanswerable as senseless:
         return FoundActions(results=[], page=paging.page([], None)[1], context=senseless.context)
     found, page = paging.page(*pager.page(allowed, position, str))
     return FoundActions(results=[Action(name) for name in found], page=page)
 
 
-def _principal(reading: Reading, subject: Entity) -> str:
+def _principal(context: QueryContext, subject: Entity) -> str:
     if subject.type not in ("user", ANONYMOUS):
-        raise _Senseless(f"subject.type: expected user or anonymous, got {quoted(subject.type)}")
+        raise _Unanswerable(f"subject.type: expected user or anonymous, got {quoted(subject.type)}")
     principal = ANONYMOUS if subject.type == ANONYMOUS else f"user:{subject.id}"
-    reading.sight.require_own(principal, "subject")
+    context.visibility.require_own(principal, "subject")
     return principal
 
 
-def _check(reading: Reading, principal: str, action: Action, resource: Entity) -> Check:
+def _check(context: QueryContext, principal: str, action: Action, resource: Entity) -> Check:
     kind = action.properties.kind if action.properties and action.name == "create" else None
     try:
-        reading.ledger.rules.validate_question(principal, action.name, kind)
+        context.ledger.rules.validate_question(principal, action.name, kind)
         check_name("resource.type", resource.type)
         check_name("resource.id", resource.id)
     except Invalid as error:
-        raise _Senseless(error) from None
+        raise _Unanswerable(error) from None
     return Check(principal, action.name, resource.id, kind)
 
 
-async def _misfits(reading: Reading, position: int, named: list[Entity]) -> list[_Senseless | None]:
+async def _misfits(context: QueryContext, position: int, named: list[Entity]) -> list[_Unanswerable | None]:
     """For each resource, the objection if it has not the type that the question gave it.
 
     That tells its kind, so ask only about resources that the caller has been found to see.
     """
-    kinds = await reading.ask(position, lambda view: [_kind(view, each.id) for each in named])
+    kinds = await context.ask(position, lambda view: [_kind(view, each.id) for each in named])
     return [
         None
         if kind == each.type
-        else _Senseless(f"resource.type: is {quoted(kind)}, not {quoted(each.type)}")
+        else _Unanswerable(f"resource.type: is {quoted(kind)}, not {quoted(each.type)}")
         for each, kind in zip(named, kinds, strict=True)
     ]
 
@@ -195,6 +197,6 @@ def _kind(view: View, id: str) -> str:
     return "" if (node := view.node(id)) is None else node.kind
 
 
-async def _require_fit(reading: Reading, position: int, resource: Entity) -> None:
-    if (misfit := (await _misfits(reading, position, [resource]))[0]) is not None:
+async def _require_fit(context: QueryContext, position: int, resource: Entity) -> None:
+    if (misfit := (await _misfits(context, position, [resource]))[0]) is not None:
         raise misfit

@@ -14,15 +14,15 @@ from ledger.model.entries import Entry, Status, decode_entry
 from ledger.model.facts import Node, Row, View
 from ledger.model.names import check_name, is_group, is_named_principal, is_role
 from ledger.model.tree import container, contents, lineage
-from ledger.service.access.sight import no_such
+from ledger.service.access.visibility import no_such
 from ledger.service.integrity import proving
-from ledger.service.queries.reading import Reading
-from ledger.service.queries.scan import SCAN_SECONDS
-from ledger.service.queries.survey import Survey, in_order, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order, in_runs
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.scan import SCAN_SECONDS
 from ledger.wire.questions import OpenTo
 
 
-class Thing(NamedTuple):
+class NodeSummary(NamedTuple):
     """A resource or a principal. `inside` counts what it holds directly, and `open_to` is for `read`."""
 
     id: str
@@ -38,7 +38,7 @@ class Thing(NamedTuple):
     published: int | None
 
 
-class Found(NamedTuple):
+class Matches(NamedTuple):
     """Ids in order. They are not `complete` if going through the ledger took too long."""
 
     ids: list[str]
@@ -51,7 +51,7 @@ class Membership(NamedTuple):
     position: int
 
 
-class Ties(NamedTuple):
+class DirectMemberships(NamedTuple):
     """The groups that hold a principal directly, and the number of its own direct members."""
 
     id: str
@@ -59,69 +59,69 @@ class Ties(NamedTuple):
     members: int
 
 
-async def thing(survey: Survey, id: str) -> Thing | None:
+async def thing(reader: ChunkedReader, id: str) -> NodeSummary | None:
     """None if it did not exist at the time. What the token may not see is refused, whether it did or not."""
-    _require(survey, id)
-    return next(iter(await things(survey, [id])), None)
+    _require(reader, id)
+    return next(iter(await things(reader, [id])), None)
 
 
-async def things(survey: Survey, ids: Sequence[str]) -> list[Thing]:
+async def things(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSummary]:
     """Those that exist, and that the token may see."""
-    sight, rules, position = survey.reading.sight, survey.reading.ledger.rules, survey.position
+    visibility, rules, position = reader.context.visibility, reader.context.ledger.rules, reader.position
 
-    def describe(view: View, id: str) -> Thing | None:
-        if (node := view.node(id)) is None or not _sees(survey, id):
+    def describe(view: View, id: str) -> NodeSummary | None:
+        if (node := view.node(id)) is None or not _sees(reader, id):
             return None
         inside = contents(view, id)
-        return Thing(
+        return NodeSummary(
             id=id,
             kind=node.kind,
             name=node.name,
-            container=sight.name(container(view, node), position),
-            owner=sight.name(node.owner, position),
+            container=visibility.name(container(view, node), position),
+            owner=visibility.name(node.owner, position),
             status=node.status,
             inherit=node.inherit,
             open_to=None if is_named_principal(id) else rules.open_to(view, id, "read"),
-            inside=len(inside) if sight.user is None else sum(_sees(survey, each) for each in inside),
+            inside=len(inside) if visibility.user is None else sum(_sees(reader, each) for each in inside),
             created=node.created,
             published=node.published,
         )
 
-    return [each for each in await survey.map(describe, ids) if each is not None]
+    return [each for each in await reader.map(describe, ids) if each is not None]
 
 
-async def above(survey: Survey, id: str, most: int) -> list[Thing]:
+async def above(reader: ChunkedReader, id: str, most: int) -> list[NodeSummary]:
     """The nearest containers, outermost first, as far up as the token may see."""
-    ids = await survey.ask(lambda view: [node.id for node in islice(lineage(view, id), 1, most + 1)])
-    return await things(survey, list(takewhile(partial(_sees, survey), ids))[::-1])
+    ids = await reader.ask(lambda view: [node.id for node in islice(lineage(view, id), 1, most + 1)])
+    return await things(reader, list(takewhile(partial(_sees, reader), ids))[::-1])
 
 
-async def inside(survey: Survey, id: str) -> list[str]:
-    _require(survey, id)
-    return await _seen(survey, await survey.ask(lambda view: list(contents(view, id))))
+async def inside(reader: ChunkedReader, id: str) -> list[str]:
+    _require(reader, id)
+    return await _seen(reader, await reader.ask(lambda view: list(contents(view, id))))
 
 
-async def everything(survey: Survey, under: str | None) -> list[str]:
+async def everything(reader: ChunkedReader, under: str | None) -> list[str]:
     if under is not None:
-        _require(survey, under)
-    return await _seen(survey, await survey.everything(under))
+        _require(reader, under)
+    return await _seen(reader, await reader.everything(under))
 
 
-async def tops(survey: Survey) -> Found:
+async def tops(reader: ChunkedReader) -> Matches:
     """Where browsing begins: whatever sits in nothing that the token may see."""
 
     def is_top(view: View, node: Node) -> bool:
-        if is_named_principal(node.id) and not any(_sees(survey, id) for id in contents(view, node.id)):
+        if is_named_principal(node.id) and not any(_sees(reader, id) for id in contents(view, node.id)):
             return False
-        return (outer := container(view, node)) is None or not _sees(survey, outer)
+        return (outer := container(view, node)) is None or not _sees(reader, outer)
 
-    ids = await _resources(survey)
-    if survey.reading.ledger.state.sits_in_owner:
-        ids = [*await users(survey), *await groups(survey), *ids]
-    return await _select(survey, ids, is_top, SCAN_SECONDS)
+    ids = await _resources(reader)
+    if reader.context.ledger.state.sits_in_owner:
+        ids = [*await users(reader), *await groups(reader), *ids]
+    return await _select(reader, ids, is_top, SCAN_SECONDS)
 
 
-async def search(survey: Survey, text: str, seconds: float = SCAN_SECONDS) -> Found:
+async def search(reader: ChunkedReader, text: str, seconds: float = SCAN_SECONDS) -> Matches:
     """Whatever has each word of the text in its id or its name, in any case."""
     words = text.casefold().split()
 
@@ -129,44 +129,44 @@ async def search(survey: Survey, text: str, seconds: float = SCAN_SECONDS) -> Fo
         both = f"{node.id} {node.name or ''}".casefold()
         return all(word in both for word in words)
 
-    ids = [*await users(survey), *await groups(survey), *await _resources(survey)]
-    return await _select(survey, ids, matches, seconds)
+    ids = [*await users(reader), *await groups(reader), *await _resources(reader)]
+    return await _select(reader, ids, matches, seconds)
 
 
-async def users(survey: Survey) -> list[str]:
-    if (user := survey.reading.sight.user) is not None:
+async def users(reader: ChunkedReader) -> list[str]:
+    if (user := reader.context.visibility.user) is not None:
         return [user]
-    return await in_order(await survey.ask(lambda view: list(view.users())))
+    return await in_order(await reader.ask(lambda view: list(view.users())))
 
 
-async def groups(survey: Survey) -> list[str]:
+async def groups(reader: ChunkedReader) -> list[str]:
     """Groups and roles. A view of the past cannot list them, so one that is gone is found by its members."""
-    state = survey.reading.ledger.state
+    state = reader.context.ledger.state
     ids = {node.id for node in state.nodes() if node.id.startswith(("group:", "role:"))}
-    if survey.position < state.head.changed:
-        reached = await survey.walk(await users(survey), lambda view, id: view.groups(id))
+    if reader.position < state.head.changed:
+        reached = await reader.walk(await users(reader), lambda view, id: view.groups(id))
         ids.update(id for id in reached if is_group(id) or is_role(id))
-    return (await _select(survey, ids, lambda view, node: True, math.inf)).ids
+    return (await _select(reader, ids, lambda view, node: True, math.inf)).ids
 
 
-async def versions(survey: Survey, id: str) -> list[Thing]:
+async def versions(reader: ChunkedReader, id: str) -> list[NodeSummary]:
     """The chain of drafts and published versions, oldest first, as far as the token may see."""
-    _require(survey, id)
+    _require(reader, id)
 
     def along(view: View, field: str) -> list[str]:
         found, node = [], view.node(id)
-        while node is not None and (other := getattr(node, field)) is not None and _sees(survey, other):
+        while node is not None and (other := getattr(node, field)) is not None and _sees(reader, other):
             found.append(other)
             node = view.node(other)
         return found
 
-    chain = await survey.ask(lambda view: [*along(view, "predecessor")[::-1], id, *along(view, "successor")])
-    return await things(survey, chain)
+    chain = await reader.ask(lambda view: [*along(view, "predecessor")[::-1], id, *along(view, "successor")])
+    return await things(reader, chain)
 
 
-async def memberships(survey: Survey, member: str) -> list[Membership]:
+async def memberships(reader: ChunkedReader, member: str) -> list[Membership]:
     """The groups and roles that hold a member, then those that hold them. Each comes once."""
-    _require(survey, member)
+    _require(reader, member)
 
     def answer(view: View) -> list[Membership]:
         found: dict[str, Membership] = {}
@@ -174,98 +174,98 @@ async def memberships(survey: Survey, member: str) -> list[Membership]:
         for inner in reached:  # The list grows as it is read.
             for group, position in sorted(view.groups(inner).items()):
                 if group not in found and _sees_membership(
-                    survey, each := Membership(inner, group, position)
+                    reader, each := Membership(inner, group, position)
                 ):
                     found[group] = each
                     reached.append(group)
         return list(found.values())
 
-    return await survey.ask(answer)
+    return await reader.ask(answer)
 
 
-async def ties(survey: Survey, ids: Sequence[str]) -> list[Ties]:
-    def of(view: View, id: str) -> Ties:
+async def ties(reader: ChunkedReader, ids: Sequence[str]) -> list[DirectMemberships]:
+    def of(view: View, id: str) -> DirectMemberships:
         outer = (Membership(id, group, since) for group, since in sorted(view.groups(id).items()))
         inner = (Membership(member, id, since) for member, since in view.members(id).items())
-        sees = partial(_sees_membership, survey)
-        return Ties(id, [each.group for each in outer if sees(each)], sum(map(sees, inner)))
+        sees = partial(_sees_membership, reader)
+        return DirectMemberships(id, [each.group for each in outer if sees(each)], sum(map(sees, inner)))
 
-    return await survey.map(of, ids)
+    return await reader.map(of, ids)
 
 
-async def members(survey: Survey, group: str) -> list[Membership]:
+async def members(reader: ChunkedReader, group: str) -> list[Membership]:
     """The direct members: groups, then users."""
-    _require(survey, group)
-    found = await survey.ask(lambda view: sorted(view.members(group).items()))
+    _require(reader, group)
+    found = await reader.ask(lambda view: sorted(view.members(group).items()))
     every = (Membership(member, group, position) for member, position in found)
-    return [each async for some in in_runs(every) for each in some if _sees_membership(survey, each)]
+    return [each async for some in in_runs(every) for each in some if _sees_membership(reader, each)]
 
 
-async def rows_on(survey: Survey, resource: str) -> list[tuple[str, Row]]:
+async def rows_on(reader: ChunkedReader, resource: str) -> list[tuple[str, Row]]:
     """The rows that `acl` shows, by principal."""
-    rules, sight = survey.reading.ledger.rules, survey.reading.sight
-    _require(survey, resource)
-    return await survey.ask(
-        lambda view: sorted(sight.rows(resource, rules.acl(view, resource), survey.position).items())
+    rules, visibility = reader.context.ledger.rules, reader.context.visibility
+    _require(reader, resource)
+    return await reader.ask(
+        lambda view: sorted(visibility.rows(resource, rules.acl(view, resource), reader.position).items())
     )
 
 
-async def rows_of(survey: Survey, principal: str) -> list[tuple[str, Row]]:
+async def rows_of(reader: ChunkedReader, principal: str) -> list[tuple[str, Row]]:
     """A principal's own rows, by resource."""
-    _require(survey, principal)
-    ids = await _seen(survey, await survey.ask(lambda view: list(view.granted(principal))))
-    sight = survey.reading.sight
+    _require(reader, principal)
+    ids = await _seen(reader, await reader.ask(lambda view: list(view.granted(principal))))
+    visibility = reader.context.visibility
 
     def row(view: View, id: str) -> Row | None:
-        return sight.rows(id, view.rows(id), survey.position).get(principal)
+        return visibility.rows(id, view.rows(id), reader.position).get(principal)
 
-    return [(id, found) for id, found in zip(ids, await survey.map(row, ids), strict=True) if found]
+    return [(id, found) for id, found in zip(ids, await reader.map(row, ids), strict=True) if found]
 
 
-async def entries(reading: Reading, positions: Iterable[int]) -> dict[int, Entry]:
+async def entries(context: QueryContext, positions: Iterable[int]) -> dict[int, Entry]:
     """Those that the token may see, as it may see them. They come from the log, with no projection."""
     if not (wanted := set(positions)):
         return {}
-    stored = await proving.entries(reading.service, reading.ledger, wanted)
-    seen = (reading.sight.entry(decode_entry(stored[position])) for position in wanted)
+    stored = await proving.entries(context.service, context.ledger, wanted)
+    seen = (context.visibility.entry(decode_entry(stored[position])) for position in wanted)
     return {entry.position: entry for entry in seen if entry is not None}
 
 
-def _sees(survey: Survey, id: str) -> bool:
-    sight = survey.reading.sight
-    return id == sight.user or sight.reads(id, survey.position)
+def _sees(reader: ChunkedReader, id: str) -> bool:
+    visibility = reader.context.visibility
+    return id == visibility.user or visibility.reads(id, reader.position)
 
 
-def _require(survey: Survey, id: str) -> None:
+def _require(reader: ChunkedReader, id: str) -> None:
     check_name("id", id)
-    if not _sees(survey, id):
+    if not _sees(reader, id):
         raise no_such(id, "id")
 
 
-def _sees_membership(survey: Survey, membership: Membership) -> bool:
-    sight = survey.reading.sight
-    return membership.member == sight.user or sight.reads_acl(membership.group, membership.position)
+def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
+    visibility = reader.context.visibility
+    return membership.member == visibility.user or visibility.reads_acl(membership.group, membership.position)
 
 
-async def _seen(survey: Survey, ids: Iterable[str]) -> list[str]:
-    return await in_order([id async for some in in_runs(ids) for id in some if _sees(survey, id)])
+async def _seen(reader: ChunkedReader, ids: Iterable[str]) -> list[str]:
+    return await in_order([id async for some in in_runs(ids) for id in some if _sees(reader, id)])
 
 
-async def _resources(survey: Survey) -> Collection[str]:
-    ledger, user = survey.reading.ledger, survey.reading.sight.user
+async def _resources(reader: ChunkedReader) -> Collection[str]:
+    ledger, user = reader.context.ledger, reader.context.visibility.user
     if user is None:
-        return await survey.everything(None)
+        return await reader.everything(None)
     return ledger.rules.possible_resources(ledger.state, user, "read")
 
 
 async def _select(
-    survey: Survey, ids: Iterable[str], wanted: Callable[[View, Node], bool], seconds: float
-) -> Found:
+    reader: ChunkedReader, ids: Iterable[str], wanted: Callable[[View, Node], bool], seconds: float
+) -> Matches:
     def passes(view: View, id: str) -> bool:
-        return (node := view.node(id)) is not None and wanted(view, node) and _sees(survey, id)
+        return (node := view.node(id)) is not None and wanted(view, node) and _sees(reader, id)
 
-    state = survey.reading.ledger.state
-    if survey.position < state.head.changed:
+    state = reader.context.ledger.state
+    if reader.position < state.head.changed:
         # Loading the past is slow, and the present is a good guess at what to load first.
         likely: list[str] = []
         unlikely: list[str] = []
@@ -278,6 +278,6 @@ async def _select(
     deadline = time.monotonic() + seconds
     async for some in in_runs(ids):
         if time.monotonic() > deadline:
-            return Found(await in_order(found), complete=False)
-        found += (id for id, passed in zip(some, await survey.map(passes, some), strict=True) if passed)
-    return Found(await in_order(found))
+            return Matches(await in_order(found), complete=False)
+        found += (id for id, passed in zip(some, await reader.map(passes, some), strict=True) if passed)
+    return Matches(await in_order(found))

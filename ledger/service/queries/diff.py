@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 from ledger.model.events import Position
 from ledger.model.facts import View
-from ledger.service.queries.kept import keep, kept
-from ledger.service.queries.paging import Pager
-from ledger.service.queries.reach import Reach
-from ledger.service.queries.reading import Reading
-from ledger.service.queries.scan import START, Place, Scan, batches, narrowed, page_of
-from ledger.service.queries.survey import Survey, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.impact import Impact
+from ledger.service.queries.engine.page_cache import keep, kept
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, narrowed, page_of
 from ledger.wire.audit import Access, Diff, Exposure
 from ledger.wire.questions import OpenTo
-from projections.delta import Delta, delta_between
+from projections.read.delta import Delta, delta_between
 
 FEW_USERS = 16  # So many suspects are cheaper to check than to narrow down.
 CHECKED_AT_ONCE = 500
@@ -29,7 +29,7 @@ class _Changed(NamedTuple):
 
 
 async def diff(
-    reading: Reading,
+    context: QueryContext,
     action: str,
     from_: str | int,
     to: str | int | None = None,
@@ -40,19 +40,19 @@ async def diff(
     cursor: str | None = None,
 ) -> Diff:
     """`gained` is what `check` allows at `to` and not at `from_`, whichever of the two is the later."""
-    ledger, principal = reading.ledger, narrowed(reading, action, under, principal)
-    pager = Pager(tuple[Position, Place], cursor, limit, "diff", ledger.name, action, under, principal)
+    ledger, principal = context.ledger, narrowed(context, action, under, principal)
+    pager = Pager(tuple[Position, ListKey], cursor, limit, "diff", ledger.name, action, under, principal)
     if pager.after is None:
-        after, start, stop = START, await reading.position(from_, "from"), await reading.position(to, "to")
+        after, start, stop = START, await context.position(from_, "from"), await context.position(to, "to")
     else:
-        after, start = pager.after[1], await reading.position(pager.after[0], "cursor")
-        stop = await reading.position_of_list(pager, to)
-    ends = Survey(reading, start), Survey(reading, stop)
+        after, start = pager.after[1], await context.position(pager.after[0], "cursor")
+        stop = await context.position_of_list(pager, to)
+    ends = ChunkedReader(context, start), ChunkedReader(context, stop)
 
-    key = ledger, reading.sight.user, start, stop, action, under
+    key = ledger, context.visibility.user, start, stop, action, under
     if cursor is None or (reach := kept(key)) is None:
         first, last = sorted(min(position, ledger.state.head.changed) for position in (start, stop))
-        delta = await delta_between(reading.service.history_db, ledger.name, first, last)
+        delta = await delta_between(context.service.history_db, ledger.name, first, last)
         reach = await reach_of(ends, delta, action, under)
 
     answer, place = await Comparison(ends, reach, principal).page(after, limit)
@@ -62,8 +62,8 @@ async def diff(
     return answer
 
 
-async def reach_of(ends: Sequence[Survey], delta: Delta, action: str, under: str | None) -> Reach:
-    reach = Reach(ends[0].reading.ledger.rules, action)
+async def reach_of(ends: Sequence[ChunkedReader], delta: Delta, action: str, under: str | None) -> Impact:
+    reach = Impact(ends[0].context.ledger.rules, action)
     await reach.trace(ends, delta, under)
     return reach
 
@@ -72,11 +72,11 @@ async def reach_of(ends: Sequence[Survey], delta: Delta, action: str, under: str
 class Comparison:
     """Two ends compared, for every user whom either knows, or for one principal."""
 
-    ends: tuple[Survey, Survey]
-    reach: Reach
+    ends: tuple[ChunkedReader, ChunkedReader]
+    reach: Impact
     principal: str | None
 
-    async def page(self, after: Place, limit: int) -> tuple[Diff, Place | None]:
+    async def page(self, after: ListKey, limit: int) -> tuple[Diff, ListKey | None]:
         items: list[_Changed | Exposure]
         items, place = await page_of(self._scan(after), after, limit)
         answer = Diff([], [], [], None, self.ends[0].position, self.ends[1].position)
@@ -87,7 +87,7 @@ class Comparison:
                 (answer.gained if item.gained else answer.lost).append(item.access)
         return answer, place
 
-    async def _scan(self, after: Place) -> Scan[_Changed | Exposure]:
+    async def _scan(self, after: ListKey) -> Scan[_Changed | Exposure]:
         later = max(self.ends, key=lambda end: end.position)
         async for resources in batches(later, self.reach.resources, after):
             async for places in in_runs(await self._places(resources, after), CHECKED_AT_ONCE):
@@ -100,13 +100,13 @@ class Comparison:
                     else:
                         yield place, Exposure(place.resource, was, is_now)
                 yield places[-1], None
-            yield Place.past(resources[-1]), None
+            yield ListKey.past(resources[-1]), None
 
-    def _asker(self, end: Survey, view: View) -> Callable[[Place], bool | OpenTo | None]:
-        rules, action, reads = self.reach.rules, self.reach.action, end.reading.sight.reads
+    def _asker(self, end: ChunkedReader, view: View) -> Callable[[ListKey], bool | OpenTo | None]:
+        rules, action, reads = self.reach.rules, self.reach.action, end.context.visibility.reads
         allows = rules.checker(view)
 
-        def answer(place: Place) -> bool | OpenTo | None:
+        def answer(place: ListKey) -> bool | OpenTo | None:
             resource, user, _ = place
             if user == _THE_PUBLIC:
                 return rules.open_to(view, resource, action)
@@ -114,10 +114,10 @@ class Comparison:
 
         return answer
 
-    async def _places(self, resources: list[str], after: Place) -> Iterator[Place]:
+    async def _places(self, resources: list[str], after: ListKey) -> Iterator[ListKey]:
         """All that has to be asked about these resources, in order."""
         if self.principal is not None:
-            return (Place(resource, self.principal) for resource in resources)
+            return (ListKey(resource, self.principal) for resource in resources)
         reach = self.reach
         reached = [await end.each(resources, partial(reach.suspects, i)) for i, end in enumerate(self.ends)]
         suspects = dict(zip(resources, zip(*reached, strict=True), strict=True))
@@ -138,7 +138,7 @@ class Comparison:
             place
             for resource in resources
             for user in sorted(users_on(resource))
-            if (place := Place(resource, user)) > after
+            if (place := ListKey(resource, user)) > after
         )
 
     def _possible_users(self, view: View, resource: str) -> Collection[str]:

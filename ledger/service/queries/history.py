@@ -12,14 +12,15 @@ from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Invalid, NotFound, TooLarge
 from ledger.model.events import LOGGED_TYPES, ServiceEvent, subject_of, type_of
 from ledger.model.state import BEFORE_ALL
-from ledger.service.access.sight import HIDDEN, Sight
+from ledger.service.access.visibility import HIDDEN, Visibility
 from ledger.service.integrity import proving
-from ledger.service.queries.paging import Pager
-from ledger.service.queries.reading import Reading
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.paging import Pager
 from ledger.wire.history import Activity, Difference, Events, Facts, Item, Step
-from projections import builds, search, times
-from projections.history import History
-from projections.search import AFTER_ALL, Filters
+from projections.builtin.history import HistoryProjection
+from projections.engine import builds
+from projections.read import search, times
+from projections.read.search import AFTER_ALL, Filters
 
 __all__ = ["Filters", "activity", "events", "follow", "item_at", "item_of", "validate"]
 
@@ -36,7 +37,7 @@ _NAME_CHECKS: dict[str, Callable[[str, str], None]] = {
 
 
 async def events(
-    reading: Reading,
+    context: QueryContext,
     filters: Filters,
     *,
     after: int | None = None,
@@ -47,11 +48,11 @@ async def events(
     fresh: bool = True,
 ) -> Events:
     """`after` and `before` are positions, and are left out themselves, in either order."""
-    first = validate(reading, filters, after)
-    pager = Pager(int, cursor, limit, "events", reading.ledger.name, filters, after, before, descending)
-    position = await reading.position_of_list(pager, None)
+    first = validate(context, filters, after)
+    pager = Pager(int, cursor, limit, "events", context.ledger.name, filters, after, before, descending)
+    position = await context.position_of_list(pager, None)
     if not fresh and cursor is None:
-        position = min(position, await _projected(reading))
+        position = min(position, await _projected(context))
     stop = position + 1 if before is None else min(before, position + 1)
     if pager.after is not None:
         first, stop = (first, min(stop, pager.after)) if descending else (max(first, pager.after + 1), stop)
@@ -60,7 +61,7 @@ async def events(
     found: list[Item] = []
     deadline, most = time.monotonic() + SEARCH_SECONDS, limit + 1
     while rest:
-        items, rest = await _items(reading, filters, rest, most)
+        items, rest = await _items(context, filters, rest, most)
         found += items
         if len(found) > limit:
             break
@@ -70,86 +71,94 @@ async def events(
     return Events(*pager.page(found, position, lambda item: item.position), position)
 
 
-async def item_at(reading: Reading, position: int) -> Item:
-    if position < reading.ledger.size:
-        items, _ = await _items(reading, Filters(), range(position, position + 1), 1)
+async def item_at(context: QueryContext, position: int) -> Item:
+    if position < context.ledger.size:
+        items, _ = await _items(context, Filters(), range(position, position + 1), 1)
         if items:
             return items[0]
-    raise NotFound(f"position: there is no entry at {position}")
+    raise NotFound(f"there is no entry at {position}", field="position")
 
 
-async def follow(reading: Reading, filters: Filters, after: int | None) -> AsyncGenerator[list[Item], None]:
+async def follow(
+    context: QueryContext, filters: Filters, after: int | None
+) -> AsyncGenerator[list[Item], None]:
     """Every match, in order and a few at a time, for as long as the token works.
 
     Nothing is queued: the next few are read when they are asked for, so a slow reader costs no memory.
     """
-    ledger, first = reading.ledger, validate(reading, filters, after)
+    ledger, first = context.ledger, validate(context, filters, after)
     while True:
         await ledger.wait_beyond(first)
-        items, rest = await _items(reading, filters, span := range(first, ledger.size), STREAMED_ITEMS)
+        items, rest = await _items(context, filters, span := range(first, ledger.size), STREAMED_ITEMS)
         first = span.stop - len(rest)
         if items:
             # Another node may have revoked the token just before it logged these.
-            await reading.service.refresh(reading.caller, reading.service.system)
+            await context.service.refresh(context.caller, context.service.system)
             yield items
 
 
 async def activity(
-    reading: Reading, step: Step, since: datetime | None = None, until: datetime | None = None
+    context: QueryContext, step: Step, since: datetime | None = None, until: datetime | None = None
 ) -> Activity:
-    reading.sight.require_everything()
-    db, ledger, period = reading.service.history_db, reading.ledger, (since or BEFORE_ALL, until or AFTER_ALL)
+    context.visibility.require_everything()
+    db, ledger, period = context.service.history_db, context.ledger, (since or BEFORE_ALL, until or AFTER_ALL)
     buckets = await times.activity(db, ledger.name, ledger.size - 1, step, *period, MAX_BUCKETS + 1)
     if len(buckets) > MAX_BUCKETS:
-        raise TooLarge(f"step: gives over {MAX_BUCKETS:,} buckets; take a longer step or a shorter period")
+        raise TooLarge(
+            f"gives over {MAX_BUCKETS:,} buckets; take a longer step or a shorter period", field="step"
+        )
     return Activity(step, buckets)
 
 
-def validate(reading: Reading, filters: Filters, after: int | None) -> int:
+def validate(context: QueryContext, filters: Filters, after: int | None) -> int:
     """Refuse filters that are malformed or beyond the token. Return the first position that can match."""
     for field, check in _NAME_CHECKS.items():
         if (name := getattr(filters, field)) is not None:
             check(field, name)
     if filters.type is not None and filters.type not in LOGGED_TYPES:
-        raise Invalid(f"type: {names.quoted(filters.type)} is not one of {', '.join(LOGGED_TYPES)}")
-    sight, state, first = reading.sight, reading.ledger.state, 0 if after is None else after + 1
+        raise Invalid(f"{names.quoted(filters.type)} is not one of {', '.join(LOGGED_TYPES)}", field="type")
+    visibility, state, first = context.visibility, context.ledger.state, 0 if after is None else after + 1
     if filters.principal is not None:
-        sight.require_own(filters.principal)
+        visibility.require_own(filters.principal)
     for field, id in (("resource", filters.resource), ("subtree", filters.subtree)):
-        if id is not None and sight.user is not None:
-            sight.require(id, state.head.position, field)
+        if id is not None and visibility.user is not None:
+            visibility.require(id, state.head.position, field)
             if (node := state.node(id)) is not None:
                 first = max(first, node.created)  # What had this id earlier was something else.
     return first
 
 
-async def _projected(reading: Reading) -> int:
-    async with builds.reading(reading.service.history_db, reading.ledger.name, History.name, 0) as (_, build):
+async def _projected(context: QueryContext) -> int:
+    async with builds.read_snapshot(
+        context.service.history_db, context.ledger.name, HistoryProjection.name, 0
+    ) as (_, build):
         return build.size - 1
 
 
-async def _items(reading: Reading, filters: Filters, span: range, most: int) -> tuple[list[Item], range]:
-    service, ledger, sight = reading.service, reading.ledger, reading.sight
+async def _items(context: QueryContext, filters: Filters, span: range, most: int) -> tuple[list[Item], range]:
+    service, ledger, visibility = context.service, context.ledger, context.visibility
     differences, rest = await search.find(service.history_db, ledger.name, filters, span, most)
     if not differences:
         return [], rest
     stored = await proving.entries(service, ledger, differences)
-    seen = (sight.entry(decode_entry(stored[position])) for position in differences)
-    items = [item_of(sight, entry, differences[entry.position]) for entry in seen if entry is not None]
+    seen = (visibility.entry(decode_entry(stored[position])) for position in differences)
+    items = [item_of(visibility, entry, differences[entry.position]) for entry in seen if entry is not None]
     if (resource := filters.resource) is not None:
         indirect = [item for item in items if resource not in (item.resource, item.group)]
         if positions := [item.position for item in indirect if differences[item.position].reached]:
             here = await search.differences_at(service.history_db, ledger.name, resource, positions)
             for item in indirect:
-                difference = _as_seen(sight, here.get(item.position, Difference()), resource, item.position)
+                difference = _as_seen(
+                    visibility, here.get(item.position, Difference()), resource, item.position
+                )
                 item.here = None if difference == Difference() else difference
     return items, rest
 
 
-def item_of(sight: Sight, entry: Entry, difference: Difference) -> Item:
+def item_of(visibility: Visibility, entry: Entry, difference: Difference) -> Item:
     event = entry.event
     if not isinstance(event, ServiceEvent):
-        difference = _as_seen(sight, difference, subject_of(event), entry.position)
+        difference = _as_seen(visibility, difference, subject_of(event), entry.position)
     return Item(
         **asdict(event),
         **asdict(difference),
@@ -166,21 +175,23 @@ def item_of(sight: Sight, entry: Entry, difference: Difference) -> Item:
     )
 
 
-def _as_seen(sight: Sight, difference: Difference, resource: str, position: int) -> Difference:
-    if sight.user is None:
+def _as_seen(visibility: Visibility, difference: Difference, resource: str, position: int) -> Difference:
+    if visibility.user is None:
         return difference
     before, after = (
-        facts and _facts_as_seen(sight, facts, resource, position)
+        facts and _facts_as_seen(visibility, facts, resource, position)
         for facts in (difference.before, difference.after)
     )
     return Difference() if before == after else Difference(before=before, after=after)
 
 
-def _facts_as_seen(sight: Sight, facts: Facts, resource: str, position: int) -> Facts:
-    if not sight.reads_acl(resource, position):
-        own = UNSET if facts.acl is UNSET else [row for row in facts.acl if row.principal == sight.user]
+def _facts_as_seen(visibility: Visibility, facts: Facts, resource: str, position: int) -> Facts:
+    if not visibility.reads_acl(resource, position):
+        own = UNSET if facts.acl is UNSET else [row for row in facts.acl if row.principal == visibility.user]
         facts = replace(facts, acl=own, more_rows=UNSET, is_member=UNSET)
-    if not sight.reads(resource, position):
+    if not visibility.reads(resource, position):
         return Facts(acl=facts.acl)
     named = (("parent", facts.parent), ("owner", facts.owner))
-    return replace(facts, **{field: HIDDEN for field, id in named if id and sight.name(id, position) is None})
+    return replace(
+        facts, **{field: HIDDEN for field, id in named if id and visibility.name(id, position) is None}
+    )

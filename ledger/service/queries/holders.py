@@ -7,11 +7,13 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 
 from ledger.model.facts import View
 from ledger.model.names import EVERYONE, check_name
-from ledger.service.queries import questions
-from ledger.service.queries.reading import Reading
-from ledger.service.queries.survey import RUN_ITEMS, Survey, in_order
+from ledger.service.queries.check import check
+from ledger.service.queries.engine.chunked_reader import RUN_ITEMS, ChunkedReader, in_order
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.what import what as query_what
+from ledger.service.queries.who import who as query_who
 from ledger.wire.questions import Check, Step
-from projections.ever import users_ever_within
+from projections.read.membership_history import users_ever_within
 
 
 class _Paged(Protocol):
@@ -50,54 +52,58 @@ class _WithoutMembers:
         return getattr(self._view, name)
 
 
-async def pages(reading: Reading, fetch: Callable[..., Awaitable[_Page]]) -> AsyncIterator[_Page]:
+async def pages(context: QueryContext, fetch: Callable[..., Awaitable[_Page]]) -> AsyncIterator[_Page]:
     """Every page of a list, for as long as the token works."""
     yield (page := await fetch(limit=RUN_ITEMS))
     while page.next is not None:
-        reading.service.admit(reading.caller)
+        context.service.admit(context.caller)
         yield (page := await fetch(limit=RUN_ITEMS, cursor=page.next))
 
 
-async def who(survey: Survey, resource: str, action: str, text: str) -> AsyncGenerator[list[Explained], None]:
+async def who(
+    reader: ChunkedReader, resource: str, action: str, text: str
+) -> AsyncGenerator[list[Explained], None]:
     """The users whose id has this text in it, some at a time."""
-    reading = survey.reading
-    async for page in pages(reading, partial(questions.who, reading, resource, action, at=survey.position)):
-        yield await _explain_all(survey, action, [(user, resource) for user in having(text, page.users)])
+    context = reader.context
+    async for page in pages(context, partial(query_who, context, resource, action, at=reader.position)):
+        yield await _explain_all(reader, action, [(user, resource) for user in having(text, page.users)])
 
 
-async def what(survey: Survey, user: str, action: str, text: str) -> AsyncGenerator[list[Explained], None]:
+async def what(
+    reader: ChunkedReader, user: str, action: str, text: str
+) -> AsyncGenerator[list[Explained], None]:
     """The resources whose id has this text in it, some at a time."""
-    reading = survey.reading
-    async for page in pages(reading, partial(questions.what, reading, user, action, at=survey.position)):
-        yield await _explain_all(survey, action, [(user, id) for id in having(text, page.resources)])
+    context = reader.context
+    async for page in pages(context, partial(query_what, context, user, action, at=reader.position)):
+        yield await _explain_all(reader, action, [(user, id) for id in having(text, page.resources)])
 
 
-async def why(survey: Survey, asked: Check) -> tuple[bool, Explained]:
-    decision = await questions.check(survey.reading, asked, survey.position, explain=True)
+async def why(reader: ChunkedReader, asked: Check) -> tuple[bool, Explained]:
+    decision = await check(reader.context, asked, reader.position, explain=True)
     steps = decision.because or []
-    rights = await survey.ask(partial(_rights, steps))
+    rights = await reader.ask(partial(_rights, steps))
     return decision.allowed, Explained(asked.principal, asked.resource, steps, rights)
 
 
-async def ever(survey: Survey, resource: str, action: str) -> list[str]:
+async def ever(reader: ChunkedReader, resource: str, action: str) -> list[str]:
     """In order, a superset of the users who were allowed at any position so far."""
-    reading, ledger = survey.reading, survey.reading.ledger
+    context, ledger = reader.context, reader.context.ledger
     ledger.rules.validate_question(None, action)
     check_name("resource", resource)
-    if reading.sight.user is not None:
-        return [reading.sight.user]
-    last = min(survey.position, ledger.state.head.changed)
+    if context.visibility.user is not None:
+        return [context.visibility.user]
+    last = min(reader.position, ledger.state.head.changed)
 
     def holders(view: View) -> set[str]:
         flat = _WithoutMembers(view)
         return ledger.rules.possible_users(cast(View, flat), resource, action) | flat.asked_about
 
     found: set[str] = set()
-    answers = reading.service.past.answers(ledger.name, 0, last, ledger.state.sits_in_owner, holders)
+    answers = context.service.past.answers(ledger.name, 0, last, ledger.state.sits_in_owner, holders)
     async with aclosing(answers):
         async for _, some in answers:
             found |= some
-    return await in_order(await users_ever_within(reading.service.history_db, ledger.name, found, last))
+    return await in_order(await users_ever_within(context.service.history_db, ledger.name, found, last))
 
 
 def having(text: str, ids: Sequence[str]) -> list[str]:
@@ -105,15 +111,15 @@ def having(text: str, ids: Sequence[str]) -> list[str]:
     return [id for id in ids if wanted in id.casefold()]
 
 
-async def _explain_all(survey: Survey, action: str, pairs: list[tuple[str, str]]) -> list[Explained]:
-    rules, sight = survey.reading.ledger.rules, survey.reading.sight
+async def _explain_all(reader: ChunkedReader, action: str, pairs: list[tuple[str, str]]) -> list[Explained]:
+    rules, visibility = reader.context.ledger.rules, reader.context.visibility
 
     def explain(view: View, pair: tuple[str, str]) -> Explained:
         user, resource = pair
-        steps = sight.steps(rules.explain(view, user, action, resource)[1], survey.position)
+        steps = visibility.steps(rules.explain(view, user, action, resource)[1], reader.position)
         return Explained(user, resource, steps, _rights(steps, view))
 
-    return await survey.map(explain, pairs)
+    return await reader.map(explain, pairs)
 
 
 def _rights(steps: list[Step], view: View) -> dict[Step, tuple[str, ...]]:

@@ -13,13 +13,13 @@ from ledger.model.errors import Conflict
 from ledger.model.events import Event
 from ledger.service.batch import Batch, Submission
 from ledger.service.queries.diff import Comparison, reach_of
-from ledger.service.queries.kept import keep, kept
-from ledger.service.queries.paging import Pager
-from ledger.service.queries.reach import Reach
-from ledger.service.queries.reading import Reading
-from ledger.service.queries.scan import START, Place, narrowed
-from ledger.service.queries.survey import Survey, in_runs
-from ledger.service.queries.tried import Patch
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.impact import Impact
+from ledger.service.queries.engine.overlay import Overlay
+from ledger.service.queries.engine.page_cache import keep, kept
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.engine.scan import START, ListKey, narrowed
 from ledger.store import verified
 from ledger.store.event_ids import positions_of
 from ledger.wire.audit import Preview
@@ -29,12 +29,12 @@ from ledger.wire.ledgers import Result, result_of
 class _Trial(NamedTuple):
     position: int
     results: list[Result]
-    patch: Patch
-    reach: Reach
+    patch: Overlay
+    reach: Impact
 
 
 async def preview(
-    reading: Reading,
+    context: QueryContext,
     events: Sequence[Event],
     action: str,
     *,
@@ -45,20 +45,22 @@ async def preview(
     cursor: str | None = None,
 ) -> Preview:
     """Events can be judged only on the present. So a later page needs the trial kept, or a quiet ledger."""
-    caller, ledger = reading.caller, reading.ledger
-    judge = reading.service.prepare(caller, ledger, events, numbered=True)
-    principal = narrowed(reading, action, under, principal)
+    caller, ledger = context.caller, context.ledger
+    judge = context.service.prepare(caller, ledger, events, numbered=True)
+    principal = narrowed(context, action, under, principal)
     question = hashlib.sha256(msgspec.json.encode((events, action, atomic, under))).hexdigest()
-    pager = Pager(Place, cursor, limit, "preview", ledger.name, question, principal)
+    pager = Pager(ListKey, cursor, limit, "preview", ledger.name, question, principal)
 
     trial: _Trial | None = kept((ledger, caller, question, pager.position))
     if trial is None:
         submission = Submission(events, judge, caller.name, caller.token_id, atomic, numbered=True)
-        trial = await _try(reading, submission, action, under)
+        trial = await _try(context, submission, action, under)
         if pager.position not in (None, trial.position):
-            raise Conflict("cursor: the ledger has changed since the first page; ask for that page again")
+            raise Conflict(
+                "the ledger has changed since the first page; ask for that page again", field="cursor"
+            )
 
-    ends = _ends(reading, trial.position, trial.patch)
+    ends = _ends(context, trial.position, trial.patch)
     diff, place = await Comparison(ends, trial.reach, principal).page(pager.after or START, limit)
     diff.to = max([trial.position, *(result.position for result in trial.results)])
     if place is not None:
@@ -68,9 +70,9 @@ async def preview(
     return Preview(trial.results, diff, trial.position)
 
 
-async def _try(reading: Reading, submission: Submission, action: str, under: str | None) -> _Trial:
-    ledger, ids = reading.ledger, {event.id for event in submission.events if event.id is not None}
-    async with _logged(reading, ids) as earlier:
+async def _try(context: QueryContext, submission: Submission, action: str, under: str | None) -> _Trial:
+    ledger, ids = context.ledger, {event.id for event in submission.events if event.id is not None}
+    async with _logged(context, ids) as earlier:
         # No await from here to `take_back`, so no other reader sees what is only being tried.
         position, batch = ledger.state.head.position, Batch(ledger.state, earlier, datetime.now(UTC))
         try:
@@ -78,27 +80,27 @@ async def _try(reading: Reading, submission: Submission, action: str, under: str
         finally:
             batch.take_back()
 
-    patch = Patch()
+    patch = Overlay()
     async for changes in in_runs(batch.changes):
         patch.add(changes)
     results = [result_of(e) for e in entries]
-    reach = await reach_of(_ends(reading, position, patch), patch.delta, action, under)
+    reach = await reach_of(_ends(context, position, patch), patch.delta, action, under)
     return _Trial(position, results, patch, reach)
 
 
 @asynccontextmanager
-async def _logged(reading: Reading, ids: set[str]) -> AsyncIterator[list[Entry]]:
+async def _logged(context: QueryContext, ids: set[str]) -> AsyncIterator[list[Entry]]:
     """The entries that have these ids. The ledger is held still for the block, so that none is missed."""
     if not ids:
         yield []
         return
-    ledger = reading.ledger
-    async with reading.service.db.connection() as connection, ledger.advancing:
+    ledger = context.ledger
+    async with context.service.db.connection() as connection, ledger.advancing:
         size, root = ledger.size, ledger.tip.frontier.root()
         positions = await positions_of(connection, ledger.name, ids, size)
         found = await verified.read_entries_at(connection, ledger.name, size, root, positions)
         yield [decode_entry(data) for data in found.values()]
 
 
-def _ends(reading: Reading, position: int, patch: Patch) -> tuple[Survey, Survey]:
-    return Survey(reading, position), Survey(reading, position, patch.over)
+def _ends(context: QueryContext, position: int, patch: Overlay) -> tuple[ChunkedReader, ChunkedReader]:
+    return ChunkedReader(context, position), ChunkedReader(context, position, patch.over)

@@ -3,18 +3,18 @@
 from collections.abc import Iterable
 from contextlib import aclosing
 
-from ledger.formats.sentences import sentence
+from ledger.exporting.sentences import sentence
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import TooLarge
 from ledger.model.events import Position
 from ledger.model.facts import View
 from ledger.model.names import check_name
-from ledger.service.access.sight import Sight
+from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
+from ledger.service.queries.engine.chunked_reader import in_runs
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.history import item_of
-from ledger.service.queries.paging import Pager
-from ledger.service.queries.reading import Reading
-from ledger.service.queries.survey import in_runs
 from ledger.wire.audit import Cause, Span, Spans
 from ledger.wire.history import Difference
 from ledger.wire.questions import Check
@@ -23,26 +23,28 @@ MAX_UNPAGED_SPANS = 10_000
 ENTRIES_AT_ONCE = 128
 
 
-async def spans(reading: Reading, asked: Check, limit: int | None = None, cursor: str | None = None) -> Spans:
+async def spans(
+    context: QueryContext, asked: Check, limit: int | None = None, cursor: str | None = None
+) -> Spans:
     """Without a `limit` the answer is whole, or refused."""
-    ledger, sight = reading.ledger, reading.sight
+    ledger, visibility = context.ledger, context.visibility
     ledger.rules.validate_question(asked.principal, asked.action, asked.kind)
     check_name("resource", asked.resource)
-    sight.require_own(asked.principal)
+    visibility.require_own(asked.principal)
     pager = Pager(Position, cursor, limit or MAX_UNPAGED_SPANS, "spans", ledger.name, asked)
-    position = await reading.position_of_list(pager, None)
-    sight.require(asked.resource, position)
+    position = await context.position_of_list(pager, None)
+    visibility.require(asked.resource, position)
     first = pager.after or 0
-    if sight.user is not None and (node := ledger.state.node(asked.resource)) is not None:
+    if visibility.user is not None and (node := ledger.state.node(asked.resource)) is not None:
         first = max(first, node.created)  # What had this id earlier was something else.
 
-    turns, existed = await _turns(reading, asked, first, position, 2 * pager.limit + 1)
+    turns, existed = await _turns(context, asked, first, position, 2 * pager.limit + 1)
     next_cursor = None
     if len(turns) > 2 * pager.limit:
         if limit is None:
-            raise TooLarge(f"limit: is needed, since there are over {MAX_UNPAGED_SPANS:,} spans")
+            raise TooLarge(f"is needed, since there are over {MAX_UNPAGED_SPANS:,} spans", field="limit")
         next_cursor = pager.cursor(position, turns.pop())
-    causes = await _causes(reading, turns)
+    causes = await _causes(context, turns)
     ends: list[int | None] = [*turns[1::2], None]
     found = [
         Span(start, end, causes[start], None if end is None else causes[end])
@@ -51,16 +53,18 @@ async def spans(reading: Reading, asked: Check, limit: int | None = None, cursor
     return Spans(found, existed, next_cursor, position)
 
 
-async def _turns(reading: Reading, asked: Check, first: int, last: int, most: int) -> tuple[list[int], bool]:
+async def _turns(
+    context: QueryContext, asked: Check, first: int, last: int, most: int
+) -> tuple[list[int], bool]:
     """The positions at which access opens and closes in turn, and whether the resource ever existed."""
-    ledger, turns, existed = reading.ledger, list[int](), False
+    ledger, turns, existed = context.ledger, list[int](), False
 
     def question(view: View) -> tuple[bool, bool]:
         allowed = ledger.rules.check(view, asked.principal, asked.action, asked.resource, asked.kind)
         return allowed, view.node(asked.resource) is not None
 
     last = min(last, ledger.state.head.changed)
-    answers = reading.service.past.answers(ledger.name, first, last, ledger.state.sits_in_owner, question)
+    answers = context.service.past.answers(ledger.name, first, last, ledger.state.sits_in_owner, question)
     async with aclosing(answers):
         async for position, (allowed, exists) in answers:
             existed |= exists
@@ -71,18 +75,18 @@ async def _turns(reading: Reading, asked: Check, first: int, last: int, most: in
     return turns, existed
 
 
-async def _causes(reading: Reading, positions: Iterable[int]) -> dict[int, Cause]:
+async def _causes(context: QueryContext, positions: Iterable[int]) -> dict[int, Cause]:
     causes = {}
     async for some in in_runs(positions, ENTRIES_AT_ONCE):
-        for position, data in (await proving.entries(reading.service, reading.ledger, some)).items():
-            causes[position] = _cause(reading.sight, decode_entry(data))
+        for position, data in (await proving.entries(context.service, context.ledger, some)).items():
+            causes[position] = _cause(context.visibility, decode_entry(data))
     return causes
 
 
-def _cause(sight: Sight, entry: Entry) -> Cause:
-    if (seen := sight.entry(entry)) is None:
+def _cause(visibility: Visibility, entry: Entry) -> Cause:
+    if (seen := visibility.entry(entry)) is None:
         return Cause(entry.effective_at)
-    item = item_of(sight, seen, Difference())
+    item = item_of(visibility, seen, Difference())
     return Cause(
         item.effective_at, item.actor, item.type, sentence(item), item.note, item.outcome == "flagged"
     )

@@ -1,0 +1,1 @@
+"""The HTTP machinery. No other folder uses aiohttp's internals."""

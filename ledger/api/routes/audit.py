@@ -1,0 +1,158 @@
+"""What auditors ask: periods of access, what changed, what would change, and an access review."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from ledger.api.http.request_context import RequestContext
+from ledger.api.http.routing import LEDGER, At, PageQuery, ReadQuery, Routes
+from ledger.api.routes.history import Since
+from ledger.api.routes.questions import ChildKind, query_context
+from ledger.model.points import parse_time
+from ledger.service.queries.diff import diff
+from ledger.service.queries.holdings import holdings
+from ledger.service.queries.preview import preview
+from ledger.service.queries.public import public
+from ledger.service.queries.spans import spans
+from ledger.service.queries.unmanaged import unmanaged
+from ledger.service.queries.violations import violations
+from ledger.wire.audit import Diff, Holdings, Preview, Proposal, PublicResources, Spans, UnmanagedResources
+from ledger.wire.history import Events
+from ledger.wire.questions import Check
+
+routes = Routes()
+
+_proposal = msgspec.json.Decoder(Proposal)
+
+OneAction = Annotated[str, Meta(description="Only this action. By default every right, and `share`")]
+OnePrincipal = Annotated[str, Meta(description="Only this user, or `anonymous`")]
+
+
+class SpansQuery(ReadQuery, kw_only=True):
+    principal: str
+    action: str
+    resource: str
+    kind: ChildKind | None = None
+    limit: Annotated[int, Meta(ge=1, le=1000, description="By default, every span")] | None = None
+    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
+
+
+class UnderQuery(PageQuery, kw_only=True):
+    under: Annotated[str, Meta(description="Only this resource and all below it")] | None = None
+
+
+class DiffQuery(UnderQuery, kw_only=True):
+    from_: At = msgspec.field(name="from")
+    to: At | None = None
+    action: str
+    principal: OnePrincipal | None = None
+
+
+class PreviewQuery(UnderQuery, kw_only=True):
+    atomic: Annotated[bool, Meta(description="If any event is refused, refuse them all")] = False
+    principal: OnePrincipal | None = None
+
+
+class ReportQuery(UnderQuery, kw_only=True):
+    at: At | None = None
+
+
+class PublicQuery(ReportQuery, kw_only=True):
+    action: OneAction | None = None
+
+
+class HoldingsQuery(PublicQuery, kw_only=True):
+    principal: OnePrincipal | None = None
+
+
+class ViolationsQuery(ReportQuery, kw_only=True):
+    since: Since | None = None
+
+
+@routes.add("GET", f"{LEDGER}/spans", "audit", query=SpansQuery, response=Spans)
+async def list_spans(ctx: RequestContext[SpansQuery]) -> Spans:
+    """Each period in which this principal could do this, with the entries that opened and closed it."""
+    q = ctx.query
+    return await spans(
+        query_context(ctx), Check(q.principal, q.action, q.resource, q.kind), q.limit, q.cursor
+    )
+
+
+@routes.add("GET", f"{LEDGER}/diff", "audit", query=DiffQuery, response=Diff)
+async def list_diff(ctx: RequestContext[DiffQuery]) -> Diff:
+    """Who gained and who lost this action between two points. `to` is the present by default.
+
+    `limit` counts `gained` and `lost` together. A page can be short and still have a `next`.
+    """
+    q = ctx.query
+    return await diff(
+        query_context(ctx),
+        q.action,
+        q.from_,
+        q.to,
+        under=q.under,
+        principal=q.principal,
+        limit=q.limit,
+        cursor=q.cursor,
+    )
+
+
+@routes.add("POST", f"{LEDGER}/preview", "audit", query=PreviewQuery, body=Proposal, response=Preview)
+async def preview_events(ctx: RequestContext[PreviewQuery]) -> Preview:
+    """The results and the diff that submitting these events would have. Nothing is logged.
+
+    For the next page of the diff, send the same body with `cursor`.
+    """
+    q, body = ctx.query, await ctx.body(_proposal)
+    return await preview(
+        query_context(ctx),
+        body.events,
+        body.action,
+        atomic=q.atomic,
+        under=q.under,
+        principal=q.principal,
+        limit=q.limit,
+        cursor=q.cursor,
+    )
+
+
+@routes.add("GET", f"{LEDGER}/report/holdings", "audit", query=HoldingsQuery, response=Holdings)
+async def report_holdings(ctx: RequestContext[HoldingsQuery]) -> Holdings:
+    """Who holds what, and by which route."""
+    q = ctx.query
+    return await holdings(
+        query_context(ctx),
+        under=q.under,
+        at=q.at,
+        action=q.action,
+        principal=q.principal,
+        limit=q.limit,
+        cursor=q.cursor,
+    )
+
+
+@routes.add("GET", f"{LEDGER}/report/public", "audit", query=PublicQuery, response=PublicResources)
+async def report_public(ctx: RequestContext[PublicQuery]) -> PublicResources:
+    """What is open to everyone, or to any authenticated user."""
+    q = ctx.query
+    return await public(
+        query_context(ctx), under=q.under, at=q.at, action=q.action, limit=q.limit, cursor=q.cursor
+    )
+
+
+@routes.add("GET", f"{LEDGER}/report/unmanaged", "audit", query=ReportQuery, response=UnmanagedResources)
+async def report_unmanaged(ctx: RequestContext[ReportQuery]) -> UnmanagedResources:
+    """What no user can manage, leaving aside the power that admins have as admins."""
+    q = ctx.query
+    return await unmanaged(query_context(ctx), under=q.under, at=q.at, limit=q.limit, cursor=q.cursor)
+
+
+@routes.add("GET", f"{LEDGER}/report/violations", "audit", query=ViolationsQuery, response=Events)
+async def report_violations(ctx: RequestContext[ViolationsQuery]) -> Events:
+    """The flagged and the refused events up to a point."""
+    q = ctx.query
+    since = None if q.since is None else parse_time("since", q.since)
+    return await violations(
+        query_context(ctx), under=q.under, at=q.at, since=since, limit=q.limit, cursor=q.cursor
+    )

@@ -1,0 +1,82 @@
+"""Whether the node is alive, and whether it is able to serve.
+
+Anyone may ask. But a ledger's name may be a customer's, so only those who could list the ledgers see it.
+"""
+
+import re
+
+from aiohttp import web
+
+from ledger.api.http.request_context import SERVICE, bearer_token
+from ledger.api.http.responses import json_response
+from ledger.model.errors import LedgerError, Unavailable
+from ledger.service.access import tokens
+from ledger.service.coalescer import Coalescer
+from ledger.store.database import Database
+from ledger.wire.history import ProjectionStatus
+from projections.engine.builds import statuses
+
+_PREFIX = re.compile(r"ledger [a-z0-9-]+: ")
+_QUOTED = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1""")
+
+
+class ProjectionStatuses:
+    """However many strangers ask at once, they take one connection."""
+
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._statuses: list[ProjectionStatus] = []
+        self.renew = Coalescer(self._renew)
+
+    async def read(self) -> list[ProjectionStatus]:
+        await self.renew()
+        return self._statuses
+
+    async def _renew(self) -> None:
+        self._statuses = await statuses(self._db)
+
+
+PROJECTIONS = web.AppKey("projections", ProjectionStatuses)
+
+
+async def alive(request: web.Request) -> web.Response:
+    return json_response({"status": "ok"})
+
+
+async def ready(request: web.Request) -> web.Response:
+    service, named = request.app[SERVICE], may_know_names(request)
+    try:
+        if not any(ledger.halted for ledger in service.ledgers()):
+            await service.refresh(tokens.OPERATOR, service.system)
+    except LedgerError:
+        if service.system.halted is None:
+            raise
+    faults = [_halted(each.name, each.halted, named) for each in service.ledgers() if each.halted]
+    if not faults:
+        projections = await request.app[PROJECTIONS].read()
+        faults = [_stopped(each, named) for each in projections if each.live.error is not None]
+    if faults:
+        raise Unavailable("; ".join(faults))
+    return json_response({"status": "ok"})
+
+
+def may_know_names(request: web.Request) -> bool:
+    """This asks no database, which may be what is wrong."""
+    try:
+        caller = tokens.recognise(request.app[SERVICE].system.state.tokens, bearer_token(request))
+        caller.require("audit")
+        caller.require_unbound()
+    except LedgerError:
+        return False
+    return True
+
+
+def _halted(ledger: str, reason: str, named: bool) -> str:
+    if named:
+        return f"ledger {ledger} has stopped appending: {reason.removeprefix(f'ledger {ledger}: ')}"
+    return f"a ledger has stopped appending: {_QUOTED.sub('…', _PREFIX.sub('', reason))}"
+
+
+def _stopped(status: ProjectionStatus, named: bool) -> str:
+    fault = f"the {status.name} projection has stopped at position {status.live.stopped_at}"
+    return f"ledger {status.ledger}: {fault}: {status.live.error}" if named else fault

@@ -1,0 +1,185 @@
+"""What happened: the list of entries, one entry, the stream, and activity over time."""
+
+import asyncio
+from contextlib import aclosing, suppress
+from datetime import datetime
+from typing import Annotated, Literal
+
+import msgspec
+from aiohttp import web
+from msgspec import Meta
+
+from ledger.api.http.request_context import RequestContext
+from ledger.api.http.responses import HEADERS
+from ledger.api.http.routing import LEDGER, ReadQuery, Routes
+from ledger.api.routes.questions import query_context
+from ledger.model.decoding import convert
+from ledger.model.entries import Outcome
+from ledger.model.errors import Invalid, LedgerError
+from ledger.model.events import Position
+from ledger.model.points import parse_time
+from ledger.service.queries import history
+from ledger.service.queries.history import Filters
+from ledger.wire.history import Activity, Events, Item, Step
+
+routes = Routes()
+
+EVENT_STREAM = "text/event-stream"
+WATCH_SECONDS = 0.25
+HEARTBEAT_SECONDS = 15.0
+
+_encode = msgspec.json.Encoder().encode
+
+Since = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not earlier")]
+Until = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not later")]
+
+
+class FilterQuery(ReadQuery, kw_only=True):
+    resource: Annotated[str, Meta(description="Entries that name it, or changed it from above")] | None = None
+    subtree: Annotated[str, Meta(description="The same for it and all that lay below it then")] | None = None
+    principal: Annotated[str, Meta(description="Entries that name it, not as the actor")] | None = None
+    actor: str | None = None
+    type: str | None = None
+    outcome: Outcome | None = None
+    since: Since | None = None
+    until: Until | None = None
+    after: Annotated[Position, Meta(description="Only greater positions")] | None = None
+
+    def filters(self) -> Filters:
+        return Filters(
+            resource=self.resource,
+            subtree=self.subtree,
+            principal=self.principal,
+            actor=self.actor,
+            type=self.type,
+            outcome=self.outcome,
+            since=_time("since", self.since),
+            until=_time("until", self.until),
+        )
+
+
+class EventsQuery(FilterQuery, kw_only=True):
+    before: Annotated[Position, Meta(description="Only smaller positions")] | None = None
+    order: Literal["asc", "desc"] = "asc"
+    limit: Annotated[int, Meta(ge=1, le=1000)] = 100
+    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
+
+
+class StreamQuery(FilterQuery, kw_only=True):
+    order: Literal["asc"] = "asc"
+
+
+class ActivityQuery(ReadQuery, kw_only=True):
+    step: Step = "day"
+    since: Since | None = None
+    until: Until | None = None
+
+
+@routes.add("GET", f"{LEDGER}/events", "audit", query=EventsQuery, response=Events)
+async def events(ctx: RequestContext[EventsQuery]) -> Events:
+    """The entries that pass every filter, with what each changed."""
+    q = ctx.query
+    return await history.events(
+        query_context(ctx),
+        q.filters(),
+        after=q.after,
+        before=q.before,
+        descending=q.order == "desc",
+        limit=q.limit,
+        cursor=q.cursor,
+        fresh=q.consistency == "fresh",
+    )
+
+
+@routes.add(
+    "GET", f"{LEDGER}/events/stream", "audit", query=StreamQuery, response=Item, media_type=EVENT_STREAM
+)
+async def stream(ctx: RequestContext[StreamQuery]) -> web.StreamResponse:
+    """The same as server-sent events, each with its position as its id. `Last-Event-ID` overrides `after`."""
+    filters, field, after = ctx.query.filters(), "after", ctx.query.after
+    if last := ctx.request.headers.get("Last-Event-ID"):
+        field = "Last-Event-ID"
+        after = _position(field, last)
+    if after is not None and after >= ctx.ledger.size:
+        raise Invalid(
+            f"position {after} has not been reached; the last is {ctx.ledger.size - 1}", field=field
+        )
+    history.validate(query_context(ctx), filters, after)
+
+    response = web.StreamResponse(
+        headers={**HEADERS, "Content-Type": EVENT_STREAM, "X-Accel-Buffering": "no"}
+    )
+    with suppress(ConnectionError):
+        await response.prepare(ctx.request)
+        try:
+            await _send_while_wanted(ctx, response, filters, after)
+        finally:
+            await _end(ctx.request, response)
+    return response
+
+
+@routes.add("GET", f"{LEDGER}/events/{{position}}", "audit", response=Item)
+async def entry(ctx: RequestContext[ReadQuery]) -> Item:
+    """One entry, as the list shows it."""
+    return await history.item_at(
+        query_context(ctx), _position("position", ctx.request.match_info["position"])
+    )
+
+
+@routes.add("GET", f"{LEDGER}/activity", "audit", query=ActivityQuery, response=Activity)
+async def activity(ctx: RequestContext[ActivityQuery]) -> Activity:
+    """How many events of each outcome took effect in each step of time, in UTC. Hours count whole."""
+    q = ctx.query
+    return await history.activity(
+        query_context(ctx), q.step, _time("since", q.since), _time("until", q.until)
+    )
+
+
+async def _send_while_wanted(
+    ctx: RequestContext[StreamQuery], response: web.StreamResponse, filters: Filters, after: int | None
+) -> None:
+    """The sender may be stuck behind a reader that takes nothing, so it is watched from outside.
+
+    An error of the ledger's just ends the stream. The client's next request is told what is wrong.
+    """
+
+    async def send() -> None:
+        async with aclosing(history.follow(query_context(ctx), filters, after)) as pages:
+            async for items in pages:
+                await response.write(
+                    b"".join(b"id: %d\ndata: %b\n\n" % (i.position, _encode(i)) for i in items)
+                )
+
+    async def beat() -> None:
+        while True:
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            await response.write(b":\n\n")
+
+    tasks = [asyncio.create_task(send()), asyncio.create_task(beat())]
+    try:
+        with suppress(LedgerError):
+            while ctx.request.transport is not None and not ctx.service.stopping.is_set():
+                ctx.service.admit(ctx.caller)
+                for task in (await asyncio.wait(tasks, timeout=WATCH_SECONDS))[0]:
+                    task.result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+async def _end(request: web.Request, response: web.StreamResponse) -> None:
+    if (transport := request.transport) is None:
+        return
+    if transport.get_write_buffer_size() > 0:  # The reader is not keeping up, and nobody waits for it.
+        transport.abort()
+    else:
+        await response.write_eof()
+
+
+def _time(field: str, text: str | None) -> datetime | None:
+    return None if text is None else parse_time(field, text)
+
+
+def _position(field: str, text: str) -> int:
+    return convert(text, Position, field, from_text=True)

@@ -1,0 +1,59 @@
+"""Creating and describing ledgers."""
+
+import msgspec
+from aiohttp import web
+
+from ledger.api.http.request_context import RequestContext
+from ledger.api.http.responses import json_response
+from ledger.api.http.routing import LEDGER, Query, ReadQuery, Routes
+from ledger.service import registry
+from ledger.service.live_ledger import LiveLedger
+from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger
+
+routes = Routes()
+
+_new_ledger = msgspec.json.Decoder(NewLedger)
+
+
+@routes.add("POST", "/v1/ledgers", "admin", query=Query, body=NewLedger, response=LedgerInfo, status=201)
+async def create_ledger(ctx: RequestContext[Query]) -> web.Response:
+    """Create a ledger. Its rules, mode and rights are fixed for good."""
+    ledger = await registry.create_ledger(ctx.service, ctx.caller, await ctx.body(_new_ledger))
+    response = json_response(describe(ledger), 201)
+    response.headers["Location"] = LEDGER.format(ledger=ledger.name)
+    return response
+
+
+@routes.add("GET", "/v1/ledgers", "audit", response=Ledgers)
+async def list_ledgers(ctx: RequestContext[ReadQuery]) -> Ledgers:
+    """List the ledgers that the token reaches."""
+    if ctx.query.consistency == "fresh":
+        await ctx.service.load()
+    return Ledgers(
+        [
+            describe(ledger)
+            for ledger in ctx.service.ledgers()
+            if ctx.caller.reaches(ledger.name) and ledger.size
+        ]
+    )
+
+
+@routes.add("GET", LEDGER, "audit", response=LedgerInfo)
+async def get_ledger(ctx: RequestContext[ReadQuery]) -> LedgerInfo:
+    """Describe a ledger."""
+    return describe(ctx.ledger)
+
+
+def describe(ledger: LiveLedger) -> LedgerInfo:
+    settings, origin = ledger.settings, ledger.state.origin
+    assert origin is not None
+    return LedgerInfo(
+        name=ledger.name,
+        rules=settings.rules,
+        mode=settings.mode,
+        size=ledger.size,
+        vkey=ledger.verifier.vkey,
+        actions=list(ledger.rules.actions),
+        created_at=origin.created_at,
+        rights=settings.rights,
+    )

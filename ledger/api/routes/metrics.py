@@ -1,0 +1,148 @@
+"""GET /metrics, for Prometheus. docs/monitoring.md describes each series."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import accumulate
+
+from aiohttp import web
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ledger.api.http.bodies import BUDGET
+from ledger.api.http.request_context import SERVICE
+from ledger.api.http.responses import HEADERS
+from ledger.api.http.worker_metrics import BUCKET_SECONDS, METER, WorkerCounts
+from ledger.api.routes.health import PROJECTIONS, may_know_names
+from ledger.model.errors import LedgerError
+from ledger.service.service import Service
+from ledger.wire.history import ProjectionStatus
+
+POST_SECONDS = 1.0
+DATABASE_SECONDS = 3.0  # The other series matter most just when the database does not answer.
+
+_HEADERS = {**HEADERS, "Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+
+
+async def scrape(request: web.Request) -> web.Response:
+    app, projections = request.app, None
+    with suppress(LedgerError, TimeoutError):
+        projections = await asyncio.wait_for(app[PROJECTIONS].read(), DATABASE_SECONDS)
+    families = [
+        *_of_workers(app[METER].gather(_own_counts(app))),
+        *_of_node(app[SERVICE], database_up=projections is not None),
+        *_of_ledgers(app[SERVICE], projections or [], named=may_know_names(request)),
+    ]
+    return web.Response(body=generate_latest(_Collected(families)), headers=_HEADERS)
+
+
+async def keep_posting(app: web.Application) -> None:
+    while app[METER].boards:
+        app[METER].post(_own_counts(app))
+        await asyncio.sleep(POST_SECONDS)
+
+
+class _Collected(Collector):
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
+
+    def collect(self) -> list[Metric]:
+        return self._families
+
+
+def _own_counts(app: web.Application) -> WorkerCounts:
+    service, routes = app[SERVICE], list(app[METER].routes.values())
+    return WorkerCounts(routes, dict(service.appends), service.waiting_events, app[BUDGET].held_bytes)
+
+
+def _of_workers(workers: dict[int, WorkerCounts]) -> list[Metric]:
+    """A series for each worker. A sum would fall when one of them restarts, which reads as a reset of all."""
+    by_route = ["worker", "method", "route"]
+    requests = CounterMetricFamily("acl_ledger_requests", "Requests answered.", labels=[*by_route, "status"])
+    latency = HistogramMetricFamily("acl_ledger_request_seconds", "Time to answer.", labels=by_route)
+    appends = CounterMetricFamily("acl_ledger_appends", "Events acknowledged.", labels=["worker", "outcome"])
+    waiting = GaugeMetricFamily("acl_ledger_waiting_events", "Events queued.", labels=["worker"])
+    held = GaugeMetricFamily("acl_ledger_held_body_bytes", "Large bodies in memory.", labels=["worker"])
+    bounds = [*map(str, BUCKET_SECONDS), "+Inf"]
+    for number, counts in workers.items():
+        worker = str(number)
+        for each in counts.routes:
+            labels = [worker, each.method, each.route]
+            latency.add_metric(labels, list(zip(bounds, accumulate(each.buckets), strict=True)), each.seconds)
+            for status, count in each.statuses.items():
+                requests.add_metric([*labels, str(status)], count)
+        for outcome, count in counts.appends.items():
+            appends.add_metric([worker, outcome], count)
+        waiting.add_metric([worker], counts.waiting_events)
+        held.add_metric([worker], counts.held_body_bytes)
+    return [requests, latency, appends, waiting, held]
+
+
+def _of_node(service: Service, *, database_up: bool) -> Iterator[Metric]:
+    guards = service.background_verifier.guards
+    yield GaugeMetricFamily("acl_ledger_database_up", "Whether the database answers.", database_up)
+    yield GaugeMetricFamily("acl_ledger_awaited_nodes", "Nodes yet to answer.", len(service.roll.awaited))
+    yield GaugeMetricFamily("acl_ledger_broken_guards", "Guards that were changed.", len(guards.broken))
+    yield GaugeMetricFamily("acl_ledger_missing_guards", "Guards never installed.", len(guards.missing))
+
+
+def _of_ledgers(service: Service, projections: list[ProjectionStatus], *, named: bool) -> Iterator[Metric]:
+    def gauge(
+        name: str,
+        text: str,
+        overall: Callable[[list[float]], float],
+        values: Iterable[tuple[str, str, float]],
+        label: str | None = None,
+    ) -> Metric:
+        """`values` are by ledger and by `label`. Without names, the ledgers make one figure, `overall`."""
+        grouped = defaultdict(list)
+        for ledger, part, value in values:
+            grouped[ledger if named else "", part].append(value)
+        family = Metric(f"acl_ledger_{name}", text, "gauge")
+        for (ledger, part), group in grouped.items():
+            labels = ({"ledger": ledger} if named else {}) | ({label: part} if label else {})
+            family.add_sample(family.name, labels, overall(group))
+        return family
+
+    ledgers = service.ledgers()
+    rounds = {each.name: service.background_verifier.integrity(each).round_completed_at for each in ledgers}
+    yield gauge("entries", "Entries in the log.", sum, ((each.name, "", each.size) for each in ledgers))
+    yield gauge(
+        "halted",
+        "Ledgers that have stopped appending.",
+        sum,
+        ((each.name, "", each.halted is not None) for each in ledgers),
+    )
+    yield gauge(
+        "last_verification_timestamp_seconds",
+        "When the whole log was last verified; 0 if not since the start.",
+        min,
+        ((name, "", time.timestamp() if time else 0) for name, time in rounds.items()),
+    )
+    yield gauge(
+        "projection_lag_entries",
+        "Entries that a projection has yet to apply.",
+        max,
+        ((each.ledger, each.name, each.live.lag) for each in projections),
+        "projection",
+    )
+    yield gauge(
+        "projection_stopped",
+        "Projections that have met an entry that they cannot apply.",
+        sum,
+        ((each.ledger, each.name, each.live.error is not None) for each in projections),
+        "projection",
+    )
+    yield gauge(
+        "witness_lag_entries",
+        "Entries that a witness has yet to cosign.",
+        max,
+        (
+            (each.name, info.name, info.behind)
+            for each in ledgers
+            for info in service.witnesses.describe(each)
+        ),
+        "witness",
+    )

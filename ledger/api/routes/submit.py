@@ -1,0 +1,96 @@
+"""Submitting events."""
+
+from typing import Annotated
+
+from aiohttp import web
+from msgspec import Meta
+from msgspec.structs import replace
+
+from ledger.api.http.request_context import JSON, RequestContext
+from ledger.api.http.responses import Answer, Reply, problem, problem_response
+from ledger.api.http.routing import LEDGER, Query, Routes
+from ledger.model.decoding import decode_events
+from ledger.model.errors import Invalid
+from ledger.model.events import Event
+from ledger.model.names import check_name
+from ledger.service.access.visibility import Visibility
+from ledger.service.integrity import proving
+from ledger.wire.ledgers import Result, Results, result_of
+
+routes = Routes()
+
+JSON_LINES = (
+    "application/x-ndjson",
+    "application/ndjson",
+    "application/jsonl",
+    "application/x-jsonl",
+    "application/jsonlines",
+    "application/x-jsonlines",
+    "application/json-lines",
+)
+_REFUSAL_STATUS = {"forbidden": 403, "not_found": 404, "conflict": 409, "aborted": 409}
+
+
+class SubmitQuery(Query, kw_only=True):
+    atomic: Annotated[bool, Meta(description="If any event is refused, refuse them all")] = False
+    receipt: Annotated[bool, Meta(description="Return each entry's bytes and its proof")] = False
+
+
+@routes.add(
+    "POST",
+    f"{LEDGER}/events",
+    "submit",
+    query=SubmitQuery,
+    body=Event | list[Event],
+    response=Result,
+    status=201,
+)
+async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
+    """Submit one event, or a batch as an array or as JSON Lines.
+
+    One event answers 201, or 403, 404 or 409 if it is refused. A batch answers 200 with a result
+    for each event. If any event is invalid the answer is 422, and nothing is logged.
+    """
+    body = decode_events(await ctx.read(JSON, *JSON_LINES), as_lines=ctx.request.content_type != JSON)
+    events = body if (is_batch := isinstance(body, list)) else [body]
+    if (key := _idempotency_key(ctx.request)) is not None:
+        events = _with_ids(events, key, is_batch)
+    entries = await ctx.service.submit(
+        ctx.caller, ctx.ledger, events, atomic=ctx.query.atomic, numbered=is_batch, one_key=key is not None
+    )
+    results = [result_of(entry) for entry in entries]
+    if ctx.query.receipt:
+        receipts = await proving.receipts(ctx.service, ctx.ledger, [entry.position for entry in entries])
+        visibility = Visibility(ctx.caller, ctx.ledger)
+        for entry, result, receipt in zip(entries, results, receipts, strict=True):
+            result.receipt = receipt if visibility.may_have_bytes(entry) else None
+    return Reply(Results(results)) if is_batch else _single(results[0])
+
+
+def _single(result: Result) -> Answer:
+    if result.outcome != "refused" or result.reason is None:
+        return Reply(result, 201)
+    document = problem(_REFUSAL_STATUS[result.reason], result.detail or result.reason)
+    document.position, document.outcome, document.reason = result.position, result.outcome, result.reason
+    document.late, document.receipt = result.late, result.receipt
+    return problem_response(document)
+
+
+def _idempotency_key(request: web.Request) -> str | None:
+    key = request.headers.get("Idempotency-Key")
+    if key is not None:
+        if len(key) > 2 and key[0] == key[-1] == '"':  # The IETF draft quotes it; most clients do not.
+            key = key[1:-1]
+        check_name("Idempotency-Key", key)
+    return key
+
+
+def _with_ids(events: list[Event], key: str, is_batch: bool) -> list[Event]:
+    """The key is a single event's id. In a batch, an event with no id gets KEY#INDEX."""
+    if is_batch:
+        return [
+            replace(event, id=f"{key}#{i}") if event.id is None else event for i, event in enumerate(events)
+        ]
+    if events[0].id not in (None, key):
+        raise Invalid("differs from the Idempotency-Key header, which means the same", field="id")
+    return [replace(events[0], id=key)]

@@ -1,0 +1,108 @@
+"""Verifying a ledger on request, and what the verification in the background has come to.
+
+Neither route is under the ledger's own path. That would open the ledger, which a damaged one refuses.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+
+import msgspec
+from aiohttp import web
+
+from ledger.api.http.request_context import RequestContext
+from ledger.api.http.responses import HEADERS
+from ledger.api.http.routing import Query, Routes
+from ledger.model.errors import Forbidden, LedgerError, NotFound
+from ledger.model.names import SYSTEM_LEDGER, check_ledger_name, quoted
+from ledger.service.integrity.verification import verify_ledger
+from ledger.service.live_ledger import LiveLedger
+from ledger.service.service import Service
+from ledger.store.inspection import open_known
+from ledger.wire.verification import Integrity, Progress, VerificationLine
+
+logger = logging.getLogger(__name__)
+routes = Routes()
+
+JSON_LINES = "application/jsonl"
+PROGRESS_SECONDS = 0.25
+
+
+class VerifyQuery(Query, kw_only=True):
+    ledger: str
+
+
+@routes.add("GET", "/v1/integrity", "audit", query=Query, response=Integrity)
+async def get_integrity(ctx: RequestContext[Query]) -> Integrity:
+    """How far this node has verified each ledger that the token reaches, and the state of the guards."""
+    await _admit(ctx)
+    background_verifier = ctx.service.background_verifier
+    ledgers = [
+        background_verifier.integrity(each) for each in ctx.service.ledgers() if ctx.caller.reaches(each.name)
+    ]
+    return Integrity(ledgers, background_verifier.guards.broken, background_verifier.guards.missing)
+
+
+@routes.add("GET", "/v1/verify", "audit", query=VerifyQuery, response=VerificationLine, media_type=JSON_LINES)
+async def verify(ctx: RequestContext[VerifyQuery]) -> web.StreamResponse:
+    """Verify a ledger's guards, log and projections now. The answer is lines of progress, then the result.
+
+    A node verifies one ledger at a time. If it finds the log damaged, it halts the ledger.
+    """
+    service, name = ctx.service, ctx.query.ledger
+    check_ledger_name("ledger", name)
+    await _admit(ctx)
+    if not ctx.caller.reaches(name):
+        raise Forbidden(f"this token does not reach the ledger {quoted(name)}", field="Authorization")
+    if name != SYSTEM_LEDGER and name not in service.system.state.ledgers:
+        raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
+
+    response = web.StreamResponse(headers={**HEADERS, "Content-Type": JSON_LINES})
+    await response.prepare(ctx.request)
+    line = VerificationLine(Progress("log", 0, service.hold(name).size))
+
+    def report(progress: Progress) -> None:
+        line.progress = progress
+
+    work = asyncio.create_task(_verify(service, service.hold(name), report))
+    try:
+        while not work.done() and not service.stopping.is_set():
+            await response.write(msgspec.json.encode(line) + b"\n")
+            await asyncio.wait([work], timeout=PROGRESS_SECONDS)
+        last = work.result() if work.done() else VerificationLine(error="the service is shutting down")
+        await response.write_eof(msgspec.json.encode(last) + b"\n")
+    finally:
+        work.cancel()
+    return response
+
+
+async def _admit(ctx: RequestContext[Query]) -> None:
+    if ctx.caller.user is not None:
+        raise Forbidden(
+            "a token that is bound to a user cannot ask about the whole log", field="Authorization"
+        )
+    await ctx.service.refresh(ctx.caller, ctx.service.system)
+
+
+async def _verify(
+    service: Service, ledger: LiveLedger, report: Callable[[Progress], None]
+) -> VerificationLine:
+    try:
+        async with (
+            service.background_verifier.on_request
+        ):  # A replay holds a second copy of the ledger's state.
+            known = open_known(ledger.verifier, ledger.tip.checkpoint, service.heads.read(ledger.name))
+            result = await verify_ledger(service.db, ledger.name, ledger.verifier, known, report)
+    except LedgerError as error:
+        return VerificationLine(error=str(error))
+    except Exception:  # The answer has begun, so it is too late for a problem document.
+        logger.exception("verifying ledger %s failed", ledger.name)
+        return VerificationLine(error="the service failed; its log has the cause")
+    for fault in result.faults:
+        if fault.subject == "log":
+            ledger.halt(fault.detail)
+    if ledger.halted is not None and not result.faults:
+        result.warnings.append(
+            f"this node appends nothing until it is restarted, since it found: {ledger.halted}"
+        )
+    return VerificationLine(result=result)

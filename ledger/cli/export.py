@@ -1,0 +1,167 @@
+"""`export`: history, `who` and the reports, for scripts, spreadsheets and a SIEM."""
+
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TextIO
+
+import msgspec
+import typer
+
+from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, connect, moment, point
+from ledger.cli.terminal import printable
+from ledger.exporting.columns import COLUMNS
+from ledger.exporting.ocsf import as_ocsf
+from ledger.exporting.spreadsheet import csv_records
+from ledger.model.errors import Invalid
+from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
+from ledger.wire.history import Events
+from ledger.wire.questions import Who
+
+if TYPE_CHECKING:
+    from ledger.client import Ledger
+
+
+class _List(NamedTuple):
+    route: str
+    page: type[Any]
+    field: str  # The page's field that holds the items.
+    flags: str
+    columns: tuple[str, ...]
+
+
+_LISTS = {
+    "history": _List(
+        "events", Events, "events", "resource subtree principal actor type outcome since until after", COLUMNS
+    ),
+    "who": _List(
+        "who", Who, "users", "resource action at", ("resource", "action", "user", "open_to", "position")
+    ),
+    "holdings": _List(
+        "report/holdings",
+        Holdings,
+        "holdings",
+        "under action principal at",
+        ("resource", "user", "actions", "route"),
+    ),
+    "public": _List(
+        "report/public", PublicResources, "public", "under action at", ("resource", "open_to", "actions")
+    ),
+    "unmanaged": _List(
+        "report/unmanaged", UnmanagedResources, "unmanaged", "under at", ("resource", "kind", "owner")
+    ),
+    "violations": _List("report/violations", Events, "events", "under since at", COLUMNS),
+}
+
+
+def _flag(name: str, metavar: str, help: str) -> Any:
+    return typer.Option(f"--{name}", metavar=metavar, help=help)
+
+
+@app.command()
+def export(
+    ledger: LedgerArgument,
+    what: Annotated[
+        Literal["history", "who", "holdings", "public", "unmanaged", "violations"], typer.Argument()
+    ] = "history",
+    format: Annotated[
+        Literal["jsonl", "csv", "ocsf"] | None,
+        typer.Option("--format", case_sensitive=False, help="[default: csv for a .csv file, else jsonl]"),
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="[default: standard output]")
+    ] = None,
+    resource: Annotated[str | None, _flag("resource", "ID", "history, who: this resource.")] = None,
+    subtree: Annotated[str | None, _flag("subtree", "ID", "history: this resource and all below.")] = None,
+    under: Annotated[str | None, _flag("under", "ID", "Reports: this resource and all below.")] = None,
+    action: Annotated[str | None, _flag("action", "ACTION", "who, holdings, public: this action.")] = None,
+    principal: Annotated[str | None, _flag("principal", "NAME", "history, holdings: this principal.")] = None,
+    actor: Annotated[str | None, _flag("actor", "NAME", "history: this actor's events.")] = None,
+    type: Annotated[str | None, _flag("type", "TYPE", "history: events of this type.")] = None,
+    outcome: Annotated[str | None, _flag("outcome", "WORD", "history: applied, flagged or refused.")] = None,
+    since: Annotated[str | None, _flag("since", "TIME", "history, violations: from this time.")] = None,
+    until: Annotated[str | None, _flag("until", "TIME", "history: up to this time.")] = None,
+    after: Annotated[int | None, _flag("after", "POSITION", "history: after this entry.")] = None,
+    at: AtFlag = None,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+    _: JsonFlag = False,
+) -> None:
+    """Write the history, `who` or a report as JSON Lines or CSV, or events as OCSF 1.8.0."""
+    query: dict[str, object] = {
+        "resource": resource,
+        "subtree": subtree,
+        "under": under,
+        "action": action,
+        "principal": principal,
+        "actor": actor,
+        "type": type,
+        "outcome": outcome,
+        "after": after,
+        "at": point("--at", at),
+        "since": moment("--since", since, start=True),
+        "until": moment("--until", until),
+    }
+    query = {flag: value for flag, value in query.items() if value is not None}
+    source = _LISTS[what]
+    if unfit := sorted(query.keys() - source.flags.split()):
+        raise Invalid(
+            f"--{unfit[0]}: does not go with {what}, which takes --{source.flags.replace(' ', ', --')}"
+        )
+    if format == "ocsf" and source.page is not Events:
+        raise Invalid("OCSF describes events, so it goes with history and violations", field="--format")
+    if format is None and output is not None and output.suffix.lower() == ".csv":
+        format = "csv"
+
+    with connect(url, token, data_dir) as client:
+        items = _items(client.ledger(ledger), source, query)
+        items = chain(list(islice(items, 1)), items)  # If the service says no, nothing has been written.
+        with _opened(output) as file:
+            lines = _lines(ledger, items, source.columns, format)
+            if file.isatty():
+                lines = (printable(line.rstrip("\r\n")) + "\n" for line in lines)
+            file.writelines(lines)
+
+
+def _items(remote: "Ledger", source: _List, query: dict[str, object]) -> Iterator[Any]:
+    if source.page is not Who:
+        for page in remote.pages(source.route, source.page, query):
+            yield from getattr(page, source.field)
+        return
+    question = {"resource": query.get("resource"), "action": query.setdefault("action", "read")}
+    for page in remote.pages(source.route, Who, query):
+        # What is open to all has a row even if the ledger knows no user.
+        for user in page.users or ([""] if page.open_to else []):
+            yield question | {"user": user or None, "open_to": page.open_to, "position": page.position}
+
+
+def _lines(ledger: str, items: Iterable[Any], columns: tuple[str, ...], format: str | None) -> Iterator[str]:
+    if format == "csv":
+        return csv_records(columns, items)
+    records = (as_ocsf(ledger, item) for item in items) if format == "ocsf" else items
+    return (printable(msgspec.json.encode(record).decode()) + "\n" for record in records)
+
+
+@contextmanager
+def _opened(path: Path | None) -> Iterator[TextIO]:
+    """UTF-8, whatever the locale. A file appears only when it is whole, so none is ever cut silently."""
+    if path is None or str(path) == "-" or (path.exists() and not path.is_file()):
+        target = sys.stdout.fileno() if path is None or str(path) == "-" else path
+        with open(target, "w", encoding="utf-8", newline="", closefd=isinstance(target, Path)) as file:
+            yield file
+        return
+    path = path.resolve()
+    unfinished = path.with_name(f"{path.name}.part")
+    try:
+        with unfinished.open("w", encoding="utf-8", newline="") as file:
+            if path.exists():
+                shutil.copymode(path, unfinished)
+            yield file
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)

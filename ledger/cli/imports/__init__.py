@@ -1,1 +1,0 @@
-"""The work behind `import`. It is loaded only when that command runs."""

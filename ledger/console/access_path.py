@@ -1,0 +1,116 @@
+"""An explanation as something to draw: hops from a user, through groups and folders, to a resource."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple
+
+from ledger.exporting.sentences import Name, Parts
+from ledger.model.names import AUTHENTICATED, EVERYONE, quoted
+from ledger.service.access.visibility import HIDDEN
+from ledger.service.queries.holders import Explained
+from ledger.wire.audit import Holding
+from ledger.wire.questions import Step
+
+MAX_HOPS_IN_A_RUN = 3
+
+_WORDS = {"member": "in", "admin": "in", "owner": "owns", "parent": "holds"}
+_DECIDING = ("allow", "deny", "owner", "admin")
+
+
+class Hop(NamedTuple):
+    """An arrow with its words, and the name that it points at. `rule` is that of its step."""
+
+    rule: str
+    words: str
+    id: str
+
+
+@dataclass
+class AccessPath:
+    """The users, or the resources, that share a route. `granted` is the position that opened it."""
+
+    hops: tuple[Hop, ...]
+    granted: int | None
+    ends: list[Explained] = field(default_factory=list)
+
+    @property
+    def placed(self) -> int | None:
+        """The last position that hung the resource below the grant, if it came after the grant."""
+        last = max((step.position for step in self.ends[0].steps if step.rule == "parent"), default=0)
+        return last if last > (self.granted or 0) else None
+
+
+def route_of(explained: Explained) -> tuple[Hop, ...]:
+    hops = _hops(explained, explained.steps)
+    if hops and hops[-1].id != explained.resource:
+        hops += (Hop("reach", "reaches", explained.resource),)
+    return hops
+
+
+def route_of_holding(holding: Holding) -> tuple[Hop, ...]:
+    return route_of(Explained(holding.user, holding.resource, holding.because, {}))
+
+
+def granted_at(explained: Explained) -> int | None:
+    return next((step.position for step in reversed(explained.steps) if step.rule in _DECIDING), None)
+
+
+def step_parts(step: Step, user: str) -> Parts:
+    """A step's sentence, with the names that it quotes picked out."""
+    ids = {quoted(id): id for id in (user, step.principal, step.resource, step.parent) if id}
+    pieces = re.split(f"({'|'.join(map(re.escape, ids))})", step.text)
+    return [Name(ids[piece]) if piece in ids else piece for piece in pieces]
+
+
+def of_users(found: Iterable[Explained]) -> list[AccessPath]:
+    """The routes to one resource."""
+    return _shared((route_of(each), each) for each in found)
+
+
+def of_resources(found: Iterable[Explained]) -> list[AccessPath]:
+    """The routes from one user. Each ends where the right is held, above what inherits it."""
+    return _shared((_hops(each, (s for s in each.steps if s.rule != "parent")), each) for each in found)
+
+
+def _shared(routes: Iterable[tuple[tuple[Hop, ...], Explained]]) -> list[AccessPath]:
+    """Routes that rest on one grant stay together. The widest grant comes first, and admins last."""
+    shared: dict[object, AccessPath] = {}
+    width = Counter[int | None]()
+    for hops, explained in routes:
+        granted = granted_at(explained)
+        shared.setdefault((hops, granted), AccessPath(hops, granted)).ends.append(explained)
+        width[granted] += 1
+
+    def rank(route: AccessPath) -> tuple[int, ...]:
+        is_admin = any(hop.rule == "admin" for hop in route.hops)
+        return is_admin, -width[route.granted], route.granted or 0, -len(route.ends), len(route.hops)
+
+    return sorted(shared.values(), key=rank)
+
+
+def _hops(explained: Explained, steps: Iterable[Step]) -> tuple[Hop, ...]:
+    hops: list[Hop] = []
+    for step in steps:
+        here = hops[-1].id if hops else explained.user
+        if step.rule == "hidden":
+            hops.append(Hop("hidden", "…", HIDDEN))
+        elif step.rule in (*_WORDS, *_DECIDING) and step.resource is not None:
+            if (start := step.principal or step.parent or here) != here:
+                words = "part of" if start in (AUTHENTICATED, EVERYONE) else "…" if here == HIDDEN else "and"
+                hops.append(Hop("join", words, start))
+            hops.append(Hop(step.rule, _words(step, explained.rights.get(step, ())), step.resource))
+    return tuple(hop for _, run in groupby(hops, lambda hop: hop.rule) for hop in _shortened(list(run)))
+
+
+def _words(step: Step, rights: tuple[str, ...]) -> str:
+    listed = ", ".join(rights) if len(rights) <= 3 else f"{len(rights)} rights"
+    return _WORDS.get(step.rule) or (f"denied {listed}" if step.rule == "deny" else listed or "granted")
+
+
+def _shortened(run: list[Hop]) -> list[Hop]:
+    if len(run) <= MAX_HOPS_IN_A_RUN:
+        return run
+    return [run[0], run[-1]._replace(words=f"{len(run) - 1:,} steps on")]

@@ -1,0 +1,1 @@
+"""The example that `acl-ledger demo` loads."""

@@ -1,0 +1,1 @@
+"""History as CSV, as OCSF and as sentences."""

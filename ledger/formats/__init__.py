@@ -1,1 +1,0 @@
-"""Other systems' formats, in and out. Nothing here needs a database, a server or a rule set."""

@@ -1,0 +1,1 @@
+"""Importing events and other systems' dumps into a ledger."""

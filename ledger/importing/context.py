@@ -1,0 +1,49 @@
+"""What every importer is given, and what it gives back."""
+
+from collections.abc import Collection, Container
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
+from hashlib import blake2b
+
+import msgspec
+from msgspec import Struct
+
+from ledger.importing.diagnostics import Diagnostics, SourceLocation
+from ledger.importing.options import DateOrder
+from ledger.model.events import Event
+from ledger.model.state import State
+
+_canonical = msgspec.json.Encoder(order="sorted").encode
+
+
+@dataclass(frozen=True)
+class ImportContext:
+    """Importers are generators, and `ledger` is live: each event is applied before the next is asked for."""
+
+    ledger: State
+    logged_ids: Container[str] = ()
+    words: Collection[str] = ()  # The ledger's rights and kinds, spelled as it spells them.
+    encoding: str | None = None
+    zone: tzinfo = UTC
+    date_order: DateOrder | None = None
+    prune: bool = False
+    taken_at: datetime | None = None  # When a dump was made, if not just now.
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+
+class ParsedEvent(Struct, frozen=True, gc=False):
+    """An event to log, and the input behind it."""
+
+    place: SourceLocation
+    event: Event
+    must_apply: bool = False  # It mends a difference from a snapshot, so a refusal is a fault.
+    was_refused: bool = False  # Another ledger refused it, so here it must not take effect.
+    id_decides: bool = False  # If its id is logged, it is a repeat, whatever the content there.
+
+
+def derived_id(*parts: object) -> str:
+    """An id that depends on these values alone.
+
+    Ledgers hold such ids for ever: if this recipe changed, every file would be logged a second time.
+    """
+    return "import:" + blake2b(_canonical(parts), digest_size=16).hexdigest()

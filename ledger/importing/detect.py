@@ -1,0 +1,122 @@
+"""Which format an input has, and its events."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from ledger.exporting.columns import EVENT_FIELDS
+from ledger.importing.context import ImportContext, ParsedEvent
+from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.input.files import File
+from ledger.importing.input.tables import find_header
+from ledger.importing.input.text import Document, NotText, read_document
+from ledger.importing.options import Format
+from ledger.importing.reconcile import reconcile
+from ledger.importing.sources import cedar, cloud_pipeline, enonic, events
+from ledger.importing.sources.arvados import lists, log, records
+from ledger.importing.sources.irods import zone
+from ledger.importing.sources.irods.listing import is_listing
+from ledger.model.events import LOGGED_TYPES
+
+_DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz")
+_EVENT_TYPE = re.compile(rf'"type"\s*:\s*"({"|".join(map(re.escape, LOGGED_TYPES))})"', re.IGNORECASE)
+
+
+class Input:
+    """Files, and the one format that they have."""
+
+    def __init__(
+        self, name: str, files: Sequence[File], format: Format | None, context: ImportContext
+    ) -> None:
+        self.name, self._files, self._reading = name, files, context
+        self.diagnostics = context.diagnostics
+        self._documents: list[tuple[Format, Document]] = []
+        if format is None and enonic.is_export(files):
+            format = Format.ENONIC
+        elif format is None and cedar.is_export(files):
+            format = Format.CEDAR
+        if format not in (Format.ENONIC, Format.CEDAR):
+            self._documents = list(_documents(files, format, context))
+            format = _common_format(name, self._documents)
+        self.format: Format = format
+        if format.holds_events and (context.prune or context.taken_at):
+            raise BadInput(
+                SourceLocation(name), "holds events, and --prune and --taken-at are for a system's dump"
+            )
+
+    def events(self) -> Iterator[ParsedEvent]:
+        context, documents = self._reading, [document for _, document in self._documents]
+        match self.format:
+            case Format.IRODS:
+                snapshot = zone.read(documents, context)
+            case Format.CEDAR:
+                snapshot = cedar.read(self._files, context)
+            case Format.CLOUD_PIPELINE:
+                snapshot = cloud_pipeline.read(documents, context)
+            case Format.ENONIC:
+                snapshot = enonic.read(self._files, context)
+            case Format.ARVADOS:  # Its log is not complete, so the lists have the last word.
+                dump = records.read_dump(documents, context.diagnostics)
+                yield from log.read(dump.log, context)
+                snapshot = lists.read(dump, context)
+            case _:
+                for format, document in self._documents:
+                    read = events.read_csv if format is Format.CSV else events.read_json
+                    yield from read(document, context)
+                return
+        if not (snapshot.items or snapshot.members or self.format is Format.ARVADOS):
+            raise BadInput(SourceLocation(self.name), f"holds nothing that {self.format} writes")
+        source = self.name.rstrip("/").rpartition("/")[2].encode(errors="replace").decode()
+        yield from reconcile(snapshot, context, f"imported from {self.format}: {source}")
+
+
+def _documents(
+    files: Sequence[File], given: Format | None, context: ImportContext
+) -> Iterator[tuple[Format, Document]]:
+    """A folder may also hold files that are plainly no data, such as a README."""
+    for file in files:
+        is_data = not file.path or file.name.lower().endswith(_DATA_SUFFIXES)
+        try:
+            document = read_document(file, context.encoding, context.diagnostics)
+        except NotText:
+            if is_data:
+                raise
+            document = Document(file, "")
+        if is_data and not document.text.strip():
+            raise BadInput(file.place, "is empty")
+        format = _format_of(document)
+        if format is None and not is_data:
+            context.diagnostics.warn("skipped a file of no known format", file.place)
+        elif format := given or format:
+            yield format, document
+        else:
+            raise BadInput(file.place, f"has no known format; --format takes {', '.join(Format)}")
+
+
+def _format_of(document: Document) -> Format | None:
+    start, name = document.text[:1000].lstrip(), document.file.name.lower()
+    if re.match(r"\{|\[\s*[]{]", start):
+        if _EVENT_TYPE.search(document.text[:100_000]):
+            return Format.JSON
+        if records.is_list(document):
+            return Format.ARVADOS
+        return Format.CLOUD_PIPELINE if cloud_pipeline.is_reply(document) else Format.JSON
+    if is_listing(document):
+        return Format.IRODS
+    if find_header(document, set(EVENT_FIELDS) - {"group", "member"}):
+        return Format.CSV
+    if zone.is_group_list(document):
+        return Format.IRODS
+    if name.endswith((".csv", ".tsv")):
+        return Format.CSV
+    return Format.JSON if name.endswith((".json", ".jsonl", ".ndjson")) else None
+
+
+def _common_format(name: str, documents: list[tuple[Format, Document]]) -> Format:
+    if not documents:
+        raise BadInput(SourceLocation(name), "holds no file to import")
+    first, example = documents[0]
+    for format, document in documents:
+        if format is not first and not (format.holds_events and first.holds_events):
+            cause = f"looks like {format}, and {example.file.name} like {first}; import each alone"
+            raise BadInput(document.file.place, cause)
+    return first

@@ -1,0 +1,70 @@
+"""Where in the input something stands, and what an import has to say about it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from msgspec import Struct
+
+from ledger.model.errors import Invalid
+
+MAX_FAULTS = 20
+
+
+class SourceLocation(Struct, frozen=True, gc=False):
+    file: str
+    line: int | None = None
+
+    def __str__(self) -> str:
+        return self.file if self.line is None else f"{self.file}, line {self.line}"
+
+
+class BadInput(Invalid):
+    """A fault in the input, and where it is."""
+
+    def __init__(self, place: SourceLocation, cause: object) -> None:
+        super().__init__(f"{place}: {cause}")
+
+
+@contextmanager
+def located(place: SourceLocation) -> Iterator[None]:
+    """Give this place to an `Invalid` that has none yet."""
+    try:
+        yield
+    except BadInput:
+        raise
+    except Invalid as error:
+        raise BadInput(place, error) from None
+
+
+class Diagnostics:
+    """Warnings, counted by kind, and faults, gathered so that one run reports several."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._first: dict[str, str] = {}
+        self._faults: list[str] = []
+
+    def warn(
+        self, what: str, place: SourceLocation | None = None, count: int = 1, detail: str | None = None
+    ) -> None:
+        """Of each kind, only the first place and detail are kept."""
+        if count:
+            if what not in self._counts:
+                self._first[what] = ": ".join(str(part) for part in (place, what, detail) if part)
+            self._counts[what] += count
+
+    def warnings(self) -> list[str]:
+        return [
+            self._first[what] + f" ({count:,} in all)" * (count > 1) for what, count in self._counts.items()
+        ]
+
+    def fault(self, place: SourceLocation, cause: object) -> None:
+        self._faults.append(f"{place}: {cause}")
+        if len(self._faults) == MAX_FAULTS:
+            self._faults.append(f"stopped after {MAX_FAULTS} errors")
+            self.raise_faults()
+
+    def raise_faults(self) -> None:
+        if self._faults:
+            raise Invalid("\n".join(self._faults))

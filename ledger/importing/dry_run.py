@@ -1,0 +1,104 @@
+"""Trying an import out on a copy of the ledger, so that all of it is checked before any of it is logged."""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+
+import msgspec
+from msgspec.structs import replace
+
+from ledger.importing.context import ParsedEvent, derived_id
+from ledger.importing.diagnostics import Diagnostics
+from ledger.model.entries import Entry, encode_entry
+from ledger.model.errors import Invalid
+from ledger.model.events import LoggedEvent, Mode, subject_of, type_of
+from ledger.model.fold import fold
+from ledger.model.names import quoted
+from ledger.model.state import State
+from ledger.model.validation import validate
+from ledger.model.verdicts import APPLIED, next_entry
+from ledger.rules import RuleSet
+
+_CLIENT = "x" * 200  # Room in each entry for the token's name and id.
+
+_canonical = msgspec.json.Encoder(order="sorted").encode
+
+
+class DryRun:
+    """Without the log it only checks that events are valid, and without rules that they are well formed."""
+
+    def __init__(self, rules: RuleSet | None = None, mode: Mode = "enforce") -> None:
+        self.rules = rules
+        self.state = State()
+        self.logged: dict[str, int] = {}  # By id, the hash of the event.
+        self.repeats = 0
+        self._enforce = mode == "enforce"
+        self._now = datetime.now(UTC)
+
+    @property
+    def words(self) -> list[str]:
+        if self.rules is None:
+            return []
+        vocabulary = self.rules.vocabulary
+        return [*vocabulary.rights.names, *vocabulary.rights.shorthands, *(vocabulary.kinds or ())]
+
+    def follow(self, entry: Entry) -> None:
+        fold(self.state, entry)
+        if entry.event.id is not None:
+            self.logged[entry.event.id] = _content(entry.event)
+
+    def play(
+        self, events: Iterable[ParsedEvent], diagnostics: Diagnostics
+    ) -> Iterator[tuple[ParsedEvent, Entry]]:
+        """Each event that is not logged yet, with the entry that it would become. Faults come last."""
+        for found in events:
+            try:
+                played = self._play(found, diagnostics)
+            except Invalid as error:
+                diagnostics.fault(found.place, error)
+                if found.must_apply:  # What follows would build on it.
+                    break
+            else:
+                if played is not None:
+                    yield played
+        diagnostics.raise_faults()
+
+    def _play(self, found: ParsedEvent, diagnostics: Diagnostics) -> tuple[ParsedEvent, Entry] | None:
+        event, state, rules = found.event, self.state, self.rules
+        validate(event)
+        if rules is not None:
+            rules.validate(event)
+        if event.id is None:
+            # With the position in it, a change that is undone and made again gets a new id.
+            found = replace(found, event=(event := replace(event, id=derived_id(state.head.position, event))))
+        elif event.id in self.logged:
+            if not found.id_decides and self.logged[event.id] != _content(event):
+                raise Invalid(
+                    f"{quoted(event.id)} was used before, for an event with other content", field="id"
+                )
+            self.repeats += 1
+            return None
+
+        has_log = state.origin is not None
+        verdict = rules.judge(state, event, enforce=self._enforce) if rules and has_log else APPLIED
+        if found.must_apply and verdict.outcome == "refused":
+            raise Invalid(
+                f"the ledger would refuse {type_of(event)} on {quoted(subject_of(event))}: {verdict.detail}"
+            )
+        if found.was_refused and verdict.outcome != "refused":
+            diagnostics.warn(
+                "skipped an event that its own ledger refused, and that might apply here", found.place
+            )
+            return None
+        entry = next_entry(state.head, event, verdict, _CLIENT, self._now)
+        encode_entry(entry)
+        if has_log:
+            fold(state, entry)
+        if not found.must_apply:
+            self.logged[event.id or ""] = _content(event)
+        return found, entry
+
+
+def _content(event: LoggedEvent) -> int:
+    if event.occurred_at is not None:
+        event = replace(event, occurred_at=event.occurred_at.astimezone(UTC))
+    return hash(_canonical(event))

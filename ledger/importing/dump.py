@@ -1,0 +1,90 @@
+"""What a dump shows of another system, in the ledger's words. None always means "not shown"."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from msgspec import Struct
+
+from ledger.importing.diagnostics import SourceLocation
+from ledger.model.events import AclRow
+from ledger.model.facts import View
+from ledger.model.names import MAX_NAME_BYTES
+
+Rows = Mapping[str, AclRow]
+
+
+class DumpedResource(Struct, gc=False):
+    """A resource, a group or a user."""
+
+    id: str
+    kind: str
+    place: SourceLocation
+    name: str | None = None
+    parent: str | None = None
+    owner: str | None = None
+    inherit: bool | None = None
+    rows: Rows | None = None  # The whole ACL, by principal.
+    published: bool = False
+    predecessor: str | None = None  # The version from which it was drafted.
+    creator: str | None = None  # Named when it is created, where the rules then give that user a row.
+
+
+class Members(Struct):
+    """All the direct members of a group or a role."""
+
+    place: SourceLocation
+    ids: set[str]
+
+
+@dataclass
+class Dump:
+    items: dict[str, DumpedResource] = field(default_factory=dict)
+    members: dict[str, Members] = field(default_factory=dict)
+    # What the ledger has in the places that the dump covers. Pruning deletes those that it does not name.
+    covered: list[str] = field(default_factory=list)
+    # What no event can bring into its shown state, and so must be deleted and created again.
+    remade: set[str] = field(default_factory=set)
+
+    def add(self, item: DumpedResource) -> DumpedResource:
+        self.items[item.id] = item
+        return item
+
+    def set_member(self, ledger: View, place: SourceLocation, group: str, member: str, present: bool) -> None:
+        """Say this of one member, and leave the group's others as the ledger has them."""
+        if group not in self.members:
+            self.members[group] = Members(place, set(ledger.members(group)))
+        ids = self.members[group].ids
+        (ids.add if present else ids.discard)(member)
+
+
+def as_name(text: str | None) -> str | None:
+    """A name is only for people to read, so one that the ledger would refuse is trimmed to fit."""
+    line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text or "").strip()
+    return line.encode(errors="replace")[:MAX_NAME_BYTES].decode(errors="ignore") or None
+
+
+def rows_in(ledger: View, id: str) -> dict[str, AclRow]:
+    return {principal: AclRow(principal, row.allow, row.deny) for principal, row in ledger.rows(id).items()}
+
+
+def highest_levels(grants: Iterable[tuple[str, str]], ladder: tuple[str, ...]) -> dict[str, AclRow]:
+    """Rows from pairs of a principal and a level. Of two levels for one principal, the higher counts."""
+    best: dict[str, str] = {}
+    for principal, level in grants:
+        best[principal] = max(level, best.get(principal, level), key=ladder.index)
+    return {principal: AclRow(principal, (level,)) for principal, level in best.items()}
+
+
+def separate_rights(grants: Iterable[tuple[str, set[str], set[str]]]) -> dict[str, AclRow]:
+    """Rows from a principal and what it is allowed and denied. A right that is both is denied."""
+    merged: dict[str, tuple[set[str], set[str]]] = {}
+    for principal, allow, deny in grants:
+        allowed, denied = merged.setdefault(principal, (set(), set()))
+        allowed |= allow
+        denied |= deny
+    return {
+        principal: AclRow(principal, tuple(sorted(allow - deny)), tuple(sorted(deny)))
+        for principal, (allow, deny) in merged.items()
+        if allow or deny
+    }

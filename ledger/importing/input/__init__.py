@@ -1,0 +1,1 @@
+"""Reading files, text, tables and dates, however they were saved."""

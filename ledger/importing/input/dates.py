@@ -1,0 +1,125 @@
+"""Dates and times as people and spreadsheets spell them."""
+
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.options import DateOrder
+from ledger.model.errors import Invalid
+from ledger.model.names import quoted
+from ledger.model.validation import in_utc
+
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_OFFSET = r"(?:z|utc|gmt)|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
+_CLOCK = (
+    r"(?:(?:t|,? (?:at )?|[._])(?P<hour>\d\d?)[:.]?(?P<minute>\d\d)"
+    r"(?:[:.]?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    rf"(?: ?(?P<half>[ap])\.?m\.?)?(?: ?(?P<offset>{_OFFSET})(?: utc)?)?)?"
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)"
+_SPELLINGS = [
+    re.compile(_WEEKDAY + date + _CLOCK)
+    for date in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+        rf"(?P<first>\d\d?)(?P<mark>[-/.])(?P<next>\d\d?)(?P=mark){_YEAR}",
+        rf"{_DAY}\.?[ /-]?(?P<month>[a-z]{{3,9}})\.?,?[ /-]?{_YEAR}",
+        rf"(?P<month>[a-z]{{3,9}})\.?[ -]{_DAY},?[ -]{_YEAR}",
+    )
+]
+_SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # A spreadsheet's days: 1954 to 2119.
+_SERIAL_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
+_UNIX = re.compile(r"(?P<seconds>\d{9,10}(?:\.\d+)?)|(?P<milliseconds>1\d{12})")
+
+
+def parse_zone(text: str) -> tzinfo:
+    """A zone's name, such as Europe/Oslo, or an offset, such as +01:00."""
+    try:
+        offset = re.fullmatch(_OFFSET, text.lower())
+        return _fixed_zone(offset) if offset else ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        raise Invalid(
+            f"{quoted(text)} is not a zone such as Europe/Oslo or +01:00", field="--timezone"
+        ) from None
+
+
+def order_of(field: str, column: Iterable[tuple[SourceLocation, str]]) -> DateOrder:
+    """Whether the day or the month comes first, judged by all the dates of a column."""
+    proofs: dict[DateOrder, tuple[SourceLocation, str]] = {}
+    doubtful = None
+    for place, text in column:
+        if (found := _spelling(text)) and "first" in found.re.groupindex:
+            first, second = int(found["first"]), int(found["next"])
+            if (first > 12) != (second > 12):
+                proofs.setdefault("dmy" if first > 12 else "mdy", (place, text))
+            elif first <= 12 and first != second and found["mark"] != ".":  # Dots go with the day first.
+                doubtful = doubtful or (place, text)
+    if len(proofs) == 2:
+        (earlier, example), (place, text) = proofs.values()
+        cause = f"{quoted(text)} and {quoted(example)} on line {earlier.line} order day and month differently"
+        raise BadInput(place, f"{field}: {cause}")
+    if doubtful and not proofs:
+        cause = f"{quoted(doubtful[1])} may have the day or the month first, and no other date tells"
+        raise BadInput(doubtful[0], f"{field}: {cause}; pass --date-order dmy or --date-order mdy")
+    return next(iter(proofs), "dmy")
+
+
+def parse_date(field: str, text: str, zone: tzinfo = UTC, order: DateOrder = "dmy") -> datetime:
+    """The moment, in UTC. `zone` is that of a time with no offset; a date alone is the start of its day."""
+    text = text.strip()
+    try:
+        if found := _spelling(text):
+            time = _spelled(found, zone, order)
+        elif found := _UNIX.fullmatch(text):
+            time = datetime.fromtimestamp(float(found["seconds"] or int(text) / 1000), UTC)
+        elif _SERIAL.fullmatch(text):
+            seconds = round(float(text.replace(",", ".")) * 86_400)
+            time = (_SERIAL_ZERO + timedelta(seconds=seconds)).replace(tzinfo=zone)
+        else:
+            raise ValueError("expected one such as 2026-03-01 09:30:00")
+    except ValueError as error:
+        raise Invalid(f"{quoted(text)} is not a date: {error}", field=field) from None
+    if ":" in text and time.utcoffset() != time.replace(fold=1).utcoffset():
+        raise Invalid(
+            f"the clocks of {zone} skip or repeat {quoted(text)}; add its offset, or pass one as --timezone",
+            field=field,
+        )
+    return in_utc(field, time)
+
+
+def _spelling(text: str) -> re.Match[str] | None:
+    tidy = " ".join(text.lower().split())
+    return next((found for spelling in _SPELLINGS if (found := spelling.fullmatch(tidy))), None)
+
+
+def _spelled(found: re.Match[str], zone: tzinfo, order: DateOrder) -> datetime:
+    if "first" in found.re.groupindex:
+        day, month = found.group("first", "next") if order == "dmy" else found.group("next", "first")
+    else:
+        day, month = found.group("day", "month")
+    year = int(found["year"])
+    if len(found["year"]) == 2:
+        year += 2000 if year < 69 else 1900
+    hour, minute, second = (int(part or 0) for part in found.group("hour", "minute", "second"))
+    if found["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    microsecond = int((found["fraction"] or "")[:6].ljust(6, "0"))
+    zone = _fixed_zone(found) if found["offset"] else zone
+    return datetime(year, _month(month), int(day), hour, minute, second, microsecond, zone)
+
+
+def _month(word: str) -> int:
+    for number, name in enumerate(_MONTHS, 1):
+        if name.startswith(word):
+            return number
+    if not word.isdigit():
+        raise ValueError(f"{word} is not a month in English")
+    return int(word)
+
+
+def _fixed_zone(found: re.Match[str]) -> tzinfo:
+    offset = timedelta(hours=int(found["hours"] or 0), minutes=int(found["minutes"] or 0))
+    return timezone(-offset if found["sign"] == "-" else offset)

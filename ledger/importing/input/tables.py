@@ -1,0 +1,102 @@
+"""Reading CSV as people save it: any common separator, a title above the header, empty rows."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from difflib import get_close_matches
+from itertools import islice
+
+from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
+from ledger.importing.input.text import Document
+from ledger.model.names import quoted
+
+MAX_CELL_CHARACTERS = 16 * 2**20
+MAX_LINES_ABOVE_HEADER = 100
+
+_SEPARATORS = ",;\t|"
+_LINE = re.compile(r"[^\r\n]*(?:\r{0,2}\n|\r)|[^\r\n]+")
+
+
+def field_name(heading: str) -> str:
+    """`Occurred At` and `occurredAt` are both `occurred_at`."""
+    return re.sub(r"[\s-]+|(?<=[a-z])(?=[A-Z][a-z])", "_", heading.strip()).lower()
+
+
+def find_header(document: Document, fields: Collection[str]) -> tuple[int, str] | None:
+    """The header's index among the lines, and the separator. It is the first line to name two fields."""
+    for index, line in enumerate(islice(_LINE.finditer(document.text), MAX_LINES_ABOVE_HEADER)):
+        for separator in _SEPARATORS:
+            cells = {field_name(cell.strip().strip('"')) for cell in line[0][:10_000].split(separator)}
+            if len(cells.intersection(fields)) >= 2:
+                return index, separator
+    return None
+
+
+def read_table(
+    document: Document, fields: Collection[str], diagnostics: Diagnostics
+) -> Iterator[tuple[SourceLocation, dict[str, str]]]:
+    """Each row's cells that are not blank, by field name. The first row is the header itself."""
+    name, found = document.file.name, find_header(document, fields)
+    if found is None:
+        raise BadInput(
+            SourceLocation(name, 1), "has no header that names the fields, such as type,actor,resource"
+        )
+    header: list[str] = []
+    for place, cells in _records(document, *found):
+        filled = [(index, cell) for index, cell in enumerate(cells) if cell.strip()]
+        if not header:
+            header = _checked_header(place, cells, fields)
+            yield place, {field: field for field in header if field}
+        elif filled and filled[0][1].lstrip().startswith("#") and len(cells) < len(header):
+            diagnostics.warn("skipped a comment", place)
+        elif stray := [cell for index, cell in filled if index >= len(header) or not header[index]]:
+            diagnostics.fault(
+                place, f"{quoted(stray[0])} is under no heading; quote a value that holds {found[1]!r}"
+            )
+        elif [field_name(cell) for cell in cells[:2]] == header[:2] and list(
+            map(field_name, cells)
+        ) == header:
+            diagnostics.warn("skipped a repeated header", place)
+        elif filled:
+            yield place, {header[index]: cell for index, cell in filled}
+    above = islice(_LINE.finditer(document.text), found[0])
+    titles = [number for number, line in enumerate(above, 1) if line[0].strip(_SEPARATORS + ' "\r\n')]
+    if titles:
+        diagnostics.warn("skipped a line above the header", SourceLocation(name, titles[0]), len(titles))
+
+
+def _records(document: Document, skipped: int, separator: str) -> Iterator[tuple[SourceLocation, list[str]]]:
+    csv.field_size_limit(MAX_CELL_CHARACTERS)
+    text = document.text.replace("\r\r\n", "\r\n")
+    # The reader takes a quote that is never closed to run to the end, and would swallow this line too.
+    lines = islice(io.StringIO(f"{text}\n\0end\0", newline=""), skipped, None)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    while True:
+        place = SourceLocation(document.file.name, skipped + reader.line_num + 1)
+        try:
+            cells = next(reader)
+        except csv.Error as error:
+            raise BadInput(place, f"is not valid CSV: {error}") from None
+        if cells == ["\0end\0"]:
+            return
+        if cells and cells[-1].endswith("\n\0end\0"):
+            raise BadInput(place, "has a quote that is never closed")
+        yield place, cells
+
+
+def _checked_header(place: SourceLocation, cells: list[str], fields: Collection[str]) -> list[str]:
+    """A misspelled heading is an error, since its column might hold a denial."""
+    header = [field_name(cell) for cell in cells]
+    seen = set()
+    for index, name in enumerate(header):
+        if name.startswith("context."):
+            name = header[index] = "context." + cells[index].strip().partition(".")[2]
+        elif name not in fields and (
+            meant := get_close_matches(name[:100], set(fields) - set(header), 1, 0.8)
+        ):
+            raise BadInput(place, f"{quoted(cells[index])} is not a known field; did you mean {meant[0]}?")
+        if name and name in seen:
+            raise BadInput(place, f"two columns are named {quoted(name)}")
+        seen.add(name)
+    return header

@@ -1,0 +1,189 @@
+"""The events that bring a ledger into the state that a snapshot shows.
+
+No rule is known here. The ledger is live, so after each event this looks at what the rules made
+of it (the rows that iRODS copied to a new file, the flag that Enonic cleared on a move) and mends
+only what still differs.
+"""
+
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from ledger.importing.context import ImportContext, ParsedEvent
+from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
+from ledger.importing.dump import Dump, DumpedResource, Rows
+from ledger.importing.long_acls import in_parts
+from ledger.model import events
+from ledger.model.events import AclRow, Event
+from ledger.model.facts import Node, Row, View
+from ledger.model.names import SYSTEM, is_group, is_named_principal, quoted
+from ledger.model.tree import container, contents, lineage
+
+_LEDGER = SourceLocation("the ledger")
+
+
+def reconcile(snapshot: Dump, context: ImportContext, note: str) -> Iterator[ParsedEvent]:
+    for place, event in _differences(snapshot, context):
+        noted = replace(event, note=note, occurred_at=context.taken_at)
+        for part in in_parts(noted):
+            yield ParsedEvent(place, part, must_apply=True)
+
+
+def _differences(snapshot: Dump, context: ImportContext) -> Iterator[tuple[SourceLocation, Event]]:
+    ledger, items = context.ledger, _top_down(snapshot.items)
+    for item in items:
+        if (node := ledger.node(item.id)) is not None:
+            yield from ((item.place, event) for event in _make_way(ledger, snapshot, item, node))
+    # A group is created before any row names it, or it would exist already, with no name or owner.
+    new_groups = {item.id for item in items if is_group(item.id) and ledger.node(item.id) is None}
+    for item in items:
+        if is_group(item.id):
+            yield from ((item.place, event) for event in _put(ledger, item))
+    for item in items:
+        is_new = item.id in new_groups or (ledger.node(item.id) is None and not is_named_principal(item.id))
+        for step in (_put(ledger, item), _settle(ledger, item, is_new)):
+            for event in step:
+                yield item.place, event
+    for group, members in snapshot.members.items():
+        held = set(ledger.members(group))
+        for member in sorted(held - members.ids):
+            yield members.place, events.MemberRemoved(actor=SYSTEM, group=group, member=member)
+        for member in sorted(members.ids - held):
+            yield members.place, events.MemberAdded(actor=SYSTEM, group=group, member=member)
+    absent = _absent(ledger, snapshot)
+    if context.prune:
+        yield from ((_LEDGER, event) for event in _prune(ledger, absent, context.diagnostics))
+    else:
+        context.diagnostics.warn(
+            "kept, since only --prune deletes what a dump lacks",
+            count=len(absent),
+            detail=quoted(min(absent, default="")),
+        )
+
+
+def _top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:
+    """Each item after those that it names. In this order no move passes through a cycle."""
+    done: dict[str, DumpedResource] = {}
+    for first in items.values():
+        path = {} if first.id in done else {first.id: first}
+        while path:
+            item = next(reversed(path.values()))
+            needs = (item.parent, item.owner, item.predecessor)
+            waiting = next((items[id] for id in needs if id in items and id not in done), None)
+            if waiting is None:
+                done[item.id] = path.pop(item.id)
+            elif waiting.id in path:
+                raise BadInput(
+                    item.place, f"{quoted(item.id)} lies inside itself, or is its own earlier version"
+                )
+            else:
+                path[waiting.id] = waiting
+    return list(done.values())
+
+
+def _make_way(ledger: View, snapshot: Dump, item: DumpedResource, node: Node) -> Iterator[Event]:
+    """What has to happen before anything above the item changes."""
+    if item.id in snapshot.remade or (node.kind != item.kind and not is_named_principal(item.id)):
+        yield from _delete(ledger, item.id)
+    elif node.inherit and item.inherit is False:
+        yield events.InheritanceChanged(actor=SYSTEM, resource=item.id, inherit=False)
+
+
+def _put(ledger: View, item: DumpedResource) -> Iterator[Event]:
+    """Make the item exist, in its place, with its owner and its name."""
+    id = item.id
+    if ledger.node(id) is None and (is_group(id) or not is_named_principal(id)):
+        yield _creation(ledger, item)
+    node = ledger.node(id)
+    if node is not None and item.parent is not None and item.parent != node.parent:
+        yield events.ResourceMoved(actor=SYSTEM, resource=id, parent=item.parent)
+    if node is not None and item.owner is not None and item.owner != node.owner:
+        yield events.OwnerChanged(actor=SYSTEM, resource=id, owner=item.owner)
+    if item.name is not None and (node is None or node.name != item.name):
+        yield events.ResourceRenamed(actor=SYSTEM, resource=id, name=item.name)
+
+
+def _creation(ledger: View, item: DumpedResource) -> Event:
+    source = None if item.predecessor is None else ledger.node(item.predecessor)
+    if source and source.kind == item.kind and source.status == "published" and source.successor is None:
+        return events.DraftCreated(actor=SYSTEM, resource=item.id, source=source.id, parent=item.parent)
+    owner = item.owner or item.creator
+    return events.ResourceCreated(
+        actor=SYSTEM, resource=item.id, kind=item.kind, parent=item.parent, owner=owner, name=item.name
+    )
+
+
+def _settle(ledger: View, item: DumpedResource, is_new: bool) -> Iterator[Event]:
+    """Give the item its flag, its rows and its status. A new item whose ACL is not shown grants nothing."""
+    id, node = item.id, ledger.node(item.id)
+    if node is not None and item.inherit is not None and item.inherit != node.inherit:
+        yield events.InheritanceChanged(actor=SYSTEM, resource=id, inherit=item.inherit)
+    if item.rows is not None or is_new:
+        yield from _set_rows(ledger, id, item.rows or {}, is_new)
+    if node is not None and item.published and node.published is None:
+        yield events.ResourcePublished(actor=SYSTEM, resource=id)
+
+
+def _set_rows(ledger: View, id: str, wanted: Rows, is_new: bool) -> Iterator[Event]:
+    """A new ACL is one event. In an old one each change is its own, so the history shows the edits."""
+    held = ledger.rows(id)
+    dropped = [principal for principal in held if principal not in wanted]
+    changed = [principal for principal, row in wanted.items() if not _same(held.get(principal), row)]
+    if is_new and len(dropped) + len(changed) > 1:
+        yield events.AclReplaced(actor=SYSTEM, resource=id, acl=tuple(wanted[key] for key in sorted(wanted)))
+        return
+    for principal in sorted(dropped):
+        yield events.PermissionRevoked(actor=SYSTEM, resource=id, principal=principal)
+    for principal in sorted(changed):
+        yield from _set_row(ledger, id, wanted[principal])
+
+
+def _set_row(ledger: View, id: str, wanted: AclRow) -> Iterator[Event]:
+    principal = wanted.principal
+    held = ledger.rows(id).get(principal) or AclRow(principal)
+    allow = tuple(right for right in wanted.allow if right not in held.allow)
+    deny = tuple(right for right in wanted.deny if right not in held.deny)
+    if allow or deny:
+        yield events.PermissionGranted(actor=SYSTEM, resource=id, principal=principal, allow=allow, deny=deny)
+    held = ledger.rows(id)[principal]  # Where rights are levels, the grant has replaced the old one.
+    if extra := tuple(sorted({*held.allow, *held.deny} - {*wanted.allow, *wanted.deny})):
+        yield events.PermissionRevoked(actor=SYSTEM, resource=id, principal=principal, rights=extra)
+
+
+def _same(held: Row | None, wanted: AclRow) -> bool:
+    return held is not None and held.allow == wanted.allow and held.deny == wanted.deny
+
+
+def _absent(ledger: View, snapshot: Dump) -> set[str]:
+    """What the dump covers and does not name, not even as a principal or as something's container."""
+    absent = {id for id in snapshot.covered if id not in snapshot.items and ledger.node(id) is not None}
+    if not absent:
+        return absent
+    named = set(snapshot.members).union(*(members.ids for members in snapshot.members.values()))
+    for item in snapshot.items.values():
+        named.update(item.rows or (), [item.owner or item.id])
+    above: set[str] = set()
+    for id in named.union(snapshot.items):
+        for node in lineage(ledger, id):
+            if node.id in above:
+                break
+            above.add(node.id)
+    return absent - above
+
+
+def _prune(ledger: View, absent: set[str], diagnostics: Diagnostics) -> Iterator[Event]:
+    """One deletion for each tree. Groups go after resources, and users last, once they own nothing."""
+    for id in sorted(absent, key=lambda id: (is_named_principal(id), id)):
+        node = ledger.node(id)
+        if node is None or container(ledger, node) in absent:
+            continue
+        if ledger.owned(id) and not ledger.sits_in_owner:
+            diagnostics.warn("kept a principal that the dump lacks, since it still owns something")
+        else:
+            yield from _delete(ledger, id)
+
+
+def _delete(ledger: View, id: str) -> Iterator[Event]:
+    yield events.ResourceDeleted(actor=SYSTEM, resource=id, recursive=bool(contents(ledger, id)))
+    if ledger.node(id) is not None:  # It was published, and waits for its deletion to be published too.
+        yield events.ResourcePublished(actor=SYSTEM, resource=id)

@@ -1,0 +1,1 @@
+"""Importing from Arvados: its lists and its log."""

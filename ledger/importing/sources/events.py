@@ -1,0 +1,208 @@
+"""Events from JSON, JSON Lines and CSV, this product's own exports included."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from msgspec.structs import replace
+
+from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
+from ledger.exporting.spreadsheet import unguarded
+from ledger.importing.context import ImportContext, ParsedEvent, derived_id
+from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.input.dates import order_of, parse_date
+from ledger.importing.input.tables import field_name, read_table
+from ledger.importing.input.text import Document, json_values
+from ledger.importing.long_acls import in_parts
+from ledger.importing.options import DateOrder
+from ledger.model import names
+from ledger.model.decoding import convert
+from ledger.model.errors import Invalid
+from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, Event
+from ledger.model.names import quoted
+from ledger.model.validation import validate
+
+_Record = tuple[SourceLocation, dict[str, Any]]
+
+_SIGNS_OF_AN_EXPORT = {"position", "recorded_at", "outcome"}
+_RIGHTS = ("allow", "deny", "rights")
+_PRINCIPALS = ("actor", "principal", "owner", "group", "member")
+_BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
+_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
+    ("false", "f", "no", "n", "0"), False
+)
+
+
+def read_json(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
+    return _events(list(_json_records(document)), context)
+
+
+def read_csv(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
+    return _events(list(_csv_records(document, context)), context)
+
+
+def _json_records(document: Document) -> Iterator[_Record]:
+    for place, value in json_values(document):
+        is_page = isinstance(value, dict) and "type" not in value and isinstance(value.get("events"), list)
+        for record in value["events"] if is_page else [value]:
+            if not isinstance(record, dict):
+                raise BadInput(place, f"expected an event as an object, got {quoted(json.dumps(record))}")
+            fields = {key if key in COLUMNS else field_name(key): value for key, value in record.items()}
+            if len(fields) < len(record):
+                raise BadInput(place, "names a field twice, in two spellings")
+            yield place, fields
+
+
+def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record]:
+    rows = read_table(document, COLUMNS, context.diagnostics)
+    place, header = next(rows)
+    for field in ("type", "actor"):
+        if field not in header:
+            raise BadInput(place, f"the header has no column {field}")
+    is_export = header.keys() >= _SIGNS_OF_AN_EXPORT
+    wanted = {field for field in header if field in COLUMNS or field.startswith("context.")}
+    for field in header:
+        if field not in wanted and not is_export:
+            context.diagnostics.warn(
+                f"skipped the column {quoted(field)}, which is no field of an event", place
+            )
+    text = unguarded if is_export else _trimmed
+    for place, cells in rows:
+        try:
+            yield place, _from_cells({field: text(cell) for field, cell in cells.items() if field in wanted})
+        except Invalid as error:
+            context.diagnostics.fault(place, error)
+
+
+def _trimmed(cell: str) -> str:
+    return cell.strip().replace("\r\n", "\n")
+
+
+def _from_cells(cells: dict[str, str]) -> dict[str, Any]:
+    record: dict[str, Any] = {}
+    for field, cell in sorted(cells.items()):
+        if field.startswith("context."):
+            record.setdefault("context", {})[field.removeprefix("context.")] = cell
+        elif field in ("acl", "context") or (field in _RIGHTS and cell.startswith("[")):
+            record[field] = _json_cell(field, cell)
+        else:
+            record[field] = cell
+    return record
+
+
+def _json_cell(field: str, cell: str) -> Any:
+    try:
+        return convert(json.loads(cell), dict if field == "context" else list, field)
+    except (ValueError, RecursionError):
+        raise Invalid(f"expected JSON, got {quoted(cell)}", field=field) from None
+
+
+def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEvent]:
+    """An event with no id gets one from its content and from how often that has stood in the file before.
+
+    So rows may be added or mended, and identical rows are all logged. An event with no time could
+    rightly come again in another file, so its id also depends on the first event of its own.
+    """
+    dates = ((place, fields["occurred_at"]) for place, fields in records if fields.get("occurred_at"))
+    order = context.date_order or order_of("occurred_at", ((place, str(date)) for place, date in dates))
+    words = {word.lower(): word for word in context.words} | {word: word for word in context.words}
+    seen: Counter[str] = Counter()
+    for place, fields in _without_own_entries(records, context):
+        was_refused = fields.get("outcome") == "refused"
+        try:
+            event = _event(fields, context, order, words)
+        except Invalid as error:
+            context.diagnostics.fault(place, error)
+            continue
+        seen[content := derived_id(event)] += 1
+        if event.id is None:
+            file = next(iter(seen)) if event.occurred_at is None else None
+            event = replace(event, id=derived_id(content, seen[content], file))
+        parts = list(in_parts(event))
+        if len(parts) > 1:
+            context.diagnostics.warn("split an ACL that is too long for one entry", place)
+        for part in parts:
+            yield ParsedEvent(place, part, was_refused=was_refused)
+
+
+def _without_own_entries(records: Iterable[_Record], context: ImportContext) -> Iterator[_Record]:
+    for place, fields in records:
+        type = str(fields.get("type"))
+        if fields.keys() >= _SIGNS_OF_AN_EXPORT and type in LOGGED_TYPES and type not in EVENT_TYPES:
+            context.diagnostics.warn(f"skipped {type}, which only a service logs", place)
+        else:
+            yield place, fields
+
+
+def _event(fields: dict[str, Any], context: ImportContext, order: DateOrder, words: dict[str, str]) -> Event:
+    if fields.keys() >= _SIGNS_OF_AN_EXPORT:
+        # The event keeps the time that it had, and loses a version that counted in the other ledger.
+        fields = fields | {"occurred_at": fields.get("occurred_at") or fields.get("effective_at")}
+        fields = {field: fields[field] for field in EVENT_FIELDS if field in fields and field != "if_version"}
+    fields = {field: _tidied(field, value, words) for field, value in fields.items() if value is not None}
+    if isinstance(time := fields.get("occurred_at"), str | int | float):
+        fields["occurred_at"] = parse_date("occurred_at", str(time), context.zone, order)
+    if (type := EVENT_TYPES.get(str(fields.get("type")))) is None:
+        cause = (
+            f"{quoted(str(fields['type']))} is not one of {', '.join(EVENT_TYPES)}"
+            if "type" in fields
+            else ""
+        )
+        raise Invalid(f"{cause or 'is missing'}", field="type")
+    for field, value in list(fields.items()):
+        if field not in type.__struct_fields__ and field in EVENT_FIELDS and field != "type":
+            if value is not False:  # A sheet's column of flags says FALSE on every other row.
+                raise Invalid(f"is not a field of {fields['type']}", field=field)
+            del fields[field]
+    event = convert(fields, type, from_text=True)
+    validate(event)
+    return event
+
+
+def _tidied(field: str, value: Any, words: dict[str, str]) -> Any:
+    """Keywords may come in any letter case. Ids and names are left exactly as they are."""
+    if field in _RIGHTS:
+        return _rights(value, words)
+    if field == "acl" and isinstance(value, list):
+        return [_tidied_row(row, words) if isinstance(row, dict) else row for row in value]
+    if not isinstance(value, str):
+        return value
+    if field == "type":
+        return re.sub(r"[ _]", ".", value.strip().lower())
+    if field == "kind":
+        return words.get(value) or words.get(value.strip().lower(), value)
+    if field in ("recursive", "inherit"):
+        return _TRUTH.get(value.strip().lower(), value)
+    if field in _PRINCIPALS:
+        prefix, colon, name = value.lstrip().partition(":")
+        if (keyword := prefix.strip().lower() + colon) in (*names.PRINCIPAL_PREFIXES, *_BUILT_IN):
+            return keyword + name
+    return value
+
+
+def _tidied_row(row: dict[str, Any], words: dict[str, str]) -> dict[str, Any]:
+    fields = {field_name(key): value for key, value in row.items() if field_name(key) != "acl"}
+    if len(fields) < len(row):
+        return row
+    return {field: _tidied(field, value, words) for field, value in fields.items()}
+
+
+def _rights(value: Any, words: dict[str, str]) -> Any:
+    if isinstance(value, str):
+        phrases = [phrase for phrase in re.split(r"[,;|+\n]", value) if phrase.strip()]
+        value = [value] if value in words else [word for phrase in phrases for word in _split(phrase, words)]
+    if isinstance(value, list):
+        return [_right(right, words) if isinstance(right, str) else right for right in value]
+    return value
+
+
+def _split(phrase: str, words: dict[str, str]) -> list[str]:
+    """`read write` is two rights, and `read object` is one."""
+    return [phrase] if _right(phrase, words) in words else phrase.split()
+
+
+def _right(text: str, words: dict[str, str]) -> str:
+    lower = text.strip().lower()
+    return words.get(text) or words.get(lower) or words.get(lower.replace(" ", "_"), lower)

@@ -1,0 +1,225 @@
+"""The text that `ils -A` and `ils -Ar` print, of any iRODS version, as printed or as pasted.
+
+    /zone/home/team:                                  a folder, whose block follows
+            ACL - ann#zone:own   g:lab#zone:read_object
+            Inheritance - Enabled
+      notes.txt                                       a file in it
+            ACL - ann#zone:own
+      C- /zone/home/team/raw                          a subfolder, with no ACL
+
+A paste loses the indent, so a line is known by its form and by the line after it: whatever stands
+before an ACL line is the name of what has that ACL.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
+from ledger.importing.input.text import Document
+from ledger.model.names import MAX_NAME_BYTES, quoted
+
+LEVELS = (
+    *("read_metadata", "read", "create_metadata", "modify_metadata", "delete_metadata"),
+    *("create_object", "write", "delete_object", "own"),
+)
+_SPELLINGS = {level: level for level in LEVELS} | {
+    "read_object": "read",
+    "modify_object": "write",
+    "null": None,
+}
+_LEVEL = "|".join(name.replace("_", r"[_\s]") for name in sorted(_SPELLINGS, key=len, reverse=True))
+
+_ENTRY = re.compile(rf"\s*(g:)?([^\s#]+#[^\s#:]+):({_LEVEL})(?:\s+|$)", re.IGNORECASE)
+_ACL = re.compile(r"\s*ACL\s*[-\u2013\u2014](.*)", re.IGNORECASE)
+_FLAG = re.compile(r"\s*Inheritance\s*[-\u2013\u2014]\s*(\w*)\s*$", re.IGNORECASE)
+_SUBFOLDER = re.compile(r"\s*C-\s*(/.*)", re.IGNORECASE)
+_LONG = re.compile(r"\s*\S+\s+\d+\s+\S+\s+\d+\s+\d{4}-\d\d-\d\d\.\d\d:\d\d (?:[&X? ] )?(.*)")
+_PROMPT = re.compile(
+    r"\s*(?:(?:\(\S+\) )?(?:\[[^\]]*\]|PS .*?|[^\s#]*) ?[$>%]|\[.*\]#|[^\s@]+@\S+#)(?:\s+(.*)|$)"
+)
+_COMMAND = re.compile(r"ils(?:\s+-\w+)*\s+(?:(/[^\s'\"]*)|(['\"])(/.*)\2)\s*(?:[|>#].*)?")
+_COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_PRINTED_ACL = " " * 8 + "ACL -"
+
+
+class ListedGrant(NamedTuple):
+    name: str  # NAME#ZONE
+    is_group: bool  # Old clients mark groups on folders only, so False says nothing.
+    level: str
+
+
+class ListedObject(Struct, gc=False):
+    path: str
+    place: SourceLocation
+    is_folder: bool
+    has_block: bool = False  # Whether what it holds is listed.
+    entries: tuple[ListedGrant, ...] | None = None
+    inherit: bool | None = None
+
+
+def is_listing(document: Document) -> bool:
+    return bool(
+        re.search(r"(?im)(^|\r)\s{0,40}(ACL ?[-\u2013](.*#|\s*$)|Inheritance - )", document.text[:200_000])
+    )
+
+
+def read_listing(document: Document, diagnostics: Diagnostics) -> Iterator[ListedObject]:
+    return _Parser(document, diagnostics).parse()
+
+
+class _Parser:
+    def __init__(self, document: Document, diagnostics: Diagnostics) -> None:
+        lines = Document(document.file, _COLOUR.sub("", document.text)).lines()
+        self.numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
+        self.lines = [line for line in lines if line.strip()]
+        self.name, self.diagnostics, self.at = document.file.name, diagnostics, 0
+        self.folder: str | None = None  # Whose block this is.
+        self.asked: str | None = None  # The path in the last `ils` command.
+        self.as_printed = False  # Whether this block has its white space exactly as `ils` gave it.
+
+    def parse(self) -> Iterator[ListedObject]:
+        while self.at < len(self.lines):
+            listed = self._subject()
+            if listed is not None:
+                self._read_details(listed)
+                if len(listed.path) > MAX_NAME_BYTES:
+                    raise BadInput(listed.place, f"the path is over the limit of {MAX_NAME_BYTES:,} bytes")
+                if listed.has_block:
+                    self.folder = listed.path
+                yield listed
+
+    def _peek(self, ahead: int = 0) -> str:
+        return self.lines[self.at + ahead] if self.at + ahead < len(self.lines) else ""
+
+    def _place(self) -> SourceLocation:
+        return SourceLocation(self.name, self.numbers[self.at])
+
+    def _subject(self) -> ListedObject | None:
+        """Take one line, and give the folder or the file that it names, if any."""
+        line, place = self._peek(), self._place()
+        if self._is_detail(line):
+            if self.asked is None or self.folder is not None:
+                raise BadInput(place, "no folder or file stands before this line")
+            path, self.asked = self.asked, None
+            return ListedObject(_tidy_path(path), place, is_folder=False)
+        self.at += 1
+        text, has_acl = line.strip(), bool(_ACL.match(self._peek()))
+        if text.startswith("/") and (has_acl or text.endswith(":")):
+            is_folder, self.folder = text.endswith(":"), None
+            self.as_printed = line == text and self._peek().startswith(_PRINTED_ACL)
+            return ListedObject(_tidy_path(text.removesuffix(":")), place, is_folder, has_block=is_folder)
+        if subfolder := _SUBFOLDER.match(line):
+            path = subfolder[1].rstrip()
+            return (
+                None
+                if self._peek().strip(": ") == path
+                else ListedObject(_tidy_path(path), place, is_folder=True)
+            )
+        if long := _LONG.match(line):
+            if not self._is_detail(self._peek()) and _is_physical_path(self._peek()):
+                self.at += 1
+            return self._file(long[1] if self.as_printed else long[1].strip(), place)
+        if self.as_printed and line.startswith("  ") and (has_acl or line[2] != " "):
+            return self._file(line[2:], place)
+        prompt = _PROMPT.match(line)
+        command = (prompt[1] or "") if prompt else text
+        if re.match(r"ils(\s|$)", command) and (prompt or not has_acl or "/" in command):
+            asked = _COMMAND.fullmatch(command.rstrip())
+            self.folder, self.as_printed, self.asked = None, False, asked and (asked[1] or asked[3])
+        elif has_acl and self.folder is not None and "/" not in text:
+            return self._file(text, place)
+        elif prompt:
+            self.folder, self.as_printed, self.asked = None, False, None
+        elif text.startswith(("#", "```")):
+            self.as_printed = self.as_printed and self._peek().startswith(" ")
+        elif self.as_printed and self._peek().startswith(" "):
+            raise BadInput(place, f"{quoted(text)} is no part of a listing")
+        else:
+            self.diagnostics.warn("skipped a line that is no part of a listing", place)
+        return None
+
+    def _file(self, name: str, place: SourceLocation) -> ListedObject:
+        if self.folder is not None:
+            return ListedObject(f"{self.folder.rstrip('/')}/{name}", place, is_folder=False)
+        if name.startswith("/") or (self.asked or "").endswith(f"/{name}"):
+            return ListedObject(name if name.startswith("/") else self.asked or name, place, is_folder=False)
+        raise BadInput(place, f"no line names the folder of {quoted(name)}")
+
+    def _is_detail(self, line: str) -> bool:
+        is_file_name = self.as_printed and line.startswith("  ") and line[2] != " "
+        return not is_file_name and bool(_ACL.match(line) or _FLAG.match(line))
+
+    def _read_details(self, listed: ListedObject) -> None:
+        while self._peek().startswith("#") and listed.has_block and self._is_detail(self._peek(1)):
+            self.at += 1
+        if self._is_detail(self._peek()) and (acl := _ACL.match(self._peek())):
+            listed.entries = self._read_entries(acl[1])
+        if self._is_detail(self._peek()) and (flag := _FLAG.match(self._peek())):
+            if flag[1].lower() not in ("enabled", "disabled"):
+                raise BadInput(
+                    self._place(), f"Inheritance: expected Enabled or Disabled, got {quoted(flag[1])}"
+                )
+            listed.is_folder = listed.has_block = True
+            listed.inherit = flag[1].lower() == "enabled"
+            self.at += 1
+
+    def _read_entries(self, text: str) -> tuple[ListedGrant, ...]:
+        """Take the ACL line, and those onto which a terminal or a web page wrapped it, even mid-word."""
+        place, lines, fault = self._place(), [text], _scan(text).unread
+        self.at += 1
+        tail, ahead, whole = _scan(text).tail, 0, 1
+        while (line := self._peek(ahead)) and self._may_go_on(line, self._peek(ahead + 1)):
+            line = min(f" {line}", line, key=lambda joined: len(_scan(tail + joined).unread))
+            _, tail, unread = _scan(tail + line)
+            if len(unread.split()) > 2 or len(unread) > MAX_NAME_BYTES:
+                break
+            lines.append(line)
+            ahead += 1
+            if not unread:
+                self.at, ahead, whole, fault = self.at + ahead, 0, len(lines), ""
+            elif not fault and "#" in line:
+                place, fault = SourceLocation(self.name, self.numbers[self.at + ahead - 1]), unread
+        if fault:
+            cause = f"expected NAME#ZONE:LEVEL at {quoted(fault)}; the levels are {', '.join(_SPELLINGS)}"
+            raise BadInput(place, cause)
+        return _scan("".join(lines[:whole])).entries
+
+    def _may_go_on(self, line: str, following: str) -> bool:
+        if self.as_printed and line.startswith("  ") and line[2] != " " and not _ENTRY.match(line):
+            return False
+        stands_alone = "/" in line or line.lstrip().startswith("# ") or self._is_detail(line)
+        return not stands_alone and not _ACL.match(following)
+
+
+class _Scan(NamedTuple):
+    entries: tuple[ListedGrant, ...]  # Those with which the text starts.
+    tail: str  # The text from the last of them on.
+    unread: str  # The text after it.
+
+
+@lru_cache(maxsize=4096)
+def _scan(text: str) -> _Scan:
+    entries, last, at = [], 0, 0
+    while found := _ENTRY.match(text, at):
+        if level := _SPELLINGS.get("_".join(found[3].lower().split())):
+            entries.append(ListedGrant(found[2], bool(found[1]), level))
+        last, at = found.span()
+    return _Scan(tuple(entries), text[last:], text[at:].strip())
+
+
+def _is_physical_path(line: str) -> bool:
+    """`ils -L` adds a line with a replica's checksum and its path on disk."""
+    return (
+        "/" in line
+        and not _SUBFOLDER.match(line)
+        and not line.rstrip().endswith(":")
+        and not _PROMPT.match(line)
+    )
+
+
+def _tidy_path(path: str) -> str:
+    return re.sub("/+", "/", path).rstrip("/") or "/"

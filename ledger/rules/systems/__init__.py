@@ -1,0 +1,1 @@
+"""The six rule sets, one for each system."""

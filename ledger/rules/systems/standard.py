@@ -1,0 +1,98 @@
+"""The `standard` rules: the default, for applications with no rules of their own."""
+
+from msgspec.structs import replace
+
+from ledger.model.entries import Effect
+from ledger.model.errors import Invalid
+from ledger.model.events import DraftCreated
+from ledger.model.facts import Node
+from ledger.model.names import check_name, quoted
+from ledger.rules.case import Case
+from ledger.rules.chain import FINAL, STRONG, WEAK, Ruling, along_chain, end_of_chain
+from ledger.rules.findings import Finding, Steps, as_anyone, by_row, no, owning, yes
+from ledger.rules.policy import Only, needing
+from ledger.rules.rights import Rights, Table
+from ledger.rules.subject import Subject
+from ledger.rules.versions import Versioned
+from ledger.rules.vocabulary import Vocabulary
+from ledger.wire.questions import Step
+
+DEFAULT_RIGHTS: Table = {"read": (), "write": ("read",), "publish": ("write",), "manage": ("publish",)}
+MAX_RIGHTS = 256
+
+
+class Standard(Versioned):
+    name = "standard"
+
+    def __init__(self, rights: Table = DEFAULT_RIGHTS) -> None:
+        _validate_rights(rights)
+        self.table = {right: tuple(implied) for right, implied in rights.items()}
+        self.vocabulary = Vocabulary(rights=Rights(rights), nested_groups=True)
+        publish = "publish" if "publish" in rights else "manage"
+        self.needs = needing(
+            read="read",
+            read_acl="read",
+            update="write",
+            rename="write",
+            create="write",
+            delete="manage",
+            share="manage",
+            move="manage",
+            publish=publish,
+            create_draft=publish,
+            change_owner=Only.OWNER,
+        )
+
+    def holds(self, who: Subject, right: str, node: Node) -> Finding:
+        return along_chain(who, right, node, self._speak, _nothing_allows)
+
+    def _speak(self, who: Subject, right: str, node: Node) -> Ruling | None:
+        """Anywhere on the chain, owning beats a deny, and a deny beats an allow."""
+        if node.owner == who.name:
+            return Ruling(FINAL, node, yes(owning, node))
+        rights, word = self.vocabulary.rights, None
+        for principal, row in who.rows(node.id):
+            for denied in row.deny:
+                if denied in rights.included_in[right]:
+                    return Ruling(STRONG, node, no(by_row, node.id, principal, row, denied, right))
+            for allowed in row.allow:
+                if word is None and allowed in rights.including[right]:
+                    word = Ruling(WEAK, node, yes(by_row, node.id, principal, row, allowed, right))
+        return word
+
+    def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
+        if place is None:
+            return yes(as_anyone, "create something with no parent")
+        return super().may_create(who, kind, place)
+
+    def effect(self, case: Case) -> Effect | None:
+        effect, source = super().effect(case), case.source
+        if effect is None or source is None or type(case.event) is not DraftCreated:
+            return effect
+        # A draft starts with its source's rows and flag, so a private resource's draft is private.
+        return replace(effect, rows_from=source.id, inherit=None if source.inherit else False)
+
+
+def _nothing_allows(who: Subject, right: str, node: Node) -> Steps:
+    text = f"{quoted(who.name)} has no row or ownership that gives {quoted(right)} on {quoted(node.id)}"
+    yield Step("no_row", text, node.created, who.name, node.id)
+    yield from end_of_chain(who.view, node)
+
+
+def _validate_rights(rights: Table) -> None:
+    if len(rights) > MAX_RIGHTS:
+        raise Invalid(f"names {len(rights):,} rights, and the limit is {MAX_RIGHTS}", field="rights")
+    for right in ("read", "write", "manage"):
+        if right not in rights:
+            raise Invalid(f"must have read, write and manage, and lacks {right}", field="rights")
+    for right, implied in rights.items():
+        check_name("rights (a key)", right)
+        if unknown := set(implied) - rights.keys():
+            raise Invalid(
+                f"implies {quoted(min(unknown))}, which is not a right here", field=f"rights[{quoted(right)}]"
+            )
+        if len(implied) > MAX_RIGHTS:
+            raise Invalid(
+                f"names {len(implied):,} rights, and the limit is {MAX_RIGHTS}",
+                field=f"rights[{quoted(right)}]",
+            )

@@ -1,0 +1,138 @@
+"""Verification in the background: new entries soon after they are written, and every log round and round."""
+
+import asyncio
+import logging
+import time
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from ledger.model.errors import LedgerError, Tampered
+from ledger.service.live_ledger import LiveLedger
+from ledger.store.database import Connection, Database
+from ledger.store.guards import GuardAudit, audit_guards
+from ledger.store.inspection import Inspection, open_known, read_extent
+from ledger.wire.verification import LedgerIntegrity
+
+logger = logging.getLogger(__name__)
+
+# The share of the time that each task may take. A busy node makes a step slower, and so its rest longer.
+TAIL_SHARE = 0.05
+ROUND_SHARE = 0.02
+TAIL_PAUSE_SECONDS = 1.0
+ROUND_PAUSE_SECONDS = 3.0
+GUARD_PAUSE_SECONDS = 20.0
+_LONGEST_REST_SECONDS = 5.0  # So that a step which sat out an outage does not end the patrol for hours.
+
+
+@dataclass
+class _Progress:
+    tail: Inspection | None = None
+    round_size: int = 0  # The furthest that any round has come.
+    verified_at: datetime | None = None
+    round_completed_at: datetime | None = None
+
+
+class BackgroundVerifier:
+    """Damage to a log halts its ledger. A broken guard is only reported: the log itself may be whole."""
+
+    def __init__(self, db: Database, ledgers: Callable[[], list[LiveLedger]]) -> None:
+        self._db = db
+        self._ledgers = ledgers
+        self._workers = 1
+        self._progress: defaultdict[str, _Progress] = defaultdict(_Progress)
+        self.guards = GuardAudit([], [])
+        self.on_request = asyncio.Lock()  # Held by a verification that someone has asked for.
+
+    def integrity(self, ledger: LiveLedger) -> LedgerIntegrity:
+        progress = self._progress[ledger.name]
+        size = progress.round_size
+        if progress.tail is not None and progress.round_completed_at is not None:
+            size = max(size, progress.tail.signed)  # Only a whole round joins the tail to position 0.
+        return LedgerIntegrity(
+            ledger.name, ledger.size, size, progress.verified_at, progress.round_completed_at, ledger.halted
+        )
+
+    async def run(self, workers: int = 1) -> None:
+        """Until cancelled. The `workers` of one machine each verify everything, and share the allowance."""
+        self._workers = workers
+        await asyncio.gather(
+            _repeat(self._audit_guards, GUARD_PAUSE_SECONDS),
+            _repeat(lambda: self._each_ledger(self._check_tail), TAIL_PAUSE_SECONDS),
+            _repeat(lambda: self._each_ledger(self._check_whole), ROUND_PAUSE_SECONDS),
+        )
+
+    async def _audit_guards(self) -> None:
+        async with self._db.connection() as connection:
+            before, self.guards = self.guards, await audit_guards(connection)
+        for text in self.guards.missing:
+            if text not in before.missing:
+                logger.warning("%s", text)
+        for text in self.guards.broken:
+            if text not in before.broken:
+                logger.error("a guard of the log has been changed: %s", text)
+
+    async def _each_ledger(self, check: Callable[[LiveLedger], Awaitable[None]]) -> None:
+        for ledger in self._ledgers():
+            if ledger.loaded and ledger.halted is None:
+                try:
+                    await check(ledger)
+                except Tampered as error:
+                    ledger.halt(str(error))
+
+    async def _check_tail(self, ledger: LiveLedger) -> None:
+        progress, goal = self._progress[ledger.name], ledger.size
+        tail = self._tail_of(ledger)
+        while tail.size < goal:
+            async with self._paced(TAIL_SHARE) as connection:
+                await tail.step(connection, goal)
+                progress.verified_at = datetime.now(UTC)
+
+    async def _check_whole(self, ledger: LiveLedger) -> None:
+        progress = self._progress[ledger.name]
+        self._tail_of(ledger)  # So that it begins no later than this round ends.
+        inspection = Inspection(
+            ledger.name, ledger.verifier, open_known(ledger.verifier, ledger.tip.checkpoint)
+        )
+        async with self._paced(ROUND_SHARE) as connection:
+            extent = await read_extent(connection, ledger.name)
+        while inspection.size < extent.size:
+            async with self._paced(ROUND_SHARE) as connection:
+                await inspection.step(connection, extent.size)
+                progress.round_size = max(progress.round_size, inspection.signed)
+                progress.verified_at = datetime.now(UTC)
+        async with self._paced(ROUND_SHARE) as connection:
+            await inspection.finish(connection, extent)
+            progress.round_completed_at = datetime.now(UTC)
+
+    def _tail_of(self, ledger: LiveLedger) -> Inspection:
+        progress = self._progress[ledger.name]
+        if progress.tail is None:
+            progress.tail = Inspection(ledger.name, ledger.verifier, frontier=ledger.tip.frontier)
+        return progress.tail
+
+    @asynccontextmanager
+    async def _paced(self, share: float) -> AsyncIterator[Connection]:
+        async with self._db.connection() as connection:
+            began = time.monotonic()
+            yield connection
+        await asyncio.sleep(
+            min((time.monotonic() - began) * (self._workers / share - 1), _LONGEST_REST_SECONDS)
+        )
+
+
+async def _repeat(work: Callable[[], Awaitable[None]], pause_seconds: float) -> None:
+    failing = False
+    while True:
+        try:
+            await work()
+            failing = False
+        except Exception as error:
+            if not failing:
+                logger.warning(
+                    "cannot verify the log: %s", error, exc_info=not isinstance(error, LedgerError)
+                )
+            failing = True
+        await asyncio.sleep(pause_seconds)

@@ -1,0 +1,158 @@
+"""Sending checkpoints to witnesses (c2sp.org/tlog-witness). No append ever waits for this.
+
+POST URL/add-checkpoint     old SIZE, the consistency proof from that size, an empty line, the checkpoint
+200                         cosignature lines
+409                         the size that the witness holds, which is not SIZE
+422                         the checkpoint does not extend what the witness holds
+"""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+import aiohttp
+
+from ledger.model.errors import LedgerError, Tampered, Unavailable
+from ledger.model.names import quoted
+from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.encoding import format_hashes, parse_decimal
+from ledger.service.access.tokens import OPERATOR
+from ledger.service.integrity import proving
+from ledger.service.integrity.witness_state import Cosigned, Standing, Witness
+from ledger.service.live_ledger import LiveLedger
+from ledger.service.service import Service
+from ledger.store import cosignatures
+
+logger = logging.getLogger(__name__)
+
+ROUND_SECONDS = 1.0
+RENEW_SECONDS = 600.0  # A quiet ledger is cosigned again, which shows that it has only been quiet.
+MAX_REST_SECONDS = 60.0
+ANSWER_SECONDS = 10.0
+MAX_ANSWER_BYTES = 65_536
+ATTEMPTS = 3  # Each 409 takes one.
+CONNECTIONS_PER_WITNESS = 8
+
+_MEANINGS = {403: ": it does not trust this ledger's key", 404: ": it does not know this ledger's origin"}
+
+
+async def keep_witnessed(service: Service) -> None:
+    """Offer each ledger's last checkpoint to every witness, about once a second, until cancelled."""
+    if not service.witnesses.all:
+        return
+    session = aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, limit_per_host=CONNECTIONS_PER_WITNESS),
+        timeout=aiohttp.ClientTimeout(total=ANSWER_SECONDS),
+    )
+    database_turn, followed = asyncio.Lock(), set()
+    async with session, asyncio.TaskGroup() as tasks:
+        while True:
+            for ledger in service.ledgers():
+                if ledger.loaded and ledger.size and ledger.name not in followed:
+                    followed.add(ledger.name)
+                    tasks.create_task(_WitnessClient(service, ledger, session, database_turn).run())
+            await asyncio.sleep(ROUND_SECONDS)
+
+
+@dataclass(frozen=True)
+class _WitnessClient:
+    """Carries one ledger's checkpoints. All couriers together use one database connection at a time."""
+
+    service: Service
+    ledger: LiveLedger
+    session: aiohttp.ClientSession
+    database_turn: asyncio.Lock
+
+    async def run(self) -> None:
+        standings = self.service.witnesses.standings[self.ledger.name]
+        with suppress(LedgerError):  # The witnesses themselves will say where they stand.
+            await self._recall(standings)
+        while self.ledger.halted is None and (note := self.ledger.tip.checkpoint) is not None:
+            # All are offered one checkpoint and take effect together, so that it gathers a quorum.
+            due = [standing for standing in standings if standing.is_due(self.ledger.size)]
+            answers = await asyncio.gather(*(self._attempt(standing, note) for standing in due))
+            for standing, cosigned in zip(due, answers, strict=True):
+                standing.cosigned = cosigned or standing.cosigned
+            await asyncio.sleep(ROUND_SECONDS)
+
+    async def _recall(self, standings: list[Standing]) -> None:
+        async with self.database_turn, self.service.db.connection() as connection:
+            kept = await cosignatures.read(connection, self.ledger.name)
+        for standing in standings:
+            witness = standing.witness.verifier
+            with suppress(KeyError, Tampered):
+                cosigned = Cosigned.open(kept[witness.vkey], self.ledger.verifier, witness)
+                if cosigned.size <= self.ledger.size:
+                    standing.cosigned, standing.size = cosigned, cosigned.size
+
+    async def _attempt(self, standing: Standing, note: bytes) -> Cosigned | None:
+        name, witness = self.ledger.name, standing.witness.verifier
+        try:
+            cosigned = await self._offer(standing, note)
+            async with self.database_turn, self.service.db.connection() as connection:
+                kept = cosigned.checkpoint + cosigned.line
+                await cosignatures.keep(connection, name, witness.vkey, cosigned.size, kept)
+        except Exception as error:
+            if standing.error != str(error):
+                unexpected = not isinstance(error, LedgerError)
+                logger.warning("ledger %s: witness %s: %s", name, witness.name, error, exc_info=unexpected)
+            standing.error = str(error)
+            standing.rest_seconds = min(2 * standing.rest_seconds or ROUND_SECONDS, MAX_REST_SECONDS)
+            standing.rest_until = time.monotonic() + standing.rest_seconds
+            return None
+        standing.error, standing.rest_seconds, standing.stale_at = None, 0, time.monotonic() + RENEW_SECONDS
+        return cosigned
+
+    async def _offer(self, standing: Standing, note: bytes) -> Cosigned:
+        ledger, witness = self.ledger, standing.witness
+        for _ in range(ATTEMPTS):
+            old, tree = standing.size, open_checkpoint(note, ledger.verifier)
+            async with self.database_turn:
+                proof = await proving.consistency(self.service, ledger, old, tree)
+            request = f"old {old}\n{format_hashes(proof)}\n".encode() + note
+            status, answer = await _post(self.session, witness, request)
+            if status == 200:
+                standing.size = tree.size
+                return Cosigned.open(note + answer, ledger.verifier, witness.verifier)
+            if status == 422 and old > 0:
+                raise _halt(ledger, witness, f"another history of {old} entries")
+            if status != 409:
+                raise Unavailable(f"answered {status}{_MEANINGS.get(status, '')}")
+
+            held = parse_decimal("its size", answer.decode("latin-1").removesuffix("\n"))
+            if held == old == tree.size:  # This is how version 1.0 of the protocol refuses another root.
+                raise _halt(ledger, witness, f"another history of {old} entries")
+            if held > tree.size:
+                # Another node may have told it more than we know. If so, the database has it all by now.
+                await self.service.refresh(OPERATOR, ledger)
+                if held > ledger.size:
+                    raise _halt(ledger, witness, f"{held} entries, but the database holds {ledger.size}")
+                note = ledger.tip.checkpoint or note
+            standing.size = held
+        raise Unavailable(f"answered 409 {ATTEMPTS} times in a row")
+
+
+async def _post(session: aiohttp.ClientSession, witness: Witness, body: bytes) -> tuple[int, bytes]:
+    """Errors do not repeat the URL, which may hold a password."""
+    try:
+        async with session.post(witness.url / "add-checkpoint", data=body, allow_redirects=False) as response:
+            answer = b""
+            async for chunk in response.content.iter_any():
+                if len(answer := answer + chunk) > MAX_ANSWER_BYTES:
+                    raise Unavailable(f"answered with more than {MAX_ANSWER_BYTES:,} bytes")
+            return response.status, answer
+    except TimeoutError:
+        raise Unavailable(f"did not answer within {ANSWER_SECONDS:g} seconds") from None
+    except aiohttp.ClientError as error:
+        raise Unavailable(f"cannot be reached ({type(error).__name__})") from None
+
+
+def _halt(ledger: LiveLedger, witness: Witness, seen: str) -> Tampered:
+    reason = (
+        f"ledger {ledger.name}: the witness {quoted(witness.verifier.name)} has cosigned {seen}. "
+        "The database was restored from a stale copy, or someone else has the signing key"
+    )
+    ledger.halt(reason)
+    return Tampered(reason)

@@ -1,0 +1,104 @@
+"""A node's witnesses, and what each has cosigned. `witnessing` is what talks to them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from time import monotonic
+from typing import Self
+
+from msgspec import Struct
+from yarl import URL
+
+from ledger.model.errors import Invalid, NotFound
+from ledger.model.names import quoted
+from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.cosignature import check_witnessed
+from ledger.proofs.note import COSIGNATURE, Verifier, split_note
+from ledger.service.live_ledger import LiveLedger
+from ledger.wire.witnesses import WitnessInfo
+
+_FLAG = re.compile(r"([^+]*\+[^+]*\+[^@]*)@(https?://\S+)")  # A key's name may hold an @, but no +.
+
+
+class Witness(Struct, frozen=True):
+    verifier: Verifier
+    url: URL
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read VKEY@URL, where the URL is what comes before /add-checkpoint."""
+        match = _FLAG.fullmatch(text)
+        try:
+            if not match or not (url := URL(match[2])).host:
+                raise ValueError
+            return cls(Verifier.parse(match[1], COSIGNATURE), url)
+        except ValueError:
+            raise Invalid("expected VKEY@URL, with an http or https URL", field="witness") from None
+        except Invalid as error:
+            raise Invalid(f"{error}", field="witness") from None
+
+
+class Cosigned(Struct, frozen=True):
+    """A checkpoint as the log signed it, and one witness's signature line for it."""
+
+    size: int
+    checkpoint: bytes
+    line: bytes
+    time: datetime
+
+    @classmethod
+    def open(cls, note: bytes, log: Verifier, witness: Verifier) -> Self:
+        size, time = open_checkpoint(note, log).size, check_witnessed(note, witness)
+        text, signatures = split_note(note)
+        return cls(
+            size, text + b"\n" + log.own(signatures)[0].line(), witness.own(signatures)[0].line(), time
+        )
+
+
+@dataclass
+class Standing:
+    """One witness's standing with one ledger."""
+
+    witness: Witness
+    cosigned: Cosigned | None = None
+    error: str | None = None
+    size: int = 0  # What the witness is thought to hold. Other nodes move it too.
+    rest_seconds: float = 0  # It doubles with each failure.
+    rest_until: float = 0  # On the monotonic clock: after a failure, no attempt before this.
+    stale_at: float = 0  # When to ask again, even if the ledger has not grown.
+
+    def is_due(self, ledger_size: int) -> bool:
+        now, is_behind = monotonic(), self.cosigned is None or self.cosigned.size < ledger_size
+        return now >= self.rest_until and (is_behind or now >= self.stale_at)
+
+
+class Witnesses:
+    def __init__(self, witnesses: Iterable[Witness] = ()) -> None:
+        self.all = list(witnesses)
+        if len({witness.verifier.public_key for witness in self.all}) < len(self.all):
+            raise Invalid("the same key is given twice", field="witness")
+        self.standings = defaultdict[str, list[Standing]](lambda: [Standing(each) for each in self.all])
+
+    def with_cosignatures(self, ledger: LiveLedger, checkpoint: bytes) -> bytes:
+        return checkpoint + b"".join(
+            each.line for each in self._cosigned(ledger) if each.checkpoint == checkpoint
+        )
+
+    def last_cosigned(self, ledger: LiveLedger) -> bytes:
+        """The largest checkpoint that any witness has cosigned, without the cosignatures."""
+        if not (cosigned := self._cosigned(ledger)):
+            raise NotFound(f"no witness has cosigned the ledger {quoted(ledger.name)}", field="witnessed")
+        return max(cosigned, key=lambda each: each.size).checkpoint
+
+    def describe(self, ledger: LiveLedger) -> list[WitnessInfo]:
+        infos = []
+        for standing in self.standings[ledger.name]:
+            key, cosigned = standing.witness.verifier, standing.cosigned
+            size, time = (cosigned.size, cosigned.time) if cosigned else (0, None)
+            infos.append(WitnessInfo(key.name, key.vkey, size, ledger.size - size, time, standing.error))
+        return infos
+
+    def _cosigned(self, ledger: LiveLedger) -> list[Cosigned]:
+        return [standing.cosigned for standing in self.standings[ledger.name] if standing.cosigned]

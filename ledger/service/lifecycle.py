@@ -1,0 +1,101 @@
+"""Starting and stopping a node on a migrated database."""
+
+import asyncio
+import logging
+import secrets
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import Any
+
+from ledger.model.errors import Invalid, LedgerError
+from ledger.model.names import SYSTEM_LEDGER
+from ledger.proofs.note import Signer
+from ledger.service import registry, snapshot_schedule
+from ledger.service.datadir import DataDir, read_signing_key, write_secret_once
+from ledger.service.service import Service
+from ledger.store import log
+from ledger.store.database import Database
+
+logger = logging.getLogger(__name__)
+
+POLL_SECONDS = 0.25
+
+
+@asynccontextmanager
+async def running_service(
+    db: Database,
+    data_dir: DataDir,
+    replica: Database | None = None,
+    *,
+    name: str | None = None,
+    roll_db: Database | None = None,
+) -> AsyncIterator[Service]:
+    """A service that has loaded every ledger. A damaged one does not stop it: readiness tells of that.
+
+    The roll call knows the node by `name`. With a pool of its own, it is not held up by requests that
+    wait for a server that has fallen silent.
+    """
+    service, roll_db = Service(db, await signing_key(db, data_dir), data_dir, replica), roll_db or db
+    async with AsyncExitStack() as stack:
+
+        async def keep(doing: str, work: Callable[[], Awaitable[None]]) -> None:
+            await stack.enter_async_context(in_background(_repeat(doing, work)))
+
+        stack.push_async_callback(service.roll.leave, roll_db)
+        await service.roll.join(roll_db, name or node_name(data_dir))
+        await keep("call the roll", partial(service.roll.call, roll_db))
+        stack.push_async_callback(service.drain)
+        await snapshot_schedule.resume(service)
+        await service.load()
+        await registry.bootstrap(service)
+        await keep("follow the log", service.load)  # For streams and cached reads.
+        await keep("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
+        yield service
+
+
+def node_name(data_dir: DataDir) -> str:
+    return f"{socket.gethostname()}:{data_dir.path}".encode(errors="replace").decode()
+
+
+async def signing_key(db: Database, data_dir: DataDir) -> Signer:
+    """The installation's key. One is made only for an empty database: another could sign nothing valid."""
+    path = data_dir.signing_key
+    async with db.connection() as connection:
+        begun = await log.read_heads(connection, [SYSTEM_LEDGER])
+    if path.exists():
+        return read_signing_key(data_dir)
+    if begun:
+        raise Invalid(f"the database has a log already, so copy its signing key to {path}", field="data-dir")
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return Signer.parse(write_secret_once(path, Signer.generate(f"acl-ledger/{secrets.token_hex(8)}").text()))
+
+
+@asynccontextmanager
+async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """Run `work` for the length of the block. If it has failed by then, so does the block."""
+    task = asyncio.create_task(work)
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+
+async def _repeat(doing: str, work: Callable[[], Awaitable[None]]) -> None:
+    failing = False
+    while True:
+        await asyncio.sleep(POLL_SECONDS)
+        try:
+            await work()
+        except Exception as error:
+            if not failing:
+                logger.warning("cannot %s: %s", doing, error, exc_info=not isinstance(error, LedgerError))
+            failing = True
+        else:
+            if failing:
+                logger.info("can %s again", doing)
+            failing = False

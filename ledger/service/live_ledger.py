@@ -1,0 +1,161 @@
+"""One ledger as a node holds it: the state in memory, following the log."""
+
+import asyncio
+import logging
+from contextlib import aclosing
+from functools import cached_property
+
+from msgspec import Struct
+
+from ledger.model.entries import UnreadableEntry, decode_entry
+from ledger.model.errors import Tampered, Unavailable
+from ledger.model.events import LedgerCreated
+from ledger.model.fold import CannotFold, fold_all
+from ledger.model.state import State
+from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.merkle import Frontier
+from ledger.proofs.note import Verifier
+from ledger.proofs.tiles import subtrees_in, tiles_for
+from ledger.rules import RuleSet, rule_set
+from ledger.service.datadir import Heads
+from ledger.store import log, verified
+from ledger.store.database import Connection
+from ledger.store.snapshots import Snapshot
+
+logger = logging.getLogger(__name__)
+
+
+class Tip(Struct, frozen=True):
+    """The end of a log: its tree, and the checkpoint that signs it. Neither is changed in place."""
+
+    frontier: Frontier
+    checkpoint: bytes | None
+
+
+class LiveLedger:
+    """`state` holds what is committed and covered by a valid checkpoint, and nothing else.
+
+    It moves only between awaits, and always together with `tip`. So whatever does not await sees
+    one position.
+    """
+
+    def __init__(self, name: str, verifier: Verifier, heads: Heads) -> None:
+        self.name = name
+        self.verifier = verifier
+        self.state = State()
+        self.tip = Tip(Frontier(), None)
+        self.loaded = False  # Whether it has reached the database's head at least once.
+        self.halted: str | None = None  # Why it takes no more events.
+        self.snapshot_size = 0
+        self.advancing = asyncio.Lock()  # Take a connection first, and this second.
+        self._heads = heads
+        self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
+        self._grown = asyncio.Event()
+
+    @property
+    def size(self) -> int:
+        return self.tip.frontier.size
+
+    @property
+    def settings(self) -> LedgerCreated:
+        if self.state.origin is None:
+            raise Unavailable(self.halted or f"ledger {self.name} is not loaded yet")
+        return self.state.origin.settings
+
+    @cached_property
+    def rules(self) -> RuleSet:
+        return rule_set(self.settings.rules, self.settings.rights)
+
+    @property
+    def is_sound(self) -> bool:
+        return self.loaded and self.halted is None and not self._demanded
+
+    def is_at(self, head: bytes | None) -> bool:
+        return self.loaded and not self._demanded and head == self.tip.checkpoint
+
+    def demand(self, head: bytes) -> None:
+        """Catch up no more, and so serve nothing fresh, unless the database's log holds this signed head."""
+        if head != self.tip.checkpoint:
+            self._demanded.add(head)
+
+    def resume(self, snapshot: Snapshot) -> None:
+        """Start from here. The ledger is still not loaded until it has caught up."""
+        self.state, self.tip = snapshot.state, Tip(snapshot.frontier, snapshot.checkpoint)
+        self.snapshot_size = self.size
+
+    def halt(self, reason: str) -> None:
+        """Append nothing more until a restart. The first reason is kept."""
+        if self.halted is None:
+            self.halted = reason
+            logger.critical("ledger %s has stopped appending: %s", self.name, reason)
+
+    def advance(self, tip: Tip) -> None:
+        """Declare that `state` has just been brought up to this tip."""
+        assert tip.checkpoint is not None
+        self.tip = tip
+        self._heads.record(self.name, self.size, tip.checkpoint)
+        self._grown.set()
+        self._grown.clear()
+
+    async def wait_beyond(self, size: int) -> None:
+        """Return once the ledger has more than `size` entries."""
+        while self.size <= size:
+            await self._grown.wait()
+
+    async def catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
+        """Fold the log up to `head`, the database's last checkpoint.
+
+        `known` is the tip from before `head` was read. The ledger may have passed `head` since, but
+        a `head` that is behind `known` means that the database has lost commits.
+        """
+        if self.loaded and not self._demanded and head in (known.checkpoint, self.tip.checkpoint):
+            return
+        try:
+            async with self.advancing:
+                await self._catch_up(connection, head, known)
+        except Tampered as error:
+            self.halt(str(error))
+            raise
+        except (CannotFold, UnreadableEntry) as error:
+            self.halt(str(error))
+            raise Unavailable(f"ledger {self.name}: {error}") from error
+        self.loaded = True
+
+    async def _catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
+        if self.is_at(head):
+            return
+        demanded = sorted((self._size_of(note), note) for note in self._demanded)
+        if demanded:  # One of them may have been signed since `head` was read.
+            _, (head,) = await log.look(connection, [self.name])
+        size = self._size_of(head)
+        if size < (seen := max([known.frontier.size, *(size for size, _ in demanded)])):
+            raise Tampered(
+                f"ledger {self.name}: the database holds {size} entries, but this node has seen {seen} "
+                "signed. It was restored from a stale copy, or rows were removed",
+                size,
+            )
+        # Going by way of each demanded head shows that the database's history extends it.
+        for demanded_size, note in demanded:
+            await (self._follow if demanded_size >= self.size else self._look_back)(connection, note)
+            self._demanded.discard(note)
+        if head is not None and size >= self.size:
+            await self._follow(connection, head)
+
+    async def _look_back(self, connection: Connection, note: bytes) -> None:
+        earlier, size, root = open_checkpoint(note, self.verifier), self.size, self.tip.frontier.root()
+        tiles = await verified.read_tiles(
+            connection, self.name, size, root, tiles_for(size, [earlier.size - 1])
+        )
+        if subtrees_in(size, tiles)(0, earlier.size) != earlier.root:
+            raise Tampered(f"ledger {self.name}: another history of {earlier.size} entries has been signed")
+
+    async def _follow(self, connection: Connection, goal: bytes) -> None:
+        async with aclosing(
+            verified.follow(connection, self.name, self.verifier, self.tip.frontier, goal)
+        ) as chunks:
+            async for chunk in chunks:
+                fold_all(self.state, map(decode_entry, chunk.entries))
+                self.advance(Tip(chunk.frontier, chunk.checkpoint))
+
+    def _size_of(self, note: bytes | None) -> int:
+        return 0 if note is None else open_checkpoint(note, self.verifier).size

@@ -1,0 +1,1 @@
+"""What the questions share: their context, paging, caches and overlays."""

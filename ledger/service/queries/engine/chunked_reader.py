@@ -1,0 +1,104 @@
+"""Questions too long to ask in one go. They are cut into short runs, between which the node serves others."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import TypeVar
+
+from ledger.model.facts import View
+from ledger.model.tree import contents, lineage
+from ledger.service.queries.engine.context import QueryContext
+
+RUN_SECONDS = 0.01
+RUN_ITEMS = 1000  # Also the most that one round of loading the past is asked for.
+SORTED_AT_ONCE = 50_000
+
+_Item = TypeVar("_Item")
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class ChunkedReader:
+    """A ledger at one position, perhaps seen through a `lens` that changes some of it."""
+
+    context: QueryContext
+    position: int
+    lens: Callable[[View], View] | None = None
+
+    async def ask(self, question: Callable[[View], _T]) -> _T:
+        lens = self.lens
+        await asyncio.sleep(0)
+        return await self.context.ask(self.position, lambda view: question(lens(view) if lens else view))
+
+    async def each(self, items: Sequence[_Item], asker: Callable[[View], Callable[[_Item], _T]]) -> list[_T]:
+        """An answer for each item. `asker` is called once a run, so the items of a run can share work."""
+
+        def run(view: View) -> list[_T]:
+            deadline, answer, found = time.monotonic() + RUN_SECONDS, asker(view), []
+            for item in items[len(answers) : len(answers) + RUN_ITEMS]:
+                found.append(answer(item))
+                if time.monotonic() > deadline:
+                    break
+            return found
+
+        answers: list[_T] = []
+        while len(answers) < len(items):
+            answers += await self.ask(run)
+        return answers
+
+    async def map(self, question: Callable[[View, _Item], _T], items: Sequence[_Item]) -> list[_T]:
+        return await self.each(items, lambda view: partial(question, view))
+
+    async def walk(
+        self, starts: Iterable[str], step: Callable[[View, str], Iterable[str]]
+    ) -> dict[str, list[str]]:
+        """All that the steps reach, with the starts. Each has a list of those that lead straight to it."""
+        reached: dict[str, list[str]] = {id: [] async for some in in_runs(starts) for id in some}
+        layer = list(reached)
+        while layer:
+            onward = await self.map(lambda view, id: tuple(step(view, id)), layer)
+            edges = ((tail, head) for tail, heads in zip(layer, onward, strict=True) for head in heads)
+            layer = []
+            async for some in in_runs(edges):
+                for tail, head in some:
+                    if head not in reached:
+                        reached[head] = []
+                        layer.append(head)
+                    reached[head].append(tail)
+        return reached
+
+    async def everything(self, under: str | None) -> Collection[str]:
+        """Every resource, or `under` and all below it, where principals may be too."""
+        if under is None:
+            return await self.ask(lambda view: list(view.resources()))
+        return await self.walk([under] if await self.exists(under) else [], contents)
+
+    async def within(self, under: str | None, ids: Collection[str]) -> Collection[str]:
+        """Those of `ids` that are `under` or lie below it. A few are followed up; for more it walks down."""
+        if under is None:
+            return ids
+        if len(ids) > RUN_ITEMS:
+            return [id async for some in in_runs(await self.everything(under)) for id in some if id in ids]
+        inside = await self.map(lambda view, id: any(n.id == under for n in lineage(view, id)), list(ids))
+        return [id for id, is_inside in zip(ids, inside, strict=True) if is_inside]
+
+    async def exists(self, id: str) -> bool:
+        return await self.ask(lambda view: view.node(id) is not None)
+
+
+async def in_runs(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncIterator[list[_Item]]:
+    """The items, some at a time. Other tasks get a turn after each full list."""
+    rest = iter(items)
+    while some := list(islice(rest, size)):
+        yield some
+        if len(some) == size:
+            await asyncio.sleep(0)
+
+
+async def in_order(ids: Iterable[str]) -> list[str]:
+    """Sorted, each once. The last sort has only to merge what is sorted already."""
+    merged = sorted([id async for some in in_runs(ids, SORTED_AT_ONCE) for id in sorted(some)])
+    return list(dict.fromkeys(merged))

@@ -1,0 +1,53 @@
+"""Cursors. One holds the position that a list comes from, and the last item given out.
+
+A cursor grants nothing: every page is checked against the token afresh. So it needs no signature,
+and works on any node.
+"""
+
+import base64
+import binascii
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import msgspec
+
+from ledger.model.errors import Invalid
+from ledger.model.events import Position
+
+_Key = TypeVar("_Key")
+_Item = TypeVar("_Item")
+
+
+class Pager(Generic[_Key]):
+    """The paging of one request. `question` is whatever must be the same on every page of the list."""
+
+    def __init__(self, key_type: type[_Key], cursor: str | None, limit: int, *question: object) -> None:
+        self.limit = limit
+        self.position: int | None = None
+        self.after: _Key | None = None
+        self._mark = zlib.crc32(msgspec.json.encode(question))
+        if cursor is not None:
+            try:
+                data = base64.b64decode(cursor + "=" * (-len(cursor) % 4), b"-_", validate=True)
+                mark, self.position, after = msgspec.json.decode(data, type=tuple[int, Position, msgspec.Raw])
+                if mark != self._mark:
+                    raise Invalid(
+                        "belongs to another list; send the same parameters with every page", field="cursor"
+                    )
+                self.after = msgspec.json.decode(after, type=key_type)
+            except (binascii.Error, ValueError, RecursionError):
+                raise Invalid("is not the `next` of an earlier page", field="cursor") from None
+
+    def page(
+        self, found: Sequence[_Item], position: int, key: Callable[[_Item], _Key]
+    ) -> tuple[list[_Item], str | None]:
+        """The page and its `next`, from up to `limit + 1` items."""
+        if len(found) <= self.limit:
+            return list(found), None
+        return list(found[: self.limit]), self.cursor(position, key(found[self.limit - 1]))
+
+    def cursor(self, position: int, after: _Key) -> str:
+        return (
+            base64.urlsafe_b64encode(msgspec.json.encode((self._mark, position, after))).decode().rstrip("=")
+        )

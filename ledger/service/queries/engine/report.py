@@ -1,0 +1,54 @@
+"""What the reports share: their actions, and paging through a scan of resources."""
+
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from typing import TypeVar
+
+from ledger.model.facts import View
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.page_cache import keep, kept
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, page_of
+
+_Item = TypeVar("_Item")
+
+
+def actions_to_report(context: QueryContext, action: str | None) -> Sequence[str]:
+    rights = context.ledger.rules.vocabulary.rights.names
+    return list(dict.fromkeys((*rights, "share"))) if action is None else [action]
+
+
+async def scan_each(
+    reader: ChunkedReader, question: Callable[[View, str], list[_Item]], resources: list[str], _: ListKey
+) -> Scan[_Item]:
+    for id, found in zip(resources, await reader.map(question, resources), strict=True):
+        for number, item in enumerate(found):
+            yield ListKey(id, number=number), item
+
+
+async def report_page(
+    reader: ChunkedReader,
+    pager: Pager[ListKey],
+    under: str | None,
+    candidates: Callable[[ChunkedReader, str | None], Awaitable[Collection[str]]],
+    scan_batch: Callable[[list[str], ListKey], Scan[_Item]],
+) -> tuple[list[_Item], str | None]:
+    """A page of what `scan_batch` finds among the candidates, and its `next`."""
+    context, after = reader.context, pager.after or START
+    if under is not None and not context.visibility.reads(under, reader.position):
+        return [], None
+    key = context.ledger, reader.position, under, candidates
+    if (ids := kept(key)) is None:
+        ids = await in_order(await candidates(reader, under))
+
+    async def scan() -> Scan[_Item]:
+        async for resources in batches(reader, ids, after):
+            async for found in scan_batch(resources, after):
+                yield found
+            yield ListKey.past(resources[-1]), None
+
+    items, place = await page_of(scan(), after, pager.limit)
+    if place is None:
+        return items, None
+    keep(key, ids, len(ids))
+    return items, pager.cursor(reader.position, place)

@@ -1,0 +1,86 @@
+"""The `holdings` report: who holds what, and by which route."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from ledger.model.facts import View
+from ledger.model.names import AUTHENTICATED, EVERYONE
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.engine.report import actions_to_report, report_page
+from ledger.service.queries.engine.scan import ListKey, Scan, narrowed
+from ledger.wire.audit import (
+    Holding,
+    Holdings,
+)
+from ledger.wire.questions import Step
+
+EXPLAINED_AT_ONCE = 128
+_ROUTE_WORDS = {
+    "member": "member of {}",
+    "admin": "admin",
+    "allow": "row on {}",
+    "owner": "owner of {}",
+    "system": "system",
+    "hidden": "(hidden)",
+}
+
+
+async def holdings(
+    context: QueryContext,
+    *,
+    under: str | None = None,
+    at: str | int | None = None,
+    action: str | None = None,
+    principal: str | None = None,
+    limit: int = 100,
+    cursor: str | None = None,
+) -> Holdings:
+    """Who holds what, and by which route. Without an `action` it covers every right, and `share`."""
+    principal = narrowed(context, action, under, principal)
+    rules, actions = context.ledger.rules, actions_to_report(context, action)
+    pager = Pager(ListKey, cursor, limit, "holdings", context.ledger.name, under, action, principal)
+    reader = ChunkedReader(context, await context.position_of_list(pager, at))
+
+    def users_on(view: View, id: str) -> list[str]:
+        if principal is not None:
+            return [principal]
+        return sorted(set().union(*(rules.possible_users(view, id, each) for each in actions)))
+
+    async def scan(resources: list[str], after: ListKey) -> Scan[Holding]:
+        users = zip(resources, await reader.map(users_on, resources), strict=True)
+        pairs = ((id, user) for id, names in users for user in names if (id, user) >= after[:2])
+        async for some in in_runs(pairs, EXPLAINED_AT_ONCE):
+            for held in await reader.each(some, partial(_explainer, reader, actions)):
+                for number, holding in enumerate(held):
+                    yield ListKey(holding.resource, holding.user, number), holding
+            yield ListKey(*some[-1], len(actions)), None
+
+    return Holdings(*await report_page(reader, pager, under, ChunkedReader.everything, scan), reader.position)
+
+
+def _explainer(
+    reader: ChunkedReader, actions: Sequence[str], view: View
+) -> Callable[[tuple[str, str]], list[Holding]]:
+    rules, visibility = reader.context.ledger.rules, reader.context.visibility
+    allows = rules.checker(view)
+
+    def held(pair: tuple[str, str]) -> list[Holding]:
+        resource, user = pair
+        by_route: dict[str, Holding] = {}
+        for action in actions:
+            if allows(user, action, resource):
+                steps = visibility.steps(rules.explain(view, user, action, resource)[1], reader.position)
+                route = _route(steps)
+                by_route.setdefault(route, Holding(resource, user, [], route, steps)).actions.append(action)
+        return list(by_route.values())
+
+    return held
+
+
+def _route(steps: Sequence[Step]) -> str:
+    """The links of an explanation in a few words, from the user on."""
+    links = [step for step in steps if step.rule in _ROUTE_WORDS]
+    start = [f"as {step.principal}" for step in links[:1] if step.principal in (AUTHENTICATED, EVERYONE)]
+    return " > ".join(start + [_ROUTE_WORDS[step.rule].format(step.resource) for step in links])

@@ -1,0 +1,48 @@
+"""The `public` report: what is open to everyone, or to every user."""
+
+from collections.abc import Collection
+from functools import partial
+
+from ledger.model.facts import View
+from ledger.model.names import AUTHENTICATED, EVERYONE
+from ledger.service.queries.engine.chunked_reader import ChunkedReader
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.engine.report import actions_to_report, report_page, scan_each
+from ledger.service.queries.engine.scan import ListKey, narrowed
+from ledger.wire.audit import (
+    PublicResource,
+    PublicResources,
+)
+from ledger.wire.questions import OpenTo
+
+
+async def public(
+    context: QueryContext,
+    *,
+    under: str | None = None,
+    at: str | int | None = None,
+    action: str | None = None,
+    limit: int = 100,
+    cursor: str | None = None,
+) -> PublicResources:
+    """What is open to `everyone` or to `authenticated`."""
+    narrowed(context, action, under, None)
+    rules, actions = context.ledger.rules, actions_to_report(context, action)
+    pager = Pager(ListKey, cursor, limit, "public", context.ledger.name, under, action)
+    reader = ChunkedReader(context, await context.position_of_list(pager, at))
+
+    def opening(view: View, id: str) -> list[PublicResource]:
+        found: dict[OpenTo, list[str]] = {"everyone": [], "authenticated": []}
+        for each in actions:
+            if (open_to := rules.open_to(view, id, each)) is not None:
+                found[open_to].append(each)
+        return [PublicResource(id, open_to, names) for open_to, names in found.items() if names]
+
+    scan = partial(scan_each, reader, opening)
+    return PublicResources(*await report_page(reader, pager, under, _reached_by_all, scan), reader.position)
+
+
+async def _reached_by_all(reader: ChunkedReader, under: str | None) -> Collection[str]:
+    reached = await reader.walk([EVERYONE, AUTHENTICATED], reader.context.ledger.rules.downstream)
+    return await reader.within(under, reached)

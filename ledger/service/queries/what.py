@@ -1,0 +1,56 @@
+"""`what`: the resources to which a principal may do something."""
+
+from ledger.model.facts import View
+from ledger.model.names import check_name
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.page_cache import keep, kept
+from ledger.service.queries.engine.paging import Pager
+from ledger.wire.questions import What
+
+
+async def what(
+    context: QueryContext,
+    principal: str,
+    action: str,
+    *,
+    under: str | None = None,
+    kind: str | None = None,
+    at: str | int | None = None,
+    limit: int = 100,
+    cursor: str | None = None,
+) -> What:
+    rules, visibility = context.ledger.rules, context.visibility
+    rules.validate_question(principal, action)
+    visibility.require_own(principal)
+    for field, name in (("under", under), ("kind", kind)):
+        if name is not None:
+            check_name(field, name)
+    pager = Pager(str, cursor, limit, "what", context.ledger.name, principal, action, under, kind)
+    position = await context.position_of_list(pager, at)
+    if under is not None and not visibility.reads(under, position):
+        return What([], None, position)
+
+    # From the second page on the candidates are kept, or a long list would cost its length for each page.
+    key = "what", context.ledger, position, principal, action, under
+
+    def answer(view: View) -> tuple[list[str], list[str] | None]:
+        among = kept(key)
+        if among is None and cursor is not None:
+            among = sorted(rules.possible_resources(view, principal, action, under))
+        found = rules.what(
+            view,
+            principal,
+            action,
+            under=under,
+            kind=kind,
+            after=pager.after,
+            limit=limit + 1,
+            among=among,
+            only=lambda id: visibility.reads(id, position),
+        )
+        return found, among
+
+    found, among = await context.ask(position, answer)
+    if among is not None:
+        keep(key, among, len(among))
+    return What(*pager.page(found, position, str), position)

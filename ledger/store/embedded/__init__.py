@@ -1,0 +1,1 @@
+"""The PostgreSQL server that `serve` runs when it is given no other."""

@@ -1,0 +1,311 @@
+"""The PostgreSQL that `serve` runs when it is given no other. It keeps to one directory, of mode 0700:
+
+    data/        the cluster, and its socket
+    logins.json  the three passwords
+    server.log   PostgreSQL's output
+    server.json  the running server: its process id, its socket, and its scratch directory
+
+Two locks tell who is alive, and the kernel releases both however their holders die. The process that
+runs the server locks the directory. PostgreSQL's processes inherit a lock on server.log as their output.
+"""
+
+import asyncio
+import fcntl
+import logging
+import os
+import secrets
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+from urllib.parse import quote
+
+import msgspec
+
+from ledger.model.errors import Conflict, Unavailable
+from ledger.store.embedded.binaries import Programs, copy_programs, installed_programs, last_lines
+from ledger.store.files import sync
+from ledger.store.roles import Roles, Urls
+
+logger = logging.getLogger(__name__)
+
+DATABASE = "acl_ledger"
+ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN = "ledger_admin", "ledger_service", "ledger_projector"
+
+START_SECONDS = 600  # Recovery after a crash can be long.
+STOP_SECONDS = 60
+_POLL_SECONDS = 0.02
+_WATCH_SECONDS = 0.5
+_MAX_LOG_BYTES = 10_000_000
+_MAX_SOCKET_DIRECTORY_BYTES = 85  # A socket's whole path has to fit in 104.
+_SCRATCH_PREFIX = "acl-ledger-postgres-"
+
+# Given on the command line, where no configuration file overrides them.
+_FIXED_SETTINGS = {
+    "listen_addresses": "",
+    "port": "5432",
+    "unix_socket_directories": ".",
+    "unix_socket_permissions": "0700",
+    "fsync": "on",
+    "synchronous_commit": "on",
+    "full_page_writes": "on",
+}
+# Written to postgresql.conf once, where the operator can change them.
+_FIRST_SETTINGS = {
+    "max_connections": "200",
+    "shared_buffers": "256MB",
+    "max_wal_size": "2GB",
+    "random_page_cost": "1.1",
+    "dynamic_shared_memory_type": "mmap",  # A container's /dev/shm is small.
+    "io_method": "sync",
+    "log_checkpoints": "off",
+    "log_min_error_statement": "panic",
+    "scram_iterations": "1",  # Stretching adds nothing to a random password of 256 bits.
+}
+
+
+class _Record(msgspec.Struct):
+    pid: int = 0
+    socket: str = ""
+    scratch: str = ""
+
+
+@asynccontextmanager
+async def embedded_postgres(directory: Path) -> AsyncIterator[Urls]:
+    """Run the server in `directory`, creating it if need be, and start it again whenever it dies."""
+    async with AsyncExitStack() as locks, AsyncExitStack() as stack:
+        server = _Server(directory.absolute(), locks)
+        try:
+            server.claim()
+            stack.push_async_callback(server.stop)
+            await server.stop()  # One that outlived a killed service.
+            preparing = asyncio.get_running_loop().run_in_executor(None, server.prepare)
+            stack.push_async_callback(asyncio.wait, [preparing])  # A thread cannot be cancelled.
+            await asyncio.shield(preparing)
+            await server.start()
+            urls = _urls(server.directory, server.record.socket)
+        except OSError as error:
+            raise Unavailable(f"embedded PostgreSQL: {error}") from error
+        stack.callback(asyncio.create_task(server.watch()).cancel)
+        yield urls
+
+
+def running_postgres(directory: Path) -> Urls | None:
+    """The URLs of the server that some process is running in `directory`, if any is."""
+    socket = _read_record(directory).socket
+    return _urls(directory, socket) if socket and _is_locked(directory / "server.log") else None
+
+
+@asynccontextmanager
+async def reach_postgres(directory: Path) -> AsyncIterator[Urls]:
+    """For a command beside the service: the running server, or else one for the length of the block."""
+    if urls := running_postgres(directory):
+        yield urls
+    else:
+        async with embedded_postgres(directory) as urls:
+            yield urls
+
+
+class _Server:
+    def __init__(self, directory: Path, locks: AsyncExitStack) -> None:
+        self.directory = directory
+        self.data = directory / "data"
+        self.log = directory / "server.log"
+        self.record = _Record()
+        self._programs = installed_programs()
+        self._process: subprocess.Popen[bytes] | None = None
+        self._locks = locks
+
+    def claim(self) -> None:
+        self.directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.directory.mkdir(mode=0o700, exist_ok=True)
+        if (owner := self.directory.stat().st_uid) != os.geteuid():
+            raise Conflict(
+                f"{self.directory} belongs to the user with id {owner}; run as that user", field="data-dir"
+            )
+        self.directory.chmod(0o700)
+        try:
+            self._locks.enter_context(_locking(self.directory))
+        except BlockingIOError:
+            raise Conflict(
+                f"another acl-ledger is running on {self.directory.parent}", field="data-dir"
+            ) from None
+        self.record = _read_record(self.directory)
+        if self.record.scratch and _is_locked(Path(self.record.scratch)):
+            self.record.scratch = ""  # This directory is a copy, and the original's server is running.
+
+    def prepare(self) -> None:
+        """Blocks."""
+        self._reach_programs()
+        if not self.data.exists():
+            _create_cluster(self._programs, self.directory)
+        self._programs.own(self.data)
+        socket = str(self.data)
+        if len(socket) > _MAX_SOCKET_DIRECTORY_BYTES or "," in socket or not socket.isascii():
+            socket = f"{self.record.scratch or self._make_scratch('/tmp')}/socket"
+            Path(socket).symlink_to(self.data)
+        self.record.socket = socket
+
+    async def start(self) -> None:
+        # No process is left, but PostgreSQL would go by whether these files' process id is in use.
+        for stale in ("postmaster.pid", ".s.PGSQL.5432.lock"):
+            (self.data / stale).unlink(missing_ok=True)
+        if self.log.exists() and self.log.stat().st_size > _MAX_LOG_BYTES:
+            self.log.replace(self.directory / "server.log.old")
+        with self.log.open("ab") as output:
+            fcntl.flock(output, fcntl.LOCK_EX)
+            process = self._programs.start(
+                "postgres", *_flags(_FIXED_SETTINGS), data=self.data, output=output
+            )
+        self._process, self.record.pid = process, process.pid
+        self._save()
+        await _until(lambda: process.poll() is not None or self._is_ready(), START_SECONDS)
+        if process.poll() is not None or not self._is_ready():
+            raise Unavailable(f"embedded PostgreSQL: it did not start: {last_lines(self.log.read_bytes())}")
+
+    async def watch(self) -> None:
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            if self._is_gone():
+                logger.error("embedded PostgreSQL has stopped, and is being started again; see %s", self.log)
+                try:
+                    await self.start()
+                except (OSError, Unavailable) as error:
+                    logger.error("%s", error)
+                    await asyncio.sleep(10 * _WATCH_SECONDS)
+
+    async def stop(self) -> None:
+        """A fast shutdown, or failing that an immediate one, which the next start recovers from."""
+        for request in (signal.SIGINT, signal.SIGQUIT):
+            if not self._is_gone() and self.record.pid:
+                with suppress(ProcessLookupError):
+                    os.kill(self.record.pid, request)
+            if await _until(self._is_gone, STOP_SECONDS):
+                break
+        else:
+            raise Unavailable(f"embedded PostgreSQL: a process of it does not stop; see {self.log}")
+        self._drop_scratch()
+        self.record = _Record()
+        (self.directory / "server.json").unlink(missing_ok=True)
+
+    def _is_gone(self) -> bool:
+        return (self._process is None or self._process.poll() is not None) and not _is_locked(self.log)
+
+    def _is_ready(self) -> bool:
+        with suppress(FileNotFoundError):
+            return (self.data / "postmaster.pid").read_bytes().split()[-1:] == [b"ready"]
+        return False
+
+    def _reach_programs(self) -> None:
+        if self._programs.account is None or self._programs.can_run():
+            return
+        for parent in ("/tmp", "/var/tmp", "/run"):  # Any of them may be read-only, or mounted noexec.
+            with suppress(OSError):
+                self._programs = copy_programs(self._make_scratch(parent))
+                if self._programs.can_run():
+                    return
+            self._drop_scratch()
+        raise Unavailable(
+            "embedded PostgreSQL: root cannot run it under an unprivileged account here. "
+            "Run as an ordinary user, or pass --database"
+        )
+
+    def _make_scratch(self, parent: str) -> Path:
+        self.record.scratch = tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=parent)
+        self._save()
+        self._locks.enter_context(_locking(Path(self.record.scratch)))  # systemd-tmpfiles then spares it.
+        return Path(self.record.scratch)
+
+    def _drop_scratch(self) -> None:
+        scratch, self.record.scratch = Path(self.record.scratch), ""
+        if scratch.name.startswith(_SCRATCH_PREFIX):
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _save(self) -> None:
+        _write_private(self.directory / "server.json", msgspec.json.encode(self.record))
+
+
+def _create_cluster(programs: Programs, directory: Path) -> None:
+    """Build it under another name, so that a crash leaves either a whole cluster or none."""
+    for unfinished in directory.glob("draft-*"):
+        shutil.rmtree(unfinished, ignore_errors=True)
+    draft = Path(tempfile.mkdtemp(prefix="draft-", dir=directory))
+    programs.own(draft)
+    options = f"--username={ADMIN_LOGIN} --auth=reject --encoding=UTF8 --locale=C --data-checksums --no-sync"
+    programs.run("initdb", *options.split(), *_flags(_FIRST_SETTINGS), data=draft)
+    (draft / "pg_hba.conf").write_text("local all all scram-sha-256\nlocal replication all scram-sha-256\n")
+    passwords = {login: secrets.token_hex(32) for login in (ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN)}
+    statements = [
+        f"CREATE DATABASE {DATABASE}",
+        f"CREATE ROLE {SERVICE_LOGIN} LOGIN",
+        f"CREATE ROLE {PROJECTOR_LOGIN} LOGIN",
+        *(f"ALTER ROLE {login} PASSWORD '{password}'" for login, password in passwords.items()),
+    ]
+    alone = ("--single", *_flags({"exit_on_error": "on", "fsync": "off"}), "postgres")
+    programs.run("postgres", *alone, data=draft, given="\n".join([*statements, ""]))
+    programs.run("initdb", "--sync-only", data=draft)
+    _write_private(directory / "logins.json", msgspec.json.encode(passwords))
+    draft.rename(directory / "data")
+    sync(directory)
+    sync(directory.parent)
+
+
+def _urls(directory: Path, socket: str) -> Urls:
+    passwords = msgspec.json.decode((directory / "logins.json").read_bytes(), type=dict[str, str])
+    admin, service, projector = (
+        f"postgresql://{login}:{passwords[login]}@/{DATABASE}?host={quote(socket)}&port=5432"
+        for login in (ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN)
+    )
+    return Urls(admin, service, projector, Roles(SERVICE_LOGIN, PROJECTOR_LOGIN))
+
+
+def _flags(settings: dict[str, str]) -> list[str]:
+    return [flag for name, value in settings.items() for flag in ("-c", f"{name}={value}")]
+
+
+def _read_record(directory: Path) -> _Record:
+    try:
+        return msgspec.json.decode((directory / "server.json").read_bytes(), type=_Record)
+    except (FileNotFoundError, msgspec.DecodeError):
+        return _Record()
+
+
+def _write_private(path: Path, content: bytes) -> None:
+    draft = path.with_suffix(".new")
+    draft.touch(mode=0o600)
+    draft.write_bytes(content)
+    sync(draft)
+    draft.replace(path)
+
+
+@contextmanager
+def _locking(path: Path, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
+    """Raises `BlockingIOError` if another has the lock."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        with _locking(path, fcntl.LOCK_SH):
+            return False
+    except (FileNotFoundError, PermissionError):
+        return False
+    except BlockingIOError:
+        return True
+
+
+async def _until(condition: Callable[[], bool], seconds: float) -> bool:
+    deadline = asyncio.get_running_loop().time() + seconds
+    while not condition():
+        if asyncio.get_running_loop().time() > deadline:
+            return False
+        await asyncio.sleep(_POLL_SECONDS)
+    return True

@@ -1,0 +1,1 @@
+"""The projections that every ledger has."""

@@ -1,0 +1,149 @@
+"""The `acl` projection: every node, row and membership, with the positions between which it held."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
+
+from ledger.model.entries import Entry
+from ledger.model.facts import Node, Row, View
+from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
+from ledger.store.database import Connection
+from projections.builtin.interval_index import OPEN, block_of
+from projections.engine.projection import Projection, copy, in_pieces
+
+_Fact = TypeVar("_Fact")
+_Key = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Table(Generic[_Fact]):
+    """A temporal table, and how a fact becomes the values of its `fields` and back."""
+
+    name: str
+    key: tuple[str, ...]
+    fields: tuple[str, ...]
+    encode: Callable[[_Fact], tuple[Any, ...]]
+    decode: Callable[..., _Fact]  # Takes `since`, the key and the fields.
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return "build", "since", "until", "block", *self.key, *self.fields
+
+    @cached_property
+    def close(self) -> str:
+        """Only the key's first column is for the index: a second index must not be a choice."""
+        first, *rest = self.key
+        arrays = ", ".join(f"${number}::text[]" for number in range(5, 5 + len(self.key)))
+        same = "".join(f" AND {column} IS NOT DISTINCT FROM ended.{column}" for column in rest)
+        return f"""
+            UPDATE projections.{self.name} AS fact SET until = ended.until, block = ended.block
+            FROM unnest($2::bigint[], $3::bigint[], $4::bigint[], {arrays})
+                AS ended (since, until, block, {", ".join(self.key)})
+            WHERE fact.ctid = (
+                SELECT ctid FROM projections.{self.name}
+                WHERE build = $1 AND {first} = ended.{first} AND block = {OPEN} AND since = ended.since{same}
+            )
+        """
+
+
+_NODE_FIELDS = tuple(field for field in Node.__struct_fields__ if field not in ("id", "changed"))
+
+
+def _decode_node(since: int, *values: Any) -> Node:
+    fields = (*values[:-3], since, *values[-3:])
+    return Node(*fields)
+
+
+def _encode_row(row: Row) -> tuple[Any, ...]:
+    rights, positions = zip(*row.earlier, strict=True) if row.earlier else (None, None)
+    return row.allow, row.deny, rights, positions, row.copied_from
+
+
+def _decode_row(since: int, *values: Any) -> Row:
+    _, _, allow, deny, rights, positions, copied_from = values
+    earlier = tuple(zip(rights, positions, strict=True)) if rights else ()
+    return Row(tuple(allow), tuple(deny), since, earlier, copied_from)
+
+
+NODES = Table("acl_nodes", ("id",), _NODE_FIELDS, attrgetter(*_NODE_FIELDS), _decode_node)
+ROWS = Table(
+    "acl_rows",
+    ("resource", "principal"),
+    ("allow", "deny", "earlier_rights", "earlier_since", "copied_from"),
+    _encode_row,
+    _decode_row,
+)
+MEMBERS = Table[int]("acl_members", ("group_id", "member"), (), lambda _: (), lambda since, *_: since)
+
+
+class _Periods(Generic[_Fact]):
+    """What one batch does to one table. A row that begins and ends within it is inserted closed."""
+
+    def __init__(self, table: Table[_Fact], build: int) -> None:
+        self.table = table
+        self.build = build
+        self.open: dict[_Key, tuple[int, _Fact]] = {}
+        self.closed: list[tuple[Any, ...]] = []
+        self.ended: list[tuple[Any, ...]] = []  # Of earlier batches.
+
+    def change(self, key: _Key, position: int, old_since: int | None, new: _Fact | None) -> None:
+        if old_since is not None:
+            _, old = self.open.pop(key, (None, None))
+            if old_since < position:  # One entry may change a key twice, and what lay between never held.
+                period = old_since, position, block_of(old_since, position)
+                if old is None:
+                    self.ended.append(period + key)
+                else:
+                    self.closed.append((self.build, *period, *key, *self.table.encode(old)))
+        if new is not None:
+            self.open[key] = position, new
+
+    def records(self) -> list[tuple[Any, ...]]:
+        build, encode = self.build, self.table.encode
+        return self.closed + [
+            (build, since, None, OPEN, *key, *encode(fact)) for key, (since, fact) in self.open.items()
+        ]
+
+    async def write(self, connection: Connection) -> None:
+        table, build = self.table, self.build
+        for ended in in_pieces(self.ended):
+            status = await connection.execute(table.close, build, *zip(*ended, strict=True))
+            if (found := int(status.split()[-1])) != len(ended):
+                raise LookupError(f"expected to end {len(ended)} rows of {table.name}, found {found}")
+        await copy(connection, table.name, table.columns, self.records())
+
+
+class AclProjection(Projection):
+    name = "acl"
+    version = 1
+    tables = tuple(f"projections.acl_{table}" for table in ("nodes", "rows", "members", "versions"))
+
+    def __init__(self, build: int) -> None:
+        super().__init__(build)
+        self.nodes = _Periods(NODES, build)
+        self.rows = _Periods(ROWS, build)
+        self.members = _Periods(MEMBERS, build)
+        self.versions: dict[tuple[str, int], int] = {}
+
+    def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
+        position = entry.position
+        for change in changes:
+            if type(change) is VersionChange:
+                self.versions[change.id, position] = change.after
+            elif type(change) is RowChange:
+                since = None if change.before is None else change.before.changed
+                self.rows.change((change.resource, change.principal), position, since, change.after)
+            elif type(change) is NodeChange:
+                since = None if change.before is None else change.before.changed
+                self.nodes.change((change.id,), position, since, change.after)
+            elif type(change) is MemberChange:
+                self.members.change((change.group, change.member), position, change.before, change.after)
+
+    async def write(self, connection: Connection) -> None:
+        await self.nodes.write(connection)
+        await self.rows.write(connection)
+        await self.members.write(connection)
+        versions = [(self.build, id, since, version) for (id, since), version in self.versions.items()]
+        await copy(connection, "acl_versions", ("build", "id", "since", "version"), versions)

@@ -1,0 +1,247 @@
+"""The `history` projection: for each entry its times, what it changed, and the terms that find it.
+
+| Term | The entries that |
+|---|---|
+| `event TYPE OUTCOME` | have this type and this outcome |
+| `outcome OUTCOME` | have this outcome |
+| `actor A` | A submitted |
+| `resource R` | name R as their `resource`, `group` or `source`, or changed it |
+| `below R` | do so for something that lay below R, just before or just after the entry |
+| `principal P` | name P in a field other than `actor`, or ended a row or a membership of P |
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from itertools import groupby
+from typing import Any, TypeAlias
+
+import msgspec
+from msgspec import Struct
+
+from ledger.model import events
+from ledger.model.entries import Entry
+from ledger.model.facts import View
+from ledger.model.names import is_named_principal
+from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
+from ledger.model.tree import container, lineage
+from ledger.store.database import Connection
+from ledger.wire.history import Difference, Facts
+from projections.builtin.differences import difference_of
+from projections.engine.projection import Projection, copy, in_pieces
+
+RUN_POSITIONS = 200  # A longer array would be compressed, and stored apart from its row.
+BATCH_POSITIONS = 500_000  # An entry adds one for each level above it, so a deep tree fills a batch early.
+ENTRY_COLUMNS = ("build", "position", "effective_at", "recorded_at", "refused", "difference")
+
+# These two take JSON, because asyncpg is several times slower at encoding arrays.
+_ADD_RUNS = """
+    INSERT INTO projections.history_terms (build, term, first, positions)
+    SELECT $1, term, positions[1], positions FROM json_to_recordset($2) AS run (term text, positions bigint[])
+"""
+_COUNT_HOURS = """
+    INSERT INTO projections.history_hours AS old (build, hour, applied, flagged, refused)
+    SELECT $1, to_timestamp(hour * 3600), applied, flagged, refused
+    FROM json_to_recordset($2) AS new (hour bigint, applied bigint, flagged bigint, refused bigint)
+    ON CONFLICT (build, hour) DO UPDATE SET
+        applied = old.applied + excluded.applied,
+        flagged = old.flagged + excluded.flagged,
+        refused = old.refused + excluded.refused
+"""
+
+
+class _Run(Struct, gc=False):
+    term: str
+    positions: str  # As an array's literal, which PostgreSQL reads faster than a JSON array.
+
+
+# The positions below one container, and the same for the next one up.
+_WayUp: TypeAlias = "tuple[list[int], _WayUp | None]"
+
+
+def _among(cls: type[Struct], *names: str) -> list[str]:
+    return [name for name in names if name in cls.__struct_fields__]
+
+
+def hour_of(time: datetime) -> int:
+    return int(time.timestamp() // 3600)
+
+
+# For each type of event, the fields that name a resource, its subject first, and those that name a principal.
+_FIELDS = {
+    cls: (
+        _among(cls, "resource", "group", "source"),
+        _among(cls, "principal", "owner", "member", "group", "user"),
+    )
+    for cls in events.LOGGED_TYPES.values()
+}
+_JOINED, _LEFT = (
+    Difference(before=Facts(is_member=not now), after=Facts(is_member=now)) for now in (True, False)
+)
+_encode = msgspec.json.Encoder().encode
+
+
+class HistoryProjection(Projection):
+    name = "history"
+    version = 1
+    tables = tuple(f"projections.history_{table}" for table in ("entries", "terms", "hours"))
+
+    def __init__(self, build: int) -> None:
+        super().__init__(build)
+        self.entries: list[tuple[Any, ...]] = []
+        self.events: defaultdict[tuple[type[Struct], str], list[int]] = defaultdict(list)
+        self.actors: defaultdict[str, list[int]] = defaultdict(list)
+        self.principals: defaultdict[str, list[int]] = defaultdict(list)
+        self.resources: defaultdict[str, list[int]] = defaultdict(list)
+        self.below: defaultdict[str, list[int]] = defaultdict(list)
+        self.times: list[tuple[datetime, str]] = []
+        self._ways_up: dict[str, _WayUp] = {}
+        self._below = 0
+
+    def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
+        event, position, outcome = entry.event, entry.position, entry.outcome
+        reach = _Reach(entry, changes, view)
+        self.events[type(event), outcome].append(position)
+        self.actors[event.actor].append(position)
+        for id in reach.principals:
+            self.principals[id].append(position)
+        for id in reach.resources:
+            self.resources[id].append(position)
+            if (node := view.node(id)) is not None:
+                reach.places.add(container(view, node))
+        if reach.reshaped:
+            self._ways_up.clear()
+        self._add_below(reach.places, position, view)
+        stored = None if reach.difference is None else _encode(reach.difference)
+        self.entries.append(
+            (self.build, position, entry.effective_at, entry.recorded_at, outcome == "refused", stored)
+        )
+        if position > 0:
+            self.times.append((entry.effective_at, outcome))
+
+    async def write(self, connection: Connection) -> None:
+        await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
+        runs = [
+            _Run(term, "{" + _encode(positions[start : start + RUN_POSITIONS]).decode()[1:-1] + "}")
+            for term, positions in self.terms()
+            for start in range(0, len(positions), RUN_POSITIONS)
+        ]
+        for piece in in_pieces(runs):
+            await connection.execute(_ADD_RUNS, self.build, _encode(piece).decode())
+        hours = [{"hour": hour, **counts} for hour, counts in self.hours().items()]
+        await connection.execute(_COUNT_HOURS, self.build, _encode(hours).decode())
+
+    def terms(self) -> Iterator[tuple[str, list[int]]]:
+        outcomes = defaultdict[str, list[int]](list)
+        for (cls, outcome), positions in self.events.items():
+            outcomes[outcome] += positions
+            yield f"event {cls.__struct_config__.tag} {outcome}", positions
+        yield from ((f"outcome {outcome}", sorted(positions)) for outcome, positions in outcomes.items())
+        by_word = {
+            "actor": self.actors,
+            "principal": self.principals,
+            "resource": self.resources,
+            "below": self.below,
+        }
+        for word, found in by_word.items():
+            yield from ((f"{word} {id}", positions) for id, positions in found.items())
+
+    def hours(self) -> dict[int, dict[str, int]]:
+        hours = defaultdict[int, dict[str, int]](lambda: {"applied": 0, "flagged": 0, "refused": 0})
+        for (time, outcome), same in groupby(self.times):  # The entries of one commit share their time.
+            hours[hour_of(time)][outcome] += len(list(same))
+        return hours
+
+    def _add_below(self, places: Iterable[str | None], position: int, view: View) -> None:
+        for place in places:
+            way = None if place is None else self._ways_up.get(place) or self._way_up(place, view)
+            while way is not None:
+                positions, way = way
+                if positions and positions[-1] == position:
+                    break  # Another way up has come by here.
+                positions.append(position)
+                self._below += 1
+        self.is_full = self._below > BATCH_POSITIONS
+
+    def _way_up(self, place: str, view: View) -> _WayUp:
+        new, way = [], None
+        for node in lineage(view, place):
+            if (way := self._ways_up.get(node.id)) is not None:
+                break
+            new.append(node.id)
+        for id in reversed(new):
+            way = self._ways_up[id] = self.below[id], way
+        return way or (self.below[place], None)
+
+
+class _Reach:
+    """What one entry names and what it changed.
+
+    `places` are where things were before, or were meant to go. `reshaped` is whether anything
+    moved or went.
+    """
+
+    __slots__ = ("difference", "places", "principals", "reshaped", "resources")
+
+    def __init__(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
+        event = entry.event
+        self.resources: set[str] = set()
+        self.principals: set[str] = set()
+        self.places: set[str | None] = set()
+        self.reshaped = False
+        self.difference: Difference | None = None
+        resource_fields, principal_fields = _FIELDS[type(event)]
+        subject = getattr(event, resource_fields[0]) if resource_fields else None
+        if entry.outcome == "refused":
+            self.places.add(getattr(event, "owner" if view.sits_in_owner else "parent", None))
+        else:
+            self._read(event, subject, changes, view)
+        for field in resource_fields:
+            self.resources.add(getattr(event, field))
+        for field in principal_fields:
+            if (principal := getattr(event, field)) is not None:
+                self.principals.add(principal)
+        if subject is not None and is_named_principal(subject):
+            self.principals.add(subject)
+        if type(event) is events.AclReplaced:
+            self.principals.update(row.principal for row in event.acl)
+
+    def _read(
+        self, event: events.LoggedEvent, subject: str | None, changes: Sequence[Change], view: View
+    ) -> None:
+        changed = self.resources
+        nodes: list[NodeChange] = []
+        rows: list[RowChange] = []
+        for change in changes:
+            if type(change) is VersionChange:
+                changed.add(change.id)
+            elif type(change) is RowChange:
+                changed.add(change.resource)
+                if change.after is None:
+                    self.principals.add(change.principal)
+                if change.resource == subject:
+                    rows.append(change)
+            elif type(change) is NodeChange:
+                if self._read_node(change, events.is_creation(event) and change.id == subject, view):
+                    changed.add(change.id)
+                    if change.id == subject:
+                        nodes.append(change)
+            elif type(change) is MemberChange:
+                changed.add(change.group)
+                self.principals.update((change.group, change.member))
+                if events.is_member_event(event):
+                    self.difference = _LEFT if change.after is None else _JOINED
+                    return
+        reached = len(changed) - (subject in changed)
+        if nodes or rows or reached:
+            self.difference = difference_of(nodes, rows)
+            self.difference.reached = reached
+
+    def _read_node(self, change: NodeChange, creates_it: bool, view: View) -> bool:
+        """Whether this happened to the node. A principal's first mention did not."""
+        if change.before is None:
+            return creates_it or not is_named_principal(change.id)
+        self.places.add(place := container(view, change.before))
+        if change.after is None or container(view, change.after) != place:
+            self.reshaped = True
+        return True

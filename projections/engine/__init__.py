@@ -1,0 +1,1 @@
+"""Running projections: following the log, writing batches, rebuilding and comparing."""

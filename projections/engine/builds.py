@@ -1,0 +1,188 @@
+"""The SQL of `projections.builds`: cursors, failures, and the steps of a rebuild."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Literal
+
+from msgspec import Struct
+
+from ledger.model.errors import Invalid, Unavailable
+from ledger.model.names import quoted
+from ledger.store import log
+from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
+from ledger.wire import history as wire
+from projections.builtin.acl import AclProjection
+from projections.builtin.history import HistoryProjection
+from projections.engine.projection import Projection
+
+WAIT_SECONDS = 10.0
+_PAUSE_SECONDS = (0.004, 0.1)  # Between two looks of a waiting reader: at first, and at most.
+
+# Each query has one good plan, by index, and must get it however little the planner knows of a table.
+_BY_INDEX = """
+    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_hashjoin = off;
+    SET LOCAL enable_mergejoin = off; SET LOCAL enable_sort = off; SET LOCAL jit = off;
+    SET LOCAL plan_cache_mode = force_generic_plan
+"""
+_BEGIN_READING = f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {_BY_INDEX}"
+# A projector that freezes while it holds a cursor must not keep out the one that takes over.
+_BEGIN_WRITING = f"""
+    BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '30s'; {_BY_INDEX}
+"""
+
+_BUILDS = "SELECT id, ledger, projection, version, stage, size, stopped_at, error FROM projections.builds"
+_LIVE = f"{_BUILDS} WHERE ledger = $1 AND projection = $2 AND stage = 'live'"
+_OF_LEDGER = f"{_BUILDS} WHERE ledger = $1 AND stage <> 'retired'"
+_ADD = """
+    INSERT INTO projections.builds (ledger, projection, version, stage) VALUES ($1, $2, $3, $4)
+    ON CONFLICT DO NOTHING
+"""
+_MOVE = """
+    UPDATE projections.builds SET size = $3, stopped_at = NULL, error = NULL
+    WHERE id = $1 AND size = $2 AND stage <> 'retired' RETURNING true
+"""
+_STOP = "UPDATE projections.builds SET stopped_at = $2, error = $3 WHERE id = $1"
+_RETIRE = "UPDATE projections.builds SET stage = 'retired' WHERE id = $1 AND stage = 'next'"
+_LOCK_NEXT = "SELECT true FROM projections.builds WHERE id = $1 AND size >= $2 AND stage = 'next' FOR UPDATE"
+_RETIRE_LIVE = """
+    UPDATE projections.builds SET stage = 'retired' WHERE ledger = $1 AND projection = $2 AND stage = 'live'
+"""
+_PROMOTE = "UPDATE projections.builds SET stage = 'live' WHERE id = $1"
+_TAKE_RETIRED = """
+    DELETE FROM projections.builds WHERE id IN (
+        SELECT id FROM projections.builds WHERE projection = $1 AND stage = 'retired' FOR UPDATE SKIP LOCKED
+    ) RETURNING id
+"""
+
+Stage = Literal["live", "next", "retired"]
+
+
+class ProjectionBuild(Struct):
+    id: int
+    ledger: str
+    projection: str
+    version: int
+    stage: Stage
+    size: int
+    stopped_at: int | None
+    error: str | None
+
+
+# For readers
+
+
+@asynccontextmanager
+async def read_snapshot(
+    db: Database, ledger: str, projection: str, position: int
+) -> AsyncIterator[tuple[Connection, ProjectionBuild]]:
+    """A snapshot in which the live build holds `position`. Raises `Unavailable` if none comes in time.
+
+    The cursor is read in the snapshot that the rows are read in. So it is as true of a replica as of
+    the primary, and a rebuild that switches and clears away the old rows meanwhile changes nothing.
+    """
+    began = time.monotonic()
+    while True:
+        async with db.connection() as connection, _transaction(connection, _BEGIN_READING):
+            row = await connection.fetchrow(_LIVE, ledger, projection)
+            build = None if row is None else ProjectionBuild(*row)
+            if build is not None and build.size > position:
+                yield connection, build
+                return
+        about = f"ledger {ledger}: the {projection} projection"
+        if build is not None and build.error is not None:
+            raise Unavailable(f"{about} stopped at position {build.stopped_at}: {build.error}")
+        if (waited := time.monotonic() - began) > WAIT_SECONDS:
+            held = 0 if build is None else build.size
+            raise Unavailable(f"{about} holds {held:,} entries, and has not reached position {position} yet")
+        await asyncio.sleep(min(max(waited / 4, _PAUSE_SECONDS[0]), _PAUSE_SECONDS[1]))
+
+
+async def statuses(db: Database, ledger: str | None = None) -> list[wire.ProjectionStatus]:
+    """Every projection of one ledger, or of all."""
+    async with db.connection() as connection:
+        builds = await read(connection, ledger)
+        heads = await log.read_heads(connection, {build.ledger for build in builds})
+    shown = {}
+    for b in builds:
+        lag = max(0, heads[b.ledger][0] - b.size) if b.ledger in heads else 0
+        shown[b.ledger, b.projection, b.stage] = wire.Build(
+            b.id, b.version, b.size, lag, b.stopped_at, b.error
+        )
+    return [
+        wire.ProjectionStatus(name, projection, build, shown.get((name, projection, "next")))
+        for (name, projection, stage), build in sorted(shown.items())
+        if stage == "live"
+    ]
+
+
+async def request_rebuild(db: Database, ledger: str, projection: str | None) -> list[wire.ProjectionStatus]:
+    """Have the projector rebuild one projection of a ledger, or all. Return their statuses."""
+    names = [status.name for status in await statuses(db, ledger)]
+    if projection is not None and projection not in (
+        known := sorted({*names, AclProjection.name, HistoryProjection.name})
+    ):
+        raise Invalid(f"{quoted(projection)} is not one of {', '.join(known)}", field="projection")
+    async with db.connection() as connection:
+        for name in names:
+            if projection in (None, name):
+                await connection.execute("SELECT projections.request_rebuild($1, $2)", ledger, name)
+    return [status for status in await statuses(db, ledger) if projection in (None, status.name)]
+
+
+# For the projector
+
+
+async def read(connection: Connection, ledger: str | None = None) -> list[ProjectionBuild]:
+    rows = await (connection.fetch(_BUILDS) if ledger is None else connection.fetch(_OF_LEDGER, ledger))
+    return [ProjectionBuild(*row) for row in rows]
+
+
+async def add(connection: Connection, ledger: str, projection: str, version: int, stage: Stage) -> None:
+    await connection.execute(_ADD, ledger, projection, version, stage)
+
+
+async def write(connection: Connection, batch: Projection, start: int, stop: int) -> bool:
+    """Store a batch and move its cursor, unless the cursor is no longer at `start`.
+
+    This comparison is all that keeps two projectors, or a retry, from writing an entry twice.
+    """
+    async with _transaction(connection, _BEGIN_WRITING):
+        if moved := bool(await connection.fetchval(_MOVE, batch.build, start, stop)):
+            await batch.write(connection)
+    return moved
+
+
+async def stop(connection: Connection, build: ProjectionBuild) -> None:
+    await connection.execute(_STOP, build.id, build.stopped_at, build.error)
+
+
+async def abandon(connection: Connection, build: ProjectionBuild) -> None:
+    await connection.execute(_RETIRE, build.id)
+
+
+async def switch(connection: Connection, build: ProjectionBuild) -> None:
+    """Put a rebuild that has caught up in the place of the live build, in one step."""
+    async with _transaction(connection, _BEGIN_WRITING):
+        if await connection.fetchval(_LOCK_NEXT, build.id, build.size):
+            await connection.execute(_RETIRE_LIVE, build.ledger, build.projection)
+            await connection.execute(_PROMOTE, build.id)
+
+
+async def clear_retired(connection: Connection, projection: type[Projection]) -> None:
+    async with _transaction(
+        connection, "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = 0"
+    ):
+        retired = [row[0] for row in await connection.fetch(_TAKE_RETIRED, projection.name)]
+        for table in projection.tables if retired else ():
+            clear = f"DELETE FROM {table} WHERE build = ANY ($1::integer[])"
+            await connection.execute(clear, retired, timeout=LONG_QUERY_SECONDS)
+
+
+@asynccontextmanager
+async def _transaction(connection: Connection, begin: str) -> AsyncIterator[None]:
+    """After an error the transaction is left open, for the pool to roll back."""
+    await connection.execute(begin)
+    yield
+    await connection.execute("COMMIT")

@@ -1,0 +1,192 @@
+"""One fold of one ledger's log, which feeds any number of builds."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import aclosing
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from ledger.model.entries import Entry, UnreadableEntry, decode_entry
+from ledger.model.errors import LedgerError, Tampered, Unavailable
+from ledger.model.fold import CannotFold, fold
+from ledger.model.state import State
+from ledger.proofs.merkle import Frontier
+from ledger.proofs.note import Verifier
+from ledger.store import snapshots, verified
+from ledger.store.database import Connection, Database
+from projections.engine import builds
+from projections.engine.builds import ProjectionBuild
+from projections.engine.projection import Projection
+
+logger = logging.getLogger(__name__)
+
+BATCH_CHANGES = 60_000
+TURN_ENTRIES = 64  # How many are folded before other ledgers get a turn.
+RETRY_SECONDS = 0.25
+MAX_FAULTS = 4
+MAX_ERROR_CHARACTERS = 1000
+
+_T = TypeVar("_T")
+
+
+async def with_retries(db: Database, work: Callable[[Connection], Awaitable[_T]]) -> _T:
+    """Do the work on a connection, again and again while the database is away.
+
+    An error that is not the ledger's own has to recur to count: a dying connection takes many forms.
+    """
+    outages = faults = 0
+    while True:
+        try:
+            async with db.connection() as connection:
+                return await work(connection)
+        except Unavailable as error:
+            if (outages := outages + 1) == 2:
+                logger.warning("a projection is waiting: %s", error)
+        except Exception as error:
+            if isinstance(error, LedgerError) or (faults := faults + 1) == MAX_FAULTS:
+                raise
+        await asyncio.sleep(RETRY_SECONDS)
+
+
+class Feed:
+    """The state after the first `size` entries, all of them verified.
+
+    A build rides along if its cursor is at `size` or ahead; in the second case it is fed once the
+    track gets there. A build that is behind needs a new track.
+    """
+
+    def __init__(
+        self, db: Database, ledger: str, verifier: Verifier, projections: Mapping[str, type[Projection]]
+    ) -> None:
+        self.db = db
+        self.ledger = ledger
+        self.verifier = verifier
+        self.projections = projections
+        self.state = State()
+        self.checkpoint: bytes | None = None  # The last one that was followed.
+        self.subscribers: list[ProjectionBuild] = []
+        self.stopped: set[int] = set()  # The builds that failed here.
+        self.failure: tuple[int, str] | None = None  # Where the log itself cannot be followed, and why.
+        self._frontier = Frontier()
+        self._unfolded: deque[bytes] = deque()
+
+    @property
+    def size(self) -> int:
+        return self.state.head.position + 1
+
+    async def resume(self, path: Path, at_most: int) -> None:
+        """Begin from the signed snapshot in this file, if there is a sound one of at most so many entries."""
+        found = await with_retries(self.db, partial(snapshots.load, path=path, verifier=self.verifier))
+        if found is not None and found.frontier.size <= at_most:
+            self.state, self._frontier, self.checkpoint = found.state, found.frontier, found.checkpoint
+
+    async def advance(self, head: bytes) -> None:
+        """Feed the riders up to this checkpoint. One whose cursor someone else has moved gets off.
+
+        A batch is written while the next is folded, so that Python and PostgreSQL work side by side.
+        """
+        async with asyncio.TaskGroup() as tasks:
+            writing: list[asyncio.Task[None]] = []
+            while self.failure is None:
+                batches = [(b, self.projections[b.projection](b.id)) for b in self.subscribers]
+                arrived = await self._fold(head, batches, writing)
+                await asyncio.gather(*writing)
+                writing = [tasks.create_task(self._write(*batch, self.size)) for batch in batches]
+                if arrived:
+                    break
+        if self.failure is not None:
+            for build in list(self.subscribers):
+                await self._stop(build, *self.failure)
+
+    async def _fold(
+        self,
+        head: bytes,
+        batches: list[tuple[ProjectionBuild, Projection]],
+        writing: list[asyncio.Task[None]],
+    ) -> bool:
+        """Fill the batches, and say whether that took the track to `head`."""
+        unfolded, changed = self._unfolded, 0
+        failed: list[tuple[ProjectionBuild, Exception]] = []
+        try:
+            while unfolded or self.checkpoint != head:
+                if changed >= BATCH_CHANGES:
+                    return False
+                if not unfolded:
+                    await with_retries(self.db, partial(self._read, head))
+                    continue
+                entry = decode_entry(unfolded.popleft())
+                if getattr(entry.event, "recursive", False):  # It may take seconds.
+                    changed += await asyncio.to_thread(self._apply, entry, batches, failed)
+                else:
+                    changed += self._apply(entry, batches, failed)
+                while failed:
+                    await asyncio.gather(*writing)  # A write that ended after the stop would clear it.
+                    build, fault = failed.pop()
+                    await self._stop(build, entry.position, _described(fault))
+                if entry.position % TURN_ENTRIES == 0:
+                    await asyncio.sleep(0)
+                    if any(batch.is_full for _, batch in batches):
+                        return False
+        except (Tampered, CannotFold, UnreadableEntry) as error:
+            position = error.position if isinstance(error, Tampered) else None
+            self.failure = self.size if position is None else position, _described(error)
+        return True
+
+    def _apply(
+        self,
+        entry: Entry,
+        batches: list[tuple[ProjectionBuild, Projection]],
+        failed: list[tuple[ProjectionBuild, Exception]],
+    ) -> int:
+        """Return the number of changes."""
+        changes = fold(self.state, entry)
+        for build, batch in batches:
+            if entry.position >= build.size and build.id not in self.stopped:
+                try:
+                    batch.apply(entry, changes, self.state)
+                except Exception as error:
+                    failed.append((build, error))
+        return len(changes)
+
+    async def _read(self, head: bytes, connection: Connection) -> None:
+        """One chunk at a time, so that no connection is held while another is waited for."""
+        chunks = verified.follow(connection, self.ledger, self.verifier, self._frontier, head)
+        async with aclosing(chunks):
+            chunk = await anext(chunks, verified.Chunk([], self._frontier, head))
+        self._unfolded += chunk.entries
+        self._frontier, self.checkpoint = chunk.frontier, chunk.checkpoint
+
+    async def _write(self, build: ProjectionBuild, batch: Projection, size: int) -> None:
+        if build not in self.subscribers or size < build.size or (size == build.size and build.error is None):
+            return
+        try:
+            moved = await with_retries(
+                self.db, partial(builds.write, batch=batch, start=build.size, stop=size)
+            )
+        except Exception as error:
+            cause = f"cannot store positions {build.size} to {size - 1}: {_described(error)}"
+            await self._stop(build, build.size, cause)
+            return
+        if moved:
+            build.size, build.stopped_at, build.error = size, None, None
+        elif build in self.subscribers:
+            self.subscribers.remove(build)
+
+    async def _stop(self, build: ProjectionBuild, position: int, cause: str) -> None:
+        if build in self.subscribers:
+            self.subscribers.remove(build)
+            self.stopped.add(build.id)
+            build.stopped_at, build.error = position, cause
+            logger.error(
+                "ledger %s: the %s projection stopped at position %d: %s",
+                *(self.ledger, build.projection, position, cause),
+            )
+            await with_retries(self.db, partial(builds.stop, build=build))
+
+
+def _described(error: Exception) -> str:
+    text = str(error) if isinstance(error, LedgerError) else f"{type(error).__name__}: {error}"
+    return text.encode(errors="replace").decode().replace("\x00", "")[:MAX_ERROR_CHARACTERS]

@@ -1,0 +1,145 @@
+"""The projector: it watches the heads of all ledgers, and tells each one's follower what has changed."""
+
+import asyncio
+import logging
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from ledger.model.errors import LedgerError
+from ledger.model.names import SYSTEM_LEDGER
+from ledger.proofs.keys import ledger_key
+from ledger.proofs.note import Verifier
+from ledger.store import log
+from ledger.store.database import Connection, Database
+from projections.builtin.acl import AclProjection
+from projections.builtin.history import HistoryProjection
+from projections.engine import builds
+from projections.engine.follower import Follower
+from projections.engine.projection import Projection
+
+logger = logging.getLogger(__name__)
+
+BUILT_IN: tuple[type[Projection], ...] = (AclProjection, HistoryProjection)
+
+POLL_SECONDS = 0.02
+RENEW_SECONDS = 0.5
+LEASE_SECONDS = 3.0
+
+# The lease only saves work. It is a row, not a session's lock, so that it works through PgBouncer.
+_TAKE_LEASE = """
+    INSERT INTO projections.leases AS lease VALUES ($1, $2, clock_timestamp() + make_interval(secs => $3))
+    ON CONFLICT (projections) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
+    WHERE lease.holder = excluded.holder
+        OR lease.expires_at NOT BETWEEN clock_timestamp() AND excluded.expires_at
+    RETURNING true
+"""
+_END_LEASE = "DELETE FROM projections.leases WHERE projections = $1 AND holder = $2"
+# This changes with every commit that wrote anything. While it does not, no head needs a look.
+_COMMITS = "SELECT pg_current_snapshot()::text"
+
+
+async def run_projector(
+    db: Database,
+    verifier: Verifier,
+    projections: Sequence[type[Projection]] = BUILT_IN,
+    *,
+    snapshots: Path | None = None,
+) -> None:
+    """Project every ledger until cancelled. `verifier` is the installation's key, under its base name.
+
+    Any number of projectors may run. One of them works, and another takes over when it dies. With a
+    node's folder of `snapshots`, it need not fold each log from its start to regain the state.
+    """
+    async with asyncio.TaskGroup() as tasks:
+        await _Projector(db, verifier, projections, snapshots, tasks).run()
+
+
+class _Projector:
+    def __init__(
+        self,
+        db: Database,
+        verifier: Verifier,
+        projections: Sequence[type[Projection]],
+        snapshots: Path | None,
+        tasks: asyncio.TaskGroup,
+    ) -> None:
+        self.db = db
+        self.verifier = verifier
+        self.projections = {projection.name: projection for projection in projections}
+        self.snapshots = snapshots
+        self.tasks = tasks
+        self.followers: dict[str, Follower] = {}
+        self.lease = ",".join(sorted(self.projections)), uuid.uuid4()
+        self.leading = False
+        self.renew_at = 0.0
+        self.commits: str | None = None
+        self.retired = asyncio.Event()
+
+    async def run(self) -> None:
+        self.tasks.create_task(self._clear_retired())
+        failing = False
+        try:
+            while True:
+                try:
+                    async with self.db.connection() as connection:
+                        await self._look(connection)
+                    failing = False
+                except Exception as error:
+                    if not failing:
+                        unexpected = not isinstance(error, LedgerError)
+                        logger.warning("the projector is waiting: %s", error, exc_info=unexpected)
+                    failing = True
+                await asyncio.sleep(POLL_SECONDS if self.leading and not failing else RENEW_SECONDS)
+        finally:
+            with suppress(Exception):
+                async with asyncio.timeout(1), self.db.connection() as connection:
+                    await connection.execute(_END_LEASE, *self.lease)
+
+    async def _look(self, connection: Connection) -> None:
+        if time.monotonic() >= self.renew_at:
+            self.leading = bool(await connection.fetchval(_TAKE_LEASE, *self.lease, LEASE_SECONDS))
+            self.renew_at = time.monotonic() + RENEW_SECONDS
+            if self.leading:
+                await self._look_at_builds(connection)
+        if not self.leading:
+            return
+        commits = await connection.fetchval(_COMMITS)
+        if self._follow_new_ledgers() or commits != self.commits:
+            for ledger, head in (await log.read_heads(connection, self.followers)).items():
+                self.followers[ledger].notice_head(*head)
+            self.commits = commits
+
+    async def _look_at_builds(self, connection: Connection) -> None:
+        listed = defaultdict(list)
+        for build in await builds.read(connection):
+            if build.projection in self.projections:
+                listed[build.ledger].append(build)
+                if build.stage == "retired":
+                    self.retired.set()
+        for ledger, follower in self.followers.items():
+            follower.notice_builds(listed[ledger])
+
+    def _follow_new_ledgers(self) -> bool:
+        system = self.followers.get(SYSTEM_LEDGER)
+        new = [SYSTEM_LEDGER] if system is None else system.live.state.ledgers.keys() - self.followers.keys()
+        for ledger in new:
+            verifier = ledger_key(self.verifier, ledger)
+            self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections, self.snapshots)
+            self.tasks.create_task(self.followers[ledger].run())
+        return bool(new)
+
+    async def _clear_retired(self) -> None:
+        while True:
+            await self.retired.wait()
+            for projection in self.projections.values():
+                try:
+                    async with self.db.connection() as connection:
+                        await builds.clear_retired(connection, projection)
+                except Exception as error:
+                    logger.warning("cannot clear old rows of the %s projection: %s", projection.name, error)
+                    await asyncio.sleep(LEASE_SECONDS)
+            self.retired.clear()

@@ -1,0 +1,1 @@
+"""Reading the built-in projections' tables."""

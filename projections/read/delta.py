@@ -1,0 +1,55 @@
+"""Which facts differ between two positions. What began and ended between them is not read."""
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import Any
+
+from ledger.model.facts import Node
+from ledger.store.database import Database
+from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table
+from projections.engine import builds
+
+WINDOW_POSITIONS = 16_384  # One query covers this many.
+DECODED_AT_ONCE = 4096  # One recursive entry can change millions of facts.
+
+
+@dataclass
+class Delta:
+    """The nodes that differ, as each end has them, and the rows and memberships that differ.
+
+    A link leads from a row's principal to its resource, or from a member to its group.
+    """
+
+    before: dict[str, Node] = field(default_factory=dict)
+    after: dict[str, Node] = field(default_factory=dict)
+    links: list[tuple[str, str]] = field(default_factory=list)
+
+
+def _query(table: Table[Any], *columns: str) -> str:
+    """$2 and $3 bound the window, and $4 and $5 are the two positions. The first column says which held."""
+    select = f"{', '.join(columns)} FROM projections.{table.name} WHERE build = $1"
+    return f"""
+        SELECT false, {select} AND until > 0 AND until > $2 AND until <= $3 AND since <= $4
+        UNION ALL
+        SELECT true, {select} AND since > 0 AND since > $2 AND since <= $3 AND (until IS NULL OR until > $5)
+    """
+
+
+_NODES = _query(NODES, "since", *NODES.key, *NODES.fields)
+_LINKS = f"{_query(ROWS, 'principal', 'resource')} UNION ALL {_query(MEMBERS, 'member', 'group_id')}"
+
+
+async def delta_between(db: Database, ledger: str, first: int, last: int) -> Delta:
+    delta = Delta()
+    for start in range(first, last, WINDOW_POSITIONS):
+        async with builds.read_snapshot(db, ledger, AclProjection.name, last) as (connection, build):
+            values = build.id, start, min(start + WINDOW_POSITIONS, last), first, last
+            nodes, links = await connection.fetch(_NODES, *values), await connection.fetch(_LINKS, *values)
+        for first_row in range(0, max(len(nodes), len(links)), DECODED_AT_ONCE):
+            rows = slice(first_row, first_row + DECODED_AT_ONCE)
+            for is_after, *fields in nodes[rows]:
+                node = NODES.decode(*fields)
+                (delta.after if is_after else delta.before)[node.id] = node
+            delta.links += ((tail, head) for _, tail, head in links[rows])
+            await asyncio.sleep(0)
+    return delta

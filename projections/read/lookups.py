@@ -1,0 +1,196 @@
+"""The SQL behind a view of the past: each lookup of `View`, for many keys at once."""
+
+import asyncio
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from ledger.store.database import Connection
+from projections.builtin.acl import MEMBERS, NODES, ROWS, Table
+from projections.builtin.interval_index import blocks_around
+from projections.engine.builds import ProjectionBuild
+
+Lookup = Literal[
+    "node", "rows", "version", "children", "owned", "granted", "groups", "members", "users", "resources"
+]
+Wanted = dict[Lookup, set[str]]
+
+TURN_ROWS = 2000  # How many are decoded before other requests get a turn.
+WHOLE = ""  # The key of the lookups that take none.
+
+
+class Period(NamedTuple):
+    """From `since` until `until`, the lookup of `key` had `value` under `item`."""
+
+    key: str
+    item: str
+    value: Any
+    since: int
+    until: int | None
+
+
+# In all queries $1 is the build and $2 the keys. Those about one position have it in $3, and its blocks in
+# $4; those about a period have its ends there. `OFFSET 0` keeps a subquery as it is written.
+_AT = "block = ANY ($4::bigint[]) AND since <= $3 AND (until IS NULL OR until > $3)"
+_BETWEEN = "since <= $4 AND (until IS NULL OR until > $3)"
+
+
+def _held_at(table: Table[Any], columns: str, match: str) -> str:
+    """One look into the index for each block. Before version 17, PostgreSQL makes a filter of `= ANY`."""
+    return f"""
+        SELECT held.* FROM unnest($4::bigint[]) AS around, LATERAL (
+            SELECT {columns} FROM projections.{table.name}
+            WHERE build = $1 AND {match} AND block = around AND since <= $3 AND (until IS NULL OR until > $3)
+            OFFSET 0
+        ) AS held
+    """
+
+
+@dataclass(frozen=True)
+class _Query:
+    at: str
+    between: str
+    decode: Callable[..., Any] | None
+
+
+def _query(table: Table[Any], match: str, item: str, *, whole_facts: bool = False) -> _Query:
+    columns = ", ".join(
+        (f"{item} AS item", "until", "since", *((*table.key, *table.fields) if whole_facts else ()))
+    )
+    select = f"SELECT {columns} FROM projections.{table.name} WHERE build = $1 AND {match}"
+    # No index narrows a whole listing by block, so it is better read in one go.
+    at = _held_at(table, columns, match) if match.endswith("= key") else f"{select} AND {_AT} OFFSET 0"
+    each_key = "SELECT key, fact.* FROM unnest($2::text[]) AS key, LATERAL ({}) AS fact".format
+    return _Query(
+        each_key(at), each_key(f"{select} AND {_BETWEEN} OFFSET 0"), table.decode if whole_facts else None
+    )
+
+
+_VERSION_AT = """
+    SELECT key, key, NULL::bigint, fact.* FROM unnest($2::text[]) AS key, LATERAL (
+        SELECT since, version FROM projections.acl_versions
+        WHERE build = $1 AND id = key AND since <= $3 AND $4::bigint[] IS NOT NULL ORDER BY since DESC LIMIT 1
+    ) AS fact
+"""
+_VERSION_BETWEEN = f"""
+    SELECT key, key, fact.* FROM unnest($2::text[]) AS key, LATERAL (
+        SELECT * FROM (
+            SELECT lead(since) OVER (ORDER BY since) AS until, since, version FROM projections.acl_versions
+            WHERE build = $1 AND id = key
+        ) AS versions WHERE {_BETWEEN}
+    ) AS fact
+"""
+_QUERIES: dict[Lookup, _Query] = {
+    "node": _query(NODES, "id = key", "id", whole_facts=True),
+    "rows": _query(ROWS, "resource = key", "principal", whole_facts=True),
+    "version": _Query(_VERSION_AT, _VERSION_BETWEEN, lambda _, version: version),
+    "children": _query(NODES, "parent = key", "id"),
+    "owned": _query(NODES, "owner = key", "id"),
+    "granted": _query(ROWS, "principal = key", "resource"),
+    "groups": _query(MEMBERS, "member = key", "group_id"),
+    "members": _query(MEMBERS, "group_id = key", "member"),
+    "users": _query(NODES, "id > 'user:' AND id < 'user;'", "id"),
+    "resources": _query(NODES, "id > '' AND id !~ '^(user|group|role):'", "id"),
+}
+
+
+class _Walk(NamedTuple):
+    """Who misses one of `misses` is likely to go on along `sql`, and to look up `loads` on the way."""
+
+    misses: tuple[Lookup, ...]
+    sql: str
+    loads: tuple[Lookup, ...]
+
+
+def _walk(*edges: tuple[Table[Any], str, str], only: str = "true") -> str:
+    """The keys and what they lead to, breadth first. UNION ends a ring, and the limit ends the walk."""
+    steps = " UNION ALL ".join(
+        f"({_held_at(table, f'{to} AS next', f'{start} = key')} LIMIT $5)" for table, start, to in edges
+    )
+    return f"""
+        WITH RECURSIVE reached (key) AS (
+            SELECT unnest($2::text[]) COLLATE "C"
+            UNION
+            SELECT next FROM reached, LATERAL ({steps}) AS step WHERE next IS NOT NULL AND {only}
+        )
+        SELECT key FROM reached LIMIT $5
+    """
+
+
+_NAMES_A_GROUP = "next LIKE 'group:%'"
+_THROUGH_GROUPS = (
+    _Walk(("groups",), _walk((MEMBERS, "member", "group_id")), ("groups",)),
+    _Walk(("members",), _walk((MEMBERS, "group_id", "member"), only=_NAMES_A_GROUP), ("members",)),
+)
+_IN_A_TREE = (
+    *_THROUGH_GROUPS,
+    _Walk(("node", "rows"), _walk((NODES, "id", "parent")), ("node", "rows")),
+    _Walk(("children",), _walk((NODES, "parent", "id")), ("children",)),
+)
+# Where things sit in their owner, a row is an edge too.
+_IN_A_GRAPH = (
+    *_THROUGH_GROUPS,
+    _Walk(("node", "rows"), _walk((NODES, "id", "owner"), (ROWS, "resource", "principal")), ("node", "rows")),
+    _Walk(
+        ("owned", "granted"),
+        _walk((NODES, "owner", "id"), (ROWS, "principal", "resource")),
+        ("owned", "granted"),
+    ),
+)
+
+
+async def with_neighbours(
+    connection: Connection,
+    build: ProjectionBuild,
+    position: int,
+    sits_in_owner: bool,
+    missed: Wanted,
+    most: int,
+) -> Wanted:
+    """What was missed, and up to `most` keys of each kind that will probably be asked for next.
+
+    This is a guess that saves rounds. No answer depends on it.
+    """
+    wanted = {lookup: set(keys) for lookup, keys in missed.items()}
+    blocks = blocks_around(position, build.size)
+    for walk in _IN_A_GRAPH if sits_in_owner else _IN_A_TREE:
+        if keys := list({key for lookup in walk.misses for key in missed.get(lookup, ())}):
+            reached = await connection.fetch(walk.sql, build.id, keys, position, blocks, len(keys) + most)
+            for lookup in walk.loads:
+                wanted.setdefault(lookup, set()).update(row[0] for row in reached)
+    return wanted
+
+
+async def read_at(
+    connection: Connection, build: ProjectionBuild, lookup: Lookup, keys: Collection[str], position: int
+) -> Mapping[str, Mapping[str, Any]]:
+    """What each key had at one position. A key that had nothing is left out."""
+    query, found = _QUERIES[lookup], dict[str, dict[str, Any]]()
+    rows = await connection.fetch(
+        query.at, build.id, list(keys), position, blocks_around(position, build.size)
+    )
+    for count, (key, item, value, _, _) in enumerate(_periods(query, rows), 1):
+        found.setdefault(key, {})[item] = value
+        if count % TURN_ROWS == 0:
+            await asyncio.sleep(0)
+    return found
+
+
+async def read_between(
+    connection: Connection,
+    build: ProjectionBuild,
+    lookup: Lookup,
+    keys: Collection[str],
+    first: int,
+    last: int,
+) -> Iterator[Period]:
+    """All that the keys had at any position from `first` to `last`."""
+    query = _QUERIES[lookup]
+    return _periods(query, await connection.fetch(query.between, build.id, list(keys), first, last))
+
+
+def _periods(query: _Query, rows: list[Any]) -> Iterator[Period]:
+    """Where the lookup has no facts to give, the value is `since`, as `groups` and `members` want it."""
+    decode = query.decode
+    for row in rows:
+        yield Period(row[0], row[1], row[3] if decode is None else decode(*row[3:]), row[3], row[2])

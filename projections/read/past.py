@@ -1,0 +1,214 @@
+"""The past, as a `View` over the temporal tables that loads what a question reads.
+
+A question is a pure function of a view, and cannot await. So it is run; each lookup that is not
+loaded answers "nothing" and is noted; what was noted is loaded in one batch; and it is run again.
+Only a run that missed nothing counts, and that run has seen exactly what the state once held.
+"""
+
+import asyncio
+import time
+from abc import ABC, abstractmethod
+from collections import OrderedDict, defaultdict
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+from ledger.model.facts import Node, Row, View
+from ledger.store.database import Connection, Database
+from projections.builtin.acl import AclProjection
+from projections.engine import builds
+from projections.engine.builds import ProjectionBuild
+from projections.read import lookups
+from projections.read.lookups import WHOLE, Lookup, Wanted
+
+GUESSED_KEYS = 2000  # A round loads this many keys ahead, or as many as are loaded if that is more.
+KEPT_FACTS = 200_000
+KEPT_SECONDS = 30.0
+
+_T = TypeVar("_T")
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+class Past:
+    """Answers from one database. What was loaded for a position is kept a short while, for the next page."""
+
+    def __init__(self, db: Database) -> None:
+        self.db = db
+        self._slices: OrderedDict[tuple[str, int], _Slice] = OrderedDict()
+        self._kept_facts = 0
+
+    async def ask(
+        self, ledger: str, position: int, sits_in_owner: bool, question: Callable[[View], _T]
+    ) -> _T:
+        """The answer just after `position`. Raises `Unavailable` if the projection does not get there."""
+        self._forget()
+        view = self._slices.get((ledger, position)) or _Slice(self.db, ledger, position, sits_in_owner)
+        answer = await view.ask(question)
+        if (kept := self._slices.setdefault((ledger, position), view)) is view:
+            self._kept_facts += kept.facts - kept.counted
+            kept.counted = kept.facts
+            self._forget()
+        return answer
+
+    async def answers(
+        self, ledger: str, first: int, last: int, sits_in_owner: bool, question: Callable[[View], _T]
+    ) -> AsyncGenerator[tuple[int, _T], None]:
+        """The answer at `first`, and at each position up to `last` at which anything that it read changed.
+
+        In between, the answer stays the same. Each key's whole history is loaded once.
+        """
+        view = _Timeline(self.db, ledger, first, last, sits_in_owner)
+        while view.position <= last:
+            yield view.position, await view.ask(question)
+            view.position = view.next_change
+            await asyncio.sleep(0)
+
+    def _forget(self) -> None:
+        while self._slices:
+            oldest = next(iter(self._slices.values()))
+            if self._kept_facts <= KEPT_FACTS and time.monotonic() - oldest.made_at < KEPT_SECONDS:
+                return
+            self._slices.popitem(last=False)
+            self._kept_facts -= oldest.counted
+            oldest.counted = 0  # A question that is still at work on it will put it back.
+
+
+class _OnDemand(ABC):
+    """A key is loaded whole or not at all, and runs do not await, so several questions can share a view."""
+
+    def __init__(self, db: Database, ledger: str, position: int, last: int, sits_in_owner: bool) -> None:
+        self.position = position
+        self.sits_in_owner = sits_in_owner
+        self.facts = 1
+        self._db = db
+        self._ledger = ledger
+        self._last = last
+        self._loaded: defaultdict[Lookup, dict[str, Any]] = defaultdict(dict)
+        self._missed: Wanted = {}
+
+    def node(self, id: str, /) -> Node | None:
+        return self._get("node", id).get(id)
+
+    def rows(self, resource: str, /) -> Mapping[str, Row]:
+        return self._get("rows", resource)
+
+    def version(self, id: str, /) -> int:
+        return int(self._get("version", id).get(id, 0))
+
+    def children(self, parent: str, /) -> Collection[str]:
+        return self._get("children", parent)
+
+    def owned(self, owner: str, /) -> Collection[str]:
+        return self._get("owned", owner)
+
+    def granted(self, principal: str, /) -> Collection[str]:
+        return self._get("granted", principal)
+
+    def groups(self, member: str, /) -> Mapping[str, int]:
+        return self._get("groups", member)
+
+    def members(self, group: str, /) -> Mapping[str, int]:
+        return self._get("members", group)
+
+    def users(self) -> Collection[str]:
+        return self._get("users", WHOLE)
+
+    def resources(self) -> Iterable[str]:
+        return self._get("resources", WHOLE)
+
+    async def ask(self, question: Callable[[View], _T]) -> _T:
+        while True:
+            missed = self._begin_run()
+            try:
+                answer = question(self)
+                if not missed:
+                    return answer
+            except Exception:
+                if not missed:
+                    raise
+            await self._load(missed)
+
+    def _begin_run(self) -> Wanted:
+        self._missed = {}
+        return self._missed
+
+    def _miss(self, lookup: Lookup, key: str) -> Mapping[str, Any]:
+        self._missed.setdefault(lookup, set()).add(key)
+        return _NOTHING
+
+    async def _load(self, missed: Wanted) -> None:
+        async with builds.read_snapshot(self._db, self._ledger, AclProjection.name, self._last) as (
+            connection,
+            build,
+        ):
+            most = max(GUESSED_KEYS, sum(map(len, self._loaded.values())))
+            wanted = await lookups.with_neighbours(
+                connection, build, self.position, self.sits_in_owner, missed, most
+            )
+            for lookup, keys in wanted.items():
+                loaded = self._loaded[lookup]
+                if new := [key for key in keys if key not in loaded]:
+                    await self._read(connection, build, lookup, new)
+
+    @abstractmethod
+    def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]: ...
+
+    @abstractmethod
+    async def _read(
+        self, connection: Connection, build: ProjectionBuild, lookup: Lookup, keys: list[str]
+    ) -> None: ...
+
+
+class _Slice(_OnDemand):
+    """One position."""
+
+    def __init__(self, db: Database, ledger: str, position: int, sits_in_owner: bool) -> None:
+        super().__init__(db, ledger, position, position, sits_in_owner)
+        self.made_at = time.monotonic()
+        self.counted = 0
+
+    def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]:
+        found: Mapping[str, Any] | None = self._loaded[lookup].get(key)
+        return self._miss(lookup, key) if found is None else found
+
+    async def _read(
+        self, connection: Connection, build: ProjectionBuild, lookup: Lookup, keys: list[str]
+    ) -> None:
+        found = await lookups.read_at(connection, build, lookup, keys, self.position)
+        self._loaded[lookup].update((key, found.get(key, _NOTHING)) for key in keys)
+        self.facts += len(keys) + sum(map(len, found.values()))
+
+
+class _Timeline(_OnDemand):
+    """A position that moves forwards. For each key it has the items so far, and the changes yet to come."""
+
+    next_change = 0  # The first position at which anything that the last run read changes.
+
+    def _begin_run(self) -> Wanted:
+        self.next_change = self._last + 1
+        return super()._begin_run()
+
+    def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]:
+        if (found := self._loaded[lookup].get(key)) is None:
+            return self._miss(lookup, key)
+        items: dict[str, Any]
+        items, coming = found
+        while coming and coming[-1][0] <= self.position:
+            _, begins, item, value = coming.pop()
+            if begins:
+                items[item] = value
+            else:
+                del items[item]
+        if coming and coming[-1][0] < self.next_change:
+            self.next_change = coming[-1][0]
+        return items
+
+    async def _read(
+        self, connection: Connection, build: ProjectionBuild, lookup: Lookup, keys: list[str]
+    ) -> None:
+        coming: dict[str, list[tuple[int, bool, str, Any]]] = {key: [] for key in keys}
+        for period in await lookups.read_between(connection, build, lookup, keys, self.position, self._last):
+            coming[period.key].append((period.since, True, period.item, period.value))
+            if period.until is not None:
+                coming[period.key].append((period.until, False, period.item, None))
+        self._loaded[lookup].update((key, ({}, sorted(coming[key], reverse=True))) for key in keys)

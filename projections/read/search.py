@@ -1,0 +1,209 @@
+"""Finding entries in the history projection.
+
+Each filter is a source of positions. In each round every source gives its next few; the one that got
+farthest is the rarest, so its positions are the candidates, and the others are asked about just those.
+A page therefore costs by the rarest filter, and not by the length of the log.
+"""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import get_args
+
+import msgspec
+from msgspec import Struct
+
+from ledger.model.entries import Outcome
+from ledger.model.events import MAX_POSITION
+from ledger.model.state import BEFORE_ALL, NodeChange, RowChange
+from ledger.store.database import Connection, Database
+from ledger.wire.history import Difference
+from projections.builtin.acl import AclProjection
+from projections.builtin.differences import difference_of
+from projections.builtin.history import HistoryProjection
+from projections.engine import builds
+from projections.read import lookups, times
+
+AFTER_ALL = datetime.max.replace(tzinfo=UTC)
+MAX_ROUND_POSITIONS = 8192
+
+# The queries for a source's next positions take: build, lowest, highest, how many, and their own values.
+_NEXT_OF_TERMS = """
+    SELECT position FROM unnest($5::text[]) AS key, LATERAL (
+        SELECT position
+        FROM (
+            SELECT first, positions FROM projections.history_terms
+            WHERE build = $1 AND term = key AND first <= $3 AND first >= coalesce((
+                SELECT first FROM projections.history_terms
+                WHERE build = $1 AND term = key AND first <= $2 ORDER BY first DESC LIMIT 1
+            ), 0)
+            ORDER BY first {order}
+        ) AS run, unnest(positions) AS position
+        WHERE position BETWEEN $2 AND $3 ORDER BY first {order}, position {order} LIMIT $4
+    ) AS found
+"""
+_HAVING_TERMS = """
+    SELECT position FROM unnest($2::bigint[]) AS position, unnest($3::text[]) AS key
+    WHERE position = ANY ((
+        SELECT positions FROM projections.history_terms
+        WHERE build = $1 AND term = key AND first <= position ORDER BY first DESC LIMIT 1
+    )::bigint[])
+"""
+_NEXT_IN_TIME = """
+    (SELECT position FROM projections.history_entries
+     WHERE build = $1 AND position BETWEEN greatest($2, $7::bigint) AND least($3, $8::bigint)
+        AND effective_at BETWEEN $5 AND $6
+     ORDER BY position {order} LIMIT $4)
+    UNION ALL
+    (SELECT position FROM (
+        SELECT position FROM projections.history_entries
+        WHERE build = $1 AND refused AND effective_at BETWEEN $5 AND least($6, $9::timestamptz) OFFSET 0
+     ) AS early
+     WHERE position BETWEEN $2 AND $3 AND position < $7 ORDER BY position {order} LIMIT $4)
+    UNION ALL
+    SELECT 0 FROM (
+        SELECT effective_at FROM projections.history_entries WHERE build = $1 AND position = 0 OFFSET 0
+    ) AS origin
+    WHERE $2 = 0 AND effective_at BETWEEN $5 AND $6
+"""
+_ENTRIES_AT = """
+    SELECT key, entry.* FROM unnest($2::bigint[]) AS key, LATERAL (
+        SELECT difference, effective_at FROM projections.history_entries
+        WHERE build = $1 AND position = key OFFSET 0
+    ) AS entry
+"""
+_WITHIN_TIME = f"{_ENTRIES_AT} WHERE effective_at BETWEEN $3 AND $4"
+
+_difference = msgspec.json.Decoder(Difference)
+
+
+class Filters(Struct, frozen=True, kw_only=True):
+    """An entry has to pass all that are given."""
+
+    resource: str | None = None
+    subtree: str | None = None
+    principal: str | None = None
+    actor: str | None = None
+    type: str | None = None
+    outcome: Outcome | None = None
+    since: datetime | None = None
+    until: datetime | None = None
+
+
+@dataclass
+class _Source:
+    connection: Connection
+    build: int
+    next_sql: str
+    next_values: tuple[object, ...]
+    keep_sql: str
+    keep_values: tuple[object, ...]
+
+    async def next(self, span: range, most: int) -> list[int]:
+        low, high = sorted((span[0], span[-1]))
+        sql = self.next_sql.format(order="ASC" if span.step > 0 else "DESC")
+        rows = await self.connection.fetch(sql, self.build, low, high, most, *self.next_values)
+        return sorted({row[0] for row in rows}, reverse=span.step < 0)[:most]
+
+    async def keep(self, positions: list[int]) -> list[int]:
+        rows = await self.connection.fetch(self.keep_sql, self.build, positions, *self.keep_values)
+        kept = {row[0] for row in rows}
+        return [position for position in positions if position in kept]
+
+
+async def find(
+    db: Database, ledger: str, filters: Filters, span: range, most: int
+) -> tuple[dict[int, Difference], range]:
+    """Up to `most` matches among the first positions of `span`, in its order, and the rest of `span`.
+
+    The work of one call is bounded, so there may be fewer although the rest is not empty.
+    """
+    if not span:
+        return {}, span
+    async with builds.read_snapshot(db, ledger, HistoryProjection.name, max(span[0], span[-1])) as (
+        connection,
+        build,
+    ):
+        sources = await _sources(connection, build.id, filters)
+        found = [] if sources else list(span[:most])
+        rest, width = span[len(found) :], most
+        while sources and rest and len(found) < most and width <= MAX_ROUND_POSITIONS:
+            matches, rest = await _round(sources, rest, width)
+            found += matches
+            width *= 2
+        if len(found) > most:
+            rest, found = span[span.index(found[most]) :], found[:most]
+        stored = {row[0]: row[1] for row in await connection.fetch(_ENTRIES_AT, build.id, found)}
+    return {position: _difference.decode(stored.get(position) or b"{}") for position in found}, rest
+
+
+async def differences_at(
+    db: Database, ledger: str, resource: str, positions: list[int]
+) -> dict[int, Difference]:
+    """What each of these entries did to one resource. For an entry's own subject, `find` has it already."""
+    first, last = min(positions) - 1, max(positions)
+    nodes: dict[int, list[NodeChange]] = {position: [] for position in positions}
+    rows: dict[int, list[RowChange]] = {position: [] for position in positions}
+    async with builds.read_snapshot(db, ledger, AclProjection.name, last) as (connection, build):
+        node_periods = await lookups.read_between(connection, build, "node", [resource], first, last)
+        row_periods = await lookups.read_between(connection, build, "rows", [resource], first, last)
+    for _, _, node, since, until in sorted(node_periods, key=lambda period: period.since):
+        if since in nodes:
+            nodes[since].append(NodeChange(resource, None, node))
+        if until in nodes:
+            nodes[until].append(NodeChange(resource, node, None))
+    for _, principal, row, since, until in sorted(row_periods, key=lambda period: period.since):
+        if since in rows:
+            rows[since].append(RowChange(resource, principal, None, row))
+        if until in rows:
+            rows[until].append(RowChange(resource, principal, row, None))
+    return {position: difference_of(nodes[position], rows[position]) for position in positions}
+
+
+async def _round(sources: list[_Source], span: range, width: int) -> tuple[list[int], range]:
+    runs = []
+    for source in sources:
+        run = await source.next(span, width)
+        runs.append((len(span) if len(run) < width else span.index(run[-1]) + 1, run, source))
+        if len(run) < width:
+            break
+    covered, matches, rarest = max(runs, key=lambda each: each[0])
+    for source in sources:
+        if matches and source is not rarest:
+            matches = await source.keep(matches)
+    return matches, span[covered:]
+
+
+async def _sources(connection: Connection, build: int, filters: Filters) -> list[_Source]:
+    """A source of terms has the entries that have any of them. history.py lists the terms."""
+    f, terms = filters, []
+    if f.resource is not None:
+        terms.append([f"resource {f.resource}"])
+    if f.principal is not None:
+        terms.append([f"principal {f.principal}"])
+    if f.subtree is not None:
+        terms.append([f"resource {f.subtree}", f"below {f.subtree}"])
+    if f.actor is not None:
+        terms.append([f"actor {f.actor}"])
+    if f.type is not None:
+        terms.append([f"event {f.type} {each}" for each in get_args(Outcome) if f.outcome in (None, each)])
+    elif f.outcome is not None:
+        terms.append([f"outcome {f.outcome}"])
+    sources = [_Source(connection, build, _NEXT_OF_TERMS, (each,), _HAVING_TERMS, (each,)) for each in terms]
+    if f.since is not None or f.until is not None:
+        sources.append(await _in_time(connection, build, f.since or BEFORE_ALL, f.until or AFTER_ALL))
+    return sources
+
+
+async def _in_time(connection: Connection, build: int, since: datetime, until: datetime) -> _Source:
+    """The state-changing entries of a period are consecutive, and no entry after them is in the period.
+
+    One before them can be: position 0, and a refused entry, whose time sets no floor for the next.
+    Such a time is no later than the moment at which the first of them was recorded.
+    """
+    low, recorded_at = await times.first_change(connection, build, since, inclusive=True) or (
+        MAX_POSITION,
+        until,
+    )
+    high, _ = await times.first_change(connection, build, until, inclusive=False) or (MAX_POSITION, until)
+    values = since, until, low, high, recorded_at
+    return _Source(connection, build, _NEXT_IN_TIME, values, _WITHIN_TIME, (since, until))

@@ -1,0 +1,48 @@
+"""Times into positions, and events counted over time."""
+
+from datetime import datetime
+
+from ledger.store.database import Connection, Database
+from ledger.wire.history import Bucket, Step
+from projections.builtin.history import HistoryProjection
+from projections.engine import builds
+
+# Position 0 is no event. Among the other entries that are not refused, `effective_at` never goes back.
+_CHANGE = """
+    SELECT position, recorded_at FROM projections.history_entries
+    WHERE build = $1 AND refused = false AND effective_at {0} $2 AND position > 0
+    ORDER BY effective_at {1}, position {1} LIMIT 1
+"""
+_LAST_BY = _CHANGE.format("<=", "DESC")
+_FIRST_FROM = _CHANGE.format(">=", "ASC")
+_FIRST_AFTER = _CHANGE.format(">", "ASC")
+_ACTIVITY = """
+    SELECT date_trunc($2, hour, 'UTC') AS start,
+        sum(applied)::bigint, sum(flagged)::bigint, sum(refused)::bigint
+    FROM projections.history_hours
+    WHERE build = $1 AND hour >= date_trunc('hour', $3::timestamptz, 'UTC') AND hour <= $4
+    GROUP BY start ORDER BY start LIMIT $5
+"""
+
+
+async def position_at(db: Database, ledger: str, time: datetime, last_change: int) -> int:
+    """The last state-changing entry, up to `last_change`, whose `effective_at` is not later. 0 if none."""
+    async with builds.read_snapshot(db, ledger, HistoryProjection.name, last_change) as (connection, build):
+        position: int | None = await connection.fetchval(_LAST_BY, build.id, time)
+    return min(position or 0, last_change)
+
+
+async def first_change(
+    connection: Connection, build: int, time: datetime, *, inclusive: bool
+) -> tuple[int, datetime] | None:
+    """The position and the `recorded_at` of the first state-changing entry after a time, or at it."""
+    row = await connection.fetchrow(_FIRST_FROM if inclusive else _FIRST_AFTER, build, time)
+    return None if row is None else (row[0], row[1])
+
+
+async def activity(
+    db: Database, ledger: str, position: int, step: Step, since: datetime, until: datetime, most: int
+) -> list[Bucket]:
+    """Counts that include the entry at `position`, of every hour that the two times touch."""
+    async with builds.read_snapshot(db, ledger, HistoryProjection.name, position) as (connection, build):
+        return [Bucket(*row) for row in await connection.fetch(_ACTIVITY, build.id, step, since, until, most)]

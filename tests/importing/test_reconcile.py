@@ -1,0 +1,46 @@
+"""Whatever two states the rules can reach, reconciling turns the one into the other."""
+
+import pytest
+
+from ledger.importing.context import ImportContext
+from ledger.importing.diagnostics import SourceLocation
+from ledger.importing.dry_run import DryRun
+from ledger.importing.dump import Dump, DumpedResource, rows_in
+from ledger.importing.reconcile import reconcile
+from tests.support.histories import generate
+
+
+def shape(state):
+    nodes = map(state.node, state.resources())
+    return {node.id: (node.kind, node.parent, node.inherit, rows_in(state, node.id)) for node in nodes}
+
+
+def snapshot_of(source, ledger):
+    snapshot = Dump(covered=list(ledger.resources()))
+    for id, (kind, parent, inherit, rows) in shape(source).items():
+        item = snapshot.add(DumpedResource(id, kind, SourceLocation("dump"), parent=parent, rows=rows))
+        item.owner, item.inherit = source.node(id).owner, None if kind == "file" else inherit
+        known = ledger.node(id)
+        if known and ((parent is None and known.parent) or known.status == "pending_delete"):
+            snapshot.remade.add(id)
+    return snapshot
+
+
+def reconciled(rehearsal, source):
+    reading = ImportContext(rehearsal.state, prune=True)
+    events = reconcile(snapshot_of(source, rehearsal.state), reading, "test")
+    return list(rehearsal.play(events, reading.diagnostics))
+
+
+@pytest.mark.parametrize("rules", ["irods", "cedar", "cloud-pipeline", "enonic", "arvados"])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_ledger_reaches_any_snapshot_and_then_stays(rules, seed):
+    history = generate(rules, "record", seed, 200).ledger
+    rehearsal = DryRun(history.rules, "enforce")
+    for entry in history.entries:
+        rehearsal.follow(entry)
+
+    for source in (history.at(80), history.state, generate(rules, "record", seed + 100, 150).ledger.state):
+        reconciled(rehearsal, source)
+        assert shape(rehearsal.state) == shape(source)
+        assert reconciled(rehearsal, source) == []
