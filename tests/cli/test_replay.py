@@ -71,7 +71,7 @@ from pathlib import Path
 from ledger.proofs.mirror_reader import open_mirror
 from ledger.proofs.note import Verifier
 from projections.engine.replay import entries_up_to, replay
-import projections.runner
+import projections.engine.runner
 
 with open_mirror(Path(sys.argv[1]), Verifier.parse({SIGNER.verifier.vkey!r})) as mirror:
     print(list(replay(entries_up_to(mirror.log.entries(), 3)).rows("doc")))

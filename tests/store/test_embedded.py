@@ -13,7 +13,8 @@ import pytest
 
 from ledger.model.errors import Conflict, Unavailable
 from ledger.store.database import Database
-from ledger.store.embedded.supervisor import binaries, embedded_postgres, reach_postgres, running_postgres
+from ledger.store.embedded import binaries
+from ledger.store.embedded.supervisor import embedded_postgres, reach_postgres, running_postgres
 from tests.support.postgres import connected, execute, with_login
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root changes the account")
