@@ -32,12 +32,16 @@ async def bare_server(stage):
 
 
 async def _commit_groups(connection, waiting):
-    ledger, tree, signer = f"bare-{secrets.token_hex(4)}", Frontier(), Signer.generate("bare")
+    ledger = f"bare-{secrets.token_hex(4)}"
+    tree = Frontier()
+    signer = Signer.generate("bare")
     while True:
         group = [await waiting.get(), *(waiting.get_nowait() for _ in range(waiting.qsize()))]
         events = [event for events, _ in group for event in events]
         entries = [msgspec.json.encode(event) + ENTRY_OVERHEAD for event in events]
-        first, leaves, ids = tree.size, [leaf_hash(entry) for entry in entries], [e["id"] for e in events]
+        first = tree.size
+        leaves = [leaf_hash(entry) for entry in entries]
+        ids = [e["id"] for e in events]
         hashes = tree.extend(leaves)
         note = sign_checkpoint(signer, tree.size, tree.root())
         await log.append(connection, ledger, log.Append(first, entries, leaves, ids, hashes, note))
@@ -46,11 +50,13 @@ async def _commit_groups(connection, waiting):
 
 
 async def _serve(port):
-    connection, waiting = await asyncpg.connect(os.environ["DATABASE"]), asyncio.Queue()
+    connection = await asyncpg.connect(os.environ["DATABASE"])
+    waiting = asyncio.Queue()
 
     async def handle(request):
         if body := await request.read():
-            events, done = msgspec.json.decode(body), asyncio.Future()
+            events = msgspec.json.decode(body)
+            done = asyncio.Future()
             waiting.put_nowait((events if isinstance(events, list) else [events], done))
             await done
         return web.Response()

@@ -7,7 +7,7 @@ from statistics import median
 from urllib.parse import urlencode
 
 from bench import engines
-from bench.figures import in_turn, ms, p99, rate_row, row, seconds_of
+from bench.figures import interleaved_medians, ms, p99, rate_row, row, seconds_of
 from bench.load import empty_server, wrk
 from bench.stage import serving
 from bench.workload import histories, organisation
@@ -32,7 +32,7 @@ async def measure(stage):
 async def _single(stage, node, questions):
     requests = [f"GET /v1/ledgers/checks/check?{urlencode(question)}" for question in questions]
     async with empty_server() as empty:
-        found = await in_turn(
+        found = await interleaved_medians(
             stage.rounds,
             ours=lambda: wrk(stage, node.url, node.token, requests, 64),
             empty=lambda: wrk(stage, empty, node.token, requests, 64),
@@ -62,8 +62,9 @@ async def _batched(stage, node, data, questions):
         assert theirs == answers[:count]
         return count / spent
 
-    cedar, casbin = engines.cedar(data), engines.pycasbin(data)
-    found = await in_turn(
+    cedar = engines.cedar(data)
+    casbin = engines.pycasbin(data)
+    found = await interleaved_medians(
         stage.rounds,
         ours=ours,
         cedar=lambda: peer(cedar, len(questions)),
@@ -76,7 +77,8 @@ async def _batched(stage, node, data, questions):
 
 async def _while_busy(node, questions):
     async def checks_during(what, work):
-        busy, times = asyncio.create_task(work), []
+        busy = asyncio.create_task(work)
+        times = []
         while not busy.done() or len(times) < 2:
             times.append(
                 await seconds_of(node.call("GET", "/checks/check", **questions[len(times) % len(questions)]))

@@ -50,10 +50,8 @@ def cedar(organisation):
     for resource in organisation.parents:
         lists = {r: [{"__entity": uid(f"{r} {each}")} for each in chain(resource)] for r in ("read", "write")}
         entities.append({"uid": uid(resource), "attrs": lists, "parents": []})
-    parsed, policies = (
-        cedarpy.Entities.from_json_str(json.dumps(entities)),
-        cedarpy.PolicySet.from_str(CEDAR_POLICIES),
-    )
+    parsed = cedarpy.Entities.from_json_str(json.dumps(entities))
+    policies = cedarpy.PolicySet.from_str(CEDAR_POLICIES)
 
     def decide(checks):
         asked = [

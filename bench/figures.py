@@ -5,7 +5,7 @@ from collections import defaultdict
 from statistics import median, quantiles
 
 
-async def in_turn(rounds, **runs):
+async def interleaved_medians(rounds, **runs):
     """The median of each run. They take turns, so that a slow minute falls on all of them alike."""
     found = defaultdict(list)
     for _ in range(rounds):

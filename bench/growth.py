@@ -4,7 +4,7 @@ import random
 from functools import partial
 from itertools import chain, count
 
-from bench.figures import in_turn, ms, row, seconds_of
+from bench.figures import interleaved_medians, ms, row, seconds_of
 from bench.stage import serving, staged
 from bench.workload import TEAM_EVENTS, TEAM_RESOURCES, TEAM_USERS, histories, team_resource, team_user
 
@@ -40,7 +40,9 @@ async def measure(stage, large=5_000_000):
         ask_small = await _filled(beside, small_node, small // TEAM_EVENTS)
         ask_large = await _filled(stage, large_node, large // TEAM_EVENTS)
         for what in REQUESTS:
-            found = await in_turn(SAMPLES, small=partial(ask_small, what), large=partial(ask_large, what))
+            found = await interleaved_medians(
+                SAMPLES, small=partial(ask_small, what), large=partial(ask_large, what)
+            )
             ratio = found["large"] / found["small"]
             row(
                 f"{what}, at {large:,} events",
@@ -66,18 +68,15 @@ async def _filled(stage, node, teams):
     await node.create("growth")
     await node.fill("growth", histories(0, teams))
     await stage.admin.execute("CHECKPOINT")
-    rng, ids = random.Random(teams), count()
+    rng = random.Random(teams)
+    ids = count()
 
     def request(what):
         team = rng.randrange(teams)
-        user, resource = (
-            team_user(team, rng.randrange(1, TEAM_USERS)),
-            team_resource(team, rng.randrange(TEAM_RESOURCES)),
-        )
-        asked, past = (
-            {"principal": user, "action": "read"},
-            team * TEAM_EVENTS + rng.randrange(200, TEAM_EVENTS),
-        )
+        user = team_user(team, rng.randrange(1, TEAM_USERS))
+        resource = team_resource(team, rng.randrange(TEAM_RESOURCES))
+        asked = {"principal": user, "action": "read"}
+        past = team * TEAM_EVENTS + rng.randrange(200, TEAM_EVENTS)
         match what:
             case "An append":
                 event = {

@@ -12,14 +12,19 @@ SPANS_ASKED = 20
 
 
 async def measure(stage, folder):
-    """`folder` has ledger.json (the settings), events.jsonl.gz, and expected.jsonl.gz (answers of `who`)."""
+    """Time `diff` and `spans` on the history in a folder.
+
+    `folder` has ledger.json (the settings), events.jsonl.gz, and expected.jsonl.gz (answers of `who`).
+    """
     events, expected = (_read(folder / f"{name}.jsonl.gz") for name in ("events", "expected"))
     async with serving(stage) as node:
         await node.create("real", **json.loads((folder / "ledger.json").read_text()))
         await node.fill("real", events)
 
     async with serving(stage) as node:
-        last, diffs, spans = datetime.fromisoformat(events[-1]["occurred_at"]), [], []
+        last = datetime.fromisoformat(events[-1]["occurred_at"])
+        diffs = []
+        spans = []
         for year, action in enumerate(("read", "write", "manage") * 2):
             start, stop = ((last - timedelta(days=365 * back)).isoformat() for back in (year + 1, year))
             diffs.append(await seconds_of(node.get("/real/diff", action=action, to=stop, **{"from": start})))

@@ -16,7 +16,8 @@ def listing(files):
     yield from _block("/zone/home", "rods#zone:own   ", inherits=False)
     for first in range(0, files, FILES_PER_FOLDER):
         team, folder = divmod(first // FILES_PER_FOLDER, FOLDERS_PER_TEAM)
-        inherits, top = team % 2 == 0, f"/zone/home/team-{team}"
+        inherits = team % 2 == 0
+        top = f"/zone/home/team-{team}"
         own = f"lead-{team}#zone:own   "
         shared = f"{own}g:team-{team}#zone:modify_object   "
         if folder == 0:
@@ -46,19 +47,22 @@ async def time_import(node, ledger, path):
 
 
 async def measure(stage, sizes=SIZES):
-    path, smallest = stage.directory / "listing.txt", None
+    path = stage.directory / "listing.txt"
+    smallest = None
     async with serving(stage) as node:
         for files in sizes:
             with path.open("w") as file:
                 file.writelines(listing(files))
-            await node.create(ledger := f"listing-{files}", rules="irods", mode="record")
+            ledger = f"listing-{files}"
+            await node.create(ledger, rules="irods", mode="record")
             seconds, events = await time_import(node, ledger, path)
             await node.settle(ledger)
             again, changes = await time_import(node, ledger, path)
             assert changes == 0
             smallest = smallest or seconds / files
             ratio = seconds / files / smallest
-            work, against = f"Import a listing of {files:,} files", f"time per file at {sizes[0]:,}"
+            work = f"Import a listing of {files:,} files"
+            against = f"time per file at {sizes[0]:,}"
             row(
                 f"{work} ({events:,} events)",
                 f"{seconds:.1f} s",

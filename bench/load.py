@@ -15,11 +15,11 @@ async def wrk(stage, url, token, requests, connections, pause_ms=0):
     """Requests a second and the 99th percentile in seconds. Any answer but a success is a failure."""
     file = stage.directory / "requests.txt"
     file.write_text("".join(f"{request}\n" for request in requests))
-    output = await output_of(
-        *("wrk", "-t1", f"-c{connections}", f"-d{stage.seconds:.0f}s", "--timeout", "30s"),
-        *("-H", f"Authorization: Bearer {token}", "-H", "Content-Type: application/json"),
-        *("-s", Path(__file__).with_name("load.lua"), url, "--", file, secrets.token_hex(4), str(pause_ms)),
-    )
+    load = ["-t1", f"-c{connections}", f"-d{stage.seconds:.0f}s", "--timeout", "30s"]
+    headers = ["-H", f"Authorization: Bearer {token}", "-H", "Content-Type: application/json"]
+    script = Path(__file__).with_name("load.lua")
+    script_arguments = [file, secrets.token_hex(4), str(pause_ms)]
+    output = await output_of("wrk", *load, *headers, "-s", script, url, "--", *script_arguments)
     count, microseconds, slow, errors = map(int, output.splitlines()[-1].split())
     assert errors == 0, output
     return count / microseconds * 1e6, slow / 1e6

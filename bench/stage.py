@@ -24,6 +24,8 @@ BATCH_EVENTS = 1000
 
 @dataclass
 class Stage:
+    """What all parts of a run share: the database, a scratch directory and the run's length."""
+
     directory: Path
     urls: Urls
     admin: asyncpg.Connection
@@ -33,6 +35,7 @@ class Stage:
 
 @asynccontextmanager
 async def staged(directory, seconds, rounds):
+    """Run a migrated PostgreSQL, with durable commits, for the length of the block."""
     async with embedded_postgres(directory / "postgres") as urls:
         await migrate(urls.admin, urls.roles)
         admin = await asyncpg.connect(urls.admin)
@@ -46,7 +49,9 @@ async def staged(directory, seconds, rounds):
 
 
 @dataclass
-class Node:
+class ServiceProcess:
+    """A running `serve`, and a client for it."""
+
     url: str
     token: str
     session: aiohttp.ClientSession
@@ -91,14 +96,16 @@ class Node:
             await asyncio.sleep(0.05)
 
     def resident_bytes(self):
-        """Of the serving process, and of the projector."""
+        """The resident memory of the serving process, and of the projector."""
         others = [child.memory_info().rss for child in self.process.children(recursive=True)]
         return self.process.memory_info().rss, max(others)
 
 
 @asynccontextmanager
 async def serving(stage):
-    data, port = stage.directory / "node", free_port()
+    """Run the service on the stage's database for the length of the block."""
+    data = stage.directory / "node"
+    port = free_port()
     databases = {
         "ACL_LEDGER_DATABASE": stage.urls.service,
         "ACL_LEDGER_PROJECTOR_DATABASE": stage.urls.projector,
@@ -116,10 +123,11 @@ async def serving(stage):
     ]
     began = time.perf_counter()
     async with listening(command, port, "/readyz", databases) as process:
-        start_seconds, token = time.perf_counter() - began, (data / "admin.token").read_text().strip()
+        start_seconds = time.perf_counter() - began
+        token = (data / "admin.token").read_text().strip()
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         async with aiohttp.ClientSession(headers=headers) as session:
-            yield Node(f"http://127.0.0.1:{port}", token, session, process, start_seconds)
+            yield ServiceProcess(f"http://127.0.0.1:{port}", token, session, process, start_seconds)
 
 
 @asynccontextmanager

@@ -25,14 +25,14 @@ def _login(stage):
     return {"HOST": host, "PORT": "5432", "USER": url.username, "PASSWORD": url.password}, url.path[1:]
 
 
-class Acl(Aggregate):
+class AclAggregate(Aggregate):
     @event("Changed")
     def change(self, fields):
         pass
 
 
 class EventSourcing:
-    """It is given the same events, and only stores them."""
+    """The `eventsourcing` library, which is given the same events, and only stores them."""
 
     def __init__(self, stage):
         login, database = _login(stage)
@@ -45,7 +45,8 @@ class EventSourcing:
         """Events a second: made and saved, and counting the saving alone."""
         spent = saving = stored = 0
         while spent < self.seconds:
-            acl, events = Acl(), team_history(next(self.teams))
+            acl = AclAggregate()
+            events = team_history(next(self.teams))
             self.app.save(acl)
             for start in range(0, len(events), size):
                 began = time.perf_counter()
@@ -53,13 +54,16 @@ class EventSourcing:
                     acl.change(fields)
                 made = time.perf_counter()
                 self.app.save(acl)
-                saving += (done := time.perf_counter()) - made
+                done = time.perf_counter()
+                saving += done - made
                 spent += done - began
             stored += len(events)
         return stored / spent, stored / saving
 
     async def read_and_decode(self):
-        began, start, read = time.perf_counter(), 1, 0
+        began = time.perf_counter()
+        start = 1
+        read = 0
         while found := self.app.recorder.select_notifications(start, BATCH_EVENTS):
             read += len([self.app.mapper.to_domain_event(stored) for stored in found])
             start = found[-1].id + 1
@@ -67,10 +71,12 @@ class EventSourcing:
 
 
 async def install_message_db(stage):
-    place = stage.directory / "npm"
-    await output_of("npm", "install", "--silent", "--ignore-scripts", "--prefix", place, MESSAGE_DB)
+    npm_directory = stage.directory / "npm"
+    await output_of("npm", "install", "--silent", "--ignore-scripts", "--prefix", npm_directory, MESSAGE_DB)
     for part in MESSAGE_DB_PARTS:
-        for file in sorted((place / "node_modules/@eventide/message-db/database").glob(f"{part}.sql")):
+        for file in sorted(
+            (npm_directory / "node_modules/@eventide/message-db/database").glob(f"{part}.sql")
+        ):
             await stage.admin.execute(file.read_text())
 
 
@@ -87,11 +93,9 @@ async def message_db(stage, connections):
     environment = {f"PG{key}": value for key, value in login.items()} | {
         "PGOPTIONS": "-c search_path=message_store"
     }
-    output = await output_of(
-        *(installed_programs().directory / "pgbench", "-n", "-M", "prepared", f"-c{connections}"),
-        *(f"-T{stage.seconds:.0f}", "-f", script, database),
-        environment=environment,
-    )
+    pgbench = installed_programs().directory / "pgbench"
+    options = ["-n", "-M", "prepared", f"-c{connections}", f"-T{stage.seconds:.0f}"]
+    output = await output_of(pgbench, *options, "-f", script, database, environment=environment)
     return float(re.search(r"tps = ([\d.]+)", output)[1])
 
 

@@ -21,7 +21,8 @@ def team_history(team):
 
     A ledger grows by whole teams, so both its history and what is alive grow with it.
     """
-    rng, lead = random.Random(team), team_user(team, 0)
+    rng = random.Random(team)
+    lead = team_user(team, 0)
     groups = [f"group:t{team}-{name}" for name in ("all", "staff", "core")]
     users = [team_user(team, number) for number in range(1, TEAM_USERS)]
     resources = [team_resource(team, number) for number in range(TEAM_RESOURCES)]
@@ -88,7 +89,8 @@ class Organisation:
 def organisation():
     rng = random.Random(1)
     parents = {"r0": None} | {f"r{n}": f"r{(n - 1) // 8}" for n in range(1, 4681)}
-    resources, users = list(parents), [f"user:u{n}" for n in range(2000)]
+    resources = list(parents)
+    users = [f"user:u{n}" for n in range(2000)]
     groups = [f"group:g{n}" for n in range(310)]
     memberships = [(groups[n], groups[(n - 10) // 5]) for n in range(10, 310)]
     memberships += [(user, group) for user in users for group in rng.sample(groups[60:], 2)]

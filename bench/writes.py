@@ -10,7 +10,7 @@ from itertools import count
 
 from bench import stores
 from bench.bare import bare_server
-from bench.figures import in_turn, ms, p99, rate_row, row, seconds_of
+from bench.figures import interleaved_medians, ms, p99, rate_row, row, seconds_of
 from bench.load import empty_server, wrk
 from bench.stage import BATCH_EVENTS, serving
 from bench.workload import histories, team_history
@@ -54,7 +54,7 @@ async def _single_events(stage, node, peer, bare):
         return figures
 
     async with empty_server() as empty:
-        found = await in_turn(
+        found = await interleaved_medians(
             stage.rounds,
             many=lambda: ours(64),
             empty=lambda: wrk(stage, empty, node.token, requests, 64),
@@ -76,13 +76,16 @@ async def _single_events(stage, node, peer, bare):
     pause_ms = 64_000 / rate * 1.5
     for _ in range(2):
         pause_ms += 64_000 / (rate / 2) - 64_000 / (await ours(64, pause_ms))[0]
-    reached, lag = (await in_turn(stage.rounds, lag=lambda: _lag(stage, ours(64, pause_ms))))["lag"]
+    reached, lag = (await interleaved_medians(stage.rounds, lag=lambda: _lag(stage, ours(64, pause_ms))))[
+        "lag"
+    ]
     row(f"Projection lag at {reached:,.0f} events/s, p99", ms(lag), target="< 100 ms", met=lag < 0.1)
 
 
 async def _lag(stage, load):
     """From each entry's `recorded_at` to the first sample in which both projections have it."""
-    sizes, times = [await stage.admin.fetchval(_PROJECTED, "single")], [time.time()]
+    sizes = [await stage.admin.fetchval(_PROJECTED, "single")]
+    times = [time.time()]
     loading = asyncio.create_task(load)
     while not loading.done():
         await asyncio.sleep(SAMPLE_SECONDS)
@@ -108,7 +111,7 @@ async def _batches(stage, node, peer, bare):
         await node.settle("batches")
         return BATCHES * BATCH_EVENTS / spent
 
-    found = await in_turn(
+    found = await interleaved_medians(
         stage.rounds,
         ours=lambda: append(node),
         eventsourcing=lambda: peer.append(BATCH_EVENTS),
@@ -139,7 +142,7 @@ async def _batches(stage, node, peer, bare):
         await stage.admin.execute("VACUUM")
         return info["size"] / spent
 
-    found = await in_turn(
+    found = await interleaved_medians(
         stage.rounds,
         replay=replay,
         read=peer.read_and_decode,

@@ -1,4 +1,4 @@
-"""Input into types, with errors of the form `field: cause`."""
+"""Decoding input into types, with errors of the form `field: cause`."""
 
 import codecs
 import json
@@ -30,7 +30,7 @@ def decode(data: bytes, decoder: msgspec.json.Decoder[_T], root: str = "") -> _T
     try:
         return decoder.decode(data)
     except msgspec.ValidationError as error:
-        raise _explained(error, root) from None
+        raise _as_invalid(error, root) from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         _check_strings(data, root)
         cause = (
@@ -46,13 +46,13 @@ def convert(value: object, type: type[_T], root: str = "", *, from_text: bool = 
     try:
         return msgspec.convert(value, type, strict=not from_text)
     except msgspec.ValidationError as error:
-        raise _explained(error, root) from None
+        raise _as_invalid(error, root) from None
     except UnicodeEncodeError:
         raise _invalid_at(root or "input", "is not valid UTF-8") from None
 
 
 def decode_events(data: bytes, *, as_lines: bool = False) -> Event | list[Event]:
-    """One object, an array or JSON Lines. Lines that came labelled as JSON are taken too."""
+    """Decode one object, an array or JSON Lines. Lines that came labelled as JSON are taken too."""
     data = data.removeprefix(codecs.BOM_UTF8)
     first = _FIRST_BYTE.match(data)
     if first and first[1] == b"[":
@@ -67,10 +67,11 @@ def decode_events(data: bytes, *, as_lines: bool = False) -> Event | list[Event]
     return [decode(line, _one_event, f"events[{index}]") for index, line in enumerate(lines)]
 
 
-def _explained(error: msgspec.ValidationError, root: str) -> Invalid:
+def _as_invalid(error: msgspec.ValidationError, root: str) -> Invalid:
     located = _LOCATED.fullmatch(str(error))
     assert located is not None
-    path, cause = root + (located["path"] or ""), located["cause"]
+    path = root + (located["path"] or "")
+    cause = located["cause"]
     if about := _FIELD.fullmatch(cause):
         field = about["field"]
         path += f".{field if field.isidentifier() and len(field) < 100 else quoted(field)}"
@@ -84,7 +85,8 @@ def _explained(error: msgspec.ValidationError, root: str) -> Invalid:
 
 def _invalid_at(path: str, cause: str) -> Invalid:
     """Make the error for the value at a JSON path, such as `events[3].actor`."""
-    if item := _BATCH_ITEM.fullmatch(path := path.lstrip(".")):
+    path = path.lstrip(".")
+    if item := _BATCH_ITEM.fullmatch(path):
         return Invalid(cause, field=item["field"]).in_batch(item["batch"], int(item["index"]))
     return Invalid(cause, field=path or "body")
 

@@ -1,4 +1,4 @@
-"""The moves from which the fold is made. Each keeps the state whole, and records what it changed."""
+"""The operations of the fold. Each keeps the state consistent, and records what it changed."""
 
 from functools import lru_cache
 from sys import intern
@@ -26,6 +26,7 @@ class Edit:
         self.changes: list[Change] = []
 
     def make(self, change: Change) -> None:
+        """Apply a change to the state, and record it."""
         change.write(self.state, change.after)  # type: ignore[arg-type]
         self.changes.append(change)
 
@@ -39,7 +40,10 @@ class Edit:
         return self.create(id, id.partition(":")[0])
 
     def mention(self, principal: str) -> str:
-        """As `node`, for a principal or an actor. The built-in ones have no node."""
+        """Return the stored id of a principal or an actor, creating its node if it is new.
+
+        The built-in ones have no node.
+        """
         if (node := self.state.node(principal)) is not None:
             return node.id
         return self.node(principal).id if is_named_principal(principal) else intern(principal)
@@ -73,7 +77,8 @@ class Edit:
 
     def remove(self, id: str) -> None:
         """End a node, its rows, the rows that name it and its memberships, and close its line of versions."""
-        state, node = self.state, self.node(id)
+        state = self.state
+        node = self.node(id)
         if state.children(id) or state.owned(id):
             raise ValueError(f"{id!r} still holds something")
         for principal in list(state.rows(id)):
@@ -105,7 +110,7 @@ class Edit:
         copied_from: str | None = None,
     ) -> None:
         """Give a row exactly these rights. Each that it had already keeps the entry that set it."""
-        allow, deny = _shared(allow), deny and _shared(deny)
+        allow, deny = _interned(allow), deny and _interned(deny)
         if not allow and not deny:
             self.drop_row(resource, principal)
             return
@@ -114,10 +119,9 @@ class Edit:
         if old is not None:
             if old.allow == allow and old.deny == deny:
                 return
-            kept = [right for right in allow if right in old.allow] + [
-                right for right in deny if right in old.deny
-            ]
-            earlier = tuple((right, old.since(right)) for right in kept)
+            unchanged = [right for right in allow if right in old.allow]
+            unchanged += [right for right in deny if right in old.deny]
+            earlier = tuple((right, old.since(right)) for right in unchanged)
         row = Row(allow, deny, self.position, earlier, copied_from)
         self.make(RowChange(resource, principal, old, row))
 
@@ -132,6 +136,6 @@ class Edit:
 
 
 @lru_cache(maxsize=4096)
-def _shared(rights: tuple[str, ...]) -> tuple[str, ...]:
+def _interned(rights: tuple[str, ...]) -> tuple[str, ...]:
     """One sorted tuple for all the rows that hold the same rights."""
     return tuple(sorted(set(rights)))

@@ -93,6 +93,7 @@ _decoder = msgspec.json.Decoder(Entry)
 
 
 def encode_entry(entry: Entry) -> bytes:
+    """Encode an entry for the log. Raises `Invalid`, naming the longest field, if it is too long."""
     data = _encoder.encode(entry)
     if len(data) > MAX_ENTRY_BYTES:
         fields = msgspec.to_builtins(entry.event)
@@ -104,7 +105,10 @@ def encode_entry(entry: Entry) -> bytes:
 
 
 def decode_entry(data: bytes) -> Entry:
-    """Unknown fields are an error: an older release must stop at a newer entry, not misread it."""
+    """Decode an entry of the log, or raise `UnreadableEntry`.
+
+    Unknown fields are an error: an older release must stop at a newer entry, not misread it.
+    """
     try:
         return _decoder.decode(data)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:

@@ -101,33 +101,38 @@ def _drafted(edit: Edit, event: events.DraftCreated, effect: Effect) -> None:
 
 
 def _create(edit: Edit, event: events.Creation, kind: str, name: str | None, effect: Effect) -> None:
-    id, parent, inherit = event.resource, event.parent or effect.parent, effect.inherit is not False
+    id = event.resource
+    parent = event.parent or effect.parent
+    inherit = effect.inherit is not False
     edit.create(id, kind, name, parent, effect.owner, inherit, effect.status)
-    _settle_rows(edit, id, effect)
+    _apply_effect_rows(edit, id, effect)
     edit.touch(id)
 
 
 def _updated(edit: Edit, event: events.ResourceUpdated, effect: Effect) -> None:
-    _settle(edit, edit.node(event.resource).id, effect)
+    _apply_effect(edit, edit.node(event.resource).id, effect)
 
 
 def _renamed(edit: Edit, event: events.ResourceRenamed, effect: Effect) -> None:
     edit.update(event.resource, name=event.name)
-    _settle(edit, event.resource, effect)
+    _apply_effect(edit, event.resource, effect)
 
 
 def _moved(edit: Edit, event: events.ResourceMoved, effect: Effect) -> None:
     edit.update(event.resource, parent=_new_container(edit, event.resource, event.parent))
-    _settle(edit, event.resource, effect)
+    _apply_effect(edit, event.resource, effect)
 
 
-def _given(edit: Edit, event: events.OwnerChanged, effect: Effect) -> None:
+def _owner_changed(edit: Edit, event: events.OwnerChanged, effect: Effect) -> None:
     edit.update(event.resource, owner=_new_container(edit, event.resource, event.owner))
-    _settle(edit, event.resource, effect)
+    _apply_effect(edit, event.resource, effect)
 
 
 def _new_container(edit: Edit, id: str, container: str) -> str:
-    """No rule set lets a cycle in, and every walk of the tree relies on there being none."""
+    """Return the id of a node's new parent or owner, unless that would make a cycle.
+
+    No rule set lets a cycle in, and every walk of the tree relies on there being none.
+    """
     container = edit.node(container).id
     if any(above.id == id for above in lineage(edit.state, container)):
         raise ValueError(f"{id!r} would sit inside itself")
@@ -140,7 +145,7 @@ def _published(edit: Edit, event: events.ResourcePublished, effect: Effect) -> N
         return
     if edit.node(event.resource).published is None:
         edit.update(event.resource, published=edit.position)
-    _settle(edit, event.resource, effect)
+    _apply_effect(edit, event.resource, effect)
 
 
 def _deleted(edit: Edit, event: events.ResourceDeleted, effect: Effect) -> None:
@@ -148,7 +153,8 @@ def _deleted(edit: Edit, event: events.ResourceDeleted, effect: Effect) -> None:
 
 
 def _delete(edit: Edit, top: str, recursive: bool, effect: Effect) -> None:
-    state, only = edit.state, effect.only_status
+    state = edit.state
+    only = effect.only_status
     below = descendants(state, top) if recursive else []
     for id in [*reversed(below), top]:
         if only is None or (edit.node(id).status == only and not contents(state, id)):
@@ -158,18 +164,18 @@ def _delete(edit: Edit, top: str, recursive: bool, effect: Effect) -> None:
             edit.touch(id)
 
 
-def _settle(edit: Edit, id: str, effect: Effect) -> None:
+def _apply_effect(edit: Edit, id: str, effect: Effect) -> None:
     """Give the event's resource the flag, the status and the rows that the rule set decided on."""
     if effect is not NO_EFFECT:
         if effect.inherit is not None:
             edit.update(id, inherit=effect.inherit)
         if effect.status is not None:
             edit.update(id, status=effect.status)
-        _settle_rows(edit, id, effect)
+        _apply_effect_rows(edit, id, effect)
     edit.touch(id)
 
 
-def _settle_rows(edit: Edit, id: str, effect: Effect) -> None:
+def _apply_effect_rows(edit: Edit, id: str, effect: Effect) -> None:
     if effect.rows is not None:
         _replace_rows(edit, id, effect.rows, effect)
     elif effect.rows_from is not None:
@@ -185,7 +191,7 @@ def _acl_event(change: Callable[[Edit, str, Any, Effect], None]) -> _Fold:
     def fold_event(edit: Edit, event: events.AclEvent, effect: Effect) -> None:
         top = edit.node(event.resource).id
         change(edit, top, event, effect)
-        _settle(edit, top, effect)
+        _apply_effect(edit, top, effect)
         for id in descendants(edit.state, top) if event.recursive else ():
             if effect.only_kind is None or edit.node(id).kind == effect.only_kind:
                 if effect.below == "same":
@@ -200,7 +206,7 @@ def _acl_event(change: Callable[[Edit, str, Any, Effect], None]) -> _Fold:
 
 def _grant(edit: Edit, id: str, event: events.PermissionGranted, effect: Effect) -> None:
     principal = edit.mention(event.principal)
-    allow, deny = _spelled_out(event.allow, effect), _spelled_out(event.deny, effect)
+    allow, deny = _expand_shorthands(event.allow, effect), _expand_shorthands(event.deny, effect)
     if not effect.replace and (old := edit.state.row(id, principal)) is not None:
         allow, deny = allow + _without(old.allow, deny), deny + _without(old.deny, allow)
     edit.set_row(id, principal, allow, deny)
@@ -211,7 +217,7 @@ def _revoke(edit: Edit, id: str, event: events.PermissionRevoked, effect: Effect
     if event.rights is None:
         edit.drop_row(id, principal)
     elif (old := edit.state.row(id, principal)) is not None:
-        unset = _spelled_out(event.rights, effect)
+        unset = _expand_shorthands(event.rights, effect)
         edit.set_row(id, principal, _without(old.allow, unset), _without(old.deny, unset))
 
 
@@ -226,15 +232,16 @@ def _set_inherit(edit: Edit, id: str, event: events.InheritanceChanged, effect: 
 def _replace_rows(
     edit: Edit, id: str, rows: Sequence[events.AclRow], effect: Effect, copied_from: str | None = None
 ) -> None:
-    id, named = edit.node(id).id, {edit.mention(row.principal): row for row in rows}
+    id = edit.node(id).id
+    named = {edit.mention(row.principal): row for row in rows}
     for principal in [principal for principal in edit.state.rows(id) if principal not in named]:
         edit.drop_row(id, principal)
     for principal, row in named.items():
-        allow, deny = _spelled_out(row.allow, effect), _spelled_out(row.deny, effect)
+        allow, deny = _expand_shorthands(row.allow, effect), _expand_shorthands(row.deny, effect)
         edit.set_row(id, principal, allow, deny, copied_from)
 
 
-def _spelled_out(rights: tuple[str, ...], effect: Effect) -> tuple[str, ...]:
+def _expand_shorthands(rights: tuple[str, ...], effect: Effect) -> tuple[str, ...]:
     if effect.means is None:
         return rights
     return tuple(right for name in rights for right in effect.means.get(name, (name,)))
@@ -249,19 +256,20 @@ def _without(rights: tuple[str, ...], unwanted: tuple[str, ...]) -> tuple[str, .
 
 def _membership(edit: Edit, event: events.MemberEvent, effect: Effect) -> None:
     present = type(event) is events.MemberAdded
-    edit.set_member(group := edit.mention(event.group), edit.mention(event.member), present)
+    group = edit.mention(event.group)
+    edit.set_member(group, edit.mention(event.member), present)
     edit.touch(group)
 
 
-def _listed(edit: Edit, event: events.LedgerCreated, effect: Effect) -> None:
+def _ledger_created(edit: Edit, event: events.LedgerCreated, effect: Effect) -> None:
     edit.make(LedgerChange(event.name, edit.state.ledgers.get(event.name), event))
 
 
-def _issued(edit: Edit, event: events.TokenIssued, effect: Effect) -> None:
+def _token_issued(edit: Edit, event: events.TokenIssued, effect: Effect) -> None:
     edit.make(TokenChange(event.token_id, edit.state.tokens.get(event.token_id), event))
 
 
-def _withdrawn(edit: Edit, event: events.TokenRevoked, effect: Effect) -> None:
+def _token_revoked(edit: Edit, event: events.TokenRevoked, effect: Effect) -> None:
     if (issued := edit.state.tokens.get(event.token_id)) is not None:
         edit.make(TokenChange(event.token_id, issued, None))
 
@@ -273,7 +281,7 @@ _FOLDS: dict[type[events.LoggedEvent], _Fold] = {
     events.ResourceUpdated: _updated,
     events.ResourceRenamed: _renamed,
     events.ResourceMoved: _moved,
-    events.OwnerChanged: _given,
+    events.OwnerChanged: _owner_changed,
     events.ResourcePublished: _published,
     events.ResourceDeleted: _deleted,
     events.PermissionGranted: _acl_event(_grant),
@@ -282,7 +290,7 @@ _FOLDS: dict[type[events.LoggedEvent], _Fold] = {
     events.InheritanceChanged: _acl_event(_set_inherit),
     events.MemberAdded: _membership,
     events.MemberRemoved: _membership,
-    events.LedgerCreated: _listed,
-    events.TokenIssued: _issued,
-    events.TokenRevoked: _withdrawn,
+    events.LedgerCreated: _ledger_created,
+    events.TokenIssued: _token_issued,
+    events.TokenRevoked: _token_revoked,
 }

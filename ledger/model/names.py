@@ -20,7 +20,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 _ALWAYS_FITS = MAX_NAME_BYTES // 4
 
-_remembered = lru_cache(maxsize=1024)  # The same few principals come up in event after event.
+_cached = lru_cache(maxsize=1024)  # The same few principals come up in event after event.
 
 
 def is_user(name: str) -> bool:
@@ -46,7 +46,7 @@ def quoted(text: str) -> str:
 
 
 def check_text(field: str, text: str) -> None:
-    """Free text may hold anything that UTF-8 and PostgreSQL can."""
+    """Raise `Invalid` unless both UTF-8 and PostgreSQL can hold this free text."""
     if "\x00" in text:
         raise Invalid("holds a NUL character", field=field)
     if not text.isascii() and _SURROGATE.search(text):
@@ -54,6 +54,7 @@ def check_text(field: str, text: str) -> None:
 
 
 def check_name(field: str, name: str) -> None:
+    """Raise `Invalid` if an id or a name is empty or too long, or holds a control character."""
     if 0 < len(name) <= _ALWAYS_FITS and name.isprintable():
         return
     if not name:
@@ -66,7 +67,7 @@ def check_name(field: str, name: str) -> None:
 
 
 def check_resource(field: str, name: str) -> None:
-    """A resource's id, or a user, group or role in its place."""
+    """Raise `Invalid` unless this is a resource's id, or a user, group or role in its place."""
     check_name(field, name)
     if name in PRINCIPAL_PREFIXES:
         raise Invalid(f"{name!r} lacks a name after the colon", field=field)
@@ -74,12 +75,12 @@ def check_resource(field: str, name: str) -> None:
         raise Invalid(f"{name!r} is a built-in principal, and cannot stand for a resource", field=field)
 
 
-@_remembered
+@_cached
 def check_principal(field: str, name: str) -> None:
     _check_form(field, name, PRINCIPAL_PREFIXES, (AUTHENTICATED, EVERYONE))
 
 
-@_remembered
+@_cached
 def check_actor(field: str, name: str) -> None:
     _check_form(field, name, ("user:",), (ANONYMOUS, SYSTEM))
 
@@ -109,9 +110,9 @@ def check_ledger_name(field: str, name: str) -> None:
         )
 
 
-def _check_form(field: str, name: str, prefixes: tuple[str, ...], words: tuple[str, ...]) -> None:
+def _check_form(field: str, name: str, prefixes: tuple[str, ...], built_ins: tuple[str, ...]) -> None:
     check_name(field, name)
-    if (name.startswith(prefixes) and name not in prefixes) or name in words:
+    if (name.startswith(prefixes) and name not in prefixes) or name in built_ins:
         return
-    forms = " or ".join([f"{prefix}NAME" for prefix in prefixes] + list(words))
+    forms = " or ".join([f"{prefix}NAME" for prefix in prefixes] + list(built_ins))
     raise Invalid(f"expected {forms}, got {quoted(name)}", field=field)

@@ -18,12 +18,14 @@ _PLUS_LOST_IN_A_URL = re.compile(r"(?<=:[0-9]{2})(\.[0-9]+)? (?=[0-9]{2}:[0-9]{2
 
 
 def parse_point(field: str, text: str | int) -> Point:
+    """Parse a position or an RFC 3339 time."""
     if isinstance(text, int) or _POSITION.fullmatch(text):
         return int(text)
     return parse_time(field, text, "a position or an RFC 3339 time")
 
 
 def parse_time(field: str, text: str, expected: str = "an RFC 3339 time") -> datetime:
+    """Parse an RFC 3339 time into UTC. A space counts as the `+` that a URL has lost."""
     try:
         when = msgspec.convert(_PLUS_LOST_IN_A_URL.sub(r"\1+", text), datetime)
     except ValueError:
@@ -34,9 +36,10 @@ def parse_time(field: str, text: str, expected: str = "an RFC 3339 time") -> dat
 
 
 def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a date") -> datetime:
-    """A time as a person types it. A date means its end, or its `start`, and no zone means UTC."""
+    """Parse a time as a person types it. A date means its end, or its `start`, and no zone means UTC."""
+    text = text.strip()
     try:
-        if not DATE.match(text := text.strip()):
+        if not DATE.match(text):
             raise ValueError
         when = datetime.fromisoformat(text.upper())
     except ValueError:

@@ -1,7 +1,7 @@
 """A ledger's present state in memory, and the changes that move it forwards and back.
 
 Only a `Change` alters a `State`, and each knows the value before and after. So the same list serves
-to take back a trial, to apply it again once it is committed, and to feed the projections.
+to roll back a trial, to apply it again once it is committed, and to feed the projections.
 Memory follows what is alive: a fact that ends leaves nothing behind.
 """
 
@@ -110,7 +110,7 @@ class State:
         return self._nodes, self._rows, self._members, self._versions
 
     def touch(self, id: str, position: int) -> "VersionChange":
-        """Make this change, and return it. It has a way of its own because nearly every entry makes one."""
+        """Set a node's version, and return the change. It is a shortcut, as nearly every entry makes one."""
         change = VersionChange(id, self._versions.get(id, 0), position)
         self._versions[id] = position
         return change
@@ -125,6 +125,8 @@ class State:
 
 
 class NodeChange(Struct, frozen=True, gc=False):
+    """A node was created (`before` is None), changed, or removed (`after` is None)."""
+
     id: str
     before: Node | None
     after: Node | None
@@ -139,6 +141,8 @@ class NodeChange(Struct, frozen=True, gc=False):
 
 
 class RowChange(Struct, frozen=True, gc=False):
+    """A principal's row on a resource was added (`before` is None), changed, or removed."""
+
     resource: str
     principal: str
     before: Row | None
@@ -150,7 +154,7 @@ class RowChange(Struct, frozen=True, gc=False):
 
 
 class MemberChange(Struct, frozen=True, gc=False):
-    """The values are the position that added the member."""
+    """A member joined or left a group. The values are the position that added the member."""
 
     group: str
     member: str
@@ -163,7 +167,7 @@ class MemberChange(Struct, frozen=True, gc=False):
 
 
 class VersionChange(Struct, frozen=True, gc=False):
-    """Version 0 is that of something that no entry has named, or that is gone."""
+    """A node's version changed. 0 is that of something that no entry has named, or that is gone."""
 
     id: str
     before: int

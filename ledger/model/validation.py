@@ -59,6 +59,7 @@ def validate(event: Event) -> None:
 
 
 def in_utc(field: str, time: datetime) -> datetime:
+    """Convert a time to UTC. Raises `Invalid` if it has no zone, or does not fit."""
     if time.tzinfo is None:
         raise Invalid(f"{time.isoformat()} lacks a time zone, such as Z or +01:00", field=field)
     try:

@@ -12,6 +12,8 @@ MAX_DETAIL_CHARACTERS = 1000
 
 
 class Verdict(Struct, frozen=True, gc=False):
+    """A rule set's decision on one event: the outcome, the reason for it, and the effect."""
+
     outcome: Outcome
     reason: Reason | None = None
     detail: str | None = None
@@ -26,7 +28,8 @@ def next_entry(
 ) -> Entry:
     """The entry that follows `head`. Neither of its times goes back, whatever the clock does."""
     recorded_at = now if now > head.recorded_at else head.recorded_at
-    effective_at, late = recorded_at, False
+    effective_at = recorded_at
+    late = False
     if (occurred_at := event.occurred_at) is not None and occurred_at < recorded_at:
         late = occurred_at < head.effective_at
         effective_at = head.effective_at if late else occurred_at.astimezone(UTC)

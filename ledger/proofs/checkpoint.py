@@ -17,6 +17,8 @@ from ledger.proofs.note import Signer, Verifier, open_note, sign_note
 
 
 class Checkpoint(Struct, frozen=True):
+    """What a checkpoint says: which log it is, how many entries it has, and their tree's root."""
+
     origin: str
     size: int
     root: bytes
@@ -27,7 +29,7 @@ def sign_checkpoint(signer: Signer, size: int, root: bytes) -> bytes:
 
 
 def open_checkpoint(note: bytes, verifier: Verifier) -> Checkpoint:
-    """What the note says, if this key signed it for the log that bears the key's name."""
+    """Verify that this key signed the note for the log that bears the key's name, and parse it."""
     lines = parse_lines("checkpoint", open_note(note, verifier, "checkpoint"))
     if len(lines) < 3 or not all(lines):
         raise Tampered("expected an origin, a size and a root, each on its own line", field="checkpoint")
@@ -35,7 +37,8 @@ def open_checkpoint(note: bytes, verifier: Verifier) -> Checkpoint:
         raise Tampered(
             f"expected the origin {quoted(verifier.name)}, got {quoted(lines[0])}", field="checkpoint"
         )
-    size, root = parse_decimal("checkpoint: size", lines[1]), parse_hash("checkpoint: root", lines[2])
+    size = parse_decimal("checkpoint: size", lines[1])
+    root = parse_hash("checkpoint: root", lines[2])
     if size == 0 and root != EMPTY_ROOT:
         raise Tampered("an empty log cannot have this root", field="checkpoint")
     return Checkpoint(verifier.name, size, root)

@@ -22,7 +22,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def check_witnessed(note: bytes, witness: Verifier) -> datetime:
-    """When, by its own clock, the witness last cosigned this note."""
+    """Verify a witness's cosignatures on a note, and return the latest time, by its own clock."""
     text, signatures = split_note(note, "checkpoint")
     if not (own := witness.own(signatures)):
         raise Tampered(f"is not cosigned by {quoted(witness.name)}", field="checkpoint")

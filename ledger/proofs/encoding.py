@@ -49,7 +49,7 @@ def parse_decimal(field: str, text: str) -> int:
 
 
 def parse_lines(field: str, data: bytes) -> list[str]:
-    """UTF-8 lines without control characters, each of which ends in a newline."""
+    """Split UTF-8 into lines. Each must end in a newline, and hold no control character."""
     try:
         text = data.decode()
     except UnicodeDecodeError:

@@ -51,6 +51,7 @@ def join_subtrees(roots: Sequence[bytes]) -> bytes:
 
 
 def root_of(hashes: Iterable[bytes]) -> bytes:
+    """Compute the root of the tree over these leaf hashes."""
     tree = Frontier()
     tree.extend(hashes)
     return tree.root()
@@ -75,7 +76,8 @@ class Frontier:
 
     def extend(self, leaf_hashes: Iterable[bytes]) -> list[TreeHash]:
         """Add leaves. Returns the hashes that this completes at the tile levels above the leaves."""
-        completed, roots = [], self.hashes
+        completed = []
+        roots = self.hashes
         for root in leaf_hashes:
             # As in counting: each trailing 1 of the old size carries, and joins two subtrees.
             index, height = self.size, 0
@@ -96,9 +98,10 @@ def prove_inclusion(index: int, size: int, subtree: Subtrees) -> list[bytes]:
 
 
 def check_inclusion(index: int, size: int, leaf: bytes, root: bytes, proof: Sequence[bytes]) -> None:
+    """Check that the tree with this size and root has this leaf at `index`."""
     if not 0 <= index < size:
         raise Tampered(f"proof: a log of {size} entries has no position {index}")
-    if _climb(index, index + 1, size, leaf, proof)[1] != root:
+    if _implied_roots(index, index + 1, size, leaf, proof)[1] != root:
         raise Tampered(f"proof: does not lead from the entry at position {index} to the signed root", index)
 
 
@@ -107,23 +110,26 @@ def prove_consistency(old_size: int, size: int, subtree: Subtrees) -> list[bytes
     if old_size in (0, size):
         return []
     start = _last_subtree_start(old_size)
-    way = [subtree(*sibling) for sibling in _siblings(start, old_size, size)]
-    return [subtree(start, old_size), *way] if start else way
+    path = [subtree(*sibling) for sibling in _siblings(start, old_size, size)]
+    return [subtree(start, old_size), *path] if start else path
 
 
 def check_consistency(old_size: int, old_root: bytes, size: int, root: bytes, proof: Sequence[bytes]) -> None:
     """Check that the tree of `size` leaves begins with the tree of `old_size` leaves."""
     if not 0 <= old_size <= size:
-        holds = False
+        is_consistent = False
     elif old_size == 0:
-        holds = not proof and old_root == EMPTY_ROOT and (size > 0 or root == EMPTY_ROOT)
+        is_consistent = not proof and old_root == EMPTY_ROOT and (size > 0 or root == EMPTY_ROOT)
     elif old_size == size:
-        holds = not proof and old_root == root
+        is_consistent = not proof and old_root == root
     else:
         start = _last_subtree_start(old_size)
-        way = proof if start else [old_root, *proof]
-        holds = bool(way) and _climb(start, old_size, size, way[0], way[1:]) == (old_root, root)
-    if not holds:
+        path = proof if start else [old_root, *proof]
+        is_consistent = bool(path) and _implied_roots(start, old_size, size, path[0], path[1:]) == (
+            old_root,
+            root,
+        )
+    if not is_consistent:
         raise Tampered(f"proof: the log of {size} entries does not extend that of {old_size}")
 
 
@@ -143,7 +149,9 @@ def _siblings(start: int, stop: int, size: int) -> list[tuple[int, int]]:
     """The leaves under each sibling on the way from the perfect subtree over [start, stop) to the root."""
     if not 0 <= start < stop <= size:
         raise ValueError(f"a tree of {size} leaves has no leaves {start} to {stop - 1}")
-    siblings, low, high = [], 0, size
+    siblings = []
+    low = 0
+    high = size
     while (low, high) != (start, stop):
         middle = low + (1 << (high - low - 1).bit_length() - 1)
         if start < middle:
@@ -155,7 +163,9 @@ def _siblings(start: int, stop: int, size: int) -> list[tuple[int, int]]:
     return siblings[::-1]
 
 
-def _climb(start: int, stop: int, size: int, node: bytes, proof: Sequence[bytes]) -> tuple[bytes, bytes]:
+def _implied_roots(
+    start: int, stop: int, size: int, node: bytes, proof: Sequence[bytes]
+) -> tuple[bytes, bytes]:
     """From the root over [start, stop), the roots that a proof implies for [0, stop) and for [0, size)."""
     siblings = _siblings(start, stop, size)
     if len(proof) != len(siblings) or any(len(hash_) != HASH_BYTES for hash_ in (node, *proof)):

@@ -6,7 +6,7 @@
     evidence/NAME/...   a signed checkpoint that the mirror refused, and tiles that show why
     .incoming           a file being written. Nothing ever reads it
 
-This module reads mirrors; `mirroring` writes them.
+This module reads mirrors; `mirror_writer` writes them.
 """
 
 import fcntl
@@ -41,7 +41,7 @@ class Mirror(Struct, frozen=True):
     log: TiledLog
 
 
-class Findings(Struct):
+class MirrorExtras(Struct):
     """What a sound mirror holds besides its log."""
 
     unfinished_files: int = 0
@@ -59,7 +59,7 @@ def open_mirror(directory: Path, verifier: Verifier) -> Iterator[Mirror]:
         yield Mirror(directory, verifier, note, log)
 
 
-def check_mirror(mirror: Mirror, progress: Callable[[int], object] = lambda checked: None) -> Findings:
+def check_mirror(mirror: Mirror, progress: Callable[[int], object] = lambda checked: None) -> MirrorExtras:
     """Check every entry, in order, and then every other file."""
     for checked, _ in enumerate(mirror.log.entries(), 1):
         if checked % TILE_WIDTH == 0:
@@ -67,18 +67,20 @@ def check_mirror(mirror: Mirror, progress: Callable[[int], object] = lambda chec
     return check_other_files(mirror)
 
 
-def check_other_files(mirror: Mirror) -> Findings:
+def check_other_files(mirror: Mirror) -> MirrorExtras:
     """Check each file that reading all entries does not touch."""
-    directory, size, findings = mirror.directory, mirror.log.checkpoint.size, Findings()
+    directory = mirror.directory
+    size = mirror.log.checkpoint.size
+    extras = MirrorExtras()
     goal = read_checkpoint(directory, NEXT_CHECKPOINT, mirror.verifier) or mirror.log.checkpoint
     for path in _walk(directory):
         if path.startswith(f"{EVIDENCE}/") and path.count("/") > 1:
             _check_evidence(mirror, path)
-            findings.refused_checkpoints += path.endswith(f"/{CHECKPOINT}")
+            extras.refused_checkpoints += path.endswith(f"/{CHECKPOINT}")
         elif named := parse_path(path):
             tile, is_bundle = named
             if size < tile.stop <= goal.size:
-                findings.unfinished_files += 1
+                extras.unfinished_files += 1
             elif tile == tile_at(size, tile.level, tile.index):
                 continue
             elif is_bundle:
@@ -87,10 +89,11 @@ def check_other_files(mirror: Mirror) -> Findings:
                 raise Tampered(f"{path}: the hashes are not those signed", tile.start)
         elif path not in (CHECKPOINT, NEXT_CHECKPOINT, INCOMING):
             raise Tampered(f"{quoted(path)}: is no part of a mirror")
-    return findings
+    return extras
 
 
 def read_checkpoint(directory: Path, path: str, verifier: Verifier) -> Checkpoint | None:
+    """Read and verify a checkpoint file. Returns None if there is no such file."""
     if not os.path.lexists(directory / path):
         return None
     note = read_file(directory, path)
@@ -102,7 +105,10 @@ def read_checkpoint(directory: Path, path: str, verifier: Verifier) -> Checkpoin
 
 
 def read_file(directory: Path, path: str) -> bytes:
-    """A mirror may come from anyone: a link, a pipe or a huge file is refused, not read."""
+    """Read one file of a mirror.
+
+    A mirror may come from anyone: a link, a pipe or a huge file is refused, not read.
+    """
     try:
         status = (directory / path).lstat()
     except (FileNotFoundError, NotADirectoryError):
@@ -116,7 +122,7 @@ def read_file(directory: Path, path: str) -> bytes:
 
 @contextmanager
 def locked(directory: Path, operation: int) -> Iterator[None]:
-    """The lock is on the directory itself, so it needs no file, and ends with its process."""
+    """Lock the directory itself, so that the lock needs no file, and ends with its process."""
     if not directory.is_dir():
         raise NotFound(f"{quoted(str(directory))} is not a directory", field="mirror")
     descriptor = os.open(directory, os.O_RDONLY)

@@ -1,4 +1,4 @@
-"""Bringing a mirror up to date. `mirror` describes the directory."""
+"""Bringing a mirror up to date. `mirror_reader` describes the directory."""
 
 import fcntl
 import os
@@ -35,22 +35,22 @@ def update_mirror(
     """
     directory.mkdir(parents=True, exist_ok=True)
     with locked(directory, fcntl.LOCK_EX):
-        held = read_checkpoint(directory, CHECKPOINT, verifier)
-        begun = read_checkpoint(directory, NEXT_CHECKPOINT, verifier) or held
+        mirrored = read_checkpoint(directory, CHECKPOINT, verifier)
+        begun = read_checkpoint(directory, NEXT_CHECKPOINT, verifier) or mirrored
         if begun is None and any(item.name != INCOMING for item in directory.iterdir()):
             raise Invalid(f"{quoted(str(directory))} is not empty, and holds no checkpoint", field="mirror")
-        old_size = held.size if held else 0
+        old_size = mirrored.size if mirrored else 0
         _clear_incoming(directory)
 
         note = source(CHECKPOINT)
         head = open_checkpoint(note, verifier)
-        if head == held == begun and note == read_file(directory, CHECKPOINT):
+        if head == mirrored == begun and note == read_file(directory, CHECKPOINT):
             return old_size, head
-        for known in filter(None, (held, begun)):
+        for known in filter(None, (mirrored, begun)):
             if head.size <= known.size and head != known:
                 raise _refuse(directory, known, head, note, {})
         log = TiledLog(head, source)
-        for known in filter(None, (held, begun)):
+        for known in filter(None, (mirrored, begun)):
             if not log.extends(known):
                 raise _refuse(directory, known, head, note, log.tiles_up_to(known.size))
 
@@ -73,7 +73,7 @@ def update_mirror(
 
 
 def _copy(directory: Path, log: TiledLog, tile: Tile) -> None:
-    """The bundle goes first, so that a tile on disk means both are."""
+    """Copy one tile. Its bundle goes first, so that a tile on disk means both are."""
     if tile.level == 0:
         _write(directory, tile.bundle_path, format_bundle(log.bundle(tile)))
     _write(directory, tile.path, log.hashes(tile))
@@ -87,7 +87,10 @@ def _drop_partials(directory: Path, tile: Tile) -> None:
 def _refuse(
     directory: Path, known: Checkpoint, head: Checkpoint, note: bytes, tiles: dict[Tile, bytes]
 ) -> Tampered:
-    """Keep what proves, to anyone who has the key, that the log signed or served two histories."""
+    """Save the evidence, and return the error to raise.
+
+    The evidence proves, to anyone who has the key, that the log signed or served two histories.
+    """
     case = directory / EVIDENCE / f"{head.size}-{head.root[:8].hex()}"
     if not case.exists():
         for path, data in {CHECKPOINT: note, **{tile.path: data for tile, data in tiles.items()}}.items():
@@ -105,7 +108,7 @@ def _clear_incoming(directory: Path) -> None:
 
 
 def _write(directory: Path, path: str, data: bytes) -> None:
-    """After a crash the file is whole or absent; after this returns it is durable."""
+    """Write a file. After a crash it is whole or absent; after this returns it is durable."""
     _make_folder(directory)
     with (directory / INCOMING).open("xb") as file:
         file.write(data)

@@ -36,6 +36,8 @@ _PRIVATE = "PRIVATE+KEY+"
 
 
 class Signature(NamedTuple):
+    """One signature line of a note."""
+
     name: str
     key_id: bytes
     data: bytes
@@ -59,6 +61,7 @@ class Verifier(Struct, frozen=True):
 
     @classmethod
     def parse(cls, vkey: str, key_type: int = ED25519) -> "Verifier":
+        """Parse a vkey. Raises `Invalid` if it is malformed, of another type, or a private key."""
         if vkey.lstrip().startswith(_PRIVATE):
             raise Invalid("is a private key, which must stay secret", field="vkey")
         name, key_id, public_key = _parse_key("vkey", vkey, key_type)
@@ -134,7 +137,7 @@ def sign_note(signer: Signer, text: bytes) -> bytes:
 
 
 def open_note(note: bytes, verifier: Verifier, field: str = "note") -> bytes:
-    """The text that this key signed. Other keys' signatures are passed over."""
+    """Verify this key's signature, and return the note's text. Other keys' signatures are passed over."""
     text, signatures = split_note(note, field)
     own = verifier.own(signatures)
     if not own:
@@ -162,7 +165,8 @@ def parse_signatures(field: str, data: bytes) -> list[Signature]:
     signatures = []
     for line in lines:
         match = _SIGNATURE.fullmatch(line)
-        if not match or len(blob := parse_base64(f"{field}: signature", match[2])) <= KEY_ID_BYTES:
+        blob = parse_base64(f"{field}: signature", match[2]) if match else b""
+        if not match or len(blob) <= KEY_ID_BYTES:
             raise Tampered(f"{quoted(line)} is not a signature line", field=field)
         signatures.append(Signature(match[1], blob[:KEY_ID_BYTES], blob[KEY_ID_BYTES:]))
     return signatures
@@ -173,7 +177,7 @@ def _format_key(verifier: Verifier, key: bytes) -> str:
 
 
 def _parse_key(field: str, text: str, key_type: int) -> tuple[str, bytes, bytes]:
-    """The name, the id and the key. The text may end in a newline, as a file does."""
+    """Split a key's text into its name, id and bytes. It may end in a newline, as a file does."""
     match = _KEY.fullmatch(text.removesuffix("\n"))
     if not match:
         raise Invalid("expected NAME+ID+KEY, with 8 hex digits and an Ed25519 key in base64", field=field)

@@ -23,6 +23,8 @@ HEADER = "c2sp.org/tlog-proof@v1"
 
 
 class Proof(Struct, frozen=True):
+    """An inclusion proof, with the signed checkpoint that it leads to."""
+
     position: int
     hashes: list[bytes]
     note: bytes
@@ -58,14 +60,14 @@ def parse_proof(text: str) -> Proof:
 
 
 def check_proof(proof: Proof, entry: bytes, verifier: Verifier) -> Checkpoint:
-    """The signed checkpoint whose log holds these bytes at the proof's position."""
+    """Check that a signed log holds these bytes at the proof's position, and return its checkpoint."""
     checkpoint = open_checkpoint(proof.note, verifier)
     check_inclusion(proof.position, checkpoint.size, leaf_hash(entry), checkpoint.root, proof.hashes)
     return checkpoint
 
 
 def check_receipt(receipt: Receipt, verifier: Verifier) -> Entry:
-    """The entry, which the log with this key is shown to hold."""
+    """Check that the log with this key holds the receipt's entry, and return the entry."""
     proof = parse_proof(receipt.proof)
     check_proof(proof, receipt.entry, verifier)
     entry = decode_entry(receipt.entry)
@@ -77,7 +79,7 @@ def check_receipt(receipt: Receipt, verifier: Verifier) -> Entry:
 
 
 def check_receipts(answer: bytes, verifier: Verifier) -> list[tuple[Receipt, Entry]]:
-    """The receipts in a saved answer. What it says beside each must agree with the entry."""
+    """Check each receipt in a saved answer. What the answer says beside it must agree with the entry."""
     try:
         whole = msgspec.json.decode(answer, type=_Answer)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -91,7 +93,8 @@ def check_receipts(answer: bytes, verifier: Verifier) -> list[tuple[Receipt, Ent
             raise Tampered("receipt: is missing; submit with ?receipt=true to get one")
         entry = check_receipt(receipt, verifier)
         for field in ("position", "outcome", "reason"):
-            if getattr(result, field) not in (None, signed := getattr(entry, field)):
+            signed = getattr(entry, field)
+            if getattr(result, field) not in (None, signed):
                 raise Tampered(f"{field}: differs from the signed entry, which has {signed}", entry.position)
         checked.append((receipt, entry))
     return checked

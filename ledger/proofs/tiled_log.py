@@ -41,6 +41,7 @@ class TiledLog:
         return data[: tile.width * HASH_BYTES]
 
     def bundle(self, tile: Tile) -> list[bytes]:
+        """The entries under a level-0 tile, checked against its hashes."""
         hashes = self.hashes(tile)
         return open_bundle(tile, self._files(tile.bundle_path), hashes)
 
@@ -56,6 +57,7 @@ class TiledLog:
         return {tile: self.hashes(tile) for tile in tiles_for(self.checkpoint.size, [size - 1])}
 
     def extends(self, earlier: Checkpoint) -> bool:
+        """Whether this log begins with the log of an earlier checkpoint."""
         if earlier.size > self.checkpoint.size:
             return False
         subtrees = subtrees_in(self.checkpoint.size, self.tiles_up_to(earlier.size))

@@ -33,6 +33,8 @@ _PATH = re.compile(r"tile/(entries|[0-9]{1,2})/((?:x[0-9]{3}/){0,6}[0-9]{3})(?:\
 
 
 class Tile(Struct, frozen=True, order=True):
+    """The address of a tile: its level, its index in that level, and how many hashes it holds."""
+
     level: int
     index: int
     width: int = TILE_WIDTH
@@ -82,7 +84,8 @@ def format_bundle(entries: Iterable[bytes]) -> bytes:
 
 def open_bundle(tile: Tile, data: bytes, hashes: bytes) -> list[bytes]:
     """The entries of a bundle, if they have the hashes of its level-0 tile."""
-    entries, offset = [], 0
+    entries = []
+    offset = 0
     for position, signed in enumerate(split_hashes(hashes), tile.start):
         start = offset + LENGTH_BYTES
         offset = start + int.from_bytes(data[offset:start])
@@ -142,7 +145,7 @@ def check_tiles(size: int, root: bytes, tiles: Mapping[Tile, bytes]) -> None:
         raise Tampered(f"{paths}: the hashes do not lead to the signed root")
     for tile, data in sorted(tiles.items(), reverse=True):
         if tile.width == TILE_WIDTH:
-            check_full_tile(tile, data, _need(tiles, parent_of(size, tile)))
+            check_full_tile(tile, data, _require_tile(tiles, parent_of(size, tile)))
 
 
 def parent_of(size: int, tile: Tile) -> Tile:
@@ -150,6 +153,7 @@ def parent_of(size: int, tile: Tile) -> Tile:
 
 
 def check_full_tile(tile: Tile, data: bytes, parent: bytes) -> None:
+    """Check that a full tile's root is the hash that its parent tile has for it."""
     offset = tile.index % TILE_WIDTH * HASH_BYTES
     signed = parent[offset : offset + HASH_BYTES]
     # The length matters: the two hashes below the root would lead to it as well.
@@ -173,12 +177,12 @@ def _perfect_roots(size: int, tiles: Mapping[Tile, bytes], start: int, stop: int
     for first, height in perfect_subtrees(start, stop):
         level, height_in_tile = divmod(height, TILE_HEIGHT)
         index, offset = divmod(first >> level * TILE_HEIGHT, TILE_WIDTH)
-        from_first = _need(tiles, tile_at(size, level, index))[offset * HASH_BYTES :]
+        from_first = _require_tile(tiles, tile_at(size, level, index))[offset * HASH_BYTES :]
         roots.append(root_of(split_hashes(from_first[: HASH_BYTES << height_in_tile])))
     return roots
 
 
-def _need(tiles: Mapping[Tile, bytes], tile: Tile) -> bytes:
+def _require_tile(tiles: Mapping[Tile, bytes], tile: Tile) -> bytes:
     if tile not in tiles:
         raise Tampered(f"{tile.path}: is missing")
     return tiles[tile]

@@ -8,13 +8,14 @@ from ledger.model.facts import Node
 from ledger.model.names import ANONYMOUS, quoted
 from ledger.rules.case import case_of
 from ledger.rules.findings import Finding, Steps, no, stated
-from ledger.rules.judging import AS_ANONYMOUS, in_charge
+from ledger.rules.judging import AS_ANONYMOUS, policy_for
 from ledger.rules.policy import EVENT_ACTIONS, Need, Policy
 from ledger.rules.subject import Subject
 from ledger.wire.questions import Step
 
 # No event can bring these to exist, since a name is never empty.
-NEW_RESOURCE, STRANGER = "", "user:"
+NEW_RESOURCE = ""
+STRANGER = "user:"
 
 
 def plain_actions(policy: Policy) -> dict[str, Need]:
@@ -23,7 +24,9 @@ def plain_actions(policy: Policy) -> dict[str, Need]:
     return {name: need for name in names if name not in EVENT_ACTIONS and (need := policy.need_of(name))}
 
 
-def trial(policy: Policy, who: Subject, action: str, node: Node, kind: str | None) -> Iterator[Finding]:
+def action_requirements(
+    policy: Policy, who: Subject, action: str, node: Node, kind: str | None
+) -> Iterator[Finding]:
     """All that has to be so for one of `EVENT_ACTIONS` to be allowed."""
     try:
         event = _event_for(policy, who.name, action, node.id, kind)
@@ -34,7 +37,7 @@ def trial(policy: Policy, who: Subject, action: str, node: Node, kind: str | Non
     if who.name == ANONYMOUS:
         yield AS_ANONYMOUS
         return
-    rules = in_charge(policy, node.id)
+    rules = policy_for(policy, node.id)
     if action in ("delete", "change_owner"):  # The right alone, whatever the children or the new owner.
         yield rules.may(who, action, node)
         return
@@ -48,6 +51,7 @@ def trial(policy: Policy, who: Subject, action: str, node: Node, kind: str | Non
 
 
 def unknown(who: Subject, id: str) -> Steps:
+    """Explain that a resource does not exist."""
     yield Step("not_found", f"{quoted(id)} does not exist", 0, resource=id)
 
 

@@ -11,6 +11,7 @@ from ledger.rules.subject import Subject
 
 
 def possible_users(policy: Policy, view: View, resource: str, action: str) -> set[str]:
+    """A superset of the users who may do the action to the resource."""
     if (node := view.node(resource)) is None:
         return set()
     holders = {ADMIN_ROLE, *policy.possible_holders(view, node, policy.rights_behind(action))}
@@ -21,7 +22,9 @@ def possible_users(policy: Policy, view: View, resource: str, action: str) -> se
 
 
 def possible_resources(policy: Policy, who: Subject, action: str, under: str | None) -> set[str]:
-    view, rights = who.view, policy.rights_behind(action)
+    """A superset of the resources, at or below `under`, to which the subject may do the action."""
+    view = who.view
+    rights = policy.rights_behind(action)
     found: Iterable[str]
     if under is not None and view.node(under) is None:
         return set()
@@ -52,7 +55,8 @@ def _held_from_above(who: Subject, id: str) -> bool:
 
 def _within(view: View, top: str, ids: Iterable[str]) -> list[str]:
     """Those of `ids` that are `top` or lie below it. No way up is walked twice."""
-    inside, found = {top: True}, []
+    inside = {top: True}
+    found = []
     for start in ids:
         id: str | None = start
         path = []

@@ -13,11 +13,13 @@ from ledger.wire.questions import Step
 
 
 class Case(Struct, frozen=True):
+    """An event, its actor, and the nodes that it names."""
+
     who: Subject
     event: Event
     node: Node  # The event's resource or group. For a creation, the node as it would be.
     source: Node | None = None
-    place: Node | None = None  # What the node is put into: a parent, or an owner where things sit in those.
+    destination: Node | None = None  # The new parent, or the new owner where things sit in those.
     new: bool = False  # Whether the event creates the node.
 
 
@@ -25,11 +27,12 @@ class Missing(Exception):
     """The event names a resource that does not exist."""
 
     def __init__(self, field: str, id: str) -> None:
-        self.field, self.id = field, id
+        self.field = field
+        self.id = id
 
 
 def case_of(who: Subject, event: Event) -> Case:
-    """Raises `Missing`."""
+    """Look up the nodes that an event names. Raises `Missing` if one does not exist."""
     view = who.view
     if events.is_acl_event(event):
         return Case(who, event, find(view, "resource", event.resource))
@@ -39,9 +42,9 @@ def case_of(who: Subject, event: Event) -> Case:
         return _creation(who, event)
     node = find(view, "resource", event.resource)
     if type(event) is events.ResourceMoved:
-        return Case(who, event, node, place=find(view, "parent", event.parent))
+        return Case(who, event, node, destination=find(view, "parent", event.parent))
     if type(event) is events.OwnerChanged and view.sits_in_owner:
-        return Case(who, event, node, place=find(view, "owner", event.owner))
+        return Case(who, event, node, destination=find(view, "owner", event.owner))
     return Case(who, event, node)
 
 
@@ -62,27 +65,33 @@ def must_exist(event: Event) -> Iterator[tuple[str, str]]:
 
 
 def obstacle(rule: str, text: str, node: Node, position: int | None = None) -> Step:
-    """A conflict. Its text names nothing that the event does not, so it gives no secret away."""
+    """Make the step for a conflict.
+
+    Its text names nothing that the event does not, so it gives no secret away.
+    """
     return Step(rule, text, node.created if position is None else position, resource=node.id)
 
 
 def _creation(who: Subject, event: events.Creation) -> Case:
-    view, parent, source = who.view, event.parent, None
+    view = who.view
+    parent = event.parent
+    source = None
     owner = who.name if is_user(who.name) else None
     if isinstance(event, events.ResourceCreated):
-        kind, owner = event.kind, event.owner or owner
+        kind = event.kind
+        owner = event.owner or owner
     else:
         source = find(view, "source", event.source)
         kind = source.kind
 
-    place: Node | None
+    destination: Node | None
     if parent is not None:
-        place = find(view, "parent", parent)
+        destination = find(view, "parent", parent)
     elif source is not None and source.parent is not None and type(event) is events.DraftCreated:
-        parent, place = source.parent, view.node(source.parent)
+        parent, destination = source.parent, view.node(source.parent)
     else:
-        place = find(view, "owner", owner) if owner is not None and view.sits_in_owner else None
-    return Case(who, event, _blank(event.resource, kind, parent, owner), source, place, new=True)
+        destination = find(view, "owner", owner) if owner is not None and view.sits_in_owner else None
+    return Case(who, event, _blank(event.resource, kind, parent, owner), source, destination, new=True)
 
 
 def _blank(id: str, kind: str, parent: str | None = None, owner: str | None = None) -> Node:

@@ -11,12 +11,12 @@ from ledger.rules.findings import Finding, Steps
 from ledger.rules.subject import Subject
 from ledger.wire.questions import Step
 
-# How much a node's word weighs. Of equal weights the nearer wins, and a final word ends the walk.
+# The weight of a ruling. Of equal weights the nearer wins, and a final ruling ends the walk.
 WEAK, STRONG, FINAL = range(3)
 
 
 class Ruling(Struct, frozen=True):
-    """What one node says of a right."""
+    """What one node decides about a right."""
 
     weight: int
     node: Node
@@ -35,35 +35,37 @@ def along_chain(
     who: Subject,
     right: str,
     start: Node,
-    speak: Callable[[Subject, str, Node], Ruling | None],
-    silence: Callable[[Subject, str, Node], Steps],
+    ruling_at: Callable[[Subject, str, Node], Ruling | None],
+    explain_no_ruling: Callable[[Subject, str, Node], Steps],
 ) -> Finding:
-    """Let each node of the chain `speak`, and go by the weightiest word. If none does, the answer is no.
+    """Decide a right by the weightiest ruling of any node on the chain. With none, the answer is no.
 
     The subject remembers the outcome at each node, so a whole subtree costs one visit to each node.
     """
     known: dict[str, Ruling | None] = who.memo.setdefault(right, {})
     node: Node | None = start
-    heard, best = [], None
+    visited = []
+    best = None
     while node is not None:
         if node.id in known:
             best = known[node.id]
             break
-        word = speak(who, right, node)
-        heard.append((node.id, word))
-        if node.parent is None or not node.inherit or (word is not None and word.weight == FINAL):
+        ruling = ruling_at(who, right, node)
+        visited.append((node.id, ruling))
+        if node.parent is None or not node.inherit or (ruling is not None and ruling.weight == FINAL):
             break
         node = who.view.node(node.parent)
-    for id, word in reversed(heard):
-        if word is not None and (best is None or word.weight >= best.weight):
-            best = word
+    for id, ruling in reversed(visited):
+        if ruling is not None and (best is None or ruling.weight >= best.weight):
+            best = ruling
         known[id] = best
     if best is None:
-        return Finding(False, silence, (right, start))
-    return Finding(best.finding.allowed, _reaching, (best, start))
+        return Finding(False, explain_no_ruling, (right, start))
+    return Finding(best.finding.allowed, _explain_ruling, (best, start))
 
 
-def way_down(view: View, top: Node, bottom: Node) -> Steps:
+def inheritance_steps(view: View, top: Node, bottom: Node) -> Steps:
+    """Explain how a right passes down from `top` to `bottom`."""
     steps = []
     for node in chain(view, bottom.id):
         if node.id == top.id or node.parent is None:
@@ -75,13 +77,13 @@ def way_down(view: View, top: Node, bottom: Node) -> Steps:
 
 
 def end_of_chain(view: View, start: Node) -> Steps:
-    """Where inheritance is turned off, if that is what ends the chain."""
+    """Explain where inheritance is turned off, if that is what ends the chain."""
     for node in chain(view, start.id):
         if not node.inherit and node.parent is not None:
             text = f"{quoted(node.id)} does not inherit, so nothing above it counts"
             yield Step("no_inherit", text, node.inherit_since, resource=node.id)
 
 
-def _reaching(who: Subject, word: Ruling, start: Node) -> Steps:
-    yield from word.finding.steps(who)
-    yield from way_down(who.view, word.node, start)
+def _explain_ruling(who: Subject, ruling: Ruling, start: Node) -> Steps:
+    yield from ruling.finding.steps(who)
+    yield from inheritance_steps(who.view, ruling.node, start)

@@ -1,6 +1,6 @@
 """What a rule finds: yes or no, and why.
 
-A rule returns its answer together with a function that can tell the reason. A check reads only the
+A rule returns its answer together with a function that can explain it. A check reads only the
 answer, so no sentence is built for it, and an explanation cannot disagree with the decision.
 
 A step's text names nothing but the subject and the step's own `principal`, `resource` and `parent`.
@@ -22,24 +22,28 @@ _Facts = ParamSpec("_Facts")
 
 
 class Finding(Struct, frozen=True):
+    """A decision, with the function and the arguments that would explain it."""
+
     allowed: bool
-    tell: Callable[..., Steps]
+    explain: Callable[..., Steps]
     facts: tuple[Any, ...]
 
     def steps(self, who: Subject) -> Steps:
-        return self.tell(who, *self.facts)
+        return self.explain(who, *self.facts)
 
 
 def yes(
-    tell: Callable[Concatenate[Subject, _Facts], Steps], *facts: _Facts.args, **_: _Facts.kwargs
+    explain: Callable[Concatenate[Subject, _Facts], Steps], *facts: _Facts.args, **_: _Facts.kwargs
 ) -> Finding:
-    return Finding(True, tell, facts)
+    """Allow. `explain(who, *facts)` gives the steps, if they are ever asked for."""
+    return Finding(True, explain, facts)
 
 
 def no(
-    tell: Callable[Concatenate[Subject, _Facts], Steps], *facts: _Facts.args, **_: _Facts.kwargs
+    explain: Callable[Concatenate[Subject, _Facts], Steps], *facts: _Facts.args, **_: _Facts.kwargs
 ) -> Finding:
-    return Finding(False, tell, facts)
+    """Deny. `explain(who, *facts)` gives the steps, if they are ever asked for."""
+    return Finding(False, explain, facts)
 
 
 def all_of(findings: Iterable[Finding]) -> Finding:
@@ -70,6 +74,7 @@ def concealed(steps: Steps, may_know: Callable[[Step], bool]) -> list[Step]:
 
 
 def stated(who: Subject, step: Step) -> Steps:
+    """Explain by a step that has been made already."""
     yield step
 
 
@@ -79,21 +84,20 @@ def as_system(who: Subject) -> Steps:
 
 def as_admin(who: Subject) -> Steps:
     since = who.view.groups(who.name)[ADMIN_ROLE]
-    yield Step(
-        "admin", f"{quoted(who.name)} is an admin, as a member of {ADMIN_ROLE!r}", since, who.name, ADMIN_ROLE
-    )
+    text = f"{quoted(who.name)} is an admin, as a member of {ADMIN_ROLE!r}"
+    yield Step("admin", text, since, who.name, ADMIN_ROLE)
 
 
 def as_anonymous(who: Subject) -> Steps:
     yield Step("anonymous", "'anonymous' may change nothing", 0)
 
 
-def as_anyone(who: Subject, deed: str) -> Steps:
-    yield Step("any_user", f"any user may {deed}", 0)
+def as_anyone(who: Subject, operation: str) -> Steps:
+    yield Step("any_user", f"any user may {operation}", 0)
 
 
-def admins_only(who: Subject, deed: str) -> Steps:
-    yield Step("not_admin", f"only admins may {deed}, and {quoted(who.name)} is not one", 0, who.name)
+def admins_only(who: Subject, operation: str) -> Steps:
+    yield Step("not_admin", f"only admins may {operation}, and {quoted(who.name)} is not one", 0, who.name)
 
 
 def owning(who: Subject, node: Node) -> Steps:

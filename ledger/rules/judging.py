@@ -13,21 +13,23 @@ AS_ANONYMOUS = no(as_anonymous)
 
 
 def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
+    """Decide an event. Without `enforce`, a missing right flags the event and does not refuse it."""
     try:
         case = case_of(who, event)
     except Missing as missing:
         return _not_found(who, missing.field, missing.id, policy.hides_unreadable and enforce)
-    rules = in_charge(policy, case.node.id)
+    rules = policy_for(policy, case.node.id)
 
-    lack = None
+    unmet = None
     for field, id in policy.must_read(event):
-        if not (reading := _reading(policy, who, id)).allowed:
+        readable = _may_read(policy, who, id)
+        if not readable.allowed:
             if enforce:
                 return _not_found(who, field, id, True)
-            lack = lack or reading
-    lack = lack or _lack(rules, case)
-    if lack is not None and enforce:
-        return Verdict("refused", "forbidden", in_a_sentence(who, lack))
+            unmet = unmet or readable
+    unmet = unmet or _first_unmet(rules, case)
+    if unmet is not None and enforce:
+        return Verdict("refused", "forbidden", in_a_sentence(who, unmet))
 
     if event.if_version is not None and event.if_version != (version := who.view.version(case.node.id)):
         detail = (
@@ -38,8 +40,8 @@ def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
         return Verdict("refused", "conflict", conflict.text)
 
     effect = rules.effect(case)
-    if lack is not None:
-        return Verdict("flagged", "forbidden", in_a_sentence(who, lack), effect)
+    if unmet is not None:
+        return Verdict("flagged", "forbidden", in_a_sentence(who, unmet), effect)
     return APPLIED if effect is None else Verdict("applied", effect=effect)
 
 
@@ -50,7 +52,7 @@ def judge_discreetly(policy: Policy, who: Subject, event: Event, enforce: bool) 
         for field, id in must_exist(event):
             if is_named_principal(id):  # It is judged alike whether it is known or not.
                 continue
-            if who.view.node(id) is None or not _reading(policy, who, id).allowed:
+            if who.view.node(id) is None or not _may_read(policy, who, id).allowed:
                 return _not_found(who, field, id, True)
     if verdict.reason != "forbidden":
         return verdict
@@ -58,11 +60,12 @@ def judge_discreetly(policy: Policy, who: Subject, event: Event, enforce: bool) 
     return Verdict(verdict.outcome, "forbidden", detail, verdict.effect)
 
 
-def in_charge(policy: Policy, id: str) -> Policy:
+def policy_for(policy: Policy, id: str) -> Policy:
+    """The policy that governs this id: the ledger's own, or the common one for principals."""
     return policy if policy.governs(id) else PRINCIPALS
 
 
-def _lack(rules: Policy, case: Case) -> Finding | None:
+def _first_unmet(rules: Policy, case: Case) -> Finding | None:
     """The first requirement that the actor does not meet."""
     if case.who.name == ANONYMOUS:
         return AS_ANONYMOUS
@@ -72,8 +75,8 @@ def _lack(rules: Policy, case: Case) -> Finding | None:
     return None
 
 
-def _reading(policy: Policy, who: Subject, id: str) -> Finding:
-    return in_charge(policy, id).may(who, "read", find(who.view, "resource", id))
+def _may_read(policy: Policy, who: Subject, id: str) -> Finding:
+    return policy_for(policy, id).may(who, "read", find(who.view, "resource", id))
 
 
 def _not_found(who: Subject, field: str, id: str, or_unreadable: bool) -> Verdict:

@@ -14,17 +14,21 @@ MAX_TREE_LEVELS = 10_000
 MAX_GROUP_LEVELS = 10_000
 
 
-def tree_conflict(who: Subject, node: Node, place: Node, *, new: bool) -> Step | None:
-    """What stands against putting `node` into `place`."""
+def tree_conflict(who: Subject, node: Node, destination: Node, *, new: bool) -> Step | None:
+    """What stands against putting `node` into `destination`."""
     view = who.view
-    if node.id == place.id or (not new and any(above.id == node.id for above in lineage(view, place.id))):
-        return obstacle("cycle", f"{quoted(node.id)} would sit inside itself", place, place.parent_since)
-    level = _level(who, place) + 1
+    if node.id == destination.id or (
+        not new and any(above.id == node.id for above in lineage(view, destination.id))
+    ):
+        return obstacle(
+            "cycle", f"{quoted(node.id)} would sit inside itself", destination, destination.parent_since
+        )
+    level = _level(who, destination) + 1
     if not new and level > _level(who, node):  # Only what goes deeper than it was needs measuring.
         level += _levels_below(view, node.id)
     if level > MAX_TREE_LEVELS:
         text = f"the tree would be {level:,} levels deep, and the limit is {MAX_TREE_LEVELS:,}"
-        return obstacle("too_deep", text, place)
+        return obstacle("too_deep", text, destination)
     return None
 
 
@@ -58,7 +62,8 @@ def _level(who: Subject, start: Node) -> int:
 
 
 def _levels_below(view: View, id: str) -> int:
-    levels, layer = 0, [id]
+    levels = 0
+    layer = [id]
     while layer := [below for above in layer for below in contents(view, above)]:
         levels += 1
     return levels
@@ -75,7 +80,8 @@ def _graph(start: str, neighbours: Callable[[str], Iterable[str]]) -> dict[str, 
 
 
 def _longest_path(graph: dict[str, list[str]]) -> int:
-    sorter, length = TopologicalSorter(graph), 0
+    sorter = TopologicalSorter(graph)
+    length = 0
     sorter.prepare()
     while layer := sorter.get_ready():
         sorter.done(*layer)

@@ -56,7 +56,8 @@ OPERATIONS: dict[type[Event], str] = {
 EVENT_ACTIONS = ("update", "share", "publish", "create", "create_draft", "delete", "change_owner")
 COMMON_ACTIONS = ("read", "read_acl", *EVENT_ACTIONS)
 
-AS_SYSTEM, AS_ADMIN = yes(as_system), yes(as_admin)
+AS_SYSTEM = yes(as_system)
+AS_ADMIN = yes(as_admin)
 
 
 def needing(**needs: Need) -> Mapping[str, Need]:
@@ -84,7 +85,7 @@ class Policy(ABC):
         return not is_named_principal(id)
 
     def need_of(self, action: str) -> Need | None:
-        """Where a right and an action share a name, the action is meant."""
+        """What an action needs. Where a right and an action share a name, the action is meant."""
         return self.needs.get(action) if action in COMMON_ACTIONS else self.more_actions.get(action, action)
 
     # Who holds what
@@ -94,6 +95,7 @@ class Policy(ABC):
         """Whether someone who does not pass as `system` or as an admin holds the right."""
 
     def has(self, who: Subject, need: Need, node: Node) -> Finding:
+        """Whether the subject meets a need on the node, counting `system` and admins."""
         if who.is_system:
             return AS_SYSTEM
         if who.is_admin and self.admin_actions is None:
@@ -112,6 +114,7 @@ class Policy(ABC):
         return None
 
     def acl(self, view: View, id: str) -> Mapping[str, Row]:
+        """The rows that `acl` shows for a resource."""
         return view.rows(id)
 
     # What an event needs
@@ -121,62 +124,66 @@ class Policy(ABC):
         return ()
 
     def requirements(self, case: Case) -> Iterator[Finding]:
+        """Yield a finding for each right that the event needs."""
         who, event, node = case.who, case.event, case.node
         if case.new:
             if case.source is not None:
                 drafting = type(event) is events.DraftCreated
                 yield self.may(who, "create_draft" if drafting else "read", case.source)
-            yield self.may_create(who, node.kind, case.place)
+            yield self.may_create(who, node.kind, case.destination)
             if node.owner not in (None, who.name) and not self.vocabulary.owning_groups:
                 yield as_admin_only(who, "name another owner")
             return
         yield self.may(who, OPERATIONS[type(event)], node)
-        if case.place is not None:
-            yield self.may_move_into(who, node, case.place)
+        if case.destination is not None:
+            yield self.may_move_into(who, node, case.destination)
         elif type(event) is events.ResourceDeleted and event.recursive:
             for id in descendants(who.view, node.id):
                 yield self.may(who, "delete", find(who.view, "resource", id))
 
     def may(self, who: Subject, operation: str, node: Node) -> Finding:
+        """Whether the subject has what `needs` lists for the operation."""
         if who.is_admin and operation in (self.admin_actions or ()):
             return AS_ADMIN
         return self.has(who, self.needs[operation], node)
 
-    def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
-        if place is None:
+    def may_create(self, who: Subject, kind: str, destination: Node | None) -> Finding:
+        if destination is None:
             return as_admin_only(who, "create something with no parent")
-        return self.may(who, "create", place)
+        return self.may(who, "create", destination)
 
-    def may_move_into(self, who: Subject, node: Node, place: Node) -> Finding:
-        return self.may(who, "create", place)
+    def may_move_into(self, who: Subject, node: Node, destination: Node) -> Finding:
+        return self.may(who, "create", destination)
 
-    def creation_in(self, actor: str, id: str, kind: str, place: str) -> events.ResourceCreated:
+    def creation_in(self, actor: str, id: str, kind: str, destination: str) -> events.ResourceCreated:
         """The event that the action `create` asks about."""
-        return events.ResourceCreated(actor=actor, resource=id, kind=kind, parent=place)
+        return events.ResourceCreated(actor=actor, resource=id, kind=kind, parent=destination)
 
     # What stands in its way
 
     def conflict(self, case: Case) -> Step | None:
-        view, event, node, place = case.who.view, case.event, case.node, case.place
+        """What in the state stands against the event, whoever the actor is."""
+        view, event, node, destination = case.who.view, case.event, case.node, case.destination
         if case.new and (existing := view.node(node.id)) is not None:
             return obstacle("exists", f"{quoted(node.id)} exists already", existing)
-        if place is not None:
-            if not self.fits(node.kind, place):
-                text = f"{quoted(place.id)} is a {place.kind}, and cannot hold a {node.kind}"
-                return obstacle("wrong_kind", text, place)
-            return tree_conflict(case.who, node, place, new=case.new)
+        if destination is not None:
+            if not self.fits(node.kind, destination):
+                text = f"{quoted(destination.id)} is a {destination.kind}, and cannot hold a {node.kind}"
+                return obstacle("wrong_kind", text, destination)
+            return tree_conflict(case.who, node, destination, new=case.new)
         if type(event) is events.ResourceDeleted and not event.recursive and contents(view, node.id):
             text = f"{quoted(node.id)} is not empty; use recursive to delete it all"
             return obstacle("not_empty", text, node)
         return None
 
-    def fits(self, kind: str, place: Node) -> bool:
-        """A parent must be a folder, unless kinds are free text."""
-        return place.kind == "folder" or self.vocabulary.kinds is None
+    def fits(self, kind: str, destination: Node) -> bool:
+        """Whether this kind can go there. A parent must be a folder, unless kinds are free text."""
+        return destination.kind == "folder" or self.vocabulary.kinds is None
 
     # What follows from it
 
     def effect(self, case: Case) -> Effect | None:
+        """What the fold must know about the event, beyond the event itself."""
         event, node = case.event, case.node
         if events.is_acl_event(event):
             return self.vocabulary.rights.effect(event)
@@ -185,6 +192,7 @@ class Policy(ABC):
         return None
 
     def first_status(self, kind: str) -> Status | None:
+        """The status of a new resource of this kind, if it has one."""
         return None
 
     # Where `who`, `what` and `diff` look. These may find too much, but never too little.
@@ -228,5 +236,6 @@ class Policy(ABC):
         return view.children(id) if self.reaches_down else ()
 
 
-def as_admin_only(who: Subject, deed: str) -> Finding:
-    return AS_SYSTEM if who.is_system else AS_ADMIN if who.is_admin else no(admins_only, deed)
+def as_admin_only(who: Subject, operation: str) -> Finding:
+    """Allow `system` and admins, and nobody else."""
+    return AS_SYSTEM if who.is_system else AS_ADMIN if who.is_admin else no(admins_only, operation)

@@ -22,7 +22,7 @@ class Principals(Policy):
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
         return self.has(who, Only.OWNER, node)
 
-    def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
+    def may_create(self, who: Subject, kind: str, destination: Node | None) -> Finding:
         return yes(as_anyone, "create a group")
 
     def conflict(self, case: Case) -> Step | None:

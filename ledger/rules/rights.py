@@ -15,7 +15,10 @@ _REPLACE = Effect(replace=True)
 
 
 class Rights:
-    """`implies` maps each right to those it implies directly, `shorthands` a name to those it stands for."""
+    """A set of rights, and which implies which.
+
+    `implies` maps each right to those it implies directly, `shorthands` a name to those it stands for.
+    """
 
     def __init__(self, implies: Table, shorthands: Table | None = None, *, ladder: bool = False) -> None:
         self.names = tuple(implies)
@@ -29,6 +32,7 @@ class Rights:
         }
 
     def validate(self, event: AclEvent) -> None:
+        """Raise `Invalid` unless the event names only these rights, in a way that they allow."""
         if type(event) is PermissionGranted:
             self._validate_row("", event.allow, event.deny)
         elif type(event) is AclReplaced:
@@ -39,7 +43,7 @@ class Rights:
                 raise Invalid(
                     "a row holds one level, and a revoke removes it; leave rights out", field="rights"
                 )
-            self._spelled_out("rights", event.rights)
+            self._expand_shorthands("rights", event.rights)
 
     def effect(self, event: AclEvent) -> Effect | None:
         """What the fold must know in order to read the rights that the event names."""
@@ -53,11 +57,11 @@ class Rights:
             raise Invalid("these rules have levels, and no deny", field=f"{path}deny")
         if self.ladder and len(allow) > 1:
             raise Invalid(f"a row holds one level, and this names {len(allow)}", field=f"{path}allow")
-        allowed = self._spelled_out(f"{path}allow", allow)
-        if deny and (both := allowed & self._spelled_out(f"{path}deny", deny)):
+        allowed = self._expand_shorthands(f"{path}allow", allow)
+        if deny and (both := allowed & self._expand_shorthands(f"{path}deny", deny)):
             raise Invalid(f"{quoted(min(both))} is both allowed and denied", field=f"{path}deny")
 
-    def _spelled_out(self, field: str, names: Iterable[str]) -> set[str]:
+    def _expand_shorthands(self, field: str, names: Iterable[str]) -> set[str]:
         rights = set()
         for name in names:
             if name in self.including:
@@ -81,6 +85,7 @@ def separate(*names: str, shorthands: Table | None = None) -> Rights:
 
 
 def not_one_of(field: str, name: str, choices: Iterable[str]) -> Invalid:
+    """Make the error for a name that is not among the choices."""
     return Invalid(f"{quoted(name)} is not one of {', '.join(choices)[:500]}", field=field)
 
 

@@ -10,9 +10,9 @@ from ledger.model.facts import Row, View
 from ledger.model.names import ANONYMOUS, check_actor, check_name
 from ledger.model.verdicts import Verdict
 from ledger.rules import candidates
-from ledger.rules.actions import STRANGER, plain_actions, trial, unknown
+from ledger.rules.actions import STRANGER, action_requirements, plain_actions, unknown
 from ledger.rules.findings import Finding, all_of, no
-from ledger.rules.judging import in_charge, judge, judge_discreetly
+from ledger.rules.judging import judge, judge_discreetly, policy_for
 from ledger.rules.policy import EVENT_ACTIONS, Policy
 from ledger.rules.rights import not_one_of
 from ledger.rules.subject import Memo, Subject
@@ -20,6 +20,8 @@ from ledger.wire.questions import Check, OpenTo, Step
 
 
 class Checker(Protocol):
+    """`RuleSet.check` with its view fixed."""
+
     def __call__(self, principal: str, action: str, resource: str, kind: str | None = None) -> bool: ...
 
 
@@ -35,10 +37,13 @@ class RuleSet:
         self.rights_table = rights_table
         self.genesis = policy.genesis
         # The right behind sharing, as an action that no conflict stands in the way of.
-        self.managing_action = need if isinstance(need := policy.needs["share"], str) else "change_owner"
+        need = policy.needs["share"]
+        self.managing_action = need if isinstance(need, str) else "change_owner"
         # Where a change can matter. `Policy` describes each.
-        self.reaches_down, self.roles_behind = policy.reaches_down, policy.roles_behind
-        self.upstream, self.downstream = policy.upstream, policy.downstream
+        self.reaches_down = policy.reaches_down
+        self.roles_behind = policy.roles_behind
+        self.upstream = policy.upstream
+        self.downstream = policy.downstream
 
     def validate(self, event: Event) -> None:
         """Raise `Invalid` if a well-formed event uses something that these rules lack."""
@@ -46,11 +51,11 @@ class RuleSet:
 
     def judge(self, view: View, event: Event, *, enforce: bool, discreet: bool = False) -> Verdict:
         """The verdict on a valid event. With `discreet`, what the actor cannot read seems not to exist."""
-        return (judge_discreetly if discreet else judge)(
-            self._policy, Subject(view, event.actor), event, enforce
-        )
+        decide = judge_discreetly if discreet else judge
+        return decide(self._policy, Subject(view, event.actor), event, enforce)
 
     def validate_question(self, principal: str | None, action: str, kind: str | None = None) -> None:
+        """Raise `Invalid` unless a check with these values is well formed."""
         if principal is not None:
             check_actor("principal", principal)
         if action not in self._plain_actions and action not in EVENT_ACTIONS:
@@ -59,6 +64,7 @@ class RuleSet:
             check_name("kind", kind)
 
     def check(self, view: View, principal: str, action: str, resource: str, kind: str | None = None) -> bool:
+        """Whether the principal may do the action. `kind` is what `create` would create."""
         return self._decide(Subject(view, principal), action, resource, kind).allowed
 
     def check_each(
@@ -68,11 +74,13 @@ class RuleSet:
 
         It takes one principal at a time, and so holds no more than what was worked out for one.
         """
-        answers, principals = [False] * len(asked), [each.principal for each in asked]
+        answers = [False] * len(asked)
+        principals = [each.principal for each in asked]
         shared: Memo = {}
         who = None
         for index in sorted(range(len(asked)), key=principals.__getitem__):
-            if only((each := asked[index]).resource):
+            each = asked[index]
+            if only(each.resource):
                 if who is None or who.name != each.principal:
                     who = Subject(view, each.principal, shared)
                 answers[index] = self._decide(who, each.action, each.resource, each.kind).allowed
@@ -93,6 +101,7 @@ class RuleSet:
     def explain(
         self, view: View, principal: str, action: str, resource: str, kind: str | None = None
     ) -> tuple[bool, list[Step]]:
+        """The answer of `check`, and the steps that decided it."""
         who = Subject(view, principal)
         finding = self._decide(who, action, resource, kind)
         return finding.allowed, list(finding.steps(who))
@@ -101,6 +110,7 @@ class RuleSet:
         return self._policy.acl(view, resource)
 
     def open_to(self, view: View, resource: str, action: str, kind: str | None = None) -> OpenTo | None:
+        """Whether everyone, or else every user, may do the action. None if neither."""
         if self.check(view, ANONYMOUS, action, resource, kind):
             return "everyone"
         return "authenticated" if self.check(view, STRANGER, action, resource, kind) else None
@@ -151,9 +161,8 @@ class RuleSet:
         if among is None:
             ids = candidates.in_order(candidates.possible_resources(self._policy, who, action, under), after)
         else:
-            ids = map(
-                among.__getitem__, range(0 if after is None else bisect_right(among, after), len(among))
-            )
+            start = 0 if after is None else bisect_right(among, after)
+            ids = map(among.__getitem__, range(start, len(among)))
         return list(islice(filter(confirm, ids), limit))
 
     def possible_users(self, view: View, resource: str, action: str) -> set[str]:
@@ -170,5 +179,5 @@ class RuleSet:
         if (node := who.view.node(resource)) is None:
             return no(unknown, resource)
         if (need := self._plain_actions.get(action)) is not None:
-            return in_charge(self._policy, resource).has(who, need, node)
-        return all_of(trial(self._policy, who, action, node, kind))
+            return policy_for(self._policy, resource).has(who, need, node)
+        return all_of(action_requirements(self._policy, who, action, node, kind))

@@ -31,7 +31,8 @@ class Subject:
         if self._principals is None:
             found = self._principals = {EVERYONE}
             if is_user(self.name):
-                groups, members = self.view.groups, [self.name, AUTHENTICATED]
+                groups = self.view.groups
+                members = [self.name, AUTHENTICATED]
                 found.update(members)
                 for member in members:  # The list grows as it is read.
                     for group in groups(member):
@@ -46,6 +47,9 @@ class Subject:
         Both set operations read the smaller side, so a long ACL costs no more than a short one.
         """
         rows = self.view.rows(resource)
-        if not rows or rows.keys().isdisjoint(mine := self._principals or self.principals()):
+        if not rows:
             return ()
-        return [(principal, rows[principal]) for principal in sorted(rows.keys() & mine, reverse=True)]
+        principals = self._principals or self.principals()
+        if rows.keys().isdisjoint(principals):
+            return ()
+        return [(principal, rows[principal]) for principal in sorted(rows.keys() & principals, reverse=True)]

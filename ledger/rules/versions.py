@@ -12,6 +12,8 @@ _PUBLISH = Effect(status="published")
 
 
 class Versioned(Policy):
+    """The base of rule sets whose resources have drafts and published versions."""
+
     def first_status(self, kind: str) -> Status | None:
         return "draft"
 

@@ -14,6 +14,8 @@ EventTypes = Collection[type[Event]]
 
 
 class Vocabulary(Struct, frozen=True, kw_only=True):
+    """What events may name under one rule set."""
+
     rights: Rights
     kinds: Collection[str] | None = None  # None stands for free text.
     lacks: EventTypes = ()  # The events that no resource takes.
@@ -25,6 +27,7 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
     on_groups: EventTypes = (events.ResourceCreated, events.ResourceDeleted, events.OwnerChanged)
 
     def validate(self, event: Event) -> None:
+        """Raise `Invalid` if the event uses anything else."""
         if events.is_member_event(event):
             if not self.nested_groups and is_group(event.member):
                 raise Invalid(
@@ -46,9 +49,8 @@ class Vocabulary(Struct, frozen=True, kw_only=True):
         for field in ("source", "parent"):
             if (id := getattr(event, field, None)) is not None and is_named_principal(id):
                 raise Invalid(f"{quoted(id)} is a principal, and cannot be a {field}", field=field)
-        if (owner := getattr(event, "owner", None)) is not None and not (
-            is_user(owner) or self.owning_groups
-        ):
+        owner = getattr(event, "owner", None)
+        if owner is not None and not (is_user(owner) or self.owning_groups):
             raise Invalid(f"{quoted(owner)} is not a user, and only a user can own something", field="owner")
 
     def _validate_on_principal(self, event: events.ResourceEvent) -> None:

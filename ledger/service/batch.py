@@ -38,7 +38,7 @@ class Submission(Struct, frozen=True):
 class Batch:
     """The entries of one commit, tried out on the state.
 
-    Between the first `add` and `take_back` the state holds what is not committed, so the caller
+    Between the first `add` and `roll_back` the state holds what is not committed, so the caller
     must not await.
     """
 
@@ -51,29 +51,37 @@ class Batch:
         self._by_id = {entry.event.id: entry for entry in earlier if entry.event.id is not None}
 
     def add(self, submission: Submission) -> list[Entry]:
-        """Each event's entry, new or found by its id. If this raises, the batch is as it was."""
-        mark = len(self.encoded), len(self.changes)
+        """Judge and fold a submission, and return each event's entry, new or found by its id.
+
+        If this raises, the batch is as it was.
+        """
+        entry_count = len(self.encoded)
+        change_count = len(self.changes)
         try:
             entries = self._add(submission, submission.judge)
             if submission.atomic and any(entry.outcome == "refused" for entry in entries):
-                first = self.state.head.position + 1 - (len(self.encoded) - mark[0])
+                first = self.state.head.position + 1 - (len(self.encoded) - entry_count)
                 verdicts = iter({e.position: _aborted(e) for e in entries if e.position >= first}.values())
-                self._rewind(*mark)
+                self._rewind(entry_count, change_count)
                 entries = self._add(submission, lambda state, event: next(verdicts))
         except BaseException:
-            self._rewind(*mark)
+            self._rewind(entry_count, change_count)
             raise
         return entries
 
-    def take_back(self) -> None:
+    def roll_back(self) -> None:
+        """Undo the batch's changes to the state. Its entries and changes stay, ready to be committed."""
         self.state.undo(self.changes)
 
     def _add(self, submission: Submission, judge: Judge) -> list[Entry]:
-        state, by_id, entries, first = self.state, self._by_id, [], len(self.encoded)
+        state = self.state
+        by_id = self._by_id
+        entries = []
+        first = len(self.encoded)
         client, client_id = submission.client, submission.client_id
-        most_changes = len(self.changes) + MAX_CHANGES_PER_REQUEST
+        max_changes = len(self.changes) + MAX_CHANGES_PER_REQUEST
         for index, event in enumerate(submission.events):
-            if len(self.changes) > most_changes:
+            if len(self.changes) > max_changes:
                 raise TooLarge(
                     f"the events before it made over {MAX_CHANGES_PER_REQUEST:,} changes; "
                     "send smaller batches"
@@ -94,7 +102,8 @@ class Batch:
         return entries
 
     def _append(self, entry: Entry) -> None:
-        data, id = encode_entry(entry), entry.event.id
+        data = encode_entry(entry)
+        id = entry.event.id
         self.changes += fold(self.state, entry)
         self.encoded.append(data)
         self.event_ids.append(id)

@@ -5,7 +5,9 @@ from collections.abc import Awaitable, Callable
 
 
 class Coalescer:
-    """Each caller gets a run of `work` that began after its call, and all who wait share one.
+    """Runs `work` once for all the callers that are waiting.
+
+    Each caller gets a run of `work` that began after its call, and all who wait share one.
 
     A run that is already under way does not count: it may have looked too early.
     """
@@ -23,6 +25,7 @@ class Coalescer:
         return done
 
     async def drain(self) -> None:
+        """Wait until nobody is waiting for a run."""
         if self._task is not None:
             await self._task
 

@@ -33,7 +33,9 @@ class Tip(Struct, frozen=True):
 
 
 class LiveLedger:
-    """`state` holds what is committed and covered by a valid checkpoint, and nothing else.
+    """One ledger's state in memory, which follows the log.
+
+    `state` holds what is committed and covered by a valid checkpoint, and nothing else.
 
     It moves only between awaits, and always together with `tip`. So whatever does not await sees
     one position.
@@ -68,9 +70,11 @@ class LiveLedger:
 
     @property
     def is_sound(self) -> bool:
+        """Whether it is loaded, has not halted, and has found every demanded head in the log."""
         return self.loaded and self.halted is None and not self._demanded
 
     def is_at(self, head: bytes | None) -> bool:
+        """Whether it has caught up to exactly this checkpoint."""
         return self.loaded and not self._demanded and head == self.tip.checkpoint
 
     def demand(self, head: bytes) -> None:
@@ -79,8 +83,9 @@ class LiveLedger:
             self._demanded.add(head)
 
     def resume(self, snapshot: Snapshot) -> None:
-        """Start from here. The ledger is still not loaded until it has caught up."""
-        self.state, self.tip = snapshot.state, Tip(snapshot.frontier, snapshot.checkpoint)
+        """Start from a snapshot. The ledger is still not loaded until it has caught up."""
+        self.state = snapshot.state
+        self.tip = Tip(snapshot.frontier, snapshot.checkpoint)
         self.snapshot_size = self.size
 
     def halt(self, reason: str) -> None:
@@ -126,9 +131,10 @@ class LiveLedger:
             return
         demanded = sorted((self._size_of(note), note) for note in self._demanded)
         if demanded:  # One of them may have been signed since `head` was read.
-            _, (head,) = await log.look(connection, [self.name])
+            _, (head,) = await log.read_server_and_heads(connection, [self.name])
         size = self._size_of(head)
-        if size < (seen := max([known.frontier.size, *(size for size, _ in demanded)])):
+        seen = max([known.frontier.size, *(size for size, _ in demanded)])
+        if size < seen:
             raise Tampered(
                 f"ledger {self.name}: the database holds {size} entries, but this node has seen {seen} "
                 "signed. It was restored from a stale copy, or rows were removed",
@@ -136,13 +142,18 @@ class LiveLedger:
             )
         # Going by way of each demanded head shows that the database's history extends it.
         for demanded_size, note in demanded:
-            await (self._follow if demanded_size >= self.size else self._look_back)(connection, note)
+            if demanded_size >= self.size:
+                await self._follow(connection, note)
+            else:
+                await self._check_earlier_head(connection, note)
             self._demanded.discard(note)
         if head is not None and size >= self.size:
             await self._follow(connection, head)
 
-    async def _look_back(self, connection: Connection, note: bytes) -> None:
-        earlier, size, root = open_checkpoint(note, self.verifier), self.size, self.tip.frontier.root()
+    async def _check_earlier_head(self, connection: Connection, note: bytes) -> None:
+        earlier = open_checkpoint(note, self.verifier)
+        size = self.size
+        root = self.tip.frontier.root()
         tiles = await verified.read_tiles(
             connection, self.name, size, root, tiles_for(size, [earlier.size - 1])
         )

@@ -60,6 +60,7 @@ async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> Liv
 async def issue_token(
     service: Service, caller: Caller, new: NewToken, token: str | None = None
 ) -> IssuedToken:
+    """Log a new token, and return it with its secret. `token` is the secret, if one has been made."""
     caller.require_unbound()
     names.check_name("name", new.name)
     if len(new.name) > MAX_TOKEN_NAME_CHARACTERS:
@@ -99,6 +100,8 @@ def _settings(new: NewLedger) -> LedgerCreated:
 
 
 async def begin(service: Service, caller: Caller, ledger: LiveLedger, settings: LedgerCreated) -> None:
+    """Write a ledger's position 0. Raises `Conflict` if it has one."""
+
     def judge(state: State, event: LedgerCreated) -> Verdict:
         if state.origin is not None:
             raise _exists(event.name)
@@ -108,6 +111,7 @@ async def begin(service: Service, caller: Caller, ledger: LiveLedger, settings: 
 
 
 async def enlist(service: Service, caller: Caller, ledger: LiveLedger) -> None:
+    """List a ledger in the system ledger. Raises `Conflict` if it is listed."""
     await _log(service, caller, service.system, ledger.settings, _judge)
 
 

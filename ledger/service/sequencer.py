@@ -31,23 +31,26 @@ class _Request(Struct):
 
 
 class Sequencer:
-    """There is no timer: a request that finds the sequencer idle is committed at once, and those that
-    come in during a commit make up the next."""
+    """Appends the requests for one ledger, by group commit.
+
+    There is no timer: a request that finds the sequencer idle is committed at once, and those that
+    come in during a commit make up the next.
+    """
 
     def __init__(
-        self, db: Database, ledger: LiveLedger, system: LiveLedger, signer: Signer, roll: RollCall
+        self, db: Database, ledger: LiveLedger, system: LiveLedger, signer: Signer, roll_call: RollCall
     ) -> None:
         self._db = db
         self._ledger = ledger
         self._system = system
         self._signer = signer
-        self._roll = roll
+        self._roll_call = roll_call
         self._waiting: deque[_Request] = deque()
         self._task: asyncio.Task[None] | None = None
         self.waiting_events = 0
 
     async def submit(self, submission: Submission, admit: Callable[[], object]) -> list[Entry]:
-        """The events' entries, once they are durable.
+        """Append the events, and return their entries once they are durable.
 
         `admit` raises if the submitter's token no longer works. It is called under the ledger's
         lock, with the system ledger up to date.
@@ -71,6 +74,7 @@ class Sequencer:
             request.answer = None  # An error's traceback holds the request: a cycle would keep its events.
 
     async def drain(self) -> None:
+        """Wait until every accepted request has its answer."""
         if self._task is not None:
             await self._task
 
@@ -93,18 +97,19 @@ class Sequencer:
             self._task = None
 
     async def _commit(self, group: list[_Request]) -> None:
-        ledger, new = self._ledger, None
+        ledger = self._ledger
+        new = None
         ids = [event.id for request in group for event in request.submission.events if event.id is not None]
         try:
             async with self._db.connection() as connection:
                 earlier = await self._lock(connection, ids)
                 async with ledger.advancing:
-                    # No await from here to `take_back`, so no reader sees what is only being tried.
+                    # No await from here to `roll_back`, so no reader sees what is only being tried.
                     batch = Batch(ledger.state, earlier, datetime.now(UTC))
                     try:
                         _judge(group, batch)
                     finally:
-                        batch.take_back()
+                        batch.roll_back()
                     if not batch.encoded:
                         await log.confirm(connection)
                         return
@@ -114,7 +119,12 @@ class Sequencer:
                     tree_hashes = frontier.extend(leaves)
                     checkpoint = sign_checkpoint(self._signer, frontier.size, frontier.root())
                     new = log.Append(
-                        ledger.size, batch.encoded, leaves, batch.event_ids, tree_hashes, checkpoint
+                        first=ledger.size,
+                        entries=batch.encoded,
+                        leaf_hashes=leaves,
+                        event_ids=batch.event_ids,
+                        tree_hashes=tree_hashes,
+                        checkpoint=checkpoint,
                     )
 
                     # A crash before the commit leaves no trace: the checkpoint was shown to no client.
@@ -135,7 +145,7 @@ class Sequencer:
             raise Unavailable(f"ledger {ledger.name} has stopped appending: {ledger.halted}")
         known, system_known = ledger.tip, system.tip
         locked = await log.begin_and_lock(connection, ledger.name, ids)
-        self._roll.require(locked.server)
+        self._roll_call.require(locked.server)
         await system.catch_up(connection, locked.system_checkpoint, system_known)
         await ledger.catch_up(connection, locked.checkpoint, known)
         if locked.entry_count != ledger.size:
@@ -151,7 +161,10 @@ class Sequencer:
         return [decode_entry(data) for data in found.values()]
 
     async def _was_committed(self, new: log.Append) -> bool:
-        """The connection broke near the commit. Once the lock is free again, the log knows how that ended."""
+        """Find out whether a commit went through, after its connection broke.
+
+        Once the lock is free again, the log knows how that ended.
+        """
         async with self._db.connection() as connection:
             await self._lock(connection, [])
             note = await log.read_checkpoint_from(connection, self._ledger.name, new.first + len(new.entries))
@@ -159,7 +172,8 @@ class Sequencer:
         return note == new.checkpoint
 
     def _next_group(self) -> list[_Request]:
-        group, events = [], 0
+        group = []
+        events = 0
         while self._waiting and events < GROUP_EVENTS:
             group.append(self._waiting.popleft())
             events += len(group[-1].submission.events)
@@ -167,7 +181,7 @@ class Sequencer:
         return group
 
     def _answer(self, group: list[_Request]) -> None:
-        """A request with no answer did not fit into its commit, and goes back to the front."""
+        """Wake the submitters. A request with no answer did not fit, and goes back to the front."""
         for request in reversed(group):
             if request.answer is None:
                 self._waiting.appendleft(request)
@@ -178,7 +192,10 @@ class Sequencer:
 
 
 def _judge(group: list[_Request], batch: Batch) -> None:
-    """Whatever goes wrong with one request is its answer, and leaves the others in the commit alone."""
+    """Add a group's requests to the batch, until it is full.
+
+    Whatever goes wrong with one request is its answer, and leaves the others in the commit alone.
+    """
     for request in group:
         try:
             request.admit()

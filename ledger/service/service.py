@@ -34,13 +34,17 @@ MAX_BATCH_EVENTS = 10_000
 
 
 @dataclass(frozen=True)
-class _Held:
+class _OpenLedger:
+    """A ledger in memory, with what writes to it and what refreshes it."""
+
     ledger: LiveLedger
     sequencer: Sequencer
     refresh: Coalescer
 
 
 class Service:
+    """One node's ledgers, and the authentication, reads and appends that go to them."""
+
     def __init__(
         self, db: Database, signer: Signer, data_dir: DataDir, replica: Database | None = None
     ) -> None:
@@ -57,18 +61,20 @@ class Service:
         self.data_dir = data_dir
         self.heads = Heads(data_dir.heads)
         self.stopping = asyncio.Event()
-        self._held: dict[str, _Held] = {}
+        self._open_ledgers: dict[str, _OpenLedger] = {}
         self.system = self.hold(SYSTEM_LEDGER)
 
     def hold(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
-        if name not in self._held:
+        if name not in self._open_ledgers:
             signer = self.signer_of(name)
             ledger = LiveLedger(name, signer.verifier, self.heads)
             system = ledger if name == SYSTEM_LEDGER else self.system
             sequencer = Sequencer(self.db, ledger, system, signer, self.roll)
-            self._held[name] = _Held(ledger, sequencer, Coalescer(partial(self._look, ledger)))
-        return self._held[name].ledger
+            self._open_ledgers[name] = _OpenLedger(
+                ledger, sequencer, Coalescer(partial(self._catch_up, ledger))
+            )
+        return self._open_ledgers[name].ledger
 
     def signer_of(self, name: str) -> Signer:
         return ledger_key(self.signer, name)
@@ -79,12 +85,15 @@ class Service:
 
     @property
     def waiting_events(self) -> int:
-        return sum(held.sequencer.waiting_events for held in self._held.values())
+        return sum(each.sequencer.waiting_events for each in self._open_ledgers.values())
 
     # Who is asking, and about what
 
     async def authenticate(self, token: str) -> Caller:
-        """A token that another node has just revoked passes here, but not `refresh` or the sequencer."""
+        """Return the caller that a bearer token stands for, or raise `Unauthenticated`.
+
+        A token that another node has just revoked passes here, but not `refresh` or the sequencer.
+        """
         if self.oidc is not None and not token.startswith(tokens.TOKEN_PREFIX):
             return await self.oidc.recognise(token)
         if self.system.loaded and self.system.halted is None:
@@ -92,7 +101,7 @@ class Service:
                 return tokens.recognise(self.system.state.tokens, token)
             except Unauthenticated:
                 pass  # Another node may just have issued it.
-        await self._held[SYSTEM_LEDGER].refresh()
+        await self._open_ledgers[SYSTEM_LEDGER].refresh()
         return tokens.recognise(self.system.state.tokens, token)
 
     def admit(self, caller: Caller) -> None:
@@ -100,6 +109,7 @@ class Service:
         tokens.require_live(self.system.state.tokens, caller)
 
     async def open(self, caller: Caller, name: str, *, fresh: bool = True) -> LiveLedger:
+        """Return a ledger that the caller may use. With `fresh`, it has caught up with the log."""
         if not caller.reaches(name):
             raise Forbidden(f"this token does not reach the ledger {quoted(name)}", field="Authorization")
         if name != SYSTEM_LEDGER and name not in self.system.state.ledgers:
@@ -113,13 +123,13 @@ class Service:
 
     async def refresh(self, caller: Caller, ledger: LiveLedger) -> None:
         """Bring the ledger, and the tokens, up to everything that any node has acknowledged."""
-        await self._held[ledger.name].refresh()
+        await self._open_ledgers[ledger.name].refresh()
         self.admit(caller)
 
-    async def _look(self, ledger: LiveLedger) -> None:
+    async def _catch_up(self, ledger: LiveLedger) -> None:
         both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
         async with self.db.connection() as connection:
-            server, heads = await log.look(connection, [each.name for each, _ in both])
+            server, heads = await log.read_server_and_heads(connection, [each.name for each, _ in both])
             self.roll.require(server)
             for (each, known), head in zip(both, heads, strict=True):
                 await each.catch_up(connection, head, known)
@@ -154,7 +164,10 @@ class Service:
         return partial(rules.judge, enforce=bound or ledger.settings.mode == "enforce", discreet=bound)
 
     async def append(self, caller: Caller, ledger: LiveLedger, submission: Submission) -> list[Entry]:
-        entries = await self._held[ledger.name].sequencer.submit(submission, partial(self.admit, caller))
+        """Hand a submission to the ledger's sequencer, and return its entries once they are durable."""
+        entries = await self._open_ledgers[ledger.name].sequencer.submit(
+            submission, partial(self.admit, caller)
+        )
         for entry in entries:
             self.appends[entry.outcome] += 1
         return entries
@@ -169,8 +182,11 @@ class Service:
         numbered: bool = True,
         one_key: bool = False,
     ) -> list[Entry]:
+        """Validate a client's events and append them. `Submission` describes the options."""
         judge = self.prepare(caller, ledger, events, numbered=numbered)
-        submission = Submission(events, judge, caller.name, caller.token_id, atomic, numbered, one_key)
+        submission = Submission(
+            events, judge, caller.name, caller.token_id, atomic=atomic, numbered=numbered, one_key=one_key
+        )
         return await self.append(caller, ledger, submission)
 
     # Keeping up
@@ -186,15 +202,17 @@ class Service:
                 current = ledger.name in heads and ledger.is_at(heads[ledger.name][1])
                 if ledger.halted is None and not current:
                     try:
-                        await self._held[ledger.name].refresh()
+                        await self._open_ledgers[ledger.name].refresh()
                     except LedgerError:
                         if ledger.halted is None and self.system.halted is None:
                             raise
 
     def _known_heads(self) -> list[bytes]:
-        """Those in memory, and those that the node's other workers and earlier runs have recorded."""
+        """The signed heads in memory, and those that other workers and earlier runs have recorded."""
         recorded = map(self.heads.read, self.heads.ledgers())
-        return list(filter(None, {*recorded, *(held.ledger.tip.checkpoint for held in self._held.values())}))
+        return list(
+            filter(None, {*recorded, *(each.ledger.tip.checkpoint for each in self._open_ledgers.values())})
+        )
 
     def _demand(self, head: bytes) -> None:
         name = head.partition(b"\n")[0].rpartition(b"/")[2].decode(errors="replace")
@@ -205,7 +223,7 @@ class Service:
 
     async def drain(self) -> None:
         """Finish what has been accepted. Call it once no more requests come."""
-        for held in list(self._held.values()):
-            await held.sequencer.drain()
-            await held.refresh.drain()
+        for each in list(self._open_ledgers.values()):
+            await each.sequencer.drain()
+            await each.refresh.drain()
         self.heads.flush()

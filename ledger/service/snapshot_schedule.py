@@ -10,11 +10,11 @@ from ledger.store import snapshots
 logger = logging.getLogger(__name__)
 
 MIN_NEW_ENTRIES = 10_000  # Fewer are folded in a moment.
-LOOK_SECONDS = 30.0
+INTERVAL_SECONDS = 30.0
 
 
 async def resume(service: Service) -> None:
-    """Call it before the ledgers are loaded."""
+    """Start each ledger from its snapshot, if it has a sound one. Call it before they are loaded."""
     for path in sorted(service.data_dir.snapshots.glob("*")):
         if LEDGER_NAME.fullmatch(path.name):
             ledger = service.hold(path.name)
@@ -24,15 +24,20 @@ async def resume(service: Service) -> None:
 
 
 async def keep_snapshots(service: Service) -> None:
-    """Until cancelled. The larger a state, the rarer its snapshots, so that their cost per event is fixed."""
+    """Take snapshots at intervals, until cancelled.
+
+    The larger a state, the rarer its snapshots, so that their cost per event is fixed.
+    """
     while True:
-        await asyncio.sleep(LOOK_SECONDS)
+        await asyncio.sleep(INTERVAL_SECONDS)
         await take_snapshots(service, share_of_state=0.25)
 
 
 async def take_snapshots(service: Service, share_of_state: float = 0) -> None:
+    """Save each sound ledger that has grown enough since its last snapshot."""
     for ledger in service.ledgers():
-        tip, due = ledger.tip, max(MIN_NEW_ENTRIES, share_of_state * len(ledger.state.nodes()))
+        tip = ledger.tip
+        due = max(MIN_NEW_ENTRIES, share_of_state * len(ledger.state.nodes()))
         if ledger.is_sound and tip.checkpoint is not None and ledger.size - ledger.snapshot_size >= due:
             try:
                 await snapshots.save(

@@ -43,6 +43,7 @@ class Connector:
         self._pooled: set[str] = set()
 
     async def connect(self) -> Connection:
+        """Open a connection. Raises `Unavailable`, with each host's cause, if none can serve."""
         causes = []
         for url in self._urls:
             try:
@@ -72,12 +73,14 @@ class Connector:
         try:
             if (major := connection.get_server_version().major) < OLDEST_POSTGRES:
                 raise Unavailable(f"the server is PostgreSQL {major}; expected {OLDEST_POSTGRES} or later")
-            if self._writable and await _holds(connection, "current_setting('transaction_read_only') = 'on'"):
+            if self._writable and await _is_true(
+                connection, "current_setting('transaction_read_only') = 'on'"
+            ):
                 raise Unavailable("the server is read-only")
             if pooled:
                 return connection
             # A pooler answers the handshake itself, with a process id of its own invention.
-            if await _holds(connection, f"pg_backend_pid() = {connection.get_server_pid()}"):
+            if await _is_true(connection, f"pg_backend_pid() = {connection.get_server_pid()}"):
                 await connection.execute("SET jit = off")  # Compiling costs more than any query here.
                 return connection
         except BaseException:
@@ -100,12 +103,15 @@ def describe(error: BaseException) -> str:
 
 
 def is_out_of_step(error: BaseException) -> bool:
-    """How asyncpg fails between a server's last words on an idle connection and the socket's closing."""
+    """Whether this is how asyncpg fails between a server's last message and the socket's closing.
+
+    That happens on an idle connection.
+    """
     return type(error) is asyncpg.InternalClientError
 
 
-async def _holds(connection: Connection, condition: str) -> bool:
-    """Ask without preparing a statement, which is not yet known to be safe."""
+async def _is_true(connection: Connection, condition: str) -> bool:
+    """Test an SQL condition without preparing a statement, which is not yet known to be safe."""
     return await connection.execute(f"SELECT WHERE {condition}") == "SELECT 1"
 
 

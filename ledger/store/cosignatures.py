@@ -3,10 +3,10 @@
 from ledger.store.database import Connection
 
 _READ = "SELECT vkey, note FROM witness.cosignatures WHERE ledger = $1"
-_KEEP = """
-    INSERT INTO witness.cosignatures AS kept (ledger, vkey, size, note) VALUES ($1, $2, $3, $4)
+_UPSERT = """
+    INSERT INTO witness.cosignatures AS stored (ledger, vkey, size, note) VALUES ($1, $2, $3, $4)
     ON CONFLICT (ledger, vkey) DO UPDATE SET size = excluded.size, note = excluded.note
-    WHERE kept.size <= excluded.size
+    WHERE stored.size <= excluded.size
 """
 
 
@@ -16,4 +16,5 @@ async def read(connection: Connection, ledger: str) -> dict[str, bytes]:
 
 
 async def keep(connection: Connection, ledger: str, vkey: str, size: int, note: bytes) -> None:
-    await connection.execute(_KEEP, ledger, vkey, size, note)
+    """Store a witness's cosigned checkpoint, unless a larger one is stored."""
+    await connection.execute(_UPSERT, ledger, vkey, size, note)

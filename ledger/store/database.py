@@ -19,7 +19,7 @@ __all__ = ["LONG_QUERY_SECONDS", "Connection", "Database"]
 QUERY_SECONDS = 30.0
 LONG_QUERY_SECONDS = 6 * 3600.0
 WAIT_SECONDS = 10.0  # For a connection, while all are in use.
-_TIDY_SECONDS = 2.0
+_CLEANUP_SECONDS = 2.0
 
 # By SQLSTATE. The server has gone or has been demoted, and so the idle connections are no good either:
 _SERVER_LOST = ("08", "57P", "25006")
@@ -29,6 +29,8 @@ _CANNOT_SERVE = ("53", "57", "58", "XX", "25P03", "25P04", "40", "55P03", "3F000
 
 
 class Database:
+    """A pool of connections to one database."""
+
     def __init__(self, connector: Connector, max_size: int) -> None:
         self._connector = connector
         self._slots = asyncio.Semaphore(max_size)
@@ -66,22 +68,22 @@ class Database:
             try:
                 yield connection
             except (LedgerError, GeneratorExit):
-                await self._give_back(connection)
+                await self._release(connection)
                 raise
             except BaseException as error:
-                lost = _is_loss(error, connection)
+                lost = _is_server_lost(error, connection)
                 self._discard(connection)
                 while lost and self._idle:
                     self._discard(self._idle.pop())
                 if lost or _has_state(error, _CANNOT_SERVE):
                     raise Unavailable(f"database: {describe(error)}") from error
                 raise
-            await self._give_back(connection)
+            await self._release(connection)
         finally:
             self._slots.release()
 
     async def close(self) -> None:
-        """A connection that is still lent is closed when it comes back."""
+        """Close the pool. A connection that is still lent is closed when it comes back."""
         self._closed = True
         while self._idle:
             self._discard(self._idle.pop())
@@ -106,11 +108,11 @@ class Database:
             connection.terminate()
         return None
 
-    async def _give_back(self, connection: Connection) -> None:
+    async def _release(self, connection: Connection) -> None:
         try:
             if not connection.is_closed() and connection.is_in_transaction():
                 with suppress(Exception):
-                    await connection.execute("ROLLBACK", timeout=_TIDY_SECONDS)
+                    await connection.execute("ROLLBACK", timeout=_CLEANUP_SECONDS)
         finally:
             if self._closed or connection.is_closed() or connection.is_in_transaction():
                 connection.terminate()
@@ -127,13 +129,15 @@ class Database:
 async def _close(connection: Connection) -> None:
     try:
         with suppress(Exception):
-            await connection.close(timeout=_TIDY_SECONDS)
+            await connection.close(timeout=_CLEANUP_SECONDS)
     finally:
         connection.terminate()
 
 
-def _is_loss(error: BaseException, connection: Connection) -> bool:
-    """A server that drops packets shows only as a timeout.
+def _is_server_lost(error: BaseException, connection: Connection) -> bool:
+    """Whether an error means that the server is gone.
+
+    A server that drops packets shows only as a timeout.
 
     Any other OSError may just as well come from the block's own files, so the connection decides.
     """

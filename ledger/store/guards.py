@@ -127,14 +127,17 @@ _DEFINITION = re.compile(r"FUNCTION (log\w*\.\w+)\([^$;]*AS \$\$(.*?)\$\$", re.D
 
 @dataclass(frozen=True)
 class GuardAudit:
-    """`broken` is what someone has changed since the installation. `missing` could never be installed."""
+    """What is wrong with the log's guards.
+
+    `broken` is what someone has changed since the installation. `missing` could never be installed.
+    """
 
     broken: list[str]
     missing: list[str]
 
 
 async def audit_guards(connection: Connection) -> GuardAudit:
-    """Any login that may read the log can call it."""
+    """Compare the catalog with this release's guards. Any login that may read the log can call it."""
     async with connection.transaction():
         await connection.execute("SET LOCAL search_path = pg_catalog, pg_temp")
         recorded = {"triggers"}

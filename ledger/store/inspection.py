@@ -18,7 +18,7 @@ from ledger.proofs.note import Verifier
 from ledger.store.database import Connection
 
 STEP_ENTRIES = 512
-_SIGNATURES_PER_TURN = 8  # About a millisecond, after which requests get their turn.
+_SIGNATURES_PER_YIELD = 8  # About a millisecond, after which requests get their turn.
 
 # One statement, so one snapshot: a commit adds its entries and its checkpoint together.
 _EXTENT = """
@@ -99,7 +99,8 @@ class Inspection:
         rows = await _fetch(connection, _ROWS, *span)
         notes = {row[0]: row[1] for row in await _fetch(connection, _CHECKPOINTS, *span)}
         hashes = {tuple(row) for row in await _fetch(connection, _TREE_HASHES, *span)}
-        frontier, signatures = self._frontier, 0
+        frontier = self._frontier
+        signatures = 0
         for position, data, stored_hash, event_id in rows:
             if position != frontier.size:
                 break
@@ -108,7 +109,8 @@ class Inspection:
                 self._wrong_hash = self._wrong_hash or position
             if (note := notes.get(frontier.size)) is not None:
                 self._check_checkpoint(note)
-                if (signatures := signatures + 1) % _SIGNATURES_PER_TURN == 0:
+                signatures += 1
+                if signatures % _SIGNATURES_PER_YIELD == 0:
                     await asyncio.sleep(0)
             if frontier.size in self._known_sizes:
                 self._check_known()
@@ -116,7 +118,7 @@ class Inspection:
             raise self._fault(f"the entry at position {frontier.size} is missing", frontier.size)
 
     async def finish(self, connection: Connection, extent: Extent) -> None:
-        """After the last step to `extent`: nothing was cut from the log's end, and nothing added."""
+        """Check, after the last step to `extent`, that nothing was cut from the log's end or added."""
         if self.signed < self.size:
             raise self._fault(f"no checkpoint covers the entry at position {self.signed}", self.signed)
         if extent.checkpoint is not None and extent.checkpoint != self.checkpoint:
@@ -147,8 +149,12 @@ class Inspection:
             raise self._fault(f"the event_id stored at position {position} is not its entry's", position)
 
     def _check_checkpoint(self, note: bytes) -> None:
-        """Only the signature can tell a changed entry from a changed hash above it."""
-        checkpoint, frontier = self._open(note), self._frontier
+        """Check a stored checkpoint against the entries read so far.
+
+        Only the signature can tell a changed entry from a changed hash above it.
+        """
+        checkpoint = self._open(note)
+        frontier = self._frontier
         first, last = self.signed, frontier.size - 1
         if checkpoint.size != frontier.size:
             raise self._fault(f"the checkpoint stored after position {last} is of another size", first)
@@ -182,7 +188,7 @@ class Inspection:
 
 
 async def _fetch(connection: Connection, query: str, ledger: str, *span: int) -> list[asyncpg.Record]:
-    """A page that fails PostgreSQL's own checksum is damage, not an outage."""
+    """Run a query. A page that fails PostgreSQL's own checksum is damage, not an outage."""
     try:
         return await connection.fetch(query, ledger, *span)
     except (asyncpg.DataCorruptedError, asyncpg.IndexCorruptedError) as error:

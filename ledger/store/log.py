@@ -35,7 +35,7 @@ _HEADS = """
         SELECT size, note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1
     ) AS head
 """
-_LOOK = """
+_SERVER_AND_HEADS = """
     SELECT pg_catalog.pg_postmaster_start_time(),
         (SELECT note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1)
     FROM pg_catalog.unnest($1::text[]) AS name
@@ -107,6 +107,7 @@ async def begin_and_lock(connection: Connection, ledger: str, event_ids: Sequenc
 
 
 async def append(connection: Connection, ledger: str, new: Append) -> None:
+    """Add entries, their hashes and their checkpoint, in the transaction that holds the lock."""
     levels, indexes, hashes = zip(*new.tree_hashes, strict=True) if new.tree_hashes else ((), (), ())
     await connection.execute(
         _APPEND,
@@ -123,6 +124,7 @@ async def append(connection: Connection, ledger: str, new: Append) -> None:
 
 
 async def commit(connection: Connection) -> None:
+    """Commit. Raises `Unavailable` if the synchronous standby did not confirm it."""
     await _end(connection, "COMMIT")
 
 
@@ -135,7 +137,10 @@ async def confirm(connection: Connection) -> None:
 
 
 async def _end(connection: Connection, statements: str) -> None:
-    """If its wait for the standby is cancelled, COMMIT succeeds, and only a warning tells."""
+    """End the transaction, and raise `Unavailable` if the server warned of anything.
+
+    If its wait for the standby is cancelled, COMMIT succeeds, and only a warning tells.
+    """
     if connection not in _warnings:
         connection.add_log_listener(_note_warning)
     _warnings[connection] = None
@@ -149,9 +154,11 @@ def _note_warning(connection: Any, message: asyncpg.PostgresLogMessage) -> None:
         _warnings[connection] = _warnings[connection] or str(message.message)
 
 
-async def look(connection: Connection, ledgers: list[str]) -> tuple[datetime, list[bytes | None]]:
+async def read_server_and_heads(
+    connection: Connection, ledgers: list[str]
+) -> tuple[datetime, list[bytes | None]]:
     """The server that answers, and each ledger's last checkpoint, in order."""
-    rows = await connection.fetch(_LOOK, ledgers)
+    rows = await connection.fetch(_SERVER_AND_HEADS, ledgers)
     return rows[0][0], [row[1] for row in rows]
 
 
@@ -188,7 +195,7 @@ async def read_hashes(
 
 
 async def read_tiles(connection: Connection, ledger: str, wanted: Iterable[Tile]) -> dict[Tile, bytes]:
-    """A tile that lacks hashes comes back short."""
+    """Read tiles from the stored hashes. One that lacks hashes comes back short."""
     tiles = list(wanted)
     rows = await connection.fetch(
         _TILES,

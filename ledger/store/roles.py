@@ -88,6 +88,7 @@ class Grantees:
 
 
 async def read_grantees(connection: Connection, added: Roles) -> Grantees:
+    """The roles that serve and project already, together with those to be added."""
     found = []
     for query, flag, name in (
         (_SERVING, "service-role", added.service),

@@ -29,7 +29,10 @@ _CLEAR = "DELETE FROM nodes.roll"
 
 
 class Answer(Struct, frozen=True):
-    """A server is known by the time at which it was started. With none, nobody waits for the node."""
+    """One node's answer to the roll call.
+
+    A server is known by the time at which it was started. With none, nobody waits for the node.
+    """
 
     node: str
     server: datetime | None
@@ -46,16 +49,18 @@ async def read(connection: Connection, heard: Collection[UUID]) -> tuple[datetim
 async def answer(
     connection: Connection, node: str, heads: Sequence[bytes], *, staying: bool
 ) -> datetime | None:
-    """Returns the server, if the node is staying."""
+    """Store a node's signed heads. Returns the server, if the node is staying."""
     server: datetime | None = await connection.fetchval(_ANSWER, node, heads, staying)
     return server
 
 
 async def give_up_waiting(connection: Connection) -> None:
+    """Stop waiting for the nodes whose last answer was to another server."""
     await connection.execute(_GIVE_UP)
 
 
 async def forget(connection: Connection, answers: Sequence[UUID]) -> None:
+    """Delete these answers, if nobody waits for their nodes."""
     await connection.execute(_FORGET, answers)
 
 

@@ -31,6 +31,7 @@ class Migration:
 
 @cache
 def migrations() -> tuple[Migration, ...]:
+    """The migrations that this release ships, in order."""
     paths = sorted(SQL_DIRECTORY.glob("[0-9][0-9][0-9][0-9]_*.sql"))
     return tuple(Migration(int(path.name[:4]), path.stem, path.read_text("utf-8")) for path in paths)
 
@@ -41,9 +42,13 @@ def guard_sql(name: str) -> str:
 
 
 async def pending_migrations(connection: Connection) -> list[Migration]:
-    """Raises `Conflict` if the database has had a migration that this release does not ship."""
+    """List the migrations that the database has not had.
+
+    Raises `Conflict` if the database has had a migration that this release does not ship.
+    """
     pending = {migration.number: migration for migration in migrations()}
-    for number, name, sha256 in await connection.fetch(_APPLIED) if await connection.fetchval(_BEGUN) else ():
+    applied = await connection.fetch(_APPLIED) if await connection.fetchval(_BEGUN) else []
+    for number, name, sha256 in applied:
         if number not in pending:
             raise Conflict(
                 f"its schema is newer than this release (it has {name}); upgrade acl-ledger", field="database"
@@ -56,7 +61,10 @@ async def pending_migrations(connection: Connection) -> list[Migration]:
 
 
 async def require_current(connection: Connection) -> None:
-    """Only reads, so any of the three logins can call it, also on a standby."""
+    """Raise `Conflict` unless the database has had every migration.
+
+    Only reads, so any of the three logins can call it, also on a standby.
+    """
     if pending := await pending_migrations(connection):
         raise Conflict(
             f"migration {pending[0].name} has not been applied; run `acl-ledger migrate`", field="database"

@@ -40,6 +40,8 @@ _decode = msgspec.msgpack.decode
 
 
 class Snapshot(Struct, frozen=True):
+    """A ledger's state, with the tree and the checkpoint of the entries that made it."""
+
     state: State
     frontier: Frontier
     checkpoint: bytes
@@ -58,19 +60,22 @@ class _Body(Struct):
 
 
 async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
-    """The state is read before the first await, so it may move on while the file is written."""
+    """Sign a snapshot, and write it to a file.
+
+    The state is read before the first await, so it may move on while the file is written.
+    """
     state = snapshot.state
     nodes, rows, members, versions = state.tables()
     body = _Body(
-        *(
-            snapshot.checkpoint,
-            snapshot.frontier.hashes,
-            state.head,
-            state.origin,
-            state.ledgers,
-            state.tokens,
-        ),
-        *(Raw(_encode(table)) for table in (rows, members, versions)),
+        checkpoint=snapshot.checkpoint,
+        frontier=snapshot.frontier.hashes,
+        head=state.head,
+        origin=state.origin,
+        ledgers=state.ledgers,
+        tokens=state.tokens,
+        rows=Raw(_encode(rows)),
+        members=Raw(_encode(members)),
+        versions=Raw(_encode(versions)),
     )
     await asyncio.to_thread(_write, path, signer, _encode(body), list(nodes.values()))
 
@@ -84,10 +89,8 @@ async def load(connection: Connection, path: Path, verifier: Verifier) -> Snapsh
     except (OSError, Tampered, zlib.error, msgspec.DecodeError) as error:
         cause = str(error)
     else:
-        if (
-            await log.read_checkpoint_from(connection, path.name, snapshot.frontier.size)
-            == snapshot.checkpoint
-        ):
+        stored = await log.read_checkpoint_from(connection, path.name, snapshot.frontier.size)
+        if stored == snapshot.checkpoint:
             return snapshot
         cause = "the database lacks its checkpoint"
     logger.warning("ledger %s: ignoring the snapshot %s: %s", path.name, path, cause)
@@ -120,8 +123,12 @@ def _read(path: Path, verifier: Verifier) -> Snapshot:
     if open_note(bytes(note), verifier, "its note") != _text(verifier, packed):
         raise Tampered("it is not what was signed, or is in another release's format")
     first, rest = _unframed(memoryview(zlib.decompress(packed)))
-    body, state = _decode(first, type=_Body), State()
-    state.head, state.origin, state.ledgers, state.tokens = body.head, body.origin, body.ledgers, body.tokens
+    body = _decode(first, type=_Body)
+    state = State()
+    state.head = body.head
+    state.origin = body.origin
+    state.ledgers = body.ledgers
+    state.tokens = body.tokens
     while rest:
         part, rest = _unframed(rest)
         state.redo(NodeChange(node.id, None, node) for node in _decode(part, type=list[Node]))

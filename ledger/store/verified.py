@@ -44,11 +44,15 @@ async def follow(
     if goal.size == frontier.size and goal.root != frontier.root():
         raise Tampered(f"ledger {ledger}: the database holds another history of {goal.size} entries")
     while frontier.size < goal.size:
-        note, step, start = head, goal, frontier.size
+        note = head
+        step = goal
+        start = frontier.size
         if goal.size - start > chunk_entries:
             nearer = await log.read_checkpoint_from(connection, ledger, start + chunk_entries)
-            if nearer is not None and start < (opened := open_checkpoint(nearer, verifier)).size < goal.size:
-                note, step = nearer, opened
+            if nearer is not None:
+                opened = open_checkpoint(nearer, verifier)
+                if start < opened.size < goal.size:
+                    note, step = nearer, opened
         entries = await log.read_entries(connection, ledger, start, step.size)
         hashes = [leaf_hash(entry) for entry in entries]
         frontier = frontier.copy()

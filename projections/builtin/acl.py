@@ -33,7 +33,10 @@ class Table(Generic[_Fact]):
 
     @cached_property
     def close(self) -> str:
-        """Only the key's first column is for the index: a second index must not be a choice."""
+        """The SQL that ends the periods of open rows.
+
+        Only the key's first column is for the index: a second index must not be a choice.
+        """
         first, *rest = self.key
         arrays = ", ".join(f"${number}::text[]" for number in range(5, 5 + len(self.key)))
         same = "".join(f" AND {column} IS NOT DISTINCT FROM ended.{column}" for column in rest)
@@ -116,6 +119,8 @@ class _Periods(Generic[_Fact]):
 
 
 class AclProjection(Projection):
+    """Writes the temporal tables of nodes, rows, memberships and versions."""
+
     name = "acl"
     version = 1
     tables = tuple(f"projections.acl_{table}" for table in ("nodes", "rows", "members", "versions"))

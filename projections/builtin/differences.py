@@ -15,7 +15,7 @@ def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
     if not nodes and len(rows) == 1:  # A grant or a revoke: most entries.
         (change,) = rows
         return Difference(
-            before=_alone(change.principal, change.before), after=_alone(change.principal, change.after)
+            before=_one_row(change.principal, change.before), after=_one_row(change.principal, change.after)
         )
     before: Facts | None
     after: Facts | None
@@ -30,13 +30,13 @@ def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
         old_rows.setdefault(change.principal, change.before)
         new_rows[change.principal] = change.after
     if rows and before is not None:
-        _show(before, old_rows)
+        _set_acl(before, old_rows)
     if rows and after is not None:
-        _show(after, new_rows)
+        _set_acl(after, new_rows)
     return Difference() if before == after else Difference(before=before, after=after)
 
 
-def _alone(principal: str, row: Row | None) -> Facts:
+def _one_row(principal: str, row: Row | None) -> Facts:
     return Facts(acl=[] if row is None else [ShownRow(principal, row.allow, row.deny)])
 
 
@@ -51,7 +51,7 @@ def _facts(node: Node | None, other: Node | None) -> Facts | None:
     return facts
 
 
-def _show(facts: Facts, rows: dict[str, Row | None]) -> None:
+def _set_acl(facts: Facts, rows: dict[str, Row | None]) -> None:
     facts.acl = shown = []
     for principal in sorted(rows):
         if (row := rows[principal]) is not None:

@@ -56,22 +56,23 @@ class _Run(Struct, gc=False):
 
 
 # The positions below one container, and the same for the next one up.
-_WayUp: TypeAlias = "tuple[list[int], _WayUp | None]"
+_Ancestry: TypeAlias = "tuple[list[int], _Ancestry | None]"
 
 
-def _among(cls: type[Struct], *names: str) -> list[str]:
+def _fields_among(cls: type[Struct], *names: str) -> list[str]:
     return [name for name in names if name in cls.__struct_fields__]
 
 
 def hour_of(time: datetime) -> int:
+    """The number of whole hours since 1970."""
     return int(time.timestamp() // 3600)
 
 
 # For each type of event, the fields that name a resource, its subject first, and those that name a principal.
 _FIELDS = {
     cls: (
-        _among(cls, "resource", "group", "source"),
-        _among(cls, "principal", "owner", "member", "group", "user"),
+        _fields_among(cls, "resource", "group", "source"),
+        _fields_among(cls, "principal", "owner", "member", "group", "user"),
     )
     for cls in events.LOGGED_TYPES.values()
 }
@@ -82,6 +83,8 @@ _encode = msgspec.json.Encoder().encode
 
 
 class HistoryProjection(Projection):
+    """Writes each entry's times and difference, the search terms, and the hourly counts."""
+
     name = "history"
     version = 1
     tables = tuple(f"projections.history_{table}" for table in ("entries", "terms", "hours"))
@@ -95,24 +98,24 @@ class HistoryProjection(Projection):
         self.resources: defaultdict[str, list[int]] = defaultdict(list)
         self.below: defaultdict[str, list[int]] = defaultdict(list)
         self.times: list[tuple[datetime, str]] = []
-        self._ways_up: dict[str, _WayUp] = {}
-        self._below = 0
+        self._ancestries: dict[str, _Ancestry] = {}
+        self._below_count = 0
 
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         event, position, outcome = entry.event, entry.position, entry.outcome
-        reach = _Reach(entry, changes, view)
+        footprint = _Footprint(entry, changes, view)
         self.events[type(event), outcome].append(position)
         self.actors[event.actor].append(position)
-        for id in reach.principals:
+        for id in footprint.principals:
             self.principals[id].append(position)
-        for id in reach.resources:
+        for id in footprint.resources:
             self.resources[id].append(position)
             if (node := view.node(id)) is not None:
-                reach.places.add(container(view, node))
-        if reach.reshaped:
-            self._ways_up.clear()
-        self._add_below(reach.places, position, view)
-        stored = None if reach.difference is None else _encode(reach.difference)
+                footprint.containers.add(container(view, node))
+        if footprint.reshaped:
+            self._ancestries.clear()
+        self._add_below(footprint.containers, position, view)
+        stored = None if footprint.difference is None else _encode(footprint.difference)
         self.entries.append(
             (self.build, position, entry.effective_at, entry.recorded_at, outcome == "refused", stored)
         )
@@ -132,68 +135,75 @@ class HistoryProjection(Projection):
         await connection.execute(_COUNT_HOURS, self.build, _encode(hours).decode())
 
     def terms(self) -> Iterator[tuple[str, list[int]]]:
+        """Yield each term of the batch, with its positions in order."""
         outcomes = defaultdict[str, list[int]](list)
         for (cls, outcome), positions in self.events.items():
             outcomes[outcome] += positions
             yield f"event {cls.__struct_config__.tag} {outcome}", positions
         yield from ((f"outcome {outcome}", sorted(positions)) for outcome, positions in outcomes.items())
-        by_word = {
+        by_prefix = {
             "actor": self.actors,
             "principal": self.principals,
             "resource": self.resources,
             "below": self.below,
         }
-        for word, found in by_word.items():
-            yield from ((f"{word} {id}", positions) for id, positions in found.items())
+        for prefix, found in by_prefix.items():
+            yield from ((f"{prefix} {id}", positions) for id, positions in found.items())
 
     def hours(self) -> dict[int, dict[str, int]]:
+        """Count the batch's entries by hour and outcome."""
         hours = defaultdict[int, dict[str, int]](lambda: {"applied": 0, "flagged": 0, "refused": 0})
         for (time, outcome), same in groupby(self.times):  # The entries of one commit share their time.
             hours[hour_of(time)][outcome] += len(list(same))
         return hours
 
-    def _add_below(self, places: Iterable[str | None], position: int, view: View) -> None:
-        for place in places:
-            way = None if place is None else self._ways_up.get(place) or self._way_up(place, view)
-            while way is not None:
-                positions, way = way
+    def _add_below(self, containers: Iterable[str | None], position: int, view: View) -> None:
+        for container_id in containers:
+            ancestry = (
+                None
+                if container_id is None
+                else self._ancestries.get(container_id) or self._ancestry(container_id, view)
+            )
+            while ancestry is not None:
+                positions, ancestry = ancestry
                 if positions and positions[-1] == position:
-                    break  # Another way up has come by here.
+                    break  # It was reached from another container.
                 positions.append(position)
-                self._below += 1
-        self.is_full = self._below > BATCH_POSITIONS
+                self._below_count += 1
+        self.is_full = self._below_count > BATCH_POSITIONS
 
-    def _way_up(self, place: str, view: View) -> _WayUp:
-        new, way = [], None
-        for node in lineage(view, place):
-            if (way := self._ways_up.get(node.id)) is not None:
+    def _ancestry(self, container_id: str, view: View) -> _Ancestry:
+        new = []
+        ancestry = None
+        for node in lineage(view, container_id):
+            if (ancestry := self._ancestries.get(node.id)) is not None:
                 break
             new.append(node.id)
         for id in reversed(new):
-            way = self._ways_up[id] = self.below[id], way
-        return way or (self.below[place], None)
+            ancestry = self._ancestries[id] = self.below[id], ancestry
+        return ancestry or (self.below[container_id], None)
 
 
-class _Reach:
+class _Footprint:
     """What one entry names and what it changed.
 
-    `places` are where things were before, or were meant to go. `reshaped` is whether anything
+    `containers` are where things were before, or were meant to go. `reshaped` is whether anything
     moved or went.
     """
 
-    __slots__ = ("difference", "places", "principals", "reshaped", "resources")
+    __slots__ = ("containers", "difference", "principals", "reshaped", "resources")
 
     def __init__(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         event = entry.event
         self.resources: set[str] = set()
         self.principals: set[str] = set()
-        self.places: set[str | None] = set()
+        self.containers: set[str | None] = set()
         self.reshaped = False
         self.difference: Difference | None = None
         resource_fields, principal_fields = _FIELDS[type(event)]
         subject = getattr(event, resource_fields[0]) if resource_fields else None
         if entry.outcome == "refused":
-            self.places.add(getattr(event, "owner" if view.sits_in_owner else "parent", None))
+            self.containers.add(getattr(event, "owner" if view.sits_in_owner else "parent", None))
         else:
             self._read(event, subject, changes, view)
         for field in resource_fields:
@@ -241,7 +251,8 @@ class _Reach:
         """Whether this happened to the node. A principal's first mention did not."""
         if change.before is None:
             return creates_it or not is_named_principal(change.id)
-        self.places.add(place := container(view, change.before))
-        if change.after is None or container(view, change.after) != place:
+        container_id = container(view, change.before)
+        self.containers.add(container_id)
+        if change.after is None or container(view, change.after) != container_id:
             self.reshaped = True
         return True

@@ -14,6 +14,7 @@ _STEP_BITS = 4
 
 
 def block_of(since: int, until: int) -> int:
+    """The smallest block that contains the period from `since` up to `until`."""
     return _block(since, _bits_for(since ^ (until - 1)))
 
 

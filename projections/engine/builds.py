@@ -18,7 +18,7 @@ from projections.builtin.history import HistoryProjection
 from projections.engine.projection import Projection
 
 WAIT_SECONDS = 10.0
-_PAUSE_SECONDS = (0.004, 0.1)  # Between two looks of a waiting reader: at first, and at most.
+_PAUSE_SECONDS = (0.004, 0.1)  # Between two polls of a waiting reader: at first, and at most.
 
 # Each query has one good plan, by index, and must get it however little the planner knows of a table.
 _BY_INDEX = """
@@ -60,6 +60,8 @@ Stage = Literal["live", "next", "retired"]
 
 
 class ProjectionBuild(Struct):
+    """One copy of a projection for one ledger. Its cursor, `size`, counts the entries that it holds."""
+
     id: int
     ledger: str
     projection: str
@@ -105,10 +107,10 @@ async def statuses(db: Database, ledger: str | None = None) -> list[wire.Project
         builds = await read(connection, ledger)
         heads = await log.read_heads(connection, {build.ledger for build in builds})
     shown = {}
-    for b in builds:
-        lag = max(0, heads[b.ledger][0] - b.size) if b.ledger in heads else 0
-        shown[b.ledger, b.projection, b.stage] = wire.Build(
-            b.id, b.version, b.size, lag, b.stopped_at, b.error
+    for build in builds:
+        lag = max(0, heads[build.ledger][0] - build.size) if build.ledger in heads else 0
+        shown[build.ledger, build.projection, build.stage] = wire.Build(
+            build.id, build.version, build.size, lag, build.stopped_at, build.error
         )
     return [
         wire.ProjectionStatus(name, projection, build, shown.get((name, projection, "next")))
@@ -120,9 +122,8 @@ async def statuses(db: Database, ledger: str | None = None) -> list[wire.Project
 async def request_rebuild(db: Database, ledger: str, projection: str | None) -> list[wire.ProjectionStatus]:
     """Have the projector rebuild one projection of a ledger, or all. Return their statuses."""
     names = [status.name for status in await statuses(db, ledger)]
-    if projection is not None and projection not in (
-        known := sorted({*names, AclProjection.name, HistoryProjection.name})
-    ):
+    known = sorted({*names, AclProjection.name, HistoryProjection.name})
+    if projection is not None and projection not in known:
         raise Invalid(f"{quoted(projection)} is not one of {', '.join(known)}", field="projection")
     async with db.connection() as connection:
         for name in names:
@@ -135,6 +136,7 @@ async def request_rebuild(db: Database, ledger: str, projection: str | None) -> 
 
 
 async def read(connection: Connection, ledger: str | None = None) -> list[ProjectionBuild]:
+    """List all builds, or those of one ledger that are not retired."""
     rows = await (connection.fetch(_BUILDS) if ledger is None else connection.fetch(_OF_LEDGER, ledger))
     return [ProjectionBuild(*row) for row in rows]
 
@@ -155,10 +157,12 @@ async def write(connection: Connection, batch: Projection, start: int, stop: int
 
 
 async def stop(connection: Connection, build: ProjectionBuild) -> None:
+    """Record where and why a build has stopped."""
     await connection.execute(_STOP, build.id, build.stopped_at, build.error)
 
 
 async def abandon(connection: Connection, build: ProjectionBuild) -> None:
+    """Retire a rebuild that has not gone live."""
     await connection.execute(_RETIRE, build.id)
 
 
@@ -171,6 +175,7 @@ async def switch(connection: Connection, build: ProjectionBuild) -> None:
 
 
 async def clear_retired(connection: Connection, projection: type[Projection]) -> None:
+    """Delete a projection's retired builds, and their rows."""
     async with _transaction(
         connection, "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = 0"
     ):
@@ -182,7 +187,7 @@ async def clear_retired(connection: Connection, projection: type[Projection]) ->
 
 @asynccontextmanager
 async def _transaction(connection: Connection, begin: str) -> AsyncIterator[None]:
-    """After an error the transaction is left open, for the pool to roll back."""
+    """Run a block in a transaction. After an error it is left open, for the pool to roll back."""
     await connection.execute(begin)
     yield
     await connection.execute("COMMIT")

@@ -38,6 +38,8 @@ _encode = msgspec.msgpack.Encoder().encode
 
 
 class Mismatch(Struct, frozen=True):
+    """The first position at which a stored projection differs from the log."""
+
     ledger: str
     projection: str
     position: int
@@ -57,48 +59,51 @@ async def compare(
         await connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
         head = (await log.read_heads(connection, [ledger])).get(ledger)
         size = 0 if head is None else open_checkpoint(head[1], verifier).size
-        tallies = [
+        all_checksums = [
             kind(build, size)
             for build in await builds.read(connection, ledger)
-            for kind in (_AclTally, _HistoryTally)
-            if (build.stage, build.projection, build.version) == ("live", kind.of.name, kind.of.version)
+            for kind in (_AclChecksums, _HistoryChecksums)
+            if (build.stage, build.projection, build.version)
+            == ("live", kind.projection.name, kind.projection.version)
         ]
-        for tally in tallies:
-            await tally.add_stored(connection)
+        for checksums in all_checksums:
+            await checksums.add_stored(connection)
         await connection.execute("COMMIT")
-        if head is not None and tallies:
+        if head is not None and all_checksums:
             chunks = verified.follow(connection, ledger, verifier, Frontier(), head[1])
             async with aclosing(chunks):
-                await _replay(chunks, tallies, progress)
+                await _replay(chunks, all_checksums, progress)
     return [
-        Mismatch(ledger, tally.of.name, position)
-        for tally in tallies
-        if (position := tally.first_bad()) is not None
+        Mismatch(ledger, checksums.projection.name, position)
+        for checksums in all_checksums
+        if (position := checksums.first_bad()) is not None
     ]
 
 
 async def _replay(
     chunks: AsyncIterator[verified.Chunk],
-    tallies: Sequence["_Tally"],
+    all_checksums: Sequence["_Checksums"],
     progress: Callable[[int], object] | None,
 ) -> None:
     state = State()
     async for chunk in chunks:
-        batches = [(tally, tally.of(tally.build.id)) for tally in tallies]
+        batches = [(checksums, checksums.projection(checksums.build.id)) for checksums in all_checksums]
         for data in chunk.entries:
             entry = decode_entry(data)
             changes = fold(state, entry)
-            for tally, batch in batches:
-                if entry.position < tally.build.size:
+            for checksums, batch in batches:
+                if entry.position < checksums.build.size:
                     batch.apply(entry, changes, state)
-        for tally, batch in batches:
-            tally.take_away(batch)
+        for checksums, batch in batches:
+            checksums.subtract_replayed(batch)
         if progress is not None:
             progress(chunk.frontier.size)
 
 
-class _Tally(ABC):
-    of: type[Projection]
+class _Checksums(ABC):
+    """For each position of one build, the hashes of its stored facts less those of its replayed ones."""
+
+    projection: type[Projection]
 
     def __init__(self, build: ProjectionBuild, log_size: int) -> None:
         self.build = build
@@ -112,12 +117,13 @@ class _Tally(ABC):
     async def add_stored(self, connection: Connection) -> None: ...
 
     @abstractmethod
-    def take_away(self, batch: Any) -> None: ...
+    def subtract_replayed(self, batch: Any) -> None: ...
 
     def first_bad(self) -> int | None:
         return next((position for position, left in enumerate(self._sums) if left), None)
 
     def count(self, sign: int, position: int | None, *fact: object) -> None:
+        """Add a fact's hash to the sum of its position, or with a `sign` of -1 subtract it."""
         digest = blake2b(_encode(fact), digest_size=8, key=self._key).digest()
         if position is None or not 0 <= position < self._end:
             position = self._end
@@ -137,8 +143,8 @@ class _Tally(ABC):
                 yield tuple(row)
 
 
-class _AclTally(_Tally):
-    of = AclProjection
+class _AclChecksums(_Checksums):
+    projection = AclProjection
 
     async def add_stored(self, connection: Connection) -> None:
         tables: tuple[Table[Any], ...] = NODES, ROWS, MEMBERS
@@ -148,7 +154,7 @@ class _AclTally(_Tally):
         async for id, since, version in self.stored(connection, "acl_versions", ("id", "since", "version")):
             self.count(1, since, "version", id, version)
 
-    def take_away(self, batch: AclProjection) -> None:
+    def subtract_replayed(self, batch: AclProjection) -> None:
         for periods in (batch.nodes, batch.rows, batch.members):
             for record in periods.records():
                 self._count_period(-1, periods.table, record)
@@ -164,8 +170,8 @@ class _AclTally(_Tally):
             self.count(sign, until, "end", table.name, since, block, values[: len(table.key)])
 
 
-class _HistoryTally(_Tally):
-    of = HistoryProjection
+class _HistoryChecksums(_Checksums):
+    projection = HistoryProjection
 
     def __init__(self, build: ProjectionBuild, log_size: int) -> None:
         super().__init__(build, log_size)
@@ -175,7 +181,8 @@ class _HistoryTally(_Tally):
         async for record in self.stored(connection, "history_entries", ENTRY_COLUMNS):
             self.count(1, record[1], record)
         last: tuple[str, int] = "", 0
-        columns, order = ("term", "first", "positions"), "AND term > '' ORDER BY term, first"
+        columns = ("term", "first", "positions")
+        order = "AND term > '' ORDER BY term, first"
         async for term, first, positions in self.stored(connection, "history_terms", columns, order):
             if positions[:1] != [first] or (term, first) <= last:  # A search would overlook such a run.
                 self.count(1, first, "a run out of place")
@@ -186,7 +193,7 @@ class _HistoryTally(_Tally):
         async for hour, *counts in self.stored(connection, "history_hours", ("hour", *outcomes)):
             self._hours.update(dict(zip([(hour_of(hour), each) for each in outcomes], counts, strict=True)))
 
-    def take_away(self, batch: HistoryProjection) -> None:
+    def subtract_replayed(self, batch: HistoryProjection) -> None:
         for record in batch.entries:
             self.count(-1, record[1], record)
         for term, positions in batch.terms():
@@ -196,6 +203,6 @@ class _HistoryTally(_Tally):
             self._hours.subtract({(hour, outcome): count for outcome, count in counts.items()})
 
     def first_bad(self) -> int | None:
-        """A wrong count belongs to no one entry, so it is charged to the end."""
+        """The first bad position. A wrong count belongs to no one entry, so it is charged to the end."""
         position = super().first_bad()
         return self._end if position is None and any(self._hours.values()) else position

@@ -24,7 +24,7 @@ from projections.engine.projection import Projection
 logger = logging.getLogger(__name__)
 
 BATCH_CHANGES = 60_000
-TURN_ENTRIES = 64  # How many are folded before other ledgers get a turn.
+YIELD_EVERY_ENTRIES = 64  # How many are folded before other ledgers get a turn.
 RETRY_SECONDS = 0.25
 MAX_FAULTS = 4
 MAX_ERROR_CHARACTERS = 1000
@@ -43,19 +43,23 @@ async def with_retries(db: Database, work: Callable[[Connection], Awaitable[_T]]
             async with db.connection() as connection:
                 return await work(connection)
         except Unavailable as error:
-            if (outages := outages + 1) == 2:
+            outages += 1
+            if outages == 2:
                 logger.warning("a projection is waiting: %s", error)
         except Exception as error:
-            if isinstance(error, LedgerError) or (faults := faults + 1) == MAX_FAULTS:
+            faults += 1
+            if isinstance(error, LedgerError) or faults == MAX_FAULTS:
                 raise
         await asyncio.sleep(RETRY_SECONDS)
 
 
 class Feed:
-    """The state after the first `size` entries, all of them verified.
+    """Folds a ledger's verified entries, and hands each to the builds that subscribe.
 
-    A build rides along if its cursor is at `size` or ahead; in the second case it is fed once the
-    track gets there. A build that is behind needs a new track.
+    `state` is the state after the first `size` entries.
+
+    A build can subscribe if its cursor is at `size` or ahead; in the second case it is given entries
+    once the feed gets there. A build that is behind needs a new feed.
     """
 
     def __init__(
@@ -81,25 +85,32 @@ class Feed:
         """Begin from the signed snapshot in this file, if there is a sound one of at most so many entries."""
         found = await with_retries(self.db, partial(snapshots.load, path=path, verifier=self.verifier))
         if found is not None and found.frontier.size <= at_most:
-            self.state, self._frontier, self.checkpoint = found.state, found.frontier, found.checkpoint
+            self.state = found.state
+            self._frontier = found.frontier
+            self.checkpoint = found.checkpoint
 
     async def advance(self, head: bytes) -> None:
-        """Feed the riders up to this checkpoint. One whose cursor someone else has moved gets off.
+        """Bring the subscribers up to this checkpoint, dropping any whose cursor someone else has moved.
 
         A batch is written while the next is folded, so that Python and PostgreSQL work side by side.
         """
         async with asyncio.TaskGroup() as tasks:
             writing: list[asyncio.Task[None]] = []
             while self.failure is None:
-                batches = [(b, self.projections[b.projection](b.id)) for b in self.subscribers]
+                batches = [
+                    (build, self.projections[build.projection](build.id)) for build in self.subscribers
+                ]
                 arrived = await self._fold(head, batches, writing)
                 await asyncio.gather(*writing)
-                writing = [tasks.create_task(self._write(*batch, self.size)) for batch in batches]
+                writing = [
+                    tasks.create_task(self._write(build, batch, self.size)) for build, batch in batches
+                ]
                 if arrived:
                     break
         if self.failure is not None:
+            position, cause = self.failure
             for build in list(self.subscribers):
-                await self._stop(build, *self.failure)
+                await self._stop(build, position, cause)
 
     async def _fold(
         self,
@@ -107,8 +118,9 @@ class Feed:
         batches: list[tuple[ProjectionBuild, Projection]],
         writing: list[asyncio.Task[None]],
     ) -> bool:
-        """Fill the batches, and say whether that took the track to `head`."""
-        unfolded, changed = self._unfolded, 0
+        """Fill the batches, and say whether that took the feed to `head`."""
+        unfolded = self._unfolded
+        changed = 0
         failed: list[tuple[ProjectionBuild, Exception]] = []
         try:
             while unfolded or self.checkpoint != head:
@@ -125,14 +137,14 @@ class Feed:
                 while failed:
                     await asyncio.gather(*writing)  # A write that ended after the stop would clear it.
                     build, fault = failed.pop()
-                    await self._stop(build, entry.position, _described(fault))
-                if entry.position % TURN_ENTRIES == 0:
+                    await self._stop(build, entry.position, _describe(fault))
+                if entry.position % YIELD_EVERY_ENTRIES == 0:
                     await asyncio.sleep(0)
                     if any(batch.is_full for _, batch in batches):
                         return False
         except (Tampered, CannotFold, UnreadableEntry) as error:
             position = error.position if isinstance(error, Tampered) else None
-            self.failure = self.size if position is None else position, _described(error)
+            self.failure = self.size if position is None else position, _describe(error)
         return True
 
     def _apply(
@@ -141,7 +153,7 @@ class Feed:
         batches: list[tuple[ProjectionBuild, Projection]],
         failed: list[tuple[ProjectionBuild, Exception]],
     ) -> int:
-        """Return the number of changes."""
+        """Fold one entry, give it to the batches, and return the number of changes."""
         changes = fold(self.state, entry)
         for build, batch in batches:
             if entry.position >= build.size and build.id not in self.stopped:
@@ -152,7 +164,7 @@ class Feed:
         return len(changes)
 
     async def _read(self, head: bytes, connection: Connection) -> None:
-        """One chunk at a time, so that no connection is held while another is waited for."""
+        """Read one chunk only, so that no connection is held while another is waited for."""
         chunks = verified.follow(connection, self.ledger, self.verifier, self._frontier, head)
         async with aclosing(chunks):
             chunk = await anext(chunks, verified.Chunk([], self._frontier, head))
@@ -167,7 +179,7 @@ class Feed:
                 self.db, partial(builds.write, batch=batch, start=build.size, stop=size)
             )
         except Exception as error:
-            cause = f"cannot store positions {build.size} to {size - 1}: {_described(error)}"
+            cause = f"cannot store positions {build.size} to {size - 1}: {_describe(error)}"
             await self._stop(build, build.size, cause)
             return
         if moved:
@@ -182,11 +194,14 @@ class Feed:
             build.stopped_at, build.error = position, cause
             logger.error(
                 "ledger %s: the %s projection stopped at position %d: %s",
-                *(self.ledger, build.projection, position, cause),
+                self.ledger,
+                build.projection,
+                position,
+                cause,
             )
             await with_retries(self.db, partial(builds.stop, build=build))
 
 
-def _described(error: Exception) -> str:
+def _describe(error: Exception) -> str:
     text = str(error) if isinstance(error, LedgerError) else f"{type(error).__name__}: {error}"
     return text.encode(errors="replace").decode().replace("\x00", "")[:MAX_ERROR_CHARACTERS]

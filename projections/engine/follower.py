@@ -21,7 +21,10 @@ GATHER_SECONDS = 0.025  # Between two writes. Much of a write's cost is the same
 
 
 class Follower:
-    """It works only when it is told of something, so a projector that loses its lease falls still."""
+    """Keeps one ledger's builds up to date.
+
+    It works only when it is notified, so a projector that loses its lease stops writing.
+    """
 
     def __init__(
         self,
@@ -34,18 +37,19 @@ class Follower:
         self.db = db
         self.ledger = ledger
         self.projections = projections
-        self._new_track = partial(Feed, db, ledger, verifier, projections)
-        self.live = self._new_track()
+        self._new_feed = partial(Feed, db, ledger, verifier, projections)
+        self.live = self._new_feed()
         self._snapshots = snapshots
         self._head: bytes | None = None
         self._head_size = 0
         self._stopped: set[int] = set()  # Each build gets one try in each run of the projector.
-        self._seated = False  # Whether the live track's riders are those that the database lists.
+        self._subscribed = False  # Whether the live feed's subscribers are those that the database lists.
         self._advancing = asyncio.Lock()
         self._work = asyncio.Event()
         self._rebuild = asyncio.Event()
 
     def notice_head(self, size: int, head: bytes) -> None:
+        """Take note of the ledger's last checkpoint, and follow it if it is new."""
         if head != self._head:
             self._head, self._head_size = head, size
             self._work.set()
@@ -56,24 +60,26 @@ class Follower:
         live = {build.id: build.size for build in healthy if build.stage == "live"}
         missing = sum(build.stage == "live" for build in listed) < len(self.projections)
         if missing or live != {build.id: build.size for build in self.live.subscribers}:
-            self._seated = False
+            self._subscribed = False
             self._work.set()
         if any(build.stage == "next" for build in healthy):
             self._rebuild.set()
 
     async def run(self) -> None:
+        """Follow and rebuild until cancelled, starting over after any failure."""
         while True:
             try:
                 async with asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._keep_up())
+                    tasks.create_task(self._follow_head())
                     tasks.create_task(self._rebuild_on_request())
             except Exception:
                 logger.exception("ledger %s: the projector failed, and will start over", self.ledger)
                 await asyncio.sleep(RESTART_SECONDS)
-                self.live, self._seated = self._new_track(), False
+                self.live = self._new_feed()
+                self._subscribed = False
                 self._work.set()
 
-    async def _keep_up(self) -> None:
+    async def _follow_head(self) -> None:
         while True:
             await self._work.wait()
             async with self._advancing:
@@ -81,24 +87,26 @@ class Follower:
             await asyncio.sleep(GATHER_SECONDS)
 
     async def _advance_live(self) -> bytes | None:
-        """Return the head that was the goal."""
+        """Bring the live builds up to the last head noticed, and return that head."""
         self._work.clear()
         if (head := self._head) is not None:
-            if not self._seated:
-                await self._seat()
+            if not self._subscribed:
+                await self._subscribe_live_builds()
             subscribers = len(self.live.subscribers)
             await self.live.advance(head)
             if len(self.live.subscribers) < subscribers:
-                self._seated = False
+                self._subscribed = False
                 self._work.set()
         return head
 
-    async def _seat(self) -> None:
-        self._seated, goal = True, self._head_size
+    async def _subscribe_live_builds(self) -> None:
+        """Subscribe the database's live builds, on a new feed if one of them is behind."""
+        self._subscribed = True
+        goal = self._head_size
         self._stopped |= self.live.stopped
         subscribers = await with_retries(self.db, partial(self._builds, "live"))
         if any(build.size < self.live.size for build in subscribers):
-            self.live = self._new_track()
+            self.live = self._new_feed()
         if self._snapshots is not None and self.live.checkpoint is None and subscribers:
             await self.live.resume(
                 self._snapshots / self.ledger, min(goal, *(build.size for build in subscribers))
@@ -108,33 +116,36 @@ class Follower:
     async def _rebuild_on_request(self) -> None:
         while True:
             await self._rebuild.wait()
-            track = self._new_track()
-            track.subscribers = await with_retries(self.db, partial(self._builds, "next"))
-            await self._catch_up_and_switch(track)
-            self._stopped |= track.stopped
-            del track
+            feed = self._new_feed()
+            feed.subscribers = await with_retries(self.db, partial(self._builds, "next"))
+            await self._catch_up_and_switch(feed)
+            self._stopped |= feed.stopped
+            del feed
             self._rebuild.clear()
 
-    async def _catch_up_and_switch(self, track: Feed) -> None:
-        while track.subscribers:
+    async def _catch_up_and_switch(self, feed: Feed) -> None:
+        while feed.subscribers:
             async with self._advancing:
                 if (head := await self._advance_live()) is None:
                     return
-                if self.live.size - track.size <= SWITCH_WITHIN_ENTRIES:
-                    await track.advance(head)
-                    await self._switch(track)
+                if self.live.size - feed.size <= SWITCH_WITHIN_ENTRIES:
+                    await feed.advance(head)
+                    await self._switch(feed)
                     return
-            await track.advance(head)
+            await feed.advance(head)
 
-    async def _switch(self, track: Feed) -> None:
-        """The track is at the head that the live one went to, so all builds can go on together from it."""
-        for build in track.subscribers:
+    async def _switch(self, feed: Feed) -> None:
+        """Make a feed's rebuilds live.
+
+        The feed is at the head that the live one went to, so all builds can go on together from it.
+        """
+        for build in feed.subscribers:
             await with_retries(self.db, partial(builds.switch, build=build))
             logger.info("ledger %s: rebuilt the %s projection", self.ledger, build.projection)
-        if track.subscribers:
+        if feed.subscribers:
             self._stopped |= self.live.stopped
-            self.live = track
-            await self._seat()
+            self.live = feed
+            await self._subscribe_live_builds()
 
     async def _builds(self, stage: Stage, connection: Connection) -> list[ProjectionBuild]:
         """The builds to feed. Those that are missing are added: a first one, or one of a new version."""

@@ -39,7 +39,10 @@ class Projection(ABC):
 
 
 def in_pieces(rows: Sequence[_T]) -> Iterator[Sequence[_T]]:
-    """One entry can change any number of rows, and a statement has only so much time."""
+    """Split rows into as many as one statement should take.
+
+    One entry can change any number of rows, and a statement has only so much time.
+    """
     return (rows[start : start + STATEMENT_ROWS] for start in range(0, len(rows), STATEMENT_ROWS))
 
 

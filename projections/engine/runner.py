@@ -86,7 +86,7 @@ class _Projector:
             while True:
                 try:
                     async with self.db.connection() as connection:
-                        await self._look(connection)
+                        await self._poll(connection)
                     failing = False
                 except Exception as error:
                     if not failing:
@@ -99,21 +99,22 @@ class _Projector:
                 async with asyncio.timeout(1), self.db.connection() as connection:
                     await connection.execute(_END_LEASE, *self.lease)
 
-    async def _look(self, connection: Connection) -> None:
+    async def _poll(self, connection: Connection) -> None:
         if time.monotonic() >= self.renew_at:
             self.leading = bool(await connection.fetchval(_TAKE_LEASE, *self.lease, LEASE_SECONDS))
             self.renew_at = time.monotonic() + RENEW_SECONDS
             if self.leading:
-                await self._look_at_builds(connection)
+                await self._poll_builds(connection)
         if not self.leading:
             return
         commits = await connection.fetchval(_COMMITS)
         if self._follow_new_ledgers() or commits != self.commits:
-            for ledger, head in (await log.read_heads(connection, self.followers)).items():
-                self.followers[ledger].notice_head(*head)
+            heads = await log.read_heads(connection, self.followers)
+            for ledger, (size, checkpoint) in heads.items():
+                self.followers[ledger].notice_head(size, checkpoint)
             self.commits = commits
 
-    async def _look_at_builds(self, connection: Connection) -> None:
+    async def _poll_builds(self, connection: Connection) -> None:
         listed = defaultdict(list)
         for build in await builds.read(connection):
             if build.projection in self.projections:

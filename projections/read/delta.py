@@ -26,7 +26,10 @@ class Delta:
 
 
 def _query(table: Table[Any], *columns: str) -> str:
-    """$2 and $3 bound the window, and $4 and $5 are the two positions. The first column says which held."""
+    """Build the SQL for the rows of one table that ended or began in a window.
+
+    $2 and $3 bound the window, and $4 and $5 are the two positions. The first column says which held.
+    """
     select = f"{', '.join(columns)} FROM projections.{table.name} WHERE build = $1"
     return f"""
         SELECT false, {select} AND until > 0 AND until > $2 AND until <= $3 AND since <= $4
@@ -40,11 +43,13 @@ _LINKS = f"{_query(ROWS, 'principal', 'resource')} UNION ALL {_query(MEMBERS, 'm
 
 
 async def delta_between(db: Database, ledger: str, first: int, last: int) -> Delta:
+    """Read the facts that differ between two positions, of which `first` is the earlier."""
     delta = Delta()
     for start in range(first, last, WINDOW_POSITIONS):
         async with builds.read_snapshot(db, ledger, AclProjection.name, last) as (connection, build):
             values = build.id, start, min(start + WINDOW_POSITIONS, last), first, last
-            nodes, links = await connection.fetch(_NODES, *values), await connection.fetch(_LINKS, *values)
+            nodes = await connection.fetch(_NODES, *values)
+            links = await connection.fetch(_LINKS, *values)
         for first_row in range(0, max(len(nodes), len(links)), DECODED_AT_ONCE):
             rows = slice(first_row, first_row + DECODED_AT_ONCE)
             for is_after, *fields in nodes[rows]:

@@ -15,7 +15,7 @@ Lookup = Literal[
 ]
 Wanted = dict[Lookup, set[str]]
 
-TURN_ROWS = 2000  # How many are decoded before other requests get a turn.
+YIELD_EVERY_ROWS = 2000  # How many are decoded before other requests get a turn.
 WHOLE = ""  # The key of the lookups that take none.
 
 
@@ -36,7 +36,10 @@ _BETWEEN = "since <= $4 AND (until IS NULL OR until > $3)"
 
 
 def _held_at(table: Table[Any], columns: str, match: str) -> str:
-    """One look into the index for each block. Before version 17, PostgreSQL makes a filter of `= ANY`."""
+    """Build the SQL for the rows that held at one position.
+
+    One look into the index for each block. Before version 17, PostgreSQL makes a filter of `= ANY`.
+    """
     return f"""
         SELECT held.* FROM unnest($4::bigint[]) AS around, LATERAL (
             SELECT {columns} FROM projections.{table.name}
@@ -94,8 +97,11 @@ _QUERIES: dict[Lookup, _Query] = {
 }
 
 
-class _Walk(NamedTuple):
-    """Who misses one of `misses` is likely to go on along `sql`, and to look up `loads` on the way."""
+class _Prefetch(NamedTuple):
+    """A guess at what a question will look up next.
+
+    Who misses one of `misses` is likely to go on along `sql`, and to look up `loads` on the way.
+    """
 
     misses: tuple[Lookup, ...]
     sql: str
@@ -119,19 +125,21 @@ def _walk(*edges: tuple[Table[Any], str, str], only: str = "true") -> str:
 
 _NAMES_A_GROUP = "next LIKE 'group:%'"
 _THROUGH_GROUPS = (
-    _Walk(("groups",), _walk((MEMBERS, "member", "group_id")), ("groups",)),
-    _Walk(("members",), _walk((MEMBERS, "group_id", "member"), only=_NAMES_A_GROUP), ("members",)),
+    _Prefetch(("groups",), _walk((MEMBERS, "member", "group_id")), ("groups",)),
+    _Prefetch(("members",), _walk((MEMBERS, "group_id", "member"), only=_NAMES_A_GROUP), ("members",)),
 )
 _IN_A_TREE = (
     *_THROUGH_GROUPS,
-    _Walk(("node", "rows"), _walk((NODES, "id", "parent")), ("node", "rows")),
-    _Walk(("children",), _walk((NODES, "parent", "id")), ("children",)),
+    _Prefetch(("node", "rows"), _walk((NODES, "id", "parent")), ("node", "rows")),
+    _Prefetch(("children",), _walk((NODES, "parent", "id")), ("children",)),
 )
 # Where things sit in their owner, a row is an edge too.
 _IN_A_GRAPH = (
     *_THROUGH_GROUPS,
-    _Walk(("node", "rows"), _walk((NODES, "id", "owner"), (ROWS, "resource", "principal")), ("node", "rows")),
-    _Walk(
+    _Prefetch(
+        ("node", "rows"), _walk((NODES, "id", "owner"), (ROWS, "resource", "principal")), ("node", "rows")
+    ),
+    _Prefetch(
         ("owned", "granted"),
         _walk((NODES, "owner", "id"), (ROWS, "principal", "resource")),
         ("owned", "granted"),
@@ -165,13 +173,14 @@ async def read_at(
     connection: Connection, build: ProjectionBuild, lookup: Lookup, keys: Collection[str], position: int
 ) -> Mapping[str, Mapping[str, Any]]:
     """What each key had at one position. A key that had nothing is left out."""
-    query, found = _QUERIES[lookup], dict[str, dict[str, Any]]()
+    query = _QUERIES[lookup]
+    found = dict[str, dict[str, Any]]()
     rows = await connection.fetch(
         query.at, build.id, list(keys), position, blocks_around(position, build.size)
     )
     for count, (key, item, value, _, _) in enumerate(_periods(query, rows), 1):
         found.setdefault(key, {})[item] = value
-        if count % TURN_ROWS == 0:
+        if count % YIELD_EVERY_ROWS == 0:
             await asyncio.sleep(0)
     return found
 
@@ -190,7 +199,10 @@ async def read_between(
 
 
 def _periods(query: _Query, rows: list[Any]) -> Iterator[Period]:
-    """Where the lookup has no facts to give, the value is `since`, as `groups` and `members` want it."""
+    """Decode rows into periods.
+
+    Where the lookup has no facts to give, the value is `since`, as `groups` and `members` want it.
+    """
     decode = query.decode
     for row in rows:
         yield Period(row[0], row[1], row[3] if decode is None else decode(*row[3:]), row[3], row[2])

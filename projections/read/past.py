@@ -21,33 +21,34 @@ from projections.engine.builds import ProjectionBuild
 from projections.read import lookups
 from projections.read.lookups import WHOLE, Lookup, Wanted
 
-GUESSED_KEYS = 2000  # A round loads this many keys ahead, or as many as are loaded if that is more.
-KEPT_FACTS = 200_000
-KEPT_SECONDS = 30.0
+PREFETCHED_KEYS = 2000  # A round loads this many keys ahead, or as many as are loaded if that is more.
+MAX_CACHED_FACTS = 200_000
+CACHE_SECONDS = 30.0
 
 _T = TypeVar("_T")
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class Past:
-    """Answers from one database. What was loaded for a position is kept a short while, for the next page."""
+    """Answers questions about the past. What was loaded is cached a short while, for the next page."""
 
     def __init__(self, db: Database) -> None:
         self.db = db
-        self._slices: OrderedDict[tuple[str, int], _Slice] = OrderedDict()
+        self._views: OrderedDict[tuple[str, int], _PositionView] = OrderedDict()
         self._kept_facts = 0
 
     async def ask(
         self, ledger: str, position: int, sits_in_owner: bool, question: Callable[[View], _T]
     ) -> _T:
         """The answer just after `position`. Raises `Unavailable` if the projection does not get there."""
-        self._forget()
-        view = self._slices.get((ledger, position)) or _Slice(self.db, ledger, position, sits_in_owner)
+        self._evict()
+        view = self._views.get((ledger, position)) or _PositionView(self.db, ledger, position, sits_in_owner)
         answer = await view.ask(question)
-        if (kept := self._slices.setdefault((ledger, position), view)) is view:
-            self._kept_facts += kept.facts - kept.counted
-            kept.counted = kept.facts
-            self._forget()
+        cached = self._views.setdefault((ledger, position), view)
+        if cached is view:
+            self._kept_facts += view.facts - view.counted
+            view.counted = view.facts
+            self._evict()
         return answer
 
     async def answers(
@@ -57,24 +58,27 @@ class Past:
 
         In between, the answer stays the same. Each key's whole history is loaded once.
         """
-        view = _Timeline(self.db, ledger, first, last, sits_in_owner)
+        view = _TimelineView(self.db, ledger, first, last, sits_in_owner)
         while view.position <= last:
             yield view.position, await view.ask(question)
             view.position = view.next_change
             await asyncio.sleep(0)
 
-    def _forget(self) -> None:
-        while self._slices:
-            oldest = next(iter(self._slices.values()))
-            if self._kept_facts <= KEPT_FACTS and time.monotonic() - oldest.made_at < KEPT_SECONDS:
+    def _evict(self) -> None:
+        while self._views:
+            oldest = next(iter(self._views.values()))
+            if self._kept_facts <= MAX_CACHED_FACTS and time.monotonic() - oldest.made_at < CACHE_SECONDS:
                 return
-            self._slices.popitem(last=False)
+            self._views.popitem(last=False)
             self._kept_facts -= oldest.counted
             oldest.counted = 0  # A question that is still at work on it will put it back.
 
 
-class _OnDemand(ABC):
-    """A key is loaded whole or not at all, and runs do not await, so several questions can share a view."""
+class _LazyView(ABC):
+    """A view that loads what a question misses, and runs the question again.
+
+    A key is loaded whole or not at all, and runs do not await, so several questions can share a view.
+    """
 
     def __init__(self, db: Database, ledger: str, position: int, last: int, sits_in_owner: bool) -> None:
         self.position = position
@@ -137,11 +141,9 @@ class _OnDemand(ABC):
         return _NOTHING
 
     async def _load(self, missed: Wanted) -> None:
-        async with builds.read_snapshot(self._db, self._ledger, AclProjection.name, self._last) as (
-            connection,
-            build,
-        ):
-            most = max(GUESSED_KEYS, sum(map(len, self._loaded.values())))
+        snapshot = builds.read_snapshot(self._db, self._ledger, AclProjection.name, self._last)
+        async with snapshot as (connection, build):
+            most = max(PREFETCHED_KEYS, sum(map(len, self._loaded.values())))
             wanted = await lookups.with_neighbours(
                 connection, build, self.position, self.sits_in_owner, missed, most
             )
@@ -159,8 +161,8 @@ class _OnDemand(ABC):
     ) -> None: ...
 
 
-class _Slice(_OnDemand):
-    """One position."""
+class _PositionView(_LazyView):
+    """The view at one position."""
 
     def __init__(self, db: Database, ledger: str, position: int, sits_in_owner: bool) -> None:
         super().__init__(db, ledger, position, position, sits_in_owner)
@@ -179,8 +181,8 @@ class _Slice(_OnDemand):
         self.facts += len(keys) + sum(map(len, found.values()))
 
 
-class _Timeline(_OnDemand):
-    """A position that moves forwards. For each key it has the items so far, and the changes yet to come."""
+class _TimelineView(_LazyView):
+    """A view whose position moves forwards. For each key it has the items so far, and changes to come."""
 
     next_change = 0  # The first position at which anything that the last run read changes.
 

@@ -91,12 +91,14 @@ class Filters(Struct, frozen=True, kw_only=True):
 
 @dataclass
 class _Source:
+    """The positions that pass one filter: it lists the next few, or tests those of another source."""
+
     connection: Connection
     build: int
     next_sql: str
     next_values: tuple[object, ...]
-    keep_sql: str
-    keep_values: tuple[object, ...]
+    filter_sql: str
+    filter_values: tuple[object, ...]
 
     async def next(self, span: range, most: int) -> list[int]:
         low, high = sorted((span[0], span[-1]))
@@ -104,10 +106,10 @@ class _Source:
         rows = await self.connection.fetch(sql, self.build, low, high, most, *self.next_values)
         return sorted({row[0] for row in rows}, reverse=span.step < 0)[:most]
 
-    async def keep(self, positions: list[int]) -> list[int]:
-        rows = await self.connection.fetch(self.keep_sql, self.build, positions, *self.keep_values)
-        kept = {row[0] for row in rows}
-        return [position for position in positions if position in kept]
+    async def filter(self, positions: list[int]) -> list[int]:
+        rows = await self.connection.fetch(self.filter_sql, self.build, positions, *self.filter_values)
+        passed = {row[0] for row in rows}
+        return [position for position in positions if position in passed]
 
 
 async def find(
@@ -119,13 +121,12 @@ async def find(
     """
     if not span:
         return {}, span
-    async with builds.read_snapshot(db, ledger, HistoryProjection.name, max(span[0], span[-1])) as (
-        connection,
-        build,
-    ):
+    snapshot = builds.read_snapshot(db, ledger, HistoryProjection.name, max(span[0], span[-1]))
+    async with snapshot as (connection, build):
         sources = await _sources(connection, build.id, filters)
         found = [] if sources else list(span[:most])
-        rest, width = span[len(found) :], most
+        rest = span[len(found) :]
+        width = most
         while sources and rest and len(found) < most and width <= MAX_ROUND_POSITIONS:
             matches, rest = await _round(sources, rest, width)
             found += matches
@@ -169,41 +170,49 @@ async def _round(sources: list[_Source], span: range, width: int) -> tuple[list[
     covered, matches, rarest = max(runs, key=lambda each: each[0])
     for source in sources:
         if matches and source is not rarest:
-            matches = await source.keep(matches)
+            matches = await source.filter(matches)
     return matches, span[covered:]
 
 
 async def _sources(connection: Connection, build: int, filters: Filters) -> list[_Source]:
-    """A source of terms has the entries that have any of them. history.py lists the terms."""
-    f, terms = filters, []
-    if f.resource is not None:
-        terms.append([f"resource {f.resource}"])
-    if f.principal is not None:
-        terms.append([f"principal {f.principal}"])
-    if f.subtree is not None:
-        terms.append([f"resource {f.subtree}", f"below {f.subtree}"])
-    if f.actor is not None:
-        terms.append([f"actor {f.actor}"])
-    if f.type is not None:
-        terms.append([f"event {f.type} {each}" for each in get_args(Outcome) if f.outcome in (None, each)])
-    elif f.outcome is not None:
-        terms.append([f"outcome {f.outcome}"])
+    """Make a source for each filter.
+
+    A source of terms has the entries that have any of them. builtin/history.py lists the terms.
+    """
+    terms = []
+    if filters.resource is not None:
+        terms.append([f"resource {filters.resource}"])
+    if filters.principal is not None:
+        terms.append([f"principal {filters.principal}"])
+    if filters.subtree is not None:
+        terms.append([f"resource {filters.subtree}", f"below {filters.subtree}"])
+    if filters.actor is not None:
+        terms.append([f"actor {filters.actor}"])
+    if filters.type is not None:
+        terms.append(
+            [f"event {filters.type} {each}" for each in get_args(Outcome) if filters.outcome in (None, each)]
+        )
+    elif filters.outcome is not None:
+        terms.append([f"outcome {filters.outcome}"])
     sources = [_Source(connection, build, _NEXT_OF_TERMS, (each,), _HAVING_TERMS, (each,)) for each in terms]
-    if f.since is not None or f.until is not None:
-        sources.append(await _in_time(connection, build, f.since or BEFORE_ALL, f.until or AFTER_ALL))
+    if filters.since is not None or filters.until is not None:
+        sources.append(
+            await _in_time(connection, build, filters.since or BEFORE_ALL, filters.until or AFTER_ALL)
+        )
     return sources
 
 
 async def _in_time(connection: Connection, build: int, since: datetime, until: datetime) -> _Source:
-    """The state-changing entries of a period are consecutive, and no entry after them is in the period.
+    """Make the source of the entries whose `effective_at` lies in a period.
+
+    The state-changing entries of a period are consecutive, and no entry after them is in the period.
 
     One before them can be: position 0, and a refused entry, whose time sets no floor for the next.
     Such a time is no later than the moment at which the first of them was recorded.
     """
-    low, recorded_at = await times.first_change(connection, build, since, inclusive=True) or (
-        MAX_POSITION,
-        until,
-    )
-    high, _ = await times.first_change(connection, build, until, inclusive=False) or (MAX_POSITION, until)
+    first_within = await times.first_change(connection, build, since, inclusive=True)
+    first_after = await times.first_change(connection, build, until, inclusive=False)
+    low, recorded_at = first_within or (MAX_POSITION, until)
+    high, _ = first_after or (MAX_POSITION, until)
     values = since, until, low, high, recorded_at
     return _Source(connection, build, _NEXT_IN_TIME, values, _WITHIN_TIME, (since, until))

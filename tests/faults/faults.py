@@ -13,13 +13,13 @@ import aiohttp
 
 from ledger.store import log
 from tests.faults.clients import LEDGERS, Clients
-from tests.faults.stage import FAKETIME, Stage, pull_the_plug
+from tests.faults.stage import FAKETIME, Stage, kill_all_processes
 from tests.support.postgres import connected
 from tests.support.processes import eventually, is_alive
 
 
 @dataclass
-class Scene:
+class FaultContext:
     stage: Stage
     clients: Clients
     random: random.Random
@@ -27,7 +27,7 @@ class Scene:
     def any_node(self):
         return self.random.choice(self.stage.nodes)
 
-    async def linger(self):
+    async def random_pause(self):
         await asyncio.sleep(self.random.uniform(0, 0.5))
 
     async def readiness(self, number):
@@ -51,60 +51,61 @@ class Scene:
             await eventually(is_ready)
 
 
-async def kill_node(scene):
-    node = scene.any_node()
+async def kill_node(context):
+    node = context.any_node()
     children = node.children()
     await node.stop(signal.SIGKILL)
     await eventually(lambda: not any(map(is_alive, children)))
-    await scene.linger()
+    await context.random_pause()
     await node.start().listening()
 
 
-async def terminate_node(scene):
-    node = scene.any_node()
+async def terminate_node(context):
+    node = context.any_node()
     assert await node.stop() == 0, node.output
     await node.start().listening()
 
 
-async def kill_worker_or_projector(scene):
-    node = scene.any_node()
-    pid = scene.random.choice(sorted(await eventually(node.children)))
+async def kill_worker_or_projector(context):
+    node = context.any_node()
+    pid = context.random.choice(sorted(await eventually(node.children)))
     os.kill(pid, signal.SIGKILL)
     await eventually(lambda: not is_alive(pid))
 
 
-async def kill_postgres(scene):
+async def kill_postgres(context):
     """Only the postmaster, so its backends live on for a moment."""
-    await scene.stage.primary.stop(signal.SIGKILL)
-    await scene.linger()
-    await scene.stage.primary.start()
+    await context.stage.primary.stop(signal.SIGKILL)
+    await context.random_pause()
+    await context.stage.primary.start()
 
 
-async def cut_before_commit(scene):
-    await _cut(scene, after=False)
+async def cut_before_commit(context):
+    await _cut(context, after=False)
 
 
-async def cut_between_commit_and_reply(scene):
-    await _cut(scene, after=True)
+async def cut_between_commit_and_reply(context):
+    await _cut(context, after=True)
 
 
-async def fail_over_to_synchronous_standby(scene):
-    await pull_the_plug(scene.stage.primary)
-    await scene.linger()
-    await scene.stage.fail_over()
+async def fail_over_to_synchronous_standby(context):
+    await kill_all_processes(context.stage.primary)
+    await context.random_pause()
+    await context.stage.fail_over()
 
 
-async def fail_over_to_stale_standby(scene):
+async def fail_over_to_stale_standby(context):
     """The hard case: one node alone knows of the lost commits, and is the last to reach the new server."""
-    stage, numbers = scene.stage, range(len(scene.stage.nodes))
-    knowing = scene.random.choice(numbers)
+    stage = context.stage
+    numbers = range(len(context.stage.nodes))
+    knowing = context.random.choice(numbers)
     others = [stage.nodes[number] for number in numbers if number != knowing]
     for node in others:
         node.connect([None, None])
     stale = await stage.disks.standby(stage.primary, synchronous_standby_names="")
     await stale.stop()
-    await scene.appends_through([knowing])
-    await pull_the_plug(stage.primary)
+    await context.appends_through([knowing])
+    await kill_all_processes(stage.primary)
     await stale.start()
     await stale.promote()
     heads = await _heads(stale)
@@ -116,7 +117,7 @@ async def fail_over_to_stale_standby(scene):
     for number in numbers:
 
         async def has_halted(number=number):
-            reply = await scene.readiness(number)
+            reply = await context.readiness(number)
             return reply and reply.status == 503 and "has stopped appending" in reply.detail
 
         await eventually(has_halted)
@@ -125,16 +126,18 @@ async def fail_over_to_stale_standby(scene):
 
     # The operator's way out: the real primary comes back, and the nodes are restarted.
     await stale.stop(signal.SIGQUIT)
-    stage.disks.scrap(stale.data)
+    stage.disks.discard(stale.data)
     await stage.primary.start()
     stage.connect()
     await asyncio.gather(*(node.restart() for node in stage.nodes))
 
 
-async def fill_disk(scene):
+async def fill_disk(context):
     """PostgreSQL either fails the appends or, if it is the WAL that finds no room, stops."""
-    primary, counts = scene.stage.primary, scene.clients.counts
-    ballast, refused = primary.data / "ballast", counts["submissions sent again"]
+    primary = context.stage.primary
+    counts = context.clients.counts
+    ballast = primary.data / "ballast"
+    refused = counts["submissions sent again"]
     with ballast.open("wb", buffering=0) as file:
 
         def has_refused():
@@ -149,13 +152,13 @@ async def fill_disk(scene):
     assert b"No space left on device" in primary.log.read_bytes()
 
 
-async def step_clock_back(scene):
-    number = scene.random.randrange(len(scene.stage.nodes))
-    node = scene.stage.nodes[number]
-    node.step_clock_back(scene.random.choice((5, 60, 3600)))
+async def step_clock_back(context):
+    number = context.random.randrange(len(context.stage.nodes))
+    node = context.stage.nodes[number]
+    node.step_clock_back(context.random.choice((5, 60, 3600)))
 
     async def has_stepped():
-        reply = await scene.readiness(number)
+        reply = await context.readiness(number)
         behind = reply and datetime.now(UTC) - parsedate_to_datetime(reply.headers["Date"])
         return behind and behind.total_seconds() >= node.seconds_behind
 
@@ -165,15 +168,20 @@ async def step_clock_back(scene):
 def possible_faults(stage):
     """A full disk needs the right to mount a tmpfs, and a clock of one's own needs libfaketime."""
     always = [
-        *(kill_node, terminate_node, kill_worker_or_projector, kill_postgres),
-        *(cut_before_commit, cut_between_commit_and_reply),
-        *(fail_over_to_synchronous_standby, fail_over_to_stale_standby),
+        kill_node,
+        terminate_node,
+        kill_worker_or_projector,
+        kill_postgres,
+        cut_before_commit,
+        cut_between_commit_and_reply,
+        fail_over_to_synchronous_standby,
+        fail_over_to_stale_standby,
     ]
     return always + [fill_disk] * bool(stage.disks.mounts) + [step_clock_back] * bool(FAKETIME)
 
 
-async def _cut(scene, after):
-    proxy = scene.any_node().proxies[scene.stage.hosts.index(scene.stage.primary)]
+async def _cut(context, after):
+    proxy = context.any_node().proxies[context.stage.hosts.index(context.stage.primary)]
     await proxy.cut_next_commit(after=after)
 
 

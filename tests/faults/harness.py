@@ -14,7 +14,7 @@ from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.note import Verifier
 from ledger.store import log
 from tests.faults.clients import LEDGERS, Clients
-from tests.faults.faults import Scene, possible_faults
+from tests.faults.faults import FaultContext, possible_faults
 from tests.faults.stage import staged
 from tests.support.postgres import connected
 from tests.support.processes import eventually, run_command
@@ -34,13 +34,13 @@ async def run(*, faults, nodes, seed, say=print):
     timeout = aiohttp.ClientTimeout(total=10)
     async with staged(nodes) as stage, aiohttp.ClientSession(timeout=timeout) as session:
         clients = Clients(session, stage.nodes, seed)
-        scene = Scene(stage, clients, random.Random(seed))
+        context = FaultContext(stage, clients, random.Random(seed))
         report = Report(counts=clients.counts, violations=clients.violations)
         await clients.begin()
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(clients.run())
-                await _inflict(scene, faults, report, say)
+                await _inject_faults(context, faults, report, say)
                 clients.stopping = True
         except BaseException:
             for number, node in enumerate(stage.nodes):
@@ -55,25 +55,26 @@ async def run(*, faults, nodes, seed, say=print):
         return report
 
 
-async def _inflict(scene, count, report, say):
-    kinds, round = possible_faults(scene.stage), []
-    await scene.recovery()
+async def _inject_faults(context, count, report, say):
+    kinds = possible_faults(context.stage)
+    round = []
+    await context.recovery()
     for number in range(1, (count or len(kinds)) + 1):
-        round = round or scene.random.sample(kinds, len(kinds))
-        fault, began = round.pop(), time.monotonic()
+        round = round or context.random.sample(kinds, len(kinds))
+        fault = round.pop()
+        began = time.monotonic()
         async with asyncio.timeout(FAULT_SECONDS):
-            await fault(scene)
-            await scene.recovery()
-        report.faults[name := fault.__name__.replace("_", " ")] += 1
+            await fault(context)
+            await context.recovery()
+        name = fault.__name__.replace("_", " ")
+        report.faults[name] += 1
         say(f"{number:4}  {name}: recovered after {time.monotonic() - began:.1f} s")
 
 
 async def _audit(stage, clients, name):
-    api, violations, acknowledged = (
-        clients.apis[0].ledger(name),
-        clients.violations,
-        clients.acknowledged[name],
-    )
+    api = clients.apis[0].ledger(name)
+    violations = clients.violations
+    acknowledged = clients.acknowledged[name]
     async with connected(stage.primary.url) as connection:
         stored = await log.read_entries(connection, name, 0, 1 << 62)
     entries = [decode_entry(data) for data in stored]
@@ -90,7 +91,8 @@ async def _audit(stage, clients, name):
     if (times := [entry.recorded_at for entry in entries]) != sorted(times):
         violations.append(f"{name}: recorded_at goes back")
 
-    key, tree = Verifier.parse((await api.get())["vkey"]), Frontier()
+    key = Verifier.parse((await api.get())["vkey"])
+    tree = Frontier()
     for seen in sorted(
         (open_checkpoint(note, key) for note in clients.checkpoints[name]), key=lambda c: c.size
     ):

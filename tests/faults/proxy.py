@@ -22,10 +22,10 @@ class Proxy:
     async def __aexit__(self, *_):
         self._listener.close()
         links = list(self._links)
-        self.lead_to(None)
+        self.redirect(None)
         await asyncio.gather(*links)
 
-    def lead_to(self, target):
+    def redirect(self, target):
         """Break every connection. New ones go to this port."""
         self.target = target
         for writers in self._links.values():

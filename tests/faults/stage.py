@@ -33,7 +33,7 @@ class SmallDisks(Clusters):
             self.mounts.append(directory)
         return directory
 
-    def scrap(self, directory):
+    def discard(self, directory):
         if directory in self.mounts:
             self.mounts.remove(directory)
             subprocess.run(["umount", "--lazy", directory], check=True)
@@ -43,11 +43,11 @@ class SmallDisks(Clusters):
         for server in self._servers:
             await server.stop(signal.SIGQUIT)
         for directory in list(self.mounts):
-            self.scrap(directory)
+            self.discard(directory)
         await super().aclose()
 
 
-class Node(Served):
+class FaultyNode(Served):
     """Its URL names two hosts, which are its own proxies. Its clock is its own too."""
 
     def __init__(self, data_dir, proxies, password, *flags):
@@ -69,13 +69,15 @@ class Node(Served):
 
     def step_clock_back(self, seconds):
         self.seconds_behind += seconds
-        (draft := self.clock_file.with_suffix(".new")).write_text(f"-{self.seconds_behind}\n")
+        draft = self.clock_file.with_suffix(".new")
+        draft.write_text(f"-{self.seconds_behind}\n")
         draft.replace(self.clock_file)
 
     def connect(self, servers):
         for proxy, server in zip(self.proxies, servers, strict=True):
-            if proxy.target != (port := server and server.port):
-                proxy.lead_to(port)
+            port = server and server.port
+            if proxy.target != port:
+                proxy.redirect(port)
 
 
 class Stage:
@@ -99,7 +101,7 @@ class Stage:
         """Promote the standby, and give it a new standby in place of the old primary, which is down."""
         old, self.primary = self.primary, self.standby
         await self.primary.promote()
-        self.disks.scrap(old.data)
+        self.disks.discard(old.data)
         self.hosts[self.hosts.index(old)] = await self.disks.standby(self.primary)
         self.connect()
 
@@ -117,7 +119,7 @@ async def staged(node_count):
         for number in range(node_count):
             proxies = [await enter(Proxy()) for _ in stage.hosts]
             workers = 2 if number == node_count - 1 else 1
-            node = Node(directory / f"node-{number}", proxies, primary.password, "--workers", workers)
+            node = FaultyNode(directory / f"node-{number}", proxies, primary.password, "--workers", workers)
             stage.nodes.append(node)
             stage.connect()
             if number > 0:
@@ -130,7 +132,7 @@ async def staged(node_count):
         yield stage
 
 
-async def pull_the_plug(server):
+async def kill_all_processes(server):
     """End all of a server's processes at one instant, as when its machine dies."""
     server.process.send_signal(signal.SIGSTOP)
     children = children_of(server.process.pid)

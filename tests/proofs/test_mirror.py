@@ -6,7 +6,7 @@ import pytest
 
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.proofs.checkpoint import open_checkpoint
-from ledger.proofs.mirror_reader import Findings, check_mirror, open_mirror
+from ledger.proofs.mirror_reader import MirrorExtras, check_mirror, open_mirror
 from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Signer
 from ledger.proofs.tiled_log import TiledLog
@@ -55,7 +55,7 @@ def test_a_mirror_is_a_plain_tlog_tiles_directory(tmp_path):
         "tile/entries/001.p/44",
         "tile/entries/001.p/54",
     ]
-    assert check(tmp_path) == Findings()
+    assert check(tmp_path) == MirrorExtras()
     assert entries_of(tmp_path) == numbered(310)
     assert entries_of(tmp_path, 255) == numbered(310)[255:]
 
@@ -85,7 +85,7 @@ def test_every_file_is_checked_old_partial_tiles_and_evidence_too(tmp_path):
             with pytest.raises(Tampered):
                 check(tmp_path)
         (tmp_path / path).write_bytes(data)
-    assert check(tmp_path) == Findings(refused_checkpoints=1)
+    assert check(tmp_path) == MirrorExtras(refused_checkpoints=1)
 
 
 def test_every_file_of_the_log_is_needed(tmp_path):
@@ -153,7 +153,7 @@ def test_a_huge_file_is_not_read(tmp_path):
 
 @pytest.mark.parametrize("size", [299, 300, 600])
 def test_another_history_is_refused_and_kept_as_evidence(tmp_path, size):
-    held = open_checkpoint(grow(tmp_path, 300).note, KEY)
+    mirrored = open_checkpoint(grow(tmp_path, 300).note, KEY)
     before, fork = files(tmp_path), rewritten(size, 7)
     for _ in range(2):
         with pytest.raises(Tampered, match=f"history of {size} entries that does not extend the 300"):
@@ -161,8 +161,8 @@ def test_another_history_is_refused_and_kept_as_evidence(tmp_path, size):
     (case,) = (tmp_path / "evidence").iterdir()
     assert (case / "checkpoint").read_bytes() == fork.note
     if size > 300:
-        assert not TiledLog(open_checkpoint(fork.note, KEY), files(case).get).extends(held)
-    assert check(tmp_path) == Findings(refused_checkpoints=1)
+        assert not TiledLog(open_checkpoint(fork.note, KEY), files(case).get).extends(mirrored)
+    assert check(tmp_path) == MirrorExtras(refused_checkpoints=1)
     shutil.rmtree(case)
     assert files(tmp_path) == before
 
@@ -209,7 +209,7 @@ def test_a_crash_at_any_step_leaves_a_sound_mirror_that_the_next_update_complete
         check(directory)
         assert entries_of(directory) in (numbered(200), numbered(530))
         grow(directory, 540)
-        assert check(directory) == Findings()
+        assert check(directory) == MirrorExtras()
         assert entries_of(directory) == numbered(540)
     assert step > 15
 

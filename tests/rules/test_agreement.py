@@ -97,12 +97,12 @@ def test_an_action_is_allowed_when_its_event_would_be(history, state):
     rules = history.ledger.rules
     for actor, id in product(history.users, filter(state.node, ids(history))):
         about = {"actor": actor, "resource": id}
-        place = {"owner" if state.sits_in_owner else "parent": id}
+        destination = {"owner" if state.sits_in_owner else "parent": id}
         for action, event in {
             "update": events.ResourceUpdated(**about),
             "share": events.AclReplaced(**about, acl=()),
             "publish": events.ResourcePublished(**about),
-            "create": events.ResourceCreated(actor=actor, resource="new", kind="folder", **place),
+            "create": events.ResourceCreated(actor=actor, resource="new", kind="folder", **destination),
         }.items():
             possible = not (
                 action == "create" and state.sits_in_owner and not id.startswith(("user:", "group:"))

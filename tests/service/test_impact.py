@@ -8,7 +8,7 @@ import pytest
 
 from ledger.rules import RULE_SETS
 from ledger.service.queries import diff
-from ledger.service.queries.diff import Comparison, reach_of
+from ledger.service.queries.diff import Comparison, impact_of
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.overlay import Overlay
 from ledger.service.queries.engine.scan import START
@@ -18,16 +18,18 @@ from tests.support.notation import play
 
 
 async def found_and_true(ledger, start, stop, action):
-    """The later end is the earlier one with a patch over it, as in a preview."""
+    """The later end is the earlier one with an overlay, as in a preview."""
     before = ledger.at(start)
 
     async def ask(position, question):
         return question(before)
 
-    reading = SimpleNamespace(ask=ask, ledger=ledger, visibility=SimpleNamespace(reads=lambda *_: True))
-    patch = Overlay(change for changes in ledger.changes[start + 1 : stop + 1] for change in changes)
-    ends = ChunkedReader(reading, start), ChunkedReader(reading, stop, patch.over)
-    page, _ = await Comparison(ends, await reach_of(ends, patch.delta, action, None), None).page(START, 1000)
+    context = SimpleNamespace(ask=ask, ledger=ledger, visibility=SimpleNamespace(reads=lambda *_: True))
+    overlay = Overlay(change for changes in ledger.changes[start + 1 : stop + 1] for change in changes)
+    ends = ChunkedReader(context, start), ChunkedReader(context, stop, overlay.over)
+    page, _ = await Comparison(ends, await impact_of(ends, overlay.delta, action, None), None).page(
+        START, 1000
+    )
     expected = true_diff(ledger.rules, before, ledger.at(stop), action)
     return {key: msgspec.to_builtins(getattr(page, key)) for key in expected}, expected
 

@@ -112,7 +112,7 @@ async def test_a_jwt_with_any_fault_is_refused(api, provider, case):
 async def test_keys_are_rotated_but_unknown_ones_do_not_flood_the_provider(api, provider, monkeypatch):
     assert [(await reply_to(api, jwt(OTHER))).status for _ in range(5)] == [401] * 5
     assert provider.fetches == 1
-    monkeypatch.setattr(jwks, "REST_SECONDS", 0)
+    monkeypatch.setattr(jwks, "COOLDOWN_SECONDS", 0)
     provider.keys = [OTHER]
     assert [(await reply_to(api, jwt(key))).status for key in (OTHER, RSA)] == [200, 401]
 
@@ -120,7 +120,7 @@ async def test_keys_are_rotated_but_unknown_ones_do_not_flood_the_provider(api, 
 async def test_keys_outlast_a_short_outage_of_the_provider_but_not_a_long_one(api, provider, monkeypatch):
     assert (await reply_to(api, jwt())).status == 200
     provider.status = 500
-    monkeypatch.setattr(jwks, "REST_SECONDS", 0)
+    monkeypatch.setattr(jwks, "COOLDOWN_SECONDS", 0)
     monkeypatch.setattr(jwks, "RENEW_SECONDS", 0)
     assert (await reply_to(api, jwt())).status == 200
     monkeypatch.setattr(jwks, "STALE_SECONDS", 0)

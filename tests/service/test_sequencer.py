@@ -133,11 +133,11 @@ async def test_a_request_that_fails_leaves_no_events_for_the_collector(ledger, l
         assert (await ledger.call("POST", "events", [updated("ann", "doc"), last])).status == status
         assert await ledger.allows("ann", "read", "doc")
         gc.collect()
-        kept = [item for each in gc.garbage if type(each) is list for item in each]
+        retained = [item for each in gc.garbage if type(each) is list for item in each]
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
-    assert not [item for item in kept if isinstance(item, BaseEvent)]
+    assert not [item for item in retained if isinstance(item, BaseEvent)]
 
 
 async def test_a_batch_of_too_many_changes_is_refused_whole(node, monkeypatch):

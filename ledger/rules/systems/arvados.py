@@ -109,9 +109,9 @@ class Arvados(Policy):
         owner = find(who.view, "owner", node.owner)
         return all_of((super().may(who, operation, node), self.has(who, "can_write", owner)))
 
-    def creation_in(self, actor: str, id: str, kind: str, place: str) -> events.ResourceCreated:
-        check_owner("owner", place)
-        return events.ResourceCreated(actor=actor, resource=id, kind=kind, owner=place)
+    def creation_in(self, actor: str, id: str, kind: str, destination: str) -> events.ResourceCreated:
+        check_owner("owner", destination)
+        return events.ResourceCreated(actor=actor, resource=id, kind=kind, owner=destination)
 
     def conflict(self, case: Case) -> Step | None:
         if type(case.event) is events.OwnerChanged and is_user(case.node.id):

@@ -28,6 +28,8 @@ Order = Callable[[Iterable[str]], Iterable[str]]
 
 
 class Edge(NamedTuple):
+    """An ownership or a permission link, from the principal (`tail`) to the object (`head`)."""
+
     tail: str
     head: str
     level: str
@@ -35,7 +37,7 @@ class Edge(NamedTuple):
     owns: bool
 
 
-class _Ahead:
+class _ForwardSearch:
     """The search from the user. Both tables map a node to the one before it."""
 
     def __init__(self, who: Subject, level: str, order: Order = iter) -> None:
@@ -45,7 +47,7 @@ class _Ahead:
         self.steps = _forwards(who.view, _RANK[level], self.through, self.reached, order)
 
 
-class _Behind:
+class _BackwardSearch:
     """The search from the object. `leading` maps a node to the one after it."""
 
     def __init__(self, view: View, goal: str, level: str, order: Order = iter) -> None:
@@ -56,35 +58,38 @@ class _Behind:
 
 def leads_to(who: Subject, goal: str, level: str) -> bool:
     """Whether a path is worth this level. Both searches go on from where the last question left them."""
-    behind = who.shared.get(level)
-    if behind is None or behind.goal != goal:
-        behind = who.shared[level] = _Behind(who.view, goal, level)
-    return _meeting(_ahead(who, level), behind) is not None
+    backward = who.shared.get(level)
+    if backward is None or backward.goal != goal:
+        backward = who.shared[level] = _BackwardSearch(who.view, goal, level)
+    return _meeting_point(_forward_search(who, level), backward) is not None
 
 
 def best(who: Subject, goal: str) -> list[Edge]:
     """The edges of the best path. It searches afresh and in order, so one state always gives one path."""
     for level in reversed(LEVELS):
-        ahead, behind = _Ahead(who, level, sorted), _Behind(who.view, goal, level, sorted)
-        if (middle := _meeting(ahead, behind)) is not None:
-            before = ahead.through[middle] if middle in ahead.through else ahead.reached[middle]
-            nodes = [*reversed(_follow(ahead.through, before)), *_follow(behind.leading, middle)]
+        forward = _ForwardSearch(who, level, sorted)
+        backward = _BackwardSearch(who.view, goal, level, sorted)
+        if (middle := _meeting_point(forward, backward)) is not None:
+            before = forward.through[middle] if middle in forward.through else forward.reached[middle]
+            nodes = [*reversed(_follow(forward.through, before)), *_follow(backward.leading, middle)]
             return [_edge(who.view, tail, head) for tail, head in pairwise(nodes)]
     return []
 
 
 def all_reached(who: Subject, level: str) -> Collection[str]:
-    ahead = _ahead(who, level)
-    for _ in ahead.steps:
+    """Every object to which the subject has a path of this level."""
+    forward = _forward_search(who, level)
+    for _ in forward.steps:
         pass
-    return ahead.reached
+    return forward.reached
 
 
 def all_leading_to(view: View, goal: str, level: str) -> Collection[str]:
-    behind = _Behind(view, goal, level)
-    for _ in behind.steps:
+    """The goal, and every principal that has a path of this level to it."""
+    backward = _BackwardSearch(view, goal, level)
+    for _ in backward.steps:
         pass
-    return behind.leading
+    return backward.leading
 
 
 def tails_through(view: View, id: str) -> list[str]:
@@ -104,23 +109,23 @@ def heads_after(view: View, id: str) -> list[str]:
     return heads
 
 
-def _ahead(who: Subject, level: str) -> _Ahead:
-    ahead: _Ahead | None = who.memo.get(level)
-    if ahead is None:
-        ahead = who.memo[level] = _Ahead(who, level)
-    return ahead
+def _forward_search(who: Subject, level: str) -> _ForwardSearch:
+    forward: _ForwardSearch | None = who.memo.get(level)
+    if forward is None:
+        forward = who.memo[level] = _ForwardSearch(who, level)
+    return forward
 
 
-def _meeting(ahead: _Ahead, behind: _Behind) -> str | None:
+def _meeting_point(forward: _ForwardSearch, backward: _BackwardSearch) -> str | None:
     """A node on a path from the user to the goal, if there is such a path."""
-    goal, through, leading = behind.goal, ahead.through, behind.leading
-    if goal in ahead.reached:
+    goal, through, leading = backward.goal, forward.through, backward.leading
+    if goal in forward.reached:
         return goal
     if met := through.keys() & leading.keys():
         return min(met)
-    turns = chain(repeat(behind.steps, _HEAD_START_EDGES), cycle((ahead.steps, behind.steps)))
+    turns = chain(repeat(backward.steps, _HEAD_START_EDGES), cycle((forward.steps, backward.steps)))
     while (id := next(next(turns), None)) is not None:
-        if (id in through and id in leading) or goal in ahead.reached:
+        if (id in through and id in leading) or goal in forward.reached:
             return id
     return None
 
@@ -163,7 +168,8 @@ def _edges_from(view: View, tail: str, order: Order) -> Iterator[tuple[str, int]
 
 
 def _edges_into(view: View, head: str, order: Order) -> Iterator[tuple[str, int]]:
-    node, rows = view.node(head), view.rows(head)
+    node = view.node(head)
+    rows = view.rows(head)
     if node is not None and node.owner is not None:
         yield node.owner, _MANAGE
     for tail in order(rows):

@@ -55,12 +55,12 @@ class Cedar(Versioned):
 
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
         if node.id not in TOP_FOLDERS:
-            return along_chain(who, right, node, self._speak, _not_shared)
+            return along_chain(who, right, node, self._ruling_at, _not_shared)
         if right == "write":
             return as_admin_only(who, "write to the three top folders")
         return self.allowing_row(who, right, node) or no(_not_shared, right, node)
 
-    def _speak(self, who: Subject, right: str, node: Node) -> Ruling | None:
+    def _ruling_at(self, who: Subject, right: str, node: Node) -> Ruling | None:
         """One permission is enough: owning the resource or a folder above it, or a row on any of them."""
         if node.owner == who.name:
             return Ruling(FINAL, node, yes(owning, node))

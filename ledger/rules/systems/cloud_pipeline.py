@@ -19,6 +19,8 @@ ADMINS = None
 
 
 class Kind(NamedTuple):
+    """Where a kind of object can sit, and the rights that create and delete it."""
+
     parents: tuple[str, ...]
     to_create: str | None  # On the parent.
     to_delete: str | None
@@ -75,30 +77,29 @@ class CloudPipeline(Policy):
     )
 
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
-        return along_chain(who, right, node, _speak, _nothing_speaks)
+        return along_chain(who, right, node, _ruling_at, _nothing_decides)
 
     def may(self, who: Subject, operation: str, node: Node) -> Finding:
         if operation == "delete":
-            return self._as_the_table_says(who, "delete", node.kind, KINDS[node.kind].to_delete, node)
+            return self._may_by_kind(who, "delete", node.kind, KINDS[node.kind].to_delete, node)
         return super().may(who, operation, node)
 
-    def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
-        if place is None:
-            return super().may_create(who, kind, place)
-        return self._as_the_table_says(who, "create", kind, KINDS[kind].to_create, place)
+    def may_create(self, who: Subject, kind: str, destination: Node | None) -> Finding:
+        if destination is None:
+            return super().may_create(who, kind, destination)
+        return self._may_by_kind(who, "create", kind, KINDS[kind].to_create, destination)
 
-    def _as_the_table_says(
-        self, who: Subject, verb: str, kind: str, right: str | None, node: Node
-    ) -> Finding:
+    def _may_by_kind(self, who: Subject, verb: str, kind: str, right: str | None, node: Node) -> Finding:
         if right is ADMINS or who.is_system or who.is_admin:
             return as_admin_only(who, f"{verb} a {kind}")
-        held, role = self.has(who, right, node), KINDS[kind].manager
+        held = self.has(who, right, node)
+        role = KINDS[kind].manager
         if role is None:
             return held
         managing = yes(membership, role) if role in who.principals() else no(_no_manager, verb, kind, role)
         return all_of((held, managing))
 
-    def may_move_into(self, who: Subject, node: Node, place: Node) -> Finding:
+    def may_move_into(self, who: Subject, node: Node, destination: Node) -> Finding:
         """A move needs nothing on the new parent."""
         if node.kind in MOVABLE:
             return yes(as_anyone, "move into any folder")
@@ -110,8 +111,8 @@ class CloudPipeline(Policy):
             return obstacle("wrong_kind", f"{quoted(node.id)} is a {node.kind}, which has no rows", node)
         return super().conflict(case)
 
-    def fits(self, kind: str, place: Node) -> bool:
-        return place.kind in KINDS[kind].parents
+    def fits(self, kind: str, destination: Node) -> bool:
+        return destination.kind in KINDS[kind].parents
 
     def rights_behind(self, action: str) -> Set[str]:
         return {"write", "execute"} if action in ("create", "delete") else super().rights_behind(action)
@@ -123,16 +124,19 @@ class CloudPipeline(Policy):
         return [*super().roles_behind(action), *managers]
 
 
-def _speak(who: Subject, right: str, node: Node) -> Ruling | None:
-    """The first node that speaks decides: by its owner, else by its first tier of rows. There, deny wins."""
+def _ruling_at(who: Subject, right: str, node: Node) -> Ruling | None:
+    """Decide at one node: by its owner, else by its first tier of rows, within which a deny wins.
+
+    The nearest node with a ruling ends the walk.
+    """
     if node.owner == who.name and (node.kind not in WITHOUT_ROWS or node.kind == "tool_run"):
         return Ruling(FINAL, node, yes(owning, node))
     if node.kind == "tool_run":
         return Ruling(FINAL, node, no(_private_run, node))
-    speaking = [(principal, row) for principal, row in who.rows(node.id) if right in row.allow + row.deny]
-    if not speaking:
+    deciding = [(principal, row) for principal, row in who.rows(node.id) if right in row.allow + row.deny]
+    if not deciding:
         return None
-    principal, row = min(speaking, key=lambda item: (_tier(item[0]), right in item[1].allow))
+    principal, row = min(deciding, key=lambda item: (_tier(item[0]), right in item[1].allow))
     return Ruling(FINAL, node, (yes if right in row.allow else no)(_by_tier, node, principal, row, right))
 
 
@@ -157,6 +161,6 @@ def _no_manager(who: Subject, verb: str, kind: str, role: str) -> Steps:
     yield Step("no_role", text, 0, who.name, role)
 
 
-def _nothing_speaks(who: Subject, right: str, node: Node) -> Steps:
+def _nothing_decides(who: Subject, right: str, node: Node) -> Steps:
     text = f"no owner or row on {quoted(node.id)} or above it gives {quoted(who.name)} {right!r}"
     yield Step("no_row", text, node.created, who.name, node.id)

@@ -53,9 +53,9 @@ class Enonic(Policy):
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
         if who.name == ANONYMOUS and node.published is None:
             return no(_never_published, node)
-        return along_chain(who, right, node, self._speak, _not_granted)
+        return along_chain(who, right, node, self._ruling_at, _not_granted)
 
-    def _speak(self, who: Subject, right: str, node: Node) -> Ruling | None:
+    def _ruling_at(self, who: Subject, right: str, node: Node) -> Ruling | None:
         """Content that inherits has no rows. In those that it inherits, any deny beats every allow."""
         if node.inherit:
             return None
@@ -68,14 +68,14 @@ class Enonic(Policy):
         return view.rows(_acl_holder(view, id))
 
     def conflict(self, case: Case) -> Step | None:
-        event, node, place = case.event, case.node, case.place
+        event, node, destination = case.event, case.node, case.destination
         if type(event) is events.InheritanceChanged:
             if event.inherit and node.parent is None:
                 return obstacle("no_parent", f"{quoted(node.id)} has no parent to inherit from", node)
         elif events.is_acl_event(event) and node.inherit:
             text = f"{quoted(node.id)} inherits its permissions; turn inheritance off to change them"
             return obstacle("inherits", text, node, node.inherit_since)
-        changed = node if isinstance(event, EDITS) else place
+        changed = node if isinstance(event, EDITS) else destination
         if changed is not None and changed.status == "pending_delete":
             return obstacle(
                 "status", f"{quoted(changed.id)} is pending delete", changed, changed.status_since

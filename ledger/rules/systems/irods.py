@@ -65,7 +65,7 @@ class Irods(Policy):
         return super().conflict(case)
 
     def effect(self, case: Case) -> Effect | None:
-        event, node, folder = case.event, case.node, case.place
+        event, node, folder = case.event, case.node, case.destination
         if case.new:
             if folder is not None and folder.inherit:
                 return Effect(rows_from=folder.id, inherit=None if node.kind == "folder" else False)

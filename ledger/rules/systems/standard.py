@@ -44,29 +44,31 @@ class Standard(Versioned):
         )
 
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
-        return along_chain(who, right, node, self._speak, _nothing_allows)
+        return along_chain(who, right, node, self._ruling_at, _nothing_allows)
 
-    def _speak(self, who: Subject, right: str, node: Node) -> Ruling | None:
+    def _ruling_at(self, who: Subject, right: str, node: Node) -> Ruling | None:
         """Anywhere on the chain, owning beats a deny, and a deny beats an allow."""
         if node.owner == who.name:
             return Ruling(FINAL, node, yes(owning, node))
-        rights, word = self.vocabulary.rights, None
+        rights = self.vocabulary.rights
+        ruling = None
         for principal, row in who.rows(node.id):
             for denied in row.deny:
                 if denied in rights.included_in[right]:
                     return Ruling(STRONG, node, no(by_row, node.id, principal, row, denied, right))
             for allowed in row.allow:
-                if word is None and allowed in rights.including[right]:
-                    word = Ruling(WEAK, node, yes(by_row, node.id, principal, row, allowed, right))
-        return word
+                if ruling is None and allowed in rights.including[right]:
+                    ruling = Ruling(WEAK, node, yes(by_row, node.id, principal, row, allowed, right))
+        return ruling
 
-    def may_create(self, who: Subject, kind: str, place: Node | None) -> Finding:
-        if place is None:
+    def may_create(self, who: Subject, kind: str, destination: Node | None) -> Finding:
+        if destination is None:
             return yes(as_anyone, "create something with no parent")
-        return super().may_create(who, kind, place)
+        return super().may_create(who, kind, destination)
 
     def effect(self, case: Case) -> Effect | None:
-        effect, source = super().effect(case), case.source
+        effect = super().effect(case)
+        source = case.source
         if effect is None or source is None or type(case.event) is not DraftCreated:
             return effect
         # A draft starts with its source's rows and flag, so a private resource's draft is private.

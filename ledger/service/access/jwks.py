@@ -20,7 +20,7 @@ from ledger.service.coalescer import Coalescer
 logger = logging.getLogger(__name__)
 
 RENEW_SECONDS = 300.0
-REST_SECONDS = 10.0  # Between two readings, however many tokens name a key that is unknown.
+COOLDOWN_SECONDS = 10.0  # Between two fetches, however many tokens name a key that is unknown.
 STALE_SECONDS = 3600.0  # While the provider is away, its keys are good for this long.
 FETCH_SECONDS = 5.0
 MAX_BYTES = 1 << 20
@@ -32,10 +32,12 @@ class _KeySet(msgspec.Struct):
 
 
 class Jwks:
+    """A cache of one JSON Web Key Set."""
+
     def __init__(self, source: str) -> None:
         self._source = _parse_source(source)
         self._keys: list[jwk.Key] = []
-        self._read_at = self._tried_at = -STALE_SECONDS
+        self._read_at = self._attempted_at = -STALE_SECONDS
         self._renew = Coalescer(self._read)
 
     async def named(self, kid: str | None) -> list[jwk.Key]:
@@ -50,18 +52,19 @@ class Jwks:
         return [key for key in self._keys if kid in (None, key.kid)]
 
     async def _read(self) -> None:
-        if time.monotonic() - self._tried_at < REST_SECONDS:
+        if time.monotonic() - self._attempted_at < COOLDOWN_SECONDS:
             return
         try:
             source = self._source
             data = await (_fetch(source) if isinstance(source, URL) else asyncio.to_thread(source.read_bytes))
-            self._keys, self._read_at = _parse_keys(data), time.monotonic()
+            self._keys = _parse_keys(data)
+            self._read_at = time.monotonic()
         except (aiohttp.ClientError, OSError) as error:  # Their text may repeat the URL.
             logger.warning("cannot read the identity provider's keys: %s", type(error).__name__)
         except (Unavailable, ValueError) as error:
             logger.warning("cannot read the identity provider's keys: %s", error)
         finally:
-            self._tried_at = time.monotonic()
+            self._attempted_at = time.monotonic()
 
 
 def _parse_source(text: str) -> URL | Path:
@@ -87,13 +90,14 @@ async def _fetch(url: URL) -> bytes:
             raise Unavailable(f"it answered {response.status}")
         data = b""
         async for chunk in response.content.iter_any():
-            if len(data := data + chunk) > MAX_BYTES:
+            data += chunk
+            if len(data) > MAX_BYTES:
                 raise Unavailable(f"it answered with more than {MAX_BYTES:,} bytes")
         return data
 
 
 def _parse_keys(data: bytes) -> list[jwk.Key]:
-    """RFC 7517 has a reader pass over the keys that it cannot use."""
+    """Parse a key set. As RFC 7517 asks, keys that cannot be used are passed over."""
     keys = []
     for fields in msgspec.json.decode(data, type=_KeySet).keys:
         with suppress(JoseError, ValueError, TypeError, KeyError):

@@ -39,7 +39,10 @@ class _Claims(Struct):
 
 
 class Oidc:
-    """The algorithm and the key come from the configuration. The token only chooses among them."""
+    """Verifies the JWTs of one issuer.
+
+    The algorithm and the key come from the configuration. The token only chooses among them.
+    """
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Oidc:
         self._ledger = ledger
 
     async def recognise(self, token: str) -> Caller:
+        """Return the caller that a JWT stands for, or raise `Unauthenticated`."""
         payload = await self._signed_payload(token)
         try:
             fields = msgspec.json.decode(payload, type=dict[str, Any])
@@ -84,7 +88,9 @@ class Oidc:
             raise _refused(f"expired at {expires_at.isoformat()}")
         if claims.nbf > time.time() + EARLY_SECONDS:
             raise _refused("is not valid yet")
-        return Caller(CLIENT, self._scopes, None, self._ledger, self._user(fields), expires_at)
+        return Caller(
+            CLIENT, self._scopes, ledger=self._ledger, user=self._user(fields), expires_at=expires_at
+        )
 
     async def _signed_payload(self, token: str) -> bytes:
         try:
@@ -106,7 +112,8 @@ class Oidc:
             raise _refused("has an email that is not verified")
         if isinstance(name := fields.get(self._user_claim), str):
             with suppress(Invalid):
-                names.check_user("user", user := f"user:{name}")
+                user = f"user:{name}"
+                names.check_user("user", user)
                 return user
         raise _refused(f"has no user's name in its claim {self._user_claim}")
 

@@ -1,4 +1,4 @@
-"""Tokens: how one is made and recognised, and how far it reaches."""
+"""Tokens: how one is made and recognised, and what it may do."""
 
 import hashlib
 import hmac
@@ -33,6 +33,7 @@ class Caller(Struct, frozen=True, gc=False):
     expires_at: datetime | None = None
 
     def require(self, scope: Scope) -> None:
+        """Raise `Forbidden` unless the token has this scope, or one that includes it."""
         if _GIVEN_BY[scope].isdisjoint(self.scopes):
             raise Forbidden(
                 f"this needs the scope {scope}, and the token has {', '.join(self.scopes)}",
@@ -40,16 +41,21 @@ class Caller(Struct, frozen=True, gc=False):
             )
 
     def reaches(self, ledger: str) -> bool:
+        """Whether the token may be used on this ledger."""
         return self.ledger in (None, ledger) and (self.user is None or ledger != SYSTEM_LEDGER)
 
     def require_unbound(self) -> None:
-        """Whoever can issue a token can issue any, so a token with a limit must issue none."""
+        """Raise `Forbidden` if the token is bound to a ledger or a user.
+
+        Whoever can issue a token can issue any, so a token with a limit must issue none.
+        """
         if self.ledger is not None or self.user is not None:
             raise Forbidden(
                 "a token that is bound to a ledger or a user cannot do this", field="Authorization"
             )
 
     def require_may_submit(self, event: Event) -> None:
+        """Raise `Forbidden` if the token may not name this event's actor, or set its time."""
         if self.user is not None:
             if event.actor != self.user:
                 raise Forbidden(f"this token acts only as {self.user}", field="actor")
@@ -71,11 +77,12 @@ def id_of(token: str) -> str:
 
 
 def hash_of(token: str) -> str:
-    """A token has 256 random bits, so a fast hash with no salt is enough."""
+    """Hash a token for the log. It has 256 random bits, so a fast hash with no salt is enough."""
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
 def recognise(issued: Mapping[str, TokenIssued], token: str) -> Caller:
+    """Return the caller that a token stands for, or raise `Unauthenticated`."""
     found = issued.get(id_of(token))
     if found is None or not hmac.compare_digest(found.sha256, hash_of(token)):
         raise _unknown()
@@ -85,6 +92,7 @@ def recognise(issued: Mapping[str, TokenIssued], token: str) -> Caller:
 
 
 def require_live(issued: Mapping[str, TokenIssued], caller: Caller) -> None:
+    """Raise `Unauthenticated` if the caller's token has been revoked or has expired."""
     if caller.token_id is not None and caller.token_id not in issued:
         raise _unknown()
     if caller.expires_at is not None and caller.expires_at <= datetime.now(UTC):

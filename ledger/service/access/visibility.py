@@ -27,7 +27,7 @@ def no_such(resource: str, field: str = "resource") -> NotFound:
 
 
 class Visibility:
-    """Each method takes the position that is being asked about.
+    """What one caller may see of one ledger. Each method takes the position that is being asked about.
 
     An id can be used again, and reading today's resource gives no view of an earlier one that had
     the same id. Otherwise anyone could read a deleted resource's history by creating its id anew.
@@ -44,14 +44,17 @@ class Visibility:
         return self._may("read", resource, position) and self._may("read_acl", resource, position)
 
     def require(self, resource: str, position: int, field: str = "resource") -> None:
+        """Raise `NotFound` unless the caller may read the resource."""
         if not self.reads(resource, position):
             raise no_such(resource, field)
 
     def require_own(self, principal: str, field: str = "principal") -> None:
+        """Raise `Forbidden` if a token that is bound to a user asks about someone else."""
         if self.user is not None and principal != self.user:
             raise Forbidden(f"this token asks only about {self.user}", field=field)
 
     def require_everything(self) -> None:
+        """Raise `Forbidden` if the token is bound to a user."""
         if self.user is not None:
             raise Forbidden("a token that is bound to a user cannot read this", field="Authorization")
 
@@ -62,6 +65,7 @@ class Visibility:
         return id if self.reads(id, position) else None
 
     def rows(self, resource: str, rows: Mapping[str, Row], position: int) -> Mapping[str, Row]:
+        """The rows that the caller may see: all of them, or only the user's own."""
         if self.reads_acl(resource, position):
             return rows
         return {principal: row for principal, row in rows.items() if principal == self.user}

@@ -17,8 +17,10 @@ _NOTHING_EXISTS = State()
 async def check(
     context: QueryContext, asked: Check, at: str | int | None = None, explain: bool = False
 ) -> Decision:
+    """Answer one check, now or at a point in the past."""
     _validate(context, asked)
-    rules, position = context.ledger.rules, await context.position(at)
+    rules = context.ledger.rules
+    position = await context.position(at)
     question = asked.principal, asked.action, asked.resource, asked.kind
     if not context.visibility.reads(asked.resource, position):
         return Decision(False, position, rules.explain(_NOTHING_EXISTS, *question)[1] if explain else None)
@@ -29,6 +31,7 @@ async def check(
 
 
 async def checks(context: QueryContext, asked: Sequence[Check], at: str | int | None = None) -> Decisions:
+    """Answer many checks, all at one position."""
     if len(asked) > MAX_CHECKS:
         raise TooLarge(f"there are {len(asked):,}, and the limit is {MAX_CHECKS:,} a request", field="checks")
     for index, each in enumerate(asked):
@@ -36,7 +39,9 @@ async def checks(context: QueryContext, asked: Sequence[Check], at: str | int | 
             _validate(context, each)
         except (Invalid, Forbidden) as error:
             raise error.in_batch("checks", index) from None
-    rules, reads, position = context.ledger.rules, context.visibility.reads, await context.position(at)
+    rules = context.ledger.rules
+    reads = context.visibility.reads
+    position = await context.position(at)
 
     def answer(view: View) -> list[Allowed]:
         found = rules.check_each(view, asked, only=lambda id: reads(id, position))

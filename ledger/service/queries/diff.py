@@ -1,4 +1,4 @@
-"""Access gained and lost between two points. `reach` says where to look, and the rules decide."""
+"""Access gained and lost between two points. `impact` says where to look, and the rules decide."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from ledger.model.events import Position
 from ledger.model.facts import View
+from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.impact import Impact
-from ledger.service.queries.engine.page_cache import keep, kept
 from ledger.service.queries.engine.paging import Pager
-from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, narrowed, page_of
+from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, page_of, validate_filters
 from ledger.wire.audit import Access, Diff, Exposure
 from ledger.wire.questions import OpenTo
 from projections.read.delta import Delta, delta_between
@@ -39,33 +39,42 @@ async def diff(
     limit: int = 100,
     cursor: str | None = None,
 ) -> Diff:
-    """`gained` is what `check` allows at `to` and not at `from_`, whichever of the two is the later."""
-    ledger, principal = context.ledger, narrowed(context, action, under, principal)
+    """List the access gained and lost between two points.
+
+    `gained` is what `check` allows at `to` and not at `from_`, whichever of the two is the later.
+    """
+    ledger = context.ledger
+    principal = validate_filters(context, action, under, principal)
     pager = Pager(tuple[Position, ListKey], cursor, limit, "diff", ledger.name, action, under, principal)
     if pager.after is None:
-        after, start, stop = START, await context.position(from_, "from"), await context.position(to, "to")
+        after = START
+        start = await context.position(from_, "from")
+        stop = await context.position(to, "to")
     else:
-        after, start = pager.after[1], await context.position(pager.after[0], "cursor")
+        after = pager.after[1]
+        start = await context.position(pager.after[0], "cursor")
         stop = await context.position_of_list(pager, to)
     ends = ChunkedReader(context, start), ChunkedReader(context, stop)
 
-    key = ledger, context.visibility.user, start, stop, action, under
-    if cursor is None or (reach := kept(key)) is None:
+    cache_key = ledger, context.visibility.user, start, stop, action, under
+    impact = None if cursor is None else page_cache.get(cache_key)
+    if impact is None:
         first, last = sorted(min(position, ledger.state.head.changed) for position in (start, stop))
         delta = await delta_between(context.service.history_db, ledger.name, first, last)
-        reach = await reach_of(ends, delta, action, under)
+        impact = await impact_of(ends, delta, action, under)
 
-    answer, place = await Comparison(ends, reach, principal).page(after, limit)
-    if place is not None:
-        answer.next = pager.cursor(stop, (start, place))
-        keep(key, reach, reach.facts)
+    answer, next_key = await Comparison(ends, impact, principal).page(after, limit)
+    if next_key is not None:
+        answer.next = pager.cursor(stop, (start, next_key))
+        page_cache.put(cache_key, impact, impact.facts)
     return answer
 
 
-async def reach_of(ends: Sequence[ChunkedReader], delta: Delta, action: str, under: str | None) -> Impact:
-    reach = Impact(ends[0].context.ledger.rules, action)
-    await reach.trace(ends, delta, under)
-    return reach
+async def impact_of(ends: Sequence[ChunkedReader], delta: Delta, action: str, under: str | None) -> Impact:
+    """Work out which users and resources a delta can have affected."""
+    impact = Impact(ends[0].context.ledger.rules, action)
+    await impact.trace(ends, delta, under)
+    return impact
 
 
 @dataclass(frozen=True)
@@ -73,53 +82,56 @@ class Comparison:
     """Two ends compared, for every user whom either knows, or for one principal."""
 
     ends: tuple[ChunkedReader, ChunkedReader]
-    reach: Impact
+    impact: Impact
     principal: str | None
 
     async def page(self, after: ListKey, limit: int) -> tuple[Diff, ListKey | None]:
+        """One page of differences, and the key to go on from if there may be more."""
         items: list[_Changed | Exposure]
-        items, place = await page_of(self._scan(after), after, limit)
+        items, next_key = await page_of(self._scan(after), after, limit)
         answer = Diff([], [], [], None, self.ends[0].position, self.ends[1].position)
         for item in items:
             if isinstance(item, Exposure):
                 answer.public.append(item)
             else:
                 (answer.gained if item.gained else answer.lost).append(item.access)
-        return answer, place
+        return answer, next_key
 
     async def _scan(self, after: ListKey) -> Scan[_Changed | Exposure]:
         later = max(self.ends, key=lambda end: end.position)
-        async for resources in batches(later, self.reach.resources, after):
-            async for places in in_runs(await self._places(resources, after), CHECKED_AT_ONCE):
-                answers = [await end.each(places, partial(self._asker, end)) for end in self.ends]
-                for place, was, is_now in zip(places, *answers, strict=True):
+        async for resources in batches(later, self.impact.resources, after):
+            async for keys in in_runs(await self._keys_to_check(resources, after), CHECKED_AT_ONCE):
+                answers = [await end.each(keys, partial(self._make_answerer, end)) for end in self.ends]
+                for key, was, is_now in zip(keys, *answers, strict=True):
                     if was == is_now:
                         continue
                     if isinstance(was, bool) or isinstance(is_now, bool):
-                        yield place, _Changed(Access(place.user, place.resource), bool(is_now))
+                        yield key, _Changed(Access(key.user, key.resource), bool(is_now))
                     else:
-                        yield place, Exposure(place.resource, was, is_now)
-                yield places[-1], None
+                        yield key, Exposure(key.resource, was, is_now)
+                yield keys[-1], None
             yield ListKey.past(resources[-1]), None
 
-    def _asker(self, end: ChunkedReader, view: View) -> Callable[[ListKey], bool | OpenTo | None]:
-        rules, action, reads = self.reach.rules, self.reach.action, end.context.visibility.reads
+    def _make_answerer(self, end: ChunkedReader, view: View) -> Callable[[ListKey], bool | OpenTo | None]:
+        rules = self.impact.rules
+        action = self.impact.action
+        reads = end.context.visibility.reads
         allows = rules.checker(view)
 
-        def answer(place: ListKey) -> bool | OpenTo | None:
-            resource, user, _ = place
+        def answer(key: ListKey) -> bool | OpenTo | None:
+            resource, user, _ = key
             if user == _THE_PUBLIC:
                 return rules.open_to(view, resource, action)
             return reads(resource, end.position) and allows(user, action, resource)
 
         return answer
 
-    async def _places(self, resources: list[str], after: ListKey) -> Iterator[ListKey]:
+    async def _keys_to_check(self, resources: list[str], after: ListKey) -> Iterator[ListKey]:
         """All that has to be asked about these resources, in order."""
         if self.principal is not None:
             return (ListKey(resource, self.principal) for resource in resources)
-        reach = self.reach
-        reached = [await end.each(resources, partial(reach.suspects, i)) for i, end in enumerate(self.ends)]
+        impact = self.impact
+        reached = [await end.each(resources, partial(impact.suspects, i)) for i, end in enumerate(self.ends)]
         suspects = dict(zip(resources, zip(*reached, strict=True), strict=True))
         crowded = [id for id, both in suspects.items() if any(s is None or len(s) > FEW_USERS for s in both)]
         held = [await end.map(self._possible_users, crowded) for end in self.ends]
@@ -132,17 +144,18 @@ class Comparison:
             users = {*one, *other}
             if resource in possible:
                 users &= set().union(*possible[resource])
-            return users | {_THE_PUBLIC} if reach.is_altered(resource) else users
+            return users | {_THE_PUBLIC} if impact.is_altered(resource) else users
 
         return (
-            place
+            key
             for resource in resources
             for user in sorted(users_on(resource))
-            if (place := ListKey(resource, user)) > after
+            if (key := ListKey(resource, user)) > after
         )
 
     def _possible_users(self, view: View, resource: str) -> Collection[str]:
         """What is open to all is open also to the users whom only the other end knows."""
-        rules, action = self.reach.rules, self.reach.action
+        rules = self.impact.rules
+        action = self.impact.action
         users = rules.possible_users(view, resource, action)
-        return users | self.reach.newcomers if rules.open_to(view, resource, action) else users
+        return users | self.impact.newcomers if rules.open_to(view, resource, action) else users

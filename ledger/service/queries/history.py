@@ -47,7 +47,10 @@ async def events(
     cursor: str | None = None,
     fresh: bool = True,
 ) -> Events:
-    """`after` and `before` are positions, and are left out themselves, in either order."""
+    """List a page of the entries that pass the filters.
+
+    `after` and `before` are positions, and are left out themselves, in either order.
+    """
     first = validate(context, filters, after)
     pager = Pager(int, cursor, limit, "events", context.ledger.name, filters, after, before, descending)
     position = await context.position_of_list(pager, None)
@@ -59,7 +62,8 @@ async def events(
     rest = range(first, stop)[:: -1 if descending else 1]
 
     found: list[Item] = []
-    deadline, most = time.monotonic() + SEARCH_SECONDS, limit + 1
+    deadline = time.monotonic() + SEARCH_SECONDS
+    most = limit + 1
     while rest:
         items, rest = await _items(context, filters, rest, most)
         found += items
@@ -68,10 +72,12 @@ async def events(
         if rest and time.monotonic() > deadline:
             return Events(found, pager.cursor(position, rest[0] - rest.step), position)
         most = max(limit + 1 - len(found), STREAMED_ITEMS)
-    return Events(*pager.page(found, position, lambda item: item.position), position)
+    page, next_cursor = pager.page(found, position, lambda item: item.position)
+    return Events(page, next_cursor, position)
 
 
 async def item_at(context: QueryContext, position: int) -> Item:
+    """The entry at one position. Raises `NotFound` if there is none that the caller may see."""
     if position < context.ledger.size:
         items, _ = await _items(context, Filters(), range(position, position + 1), 1)
         if items:
@@ -86,10 +92,12 @@ async def follow(
 
     Nothing is queued: the next few are read when they are asked for, so a slow reader costs no memory.
     """
-    ledger, first = context.ledger, validate(context, filters, after)
+    ledger = context.ledger
+    first = validate(context, filters, after)
     while True:
         await ledger.wait_beyond(first)
-        items, rest = await _items(context, filters, span := range(first, ledger.size), STREAMED_ITEMS)
+        span = range(first, ledger.size)
+        items, rest = await _items(context, filters, span, STREAMED_ITEMS)
         first = span.stop - len(rest)
         if items:
             # Another node may have revoked the token just before it logged these.
@@ -100,9 +108,18 @@ async def follow(
 async def activity(
     context: QueryContext, step: Step, since: datetime | None = None, until: datetime | None = None
 ) -> Activity:
+    """Count the entries of each outcome, for each step of time."""
     context.visibility.require_everything()
-    db, ledger, period = context.service.history_db, context.ledger, (since or BEFORE_ALL, until or AFTER_ALL)
-    buckets = await times.activity(db, ledger.name, ledger.size - 1, step, *period, MAX_BUCKETS + 1)
+    ledger = context.ledger
+    buckets = await times.activity(
+        context.service.history_db,
+        ledger.name,
+        position=ledger.size - 1,
+        step=step,
+        since=since or BEFORE_ALL,
+        until=until or AFTER_ALL,
+        most=MAX_BUCKETS + 1,
+    )
     if len(buckets) > MAX_BUCKETS:
         raise TooLarge(
             f"gives over {MAX_BUCKETS:,} buckets; take a longer step or a shorter period", field="step"
@@ -117,7 +134,9 @@ def validate(context: QueryContext, filters: Filters, after: int | None) -> int:
             check(field, name)
     if filters.type is not None and filters.type not in LOGGED_TYPES:
         raise Invalid(f"{names.quoted(filters.type)} is not one of {', '.join(LOGGED_TYPES)}", field="type")
-    visibility, state, first = context.visibility, context.ledger.state, 0 if after is None else after + 1
+    visibility = context.visibility
+    state = context.ledger.state
+    first = 0 if after is None else after + 1
     if filters.principal is not None:
         visibility.require_own(filters.principal)
     for field, id in (("resource", filters.resource), ("subtree", filters.subtree)):
@@ -156,6 +175,7 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
 
 
 def item_of(visibility: Visibility, entry: Entry, difference: Difference) -> Item:
+    """Present an entry and what it changed, less what the caller may not see of the change."""
     event = entry.event
     if not isinstance(event, ServiceEvent):
         difference = _as_seen(visibility, difference, subject_of(event), entry.position)

@@ -9,7 +9,7 @@ from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report, report_page
-from ledger.service.queries.engine.scan import ListKey, Scan, narrowed
+from ledger.service.queries.engine.scan import ListKey, Scan, validate_filters
 from ledger.wire.audit import (
     Holding,
     Holdings,
@@ -17,7 +17,7 @@ from ledger.wire.audit import (
 from ledger.wire.questions import Step
 
 EXPLAINED_AT_ONCE = 128
-_ROUTE_WORDS = {
+_ROUTE_LABELS = {
     "member": "member of {}",
     "admin": "admin",
     "allow": "row on {}",
@@ -38,8 +38,9 @@ async def holdings(
     cursor: str | None = None,
 ) -> Holdings:
     """Who holds what, and by which route. Without an `action` it covers every right, and `share`."""
-    principal = narrowed(context, action, under, principal)
-    rules, actions = context.ledger.rules, actions_to_report(context, action)
+    principal = validate_filters(context, action, under, principal)
+    rules = context.ledger.rules
+    actions = actions_to_report(context, action)
     pager = Pager(ListKey, cursor, limit, "holdings", context.ledger.name, under, action, principal)
     reader = ChunkedReader(context, await context.position_of_list(pager, at))
 
@@ -55,9 +56,11 @@ async def holdings(
             for held in await reader.each(some, partial(_explainer, reader, actions)):
                 for number, holding in enumerate(held):
                     yield ListKey(holding.resource, holding.user, number), holding
-            yield ListKey(*some[-1], len(actions)), None
+            last_resource, last_user = some[-1]
+            yield ListKey(last_resource, last_user, len(actions)), None
 
-    return Holdings(*await report_page(reader, pager, under, ChunkedReader.everything, scan), reader.position)
+    found, next_cursor = await report_page(reader, pager, under, ChunkedReader.everything, scan)
+    return Holdings(found, next_cursor, reader.position)
 
 
 def _explainer(
@@ -81,6 +84,6 @@ def _explainer(
 
 def _route(steps: Sequence[Step]) -> str:
     """The links of an explanation in a few words, from the user on."""
-    links = [step for step in steps if step.rule in _ROUTE_WORDS]
+    links = [step for step in steps if step.rule in _ROUTE_LABELS]
     start = [f"as {step.principal}" for step in links[:1] if step.principal in (AUTHENTICATED, EVERYONE)]
-    return " > ".join(start + [_ROUTE_WORDS[step.rule].format(step.resource) for step in links])
+    return " > ".join(start + [_ROUTE_LABELS[step.rule].format(step.resource) for step in links])

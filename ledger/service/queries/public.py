@@ -9,7 +9,7 @@ from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report, report_page, scan_each
-from ledger.service.queries.engine.scan import ListKey, narrowed
+from ledger.service.queries.engine.scan import ListKey, validate_filters
 from ledger.wire.audit import (
     PublicResource,
     PublicResources,
@@ -27,8 +27,9 @@ async def public(
     cursor: str | None = None,
 ) -> PublicResources:
     """What is open to `everyone` or to `authenticated`."""
-    narrowed(context, action, under, None)
-    rules, actions = context.ledger.rules, actions_to_report(context, action)
+    validate_filters(context, action, under, None)
+    rules = context.ledger.rules
+    actions = actions_to_report(context, action)
     pager = Pager(ListKey, cursor, limit, "public", context.ledger.name, under, action)
     reader = ChunkedReader(context, await context.position_of_list(pager, at))
 
@@ -40,7 +41,8 @@ async def public(
         return [PublicResource(id, open_to, names) for open_to, names in found.items() if names]
 
     scan = partial(scan_each, reader, opening)
-    return PublicResources(*await report_page(reader, pager, under, _reached_by_all, scan), reader.position)
+    found, next_cursor = await report_page(reader, pager, under, _reached_by_all, scan)
+    return PublicResources(found, next_cursor, reader.position)
 
 
 async def _reached_by_all(reader: ChunkedReader, under: str | None) -> Collection[str]:

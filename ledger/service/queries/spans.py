@@ -26,7 +26,7 @@ ENTRIES_AT_ONCE = 128
 async def spans(
     context: QueryContext, asked: Check, limit: int | None = None, cursor: str | None = None
 ) -> Spans:
-    """Without a `limit` the answer is whole, or refused."""
+    """List the periods of access. Without a `limit` the answer is whole, or refused."""
     ledger, visibility = context.ledger, context.visibility
     ledger.rules.validate_question(asked.principal, asked.action, asked.kind)
     check_name("resource", asked.resource)
@@ -38,26 +38,28 @@ async def spans(
     if visibility.user is not None and (node := ledger.state.node(asked.resource)) is not None:
         first = max(first, node.created)  # What had this id earlier was something else.
 
-    turns, existed = await _turns(context, asked, first, position, 2 * pager.limit + 1)
+    transitions, existed = await _transitions(context, asked, first, position, 2 * pager.limit + 1)
     next_cursor = None
-    if len(turns) > 2 * pager.limit:
+    if len(transitions) > 2 * pager.limit:
         if limit is None:
             raise TooLarge(f"is needed, since there are over {MAX_UNPAGED_SPANS:,} spans", field="limit")
-        next_cursor = pager.cursor(position, turns.pop())
-    causes = await _causes(context, turns)
-    ends: list[int | None] = [*turns[1::2], None]
+        next_cursor = pager.cursor(position, transitions.pop())
+    causes = await _causes(context, transitions)
+    ends: list[int | None] = [*transitions[1::2], None]
     found = [
         Span(start, end, causes[start], None if end is None else causes[end])
-        for start, end in zip(turns[::2], ends, strict=False)
+        for start, end in zip(transitions[::2], ends, strict=False)
     ]
     return Spans(found, existed, next_cursor, position)
 
 
-async def _turns(
+async def _transitions(
     context: QueryContext, asked: Check, first: int, last: int, most: int
 ) -> tuple[list[int], bool]:
     """The positions at which access opens and closes in turn, and whether the resource ever existed."""
-    ledger, turns, existed = context.ledger, list[int](), False
+    ledger = context.ledger
+    transitions = list[int]()
+    existed = False
 
     def question(view: View) -> tuple[bool, bool]:
         allowed = ledger.rules.check(view, asked.principal, asked.action, asked.resource, asked.kind)
@@ -68,11 +70,11 @@ async def _turns(
     async with aclosing(answers):
         async for position, (allowed, exists) in answers:
             existed |= exists
-            if allowed != (len(turns) % 2 == 1):
-                turns.append(position)
-                if len(turns) == most:
+            if allowed != (len(transitions) % 2 == 1):
+                transitions.append(position)
+                if len(transitions) == most:
                     break
-    return turns, existed
+    return transitions, existed
 
 
 async def _causes(context: QueryContext, positions: Iterable[int]) -> dict[int, Cause]:

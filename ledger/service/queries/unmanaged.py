@@ -10,7 +10,7 @@ from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.overlay import Overlay
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import report_page, scan_each
-from ledger.service.queries.engine.scan import ListKey, narrowed
+from ledger.service.queries.engine.scan import ListKey, validate_filters
 from ledger.wire.audit import (
     UnmanagedResource,
     UnmanagedResources,
@@ -27,13 +27,14 @@ async def unmanaged(
 ) -> UnmanagedResources:
     """What no user could manage if `role:admin` had no members. An admin's own rows still count."""
     context.visibility.require_everything()
-    narrowed(context, None, under, None)
-    rules, action = context.ledger.rules, context.ledger.rules.managing_action
+    validate_filters(context, None, under, None)
+    rules = context.ledger.rules
+    action = context.ledger.rules.managing_action
     pager = Pager(ListKey, cursor, limit, "unmanaged", context.ledger.name, under)
     position = await context.position_of_list(pager, at)
     admins = await context.ask(position, lambda view: dict(view.members(ADMIN_ROLE)))
-    dismissed = Overlay(MemberChange(ADMIN_ROLE, admin, since, None) for admin, since in admins.items())
-    reader = ChunkedReader(context, position, dismissed.over)
+    without_admins = Overlay(MemberChange(ADMIN_ROLE, admin, since, None) for admin, since in admins.items())
+    reader = ChunkedReader(context, position, without_admins.over)
 
     def orphan(view: View, id: str) -> list[UnmanagedResource]:
         node = view.node(id)

@@ -8,7 +8,7 @@ from ledger.model.points import parse_point
 from ledger.service.queries import history
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
-from ledger.service.queries.engine.scan import narrowed
+from ledger.service.queries.engine.scan import validate_filters
 from ledger.wire.history import Events, Item
 
 
@@ -22,7 +22,7 @@ async def violations(
     cursor: str | None = None,
 ) -> Events:
     """The flagged and the refused events up to a point, in the order of the log."""
-    narrowed(context, None, under, None)
+    validate_filters(context, None, under, None)
     point = None if at is None else parse_point("at", at)
     until = point if isinstance(point, datetime) else None
     pager = Pager(int, cursor, limit, "violations", context.ledger.name, under, since, until)
@@ -36,10 +36,13 @@ async def violations(
         ask = partial(
             history.events, context, filters, after=pager.after, before=position + 1, limit=limit + 1
         )
-        found = (page := await ask()).events
+        page = await ask()
+        found = page.events
         while page.next is not None and len(found) <= limit:
-            found += (page := await ask(cursor=page.next)).events
+            page = await ask(cursor=page.next)
+            found += page.events
         return found
 
     both = sorted([*await first_of("flagged"), *await first_of("refused")], key=lambda item: item.position)
-    return Events(*pager.page(both, position, lambda item: item.position), position)
+    items, next_cursor = pager.page(both, position, lambda item: item.position)
+    return Events(items, next_cursor, position)

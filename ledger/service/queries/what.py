@@ -2,8 +2,8 @@
 
 from ledger.model.facts import View
 from ledger.model.names import check_name
+from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.context import QueryContext
-from ledger.service.queries.engine.page_cache import keep, kept
 from ledger.service.queries.engine.paging import Pager
 from ledger.wire.questions import What
 
@@ -19,6 +19,7 @@ async def what(
     limit: int = 100,
     cursor: str | None = None,
 ) -> What:
+    """List a page of the resources to which the principal may do the action."""
     rules, visibility = context.ledger.rules, context.visibility
     rules.validate_question(principal, action)
     visibility.require_own(principal)
@@ -30,11 +31,11 @@ async def what(
     if under is not None and not visibility.reads(under, position):
         return What([], None, position)
 
-    # From the second page on the candidates are kept, or a long list would cost its length for each page.
+    # From the second page on the candidates are cached, or a long list would cost its length for each page.
     key = "what", context.ledger, position, principal, action, under
 
     def answer(view: View) -> tuple[list[str], list[str] | None]:
-        among = kept(key)
+        among = page_cache.get(key)
         if among is None and cursor is not None:
             among = sorted(rules.possible_resources(view, principal, action, under))
         found = rules.what(
@@ -52,5 +53,6 @@ async def what(
 
     found, among = await context.ask(position, answer)
     if among is not None:
-        keep(key, among, len(among))
-    return What(*pager.page(found, position, str), position)
+        page_cache.put(key, among, len(among))
+    page, next_cursor = pager.page(found, position, str)
+    return What(page, next_cursor, position)

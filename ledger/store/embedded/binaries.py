@@ -89,6 +89,7 @@ class Programs:
 
 
 def installed_programs() -> Programs:
+    """The PostgreSQL binaries that came with the package, where they are installed."""
     return Programs(_site_packages() / _INSTALLATION / "bin", unprivileged_account())
 
 
@@ -122,6 +123,7 @@ def unprivileged_account() -> Account | None:
 
 
 def last_lines(output: bytes) -> str:
+    """The end of a program's output, on one line, for an error message."""
     return " ".join(output.decode(errors="replace").strip().splitlines()[-4:])
 
 

@@ -67,7 +67,7 @@ _FIRST_SETTINGS = {
 }
 
 
-class _Record(msgspec.Struct):
+class _ServerRecord(msgspec.Struct):
     pid: int = 0
     socket: str = ""
     scratch: str = ""
@@ -101,7 +101,10 @@ def running_postgres(directory: Path) -> Urls | None:
 
 @asynccontextmanager
 async def reach_postgres(directory: Path) -> AsyncIterator[Urls]:
-    """For a command beside the service: the running server, or else one for the length of the block."""
+    """Yield the URLs of the running server, or else run one for the length of the block.
+
+    It is for a command that runs beside the service.
+    """
     if urls := running_postgres(directory):
         yield urls
     else:
@@ -114,12 +117,13 @@ class _Server:
         self.directory = directory
         self.data = directory / "data"
         self.log = directory / "server.log"
-        self.record = _Record()
-        self._programs = installed_programs()
+        self.record = _ServerRecord()
+        self._binaries = installed_programs()
         self._process: subprocess.Popen[bytes] | None = None
         self._locks = locks
 
     def claim(self) -> None:
+        """Create and lock the directory. Raises `Conflict` if another user or process has it."""
         self.directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.directory.mkdir(mode=0o700, exist_ok=True)
         if (owner := self.directory.stat().st_uid) != os.geteuid():
@@ -138,11 +142,11 @@ class _Server:
             self.record.scratch = ""  # This directory is a copy, and the original's server is running.
 
     def prepare(self) -> None:
-        """Blocks."""
-        self._reach_programs()
+        """Create the cluster if there is none, and choose the socket's directory. Blocks."""
+        self._ensure_runnable_binaries()
         if not self.data.exists():
-            _create_cluster(self._programs, self.directory)
-        self._programs.own(self.data)
+            _create_cluster(self._binaries, self.directory)
+        self._binaries.own(self.data)
         socket = str(self.data)
         if len(socket) > _MAX_SOCKET_DIRECTORY_BYTES or "," in socket or not socket.isascii():
             socket = f"{self.record.scratch or self._make_scratch('/tmp')}/socket"
@@ -157,16 +161,18 @@ class _Server:
             self.log.replace(self.directory / "server.log.old")
         with self.log.open("ab") as output:
             fcntl.flock(output, fcntl.LOCK_EX)
-            process = self._programs.start(
+            process = self._binaries.start(
                 "postgres", *_flags(_FIXED_SETTINGS), data=self.data, output=output
             )
-        self._process, self.record.pid = process, process.pid
+        self._process = process
+        self.record.pid = process.pid
         self._save()
         await _until(lambda: process.poll() is not None or self._is_ready(), START_SECONDS)
         if process.poll() is not None or not self._is_ready():
             raise Unavailable(f"embedded PostgreSQL: it did not start: {last_lines(self.log.read_bytes())}")
 
     async def watch(self) -> None:
+        """Start the server again whenever it dies, until cancelled."""
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             if self._is_gone():
@@ -178,7 +184,7 @@ class _Server:
                     await asyncio.sleep(10 * _WATCH_SECONDS)
 
     async def stop(self) -> None:
-        """A fast shutdown, or failing that an immediate one, which the next start recovers from."""
+        """Stop the server: a fast shutdown, or else an immediate one, which the next start recovers from."""
         for request in (signal.SIGINT, signal.SIGQUIT):
             if not self._is_gone() and self.record.pid:
                 with suppress(ProcessLookupError):
@@ -188,7 +194,7 @@ class _Server:
         else:
             raise Unavailable(f"embedded PostgreSQL: a process of it does not stop; see {self.log}")
         self._drop_scratch()
-        self.record = _Record()
+        self.record = _ServerRecord()
         (self.directory / "server.json").unlink(missing_ok=True)
 
     def _is_gone(self) -> bool:
@@ -199,13 +205,13 @@ class _Server:
             return (self.data / "postmaster.pid").read_bytes().split()[-1:] == [b"ready"]
         return False
 
-    def _reach_programs(self) -> None:
-        if self._programs.account is None or self._programs.can_run():
+    def _ensure_runnable_binaries(self) -> None:
+        if self._binaries.account is None or self._binaries.can_run():
             return
         for parent in ("/tmp", "/var/tmp", "/run"):  # Any of them may be read-only, or mounted noexec.
             with suppress(OSError):
-                self._programs = copy_programs(self._make_scratch(parent))
-                if self._programs.can_run():
+                self._binaries = copy_programs(self._make_scratch(parent))
+                if self._binaries.can_run():
                     return
             self._drop_scratch()
         raise Unavailable(
@@ -228,14 +234,14 @@ class _Server:
         _write_private(self.directory / "server.json", msgspec.json.encode(self.record))
 
 
-def _create_cluster(programs: Programs, directory: Path) -> None:
-    """Build it under another name, so that a crash leaves either a whole cluster or none."""
+def _create_cluster(binaries: Programs, directory: Path) -> None:
+    """Create the cluster under another name and rename it, so that a crash leaves it whole or absent."""
     for unfinished in directory.glob("draft-*"):
         shutil.rmtree(unfinished, ignore_errors=True)
     draft = Path(tempfile.mkdtemp(prefix="draft-", dir=directory))
-    programs.own(draft)
+    binaries.own(draft)
     options = f"--username={ADMIN_LOGIN} --auth=reject --encoding=UTF8 --locale=C --data-checksums --no-sync"
-    programs.run("initdb", *options.split(), *_flags(_FIRST_SETTINGS), data=draft)
+    binaries.run("initdb", *options.split(), *_flags(_FIRST_SETTINGS), data=draft)
     (draft / "pg_hba.conf").write_text("local all all scram-sha-256\nlocal replication all scram-sha-256\n")
     passwords = {login: secrets.token_hex(32) for login in (ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN)}
     statements = [
@@ -244,9 +250,9 @@ def _create_cluster(programs: Programs, directory: Path) -> None:
         f"CREATE ROLE {PROJECTOR_LOGIN} LOGIN",
         *(f"ALTER ROLE {login} PASSWORD '{password}'" for login, password in passwords.items()),
     ]
-    alone = ("--single", *_flags({"exit_on_error": "on", "fsync": "off"}), "postgres")
-    programs.run("postgres", *alone, data=draft, given="\n".join([*statements, ""]))
-    programs.run("initdb", "--sync-only", data=draft)
+    single_user = ("--single", *_flags({"exit_on_error": "on", "fsync": "off"}), "postgres")
+    binaries.run("postgres", *single_user, data=draft, given="\n".join([*statements, ""]))
+    binaries.run("initdb", "--sync-only", data=draft)
     _write_private(directory / "logins.json", msgspec.json.encode(passwords))
     draft.rename(directory / "data")
     sync(directory)
@@ -266,11 +272,11 @@ def _flags(settings: dict[str, str]) -> list[str]:
     return [flag for name, value in settings.items() for flag in ("-c", f"{name}={value}")]
 
 
-def _read_record(directory: Path) -> _Record:
+def _read_record(directory: Path) -> _ServerRecord:
     try:
-        return msgspec.json.decode((directory / "server.json").read_bytes(), type=_Record)
+        return msgspec.json.decode((directory / "server.json").read_bytes(), type=_ServerRecord)
     except (FileNotFoundError, msgspec.DecodeError):
-        return _Record()
+        return _ServerRecord()
 
 
 def _write_private(path: Path, content: bytes) -> None:
@@ -283,7 +289,7 @@ def _write_private(path: Path, content: bytes) -> None:
 
 @contextmanager
 def _locking(path: Path, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
-    """Raises `BlockingIOError` if another has the lock."""
+    """Hold a lock on a path. Raises `BlockingIOError` if another has it."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, kind | fcntl.LOCK_NB)

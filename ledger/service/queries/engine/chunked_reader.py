@@ -22,22 +22,29 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class ChunkedReader:
-    """A ledger at one position, perhaps seen through a `lens` that changes some of it."""
+    """Reads a ledger at one position, in short runs. `transform` may lay changes over each view."""
 
     context: QueryContext
     position: int
-    lens: Callable[[View], View] | None = None
+    transform: Callable[[View], View] | None = None
 
     async def ask(self, question: Callable[[View], _T]) -> _T:
-        lens = self.lens
+        """Give other tasks a turn, and then put one question."""
+        transform = self.transform
         await asyncio.sleep(0)
-        return await self.context.ask(self.position, lambda view: question(lens(view) if lens else view))
+        return await self.context.ask(
+            self.position, lambda view: question(transform(view) if transform else view)
+        )
 
-    async def each(self, items: Sequence[_Item], asker: Callable[[View], Callable[[_Item], _T]]) -> list[_T]:
-        """An answer for each item. `asker` is called once a run, so the items of a run can share work."""
+    async def each(
+        self, items: Sequence[_Item], make_answerer: Callable[[View], Callable[[_Item], _T]]
+    ) -> list[_T]:
+        """Answer each item. `make_answerer` is called once a run, so a run's items can share work."""
 
         def run(view: View) -> list[_T]:
-            deadline, answer, found = time.monotonic() + RUN_SECONDS, asker(view), []
+            deadline = time.monotonic() + RUN_SECONDS
+            answer = make_answerer(view)
+            found = []
             for item in items[len(answers) : len(answers) + RUN_ITEMS]:
                 found.append(answer(item))
                 if time.monotonic() > deadline:
@@ -50,6 +57,7 @@ class ChunkedReader:
         return answers
 
     async def map(self, question: Callable[[View, _Item], _T], items: Sequence[_Item]) -> list[_T]:
+        """Put the same question about each item."""
         return await self.each(items, lambda view: partial(question, view))
 
     async def walk(
@@ -99,6 +107,6 @@ async def in_runs(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncIterato
 
 
 async def in_order(ids: Iterable[str]) -> list[str]:
-    """Sorted, each once. The last sort has only to merge what is sorted already."""
+    """Sort ids and drop repeats, in runs. The last sort has only to merge what is sorted already."""
     merged = sorted([id async for some in in_runs(ids, SORTED_AT_ONCE) for id in sorted(some)])
     return list(dict.fromkeys(merged))

@@ -17,6 +17,8 @@ _T = TypeVar("_T")
 
 
 class QueryContext:
+    """Who asks, about which ledger, and what they may see of it."""
+
     def __init__(self, service: Service, caller: Caller, ledger: LiveLedger) -> None:
         self.service = service
         self.caller = caller
@@ -40,7 +42,7 @@ class QueryContext:
         return await times.position_at(self.service.history_db, self.ledger.name, point, head.changed)
 
     async def position_of_list(self, pager: Pager[Any], at: str | int | None) -> int:
-        """The first page picks the position, and its cursor carries it on."""
+        """The position of a paged list. The first page picks it, and its cursor carries it on."""
         if pager.position is None:
             return await self.position(at)
         return await self.position(pager.position, "cursor")

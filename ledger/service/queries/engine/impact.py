@@ -30,7 +30,10 @@ Sources = dict[str, list[str]]
 
 @dataclass
 class Impact:
-    """`resources` is sorted. `newcomers` are the users whom only one end knows."""
+    """The resources, and the users on each, whose answers for one action may have changed.
+
+    `resources` is sorted. `newcomers` are the users whom only one end knows.
+    """
 
     rules: RuleSet
     action: str
@@ -42,6 +45,7 @@ class Impact:
 
     @property
     def facts(self) -> int:
+        """Its size, as the page cache counts."""
         return sum(map(len, (self.resources, self.newcomers, self._altered, *self._sources)))
 
     def is_altered(self, resource: str) -> bool:
@@ -50,7 +54,8 @@ class Impact:
 
     def suspects(self, end: int, view: View) -> Callable[[str], Collection[str] | None]:
         """For a resource, the users whom the changes reach at one end. None if that may be anyone."""
-        rules, sources = self.rules, self._sources[end]
+        rules = self.rules
+        sources = self._sources[end]
         roles = rules.roles_behind(self.action)
 
         @cache
@@ -67,6 +72,7 @@ class Impact:
         return on
 
     async def trace(self, ends: Sequence[ChunkedReader], delta: Delta, under: str | None) -> None:
+        """Follow a delta's changes through both ends, and fill in `resources` and `newcomers`."""
         moved = await self._read(delta)
         if self.rules.reaches_down:
             await self._link_moves(ends, moved)
@@ -88,7 +94,10 @@ class Impact:
         self.resources = await in_order(id for some in found for id in some)
 
     async def _downstream(self, end: ChunkedReader) -> Sources:
-        """The way back from a resource skips all that only passes rights on, so depth costs nothing."""
+        """Map all that lies downstream of a changed link to what leads to it.
+
+        The way back from a resource skips all that only passes rights on, so depth costs nothing.
+        """
         sources = await end.walk(self._tails, self.rules.downstream)
         async for ids in in_runs(sources):
             for id in ids:  # Nearest first.
@@ -98,13 +107,14 @@ class Impact:
 
     async def _read(self, delta: Delta) -> list[str]:
         """Note what differs, and return what has moved or has turned its inheritance."""
-        moved, passing = [], delta.before.keys() ^ delta.after.keys()
+        moved = []
+        at_one_end = delta.before.keys() ^ delta.after.keys()
         async for ids in in_runs(delta.before | delta.after):
             for id in ids:
                 before, after = delta.before.get(id), delta.after.get(id)
                 if before is not None and after is not None:
                     self._compare(before, after)
-                    if _place(before, self.action) != _place(after, self.action):
+                    if _placement(before, self.action) != _placement(after, self.action):
                         moved.append(id)
                 elif is_user(id):
                     self.newcomers.add(id)
@@ -115,7 +125,7 @@ class Impact:
         async for links in in_runs(delta.links):
             for tail, head in links:
                 # All that lies below a resource which only one end has is new, gone or moved itself.
-                if head not in passing or is_named_principal(head):
+                if head not in at_one_end or is_named_principal(head):
                     self._tails[head].add(tail)
         return moved
 
@@ -125,12 +135,15 @@ class Impact:
             self._tails[id].add(EVERYONE)
         if before.owner != after.owner:
             self._tails[id].update(filter(None, (before.owner, after.owner)))
-        if _standing(before) != _standing(after):
+        if _own_state(before) != _own_state(after):
             # It can stand in the way of an event, and decide what `anonymous` holds.
             self._altered[id] = self.action in EVENT_ACTIONS
 
     async def _link_moves(self, ends: Sequence[ChunkedReader], moved: list[str]) -> None:
-        """A move matters to whoever is named on the ancestors that it leaves or comes under."""
+        """Turn moves into changed links.
+
+        A move matters to whoever is named on the ancestors that it leaves or comes under.
+        """
         async for ids in in_runs(moved):
             chains = [await end.map(_top_down, ids) for end in ends]
             shared = list(map(_in_common, *chains))
@@ -141,11 +154,11 @@ class Impact:
                         self._tails[id] |= principals
 
 
-def _place(node: Node, action: str) -> object:
+def _placement(node: Node, action: str) -> object:
     return node.parent, node.inherit, node.owner if action in _LIMITED_BY_DEPTH else None
 
 
-def _standing(node: Node) -> object:
+def _own_state(node: Node) -> object:
     return node.status, node.published is None, node.successor, node.parent, node.inherit
 
 

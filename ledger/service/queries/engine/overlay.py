@@ -12,7 +12,10 @@ from projections.read.lookups import WHOLE, Lookup
 
 
 class Overlay:
-    """For each lookup and key, the items that the changes set. None stands for an item that they end."""
+    """Changes that can be laid over a view.
+
+    It holds, for each lookup and key, the items that the changes set. None stands for an item that they end.
+    """
 
     def __init__(self, changes: Iterable[Change] = ()) -> None:
         self.delta = Delta()
@@ -36,6 +39,7 @@ class Overlay:
                     self.versions[id] = version
 
     def over(self, view: View) -> View:
+        """The view as it would be after the changes."""
         return _OverlaidView(view, self)
 
     def _node(self, id: str, before: Node | None, after: Node | None) -> None:
@@ -56,20 +60,20 @@ class Overlay:
 
 
 class _OverlaidView:
-    def __init__(self, view: View, patch: Overlay) -> None:
+    def __init__(self, view: View, overlay: Overlay) -> None:
         self.sits_in_owner = view.sits_in_owner
         self._view = view
-        self._patch = patch
+        self._overlay = overlay
         self._merged: dict[tuple[Lookup, str], dict[str, Any]] = {}
 
     def node(self, id: str, /) -> Node | None:
-        return self._patch.nodes[id] if id in self._patch.nodes else self._view.node(id)
+        return self._overlay.nodes[id] if id in self._overlay.nodes else self._view.node(id)
 
     def rows(self, resource: str, /) -> Mapping[str, Row]:
         return self._merge("rows", resource, self._view.rows(resource))
 
     def version(self, id: str, /) -> int:
-        return self._patch.versions.get(id, self._view.version(id))
+        return self._overlay.versions.get(id, self._view.version(id))
 
     def children(self, parent: str, /) -> Collection[str]:
         return self._merge("children", parent, self._view.children(parent))
@@ -94,9 +98,9 @@ class _OverlaidView:
 
     def _merge(self, lookup: Lookup, key: str, found: Any) -> Mapping[str, Any]:
         items: Mapping[str, Any] = found
-        if (patch := self._patch.items.get((lookup, key))) is None:
+        if (changed := self._overlay.items.get((lookup, key))) is None:
             return items
         if (lookup, key) not in self._merged:
-            merged = (dict(found) if isinstance(found, Mapping) else dict.fromkeys(found, True)) | patch
+            merged = (dict(found) if isinstance(found, Mapping) else dict.fromkeys(found, True)) | changed
             self._merged[lookup, key] = {item: value for item, value in merged.items() if value is not None}
         return self._merged[lookup, key]

@@ -1,32 +1,34 @@
-"""The groundwork of long lists, kept for their next page. Any page can be made without it."""
+"""A cache of the work behind a long list, for its next page. Any page can be made without it."""
 
 import asyncio
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-KEPT_SECONDS = 60.0
-KEPT_FACTS = 1_000_000
-KEPT_LISTS = 100
+TTL_SECONDS = 60.0
+MAX_FACTS = 1_000_000
+MAX_LISTS = 100
 
 
-class _Kept(NamedTuple):
+class _Cached(NamedTuple):
     value: Any
     facts: int
     expiry: asyncio.TimerHandle
 
 
-_kept: dict[Hashable, _Kept] = {}
+_kept: dict[Hashable, _Cached] = {}
 
 
-def keep(key: Hashable, value: object, facts: int) -> None:
-    """What was used longest ago makes room."""
+def put(key: Hashable, value: object, facts: int) -> None:
+    """Cache a value whose size is `facts`. What was put longest ago makes room."""
     _drop(key)
-    while _kept and (len(_kept) >= KEPT_LISTS or facts + sum(k.facts for k in _kept.values()) > KEPT_FACTS):
+    while _kept and (len(_kept) >= MAX_LISTS or facts + sum(k.facts for k in _kept.values()) > MAX_FACTS):
         _drop(next(iter(_kept)))
-    _kept[key] = _Kept(value, facts, asyncio.get_running_loop().call_later(KEPT_SECONDS, _drop, key))
+    expiry = asyncio.get_running_loop().call_later(TTL_SECONDS, _drop, key)
+    _kept[key] = _Cached(value, facts, expiry)
 
 
-def kept(key: Hashable) -> Any:
+def get(key: Hashable) -> Any:
+    """The cached value, or None."""
     return _kept[key].value if key in _kept else None
 
 

@@ -26,12 +26,14 @@ class Pager(Generic[_Key]):
         self.limit = limit
         self.position: int | None = None
         self.after: _Key | None = None
-        self._mark = zlib.crc32(msgspec.json.encode(question))
+        self._checksum = zlib.crc32(msgspec.json.encode(question))
         if cursor is not None:
             try:
                 data = base64.b64decode(cursor + "=" * (-len(cursor) % 4), b"-_", validate=True)
-                mark, self.position, after = msgspec.json.decode(data, type=tuple[int, Position, msgspec.Raw])
-                if mark != self._mark:
+                checksum, self.position, after = msgspec.json.decode(
+                    data, type=tuple[int, Position, msgspec.Raw]
+                )
+                if checksum != self._checksum:
                     raise Invalid(
                         "belongs to another list; send the same parameters with every page", field="cursor"
                     )
@@ -48,6 +50,6 @@ class Pager(Generic[_Key]):
         return list(found[: self.limit]), self.cursor(position, key(found[self.limit - 1]))
 
     def cursor(self, position: int, after: _Key) -> str:
-        return (
-            base64.urlsafe_b64encode(msgspec.json.encode((self._mark, position, after))).decode().rstrip("=")
-        )
+        """Encode the cursor of the page that follows `after`."""
+        data = msgspec.json.encode((self._checksum, position, after))
+        return base64.urlsafe_b64encode(data).decode().rstrip("=")

@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import TypeVar
 
 from ledger.model.facts import View
+from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order
 from ledger.service.queries.engine.context import QueryContext
-from ledger.service.queries.engine.page_cache import keep, kept
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, page_of
 
@@ -14,6 +14,7 @@ _Item = TypeVar("_Item")
 
 
 def actions_to_report(context: QueryContext, action: str | None) -> Sequence[str]:
+    """The action asked for, or by default every right and `share`."""
     rights = context.ledger.rules.vocabulary.rights.names
     return list(dict.fromkeys((*rights, "share"))) if action is None else [action]
 
@@ -21,6 +22,7 @@ def actions_to_report(context: QueryContext, action: str | None) -> Sequence[str
 async def scan_each(
     reader: ChunkedReader, question: Callable[[View, str], list[_Item]], resources: list[str], _: ListKey
 ) -> Scan[_Item]:
+    """Yield, under their keys, the items that a question finds for each resource."""
     for id, found in zip(resources, await reader.map(question, resources), strict=True):
         for number, item in enumerate(found):
             yield ListKey(id, number=number), item
@@ -34,11 +36,12 @@ async def report_page(
     scan_batch: Callable[[list[str], ListKey], Scan[_Item]],
 ) -> tuple[list[_Item], str | None]:
     """A page of what `scan_batch` finds among the candidates, and its `next`."""
-    context, after = reader.context, pager.after or START
+    context = reader.context
+    after = pager.after or START
     if under is not None and not context.visibility.reads(under, reader.position):
         return [], None
-    key = context.ledger, reader.position, under, candidates
-    if (ids := kept(key)) is None:
+    cache_key = context.ledger, reader.position, under, candidates
+    if (ids := page_cache.get(cache_key)) is None:
         ids = await in_order(await candidates(reader, under))
 
     async def scan() -> Scan[_Item]:
@@ -47,8 +50,8 @@ async def report_page(
                 yield found
             yield ListKey.past(resources[-1]), None
 
-    items, place = await page_of(scan(), after, pager.limit)
-    if place is None:
+    items, next_key = await page_of(scan(), after, pager.limit)
+    if next_key is None:
         return items, None
-    keep(key, ids, len(ids))
-    return items, pager.cursor(reader.position, place)
+    page_cache.put(cache_key, ids, len(ids))
+    return items, pager.cursor(reader.position, next_key)

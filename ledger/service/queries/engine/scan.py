@@ -13,13 +13,14 @@ from ledger.service.queries.engine.context import QueryContext
 
 SCAN_SECONDS = 5.0  # After this long a page is sent as it is, and its `next` goes on from there.
 
-_FIRST_BATCH, _LARGEST_BATCH = 8, 512
+_FIRST_BATCH = 8
+_LARGEST_BATCH = 512
 
 _Item = TypeVar("_Item")
 
 
 class ListKey(NamedTuple):
-    """Where an item stands in its list."""
+    """The sort key of an item in its list."""
 
     resource: str = ""
     user: str = ""
@@ -27,16 +28,17 @@ class ListKey(NamedTuple):
 
     @classmethod
     def past(cls, resource: str) -> "ListKey":
+        """A key that follows every item about this resource."""
         return cls(resource, "~")  # It sorts after `user:`, `system` and `anonymous`.
 
 
 START = ListKey()
 
-# Items in order. None in place of an item says that there is no other up to that place.
+# Items in order. None in place of an item says that there is no other up to that key.
 Scan = AsyncGenerator[tuple[ListKey, _Item | None], None]
 
 
-def narrowed(
+def validate_filters(
     context: QueryContext, action: str | None, under: str | None, principal: str | None
 ) -> str | None:
     """Validate the filters of a list, and return the one principal that it is about, if there is one."""
@@ -50,8 +52,9 @@ def narrowed(
 
 
 async def batches(reader: ChunkedReader, ids: Sequence[str], after: ListKey) -> AsyncIterator[list[str]]:
-    """The resources among these sorted ids that the token may see, from a place on. A few come first."""
-    reads, position = reader.context.visibility.reads, reader.position
+    """The resources among these sorted ids that the token may see, from a key on. A few come first."""
+    reads = reader.context.visibility.reads
+    position = reader.position
     start, size = bisect_left(ids, after.resource), _FIRST_BATCH
     while some := ids[start : start + size]:
         shown = await reader.map(lambda _, id: not is_named_principal(id) and reads(id, position), some)
@@ -61,11 +64,13 @@ async def batches(reader: ChunkedReader, ids: Sequence[str], after: ListKey) -> 
 
 
 async def page_of(scan: Scan[_Item], after: ListKey, limit: int) -> tuple[list[_Item], ListKey | None]:
-    """Up to `limit` items of each type, and the place to go on from if there may be more."""
-    items, counts, deadline = list[_Item](), Counter[type](), time.monotonic() + SCAN_SECONDS
+    """Up to `limit` items of each type, and the key to go on from if there may be more."""
+    items = list[_Item]()
+    counts = Counter[type]()
+    deadline = time.monotonic() + SCAN_SECONDS
     async with aclosing(scan):
-        async for place, item in scan:
-            if place <= after:
+        async for key, item in scan:
+            if key <= after:
                 continue
             if item is not None:
                 if counts[type(item)] == limit:
@@ -73,6 +78,6 @@ async def page_of(scan: Scan[_Item], after: ListKey, limit: int) -> tuple[list[_
                 counts[type(item)] += 1
                 items.append(item)
             elif time.monotonic() > deadline:
-                return items, place
-            after = place
+                return items, key
+            after = key
     return items, None
