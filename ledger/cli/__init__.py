@@ -9,16 +9,9 @@ import traceback
 import typer
 from typer.core import TyperGroup, TyperOption
 
-from ledger.cli.app import EXIT_ERROR, app
+from ledger.cli.app import EXIT_ERROR, HelpSection, app
 from ledger.cli.terminal import printable
 from ledger.model.errors import LedgerError
-
-_HELP_ORDER = (
-    *("demo", "serve", "create", "ledgers", "token", "submit", "import", "export"),
-    *("check", "who", "what", "acl", "history", "spans", "diff", "preview", "report"),
-    *("verify", "mirror", "replay", "restore"),
-    *("status", "rebuild", "project", "migrate", "database-url", "recover-token"),
-)
 
 
 def main() -> None:
@@ -35,20 +28,28 @@ def main() -> None:
 
 
 def command() -> TyperGroup:
-    """Every command, with an ACL_LEDGER_* variable for each flag."""
+    """Build the top command from every module of this package, with a variable for each flag."""
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
     top = typer.main.get_group(app)
-    top.commands = dict(sorted(top.commands.items(), key=lambda item: _HELP_ORDER.index(item[0])))
-    groups = [top]
-    for group in groups:
-        for each in group.commands.values():
-            if isinstance(each, TyperGroup):
-                groups.append(each)
-            for flag in each.params:
-                if isinstance(flag, TyperOption):
-                    flag.envvar = (
-                        "ACL_LEDGER_" + max(flag.opts, key=len).lstrip("-").replace("-", "_").upper()
-                    )
-                    flag.show_envvar = False
+    top.commands = dict(sorted(top.commands.items(), key=lambda item: _help_order(*item)))
+    _add_variables(top)
     return top
+
+
+def _help_order(name: str, subcommand: object) -> tuple[int, str]:
+    """Sort by section and then by name. A command that names no section comes last."""
+    ranks = {section.value: rank for rank, section in enumerate(HelpSection)}
+    return ranks.get(getattr(subcommand, "rich_help_panel", ""), len(ranks)), name
+
+
+def _add_variables(group: TyperGroup) -> None:
+    """Give each flag its ACL_LEDGER_* variable."""
+    for subcommand in group.commands.values():
+        if isinstance(subcommand, TyperGroup):
+            _add_variables(subcommand)
+        for flag in subcommand.params:
+            if isinstance(flag, TyperOption):
+                name = max(flag.opts, key=len).lstrip("-")
+                flag.envvar = "ACL_LEDGER_" + name.replace("-", "_").upper()
+                flag.show_envvar = False

@@ -3,11 +3,14 @@
 import asyncio
 import os
 from collections.abc import Callable, Coroutine
+from enum import StrEnum, auto
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
+
+from ledger.service.datadir import DataDir
 
 EXIT_NO = 1  # Denied, or verification failed.
 EXIT_ERROR = 2
@@ -16,6 +19,20 @@ DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8470
 
 _T = TypeVar("_T")
+
+
+class HelpSection(StrEnum):
+    """The groups of commands, in the order of `--help`. A command names its own as `rich_help_panel`."""
+
+    START = auto()
+    LEDGERS = auto()
+    EVENTS = auto()
+    QUESTIONS = auto()
+    AUDIT = auto()
+    INTEGRITY = auto()
+    PROJECTIONS = auto()
+    MAINTENANCE = auto()
+
 
 app = typer.Typer(
     help="An append-only, verifiable audit ledger for permissions.",
@@ -39,9 +56,15 @@ DatabaseFlag = Annotated[
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
 
 
-def data_dir_or_default(given: Path | None) -> Path:
-    shared = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share")
-    return (given or shared / "acl-ledger").absolute()
+def data_dir_or_default(given: Path | None) -> DataDir:
+    data_home = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share")
+    return DataDir((given or data_home / "acl-ledger").absolute())
+
+
+def is_on_command_line(context: typer.Context, parameter: str) -> bool:
+    """Tell a flag that was typed from one that came from its variable, or was not given."""
+    source = context.get_parameter_source(parameter)
+    return source is not None and source.name == "COMMANDLINE"
 
 
 def run(work: Coroutine[Any, Any, _T]) -> _T:

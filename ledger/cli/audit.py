@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
+from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.questions import ActionArgument, ChildKindFlag, PrincipalArgument, ResourceArgument
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
-from ledger.cli.submit import print_results, read_events
+from ledger.cli.submit import print_results
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.names import quoted
 from ledger.model.points import Point
@@ -24,7 +24,7 @@ PrincipalFlag = Annotated[str | None, typer.Option("--principal", metavar="USER"
 _WIDTH = {None: 0, "authenticated": 1, "everyone": 2}
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.AUDIT)
 def spans(
     name: LedgerArgument,
     principal: PrincipalArgument,
@@ -60,7 +60,7 @@ def spans(
             print("It is still open.")
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.AUDIT)
 def diff(
     name: LedgerArgument,
     from_: Annotated[
@@ -93,7 +93,7 @@ def diff(
         _print_diff(whole, action, f"from position {whole.from_} to {whole.to}")
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.AUDIT)
 def preview(
     name: LedgerArgument,
     source: Annotated[str, typer.Argument(metavar="FILE", help="Events, as `submit` takes them.")] = "-",
@@ -111,8 +111,11 @@ def preview(
     data_dir: DataDirFlag = None,
 ) -> None:
     """Show what events would do, and log nothing. Exit with 1 if any would be refused."""
+    from ledger.importing.submitted import read_events
+
     with connect(url, token, data_dir) as client:
-        events, user = read_events(source)[0], principal and as_user(principal)
+        events, _ = read_events(source)
+        user = principal and as_user(principal)
         found = client.ledger(name).preview(events, action, atomic=atomic, under=under, principal=user)
     if json:
         print_json(found)

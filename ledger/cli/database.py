@@ -2,23 +2,46 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from ledger.cli.app import EXIT_NO, DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
+from ledger.cli.app import (
+    EXIT_NO,
+    DatabaseFlag,
+    DataDirFlag,
+    HelpSection,
+    JsonFlag,
+    app,
+    data_dir_or_default,
+    is_on_command_line,
+    run,
+)
 from ledger.cli.terminal import print_json, printable
 from ledger.model.errors import Invalid, NotFound, Unavailable
+from ledger.service.datadir import DataDir
 
 if TYPE_CHECKING:  # The commands import these as they run, so that client commands need not wait for asyncpg.
     from ledger.store.guards import GuardAudit
     from ledger.store.roles import Urls
 
 
+def uses_database(
+    context: typer.Context, data_dir: DataDir, *, database: str | None, url: str | None, token: str | None
+) -> bool:
+    """Decide whether a command that can do either goes to the database, and not to a service.
+
+    With both named, a flag that was typed outranks a variable. If that does not settle it the database
+    is used, since that takes no service's word. With neither, it is the embedded database if there is one.
+    """
+    if database is None:
+        return url is None and token is None and data_dir.postgres.exists()
+    return is_on_command_line(context, "database") or not is_on_command_line(context, "url")
+
+
 @asynccontextmanager
 async def reach_database(
-    data_dir: Path | None, url: str | None, *, create: bool = False
+    data_dir: DataDir, url: str | None, *, create: bool = False
 ) -> AsyncIterator["Urls"]:
     """The database that --data-dir and --database name. The embedded one is started if it is not running."""
     from ledger.store.embedded.supervisor import reach_postgres
@@ -27,16 +50,15 @@ async def reach_database(
     if url is not None:
         yield Urls(url, url, url)
         return
-    directory = data_dir_or_default(data_dir) / "postgres"
-    if not create and not directory.exists():
+    if not create and not data_dir.postgres.exists():
         raise NotFound(
-            f"there is no database in {directory.parent}; pass --data-dir or --database", field="data-dir"
+            f"there is no database in {data_dir.path}; pass --data-dir or --database", field="data-dir"
         )
-    async with reach_postgres(directory) as urls:
+    async with reach_postgres(data_dir.postgres) as urls:
         yield urls
 
 
-@app.command("migrate")
+@app.command("migrate", rich_help_panel=HelpSection.MAINTENANCE)
 def migrate_command(
     data_dir: DataDirFlag = None,
     database: DatabaseFlag = None,
@@ -51,7 +73,7 @@ def migrate_command(
     """Bring the database up to this release, and install every guard that the login can."""
     if database is None and (service_role or projector_role):
         raise Invalid("is missing; the embedded database has its own roles", field="database")
-    applied, audit = run(_migrate(data_dir, database, service_role, projector_role))
+    applied, audit = run(_migrate(data_dir_or_default(data_dir), database, service_role, projector_role))
     if as_json:
         print_json({"applied": applied, "missing_guards": audit.missing, "broken_guards": audit.broken})
     else:
@@ -65,7 +87,7 @@ def migrate_command(
         raise typer.Exit(EXIT_NO)
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.MAINTENANCE)
 def database_url(
     data_dir: DataDirFlag = None,
     login: Annotated[
@@ -75,16 +97,17 @@ def database_url(
     """Print the URL of the running embedded database, for psql. It holds a password."""
     from ledger.store.embedded.supervisor import running_postgres
 
-    directory = data_dir_or_default(data_dir)
-    if (urls := running_postgres(directory / "postgres")) is None:
+    local = data_dir_or_default(data_dir)
+    urls = running_postgres(local.postgres)
+    if urls is None:
         raise Unavailable(
-            f"data-dir: no embedded database is running on {directory}; start `acl-ledger serve`"
+            f"no embedded database is running on {local.path}; start `acl-ledger serve`", field="data-dir"
         )
     print(getattr(urls, login))
 
 
 async def _migrate(
-    data_dir: Path | None, url: str | None, service: str | None, projector: str | None
+    data_dir: DataDir, url: str | None, service: str | None, projector: str | None
 ) -> tuple[list[str], "GuardAudit"]:
     from ledger.store.database import Database
     from ledger.store.guards import audit_guards

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TextIO
 import msgspec
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, connect, moment, point
 from ledger.cli.terminal import printable
 from ledger.exporting.columns import COLUMNS
@@ -62,7 +62,7 @@ def _flag(name: str, metavar: str, help: str) -> Any:
     return typer.Option(f"--{name}", metavar=metavar, help=help)
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.EVENTS)
 def export(
     ledger: LedgerArgument,
     what: Annotated[

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, shown_time
 from ledger.cli.terminal import print_json, printable
 from ledger.exporting.sentences import sentence
@@ -22,7 +22,7 @@ def _flag(metavar: str, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help)
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.AUDIT)
 def history(
     name: LedgerArgument,
     resource: Annotated[str | None, _flag("ID", "What named it, or reached it from above.")] = None,

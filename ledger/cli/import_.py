@@ -6,15 +6,15 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
-from ledger.cli.terminal import print_json, printable, progress_bar
+from ledger.cli.terminal import print_json, printable, progress_callback
 from ledger.importing.options import DateOrder, Format
 
 _RETRY_SECONDS = 30
 
 
-@app.command("import")
+@app.command("import", rich_help_panel=HelpSection.EVENTS)
 def import_(
     ledger: LedgerArgument,
     paths: Annotated[
@@ -54,44 +54,37 @@ def import_(
 
     The whole input is checked first. Run again, or after an interruption, it logs nothing twice.
     """
-    from ledger.importing.context import ImportContext
-    from ledger.importing.detect import Input
+    from ledger.importing import import_files
     from ledger.importing.diagnostics import SourceLocation
-    from ledger.importing.dry_run import DryRun
     from ledger.importing.input.dates import order_of, parse_date, parse_zone
-    from ledger.importing.input.files import files_at
-    from ledger.importing.pipeline import ImportSummary, describe, plan, send
-    from ledger.rules import rule_set
 
     gc.disable()  # The collector would only walk millions of lasting objects, over and over.
-    zone, time = parse_zone(timezone), None
+    zone = parse_zone(timezone)
+    dump_time = None
     if taken_at is not None:
         order = date_order or order_of("time", [(SourceLocation("--taken-at"), taken_at)])
-        time = parse_date("--taken-at", taken_at, zone, order)
-    files = [file for path in paths for file in files_at(path)]
+        dump_time = parse_date("--taken-at", taken_at, zone, order)
 
-    with connect(url, token, data_dir, _RETRY_SECONDS) as client:
-        remote = client.ledger(ledger)
-        info = describe(remote)
-        trial_run = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
-        context = ImportContext(
-            trial_run.state, trial_run.logged, trial_run.words, encoding, zone, date_order, prune, time
+    with connect(url, token, data_dir, _RETRY_SECONDS) as client, progress_callback() as progress:
+        result = import_files(
+            client.ledger(ledger),
+            *paths,
+            format=format,
+            dry_run=dry_run,
+            prune=prune,
+            taken_at=dump_time,
+            timezone=zone,
+            date_order=date_order,
+            encoding=encoding,
+            progress=progress,
         )
-        source = Input("standard input" if paths[0] == "-" else paths[0], files, format, context)
-        counts = ImportSummary(source.format, dry_run)
-        with progress_bar() as bar:
-            steps = plan(remote, info, source, trial_run, bar, exact=dry_run)
-            counts.repeated = trial_run.repeats
-            for found, result in steps if dry_run else send(remote, [found for found, _ in steps], bar):
-                counts.add(found, result, info.size if info else 0, context.diagnostics)
 
     if dry_run and not as_json:
-        for found, _ in steps:
-            print_json(found.event)
-    counts.warnings = context.diagnostics.warnings()
-    for warning in counts.warnings:
+        for event in result.events:
+            print_json(event)
+    for warning in result.summary.warnings:
         print(f"warning: {printable(warning)}", file=sys.stderr)
     if as_json:
-        print_json(counts)
+        print_json(result.summary)
     else:
-        print(counts)
+        print(result.summary)

@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect, shown_time
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.decoding import decode
@@ -15,7 +15,7 @@ from ledger.wire.ledgers import Ledgers
 _rights = msgspec.json.Decoder(dict[str, list[str]])
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.LEDGERS)
 def create(
     name: LedgerArgument,
     rules: Annotated[
@@ -49,7 +49,7 @@ def create(
         print(printable(f"Keep this key, which verifies its log: {info.vkey}"))
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.LEDGERS)
 def ledgers(
     json: JsonFlag = False, url: UrlFlag = None, token: TokenFlag = None, data_dir: DataDirFlag = None
 ) -> None:

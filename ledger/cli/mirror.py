@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, printable, progress_bar
 from ledger.cli.verify import VkeyFlag, failing_on_damage
@@ -23,7 +23,7 @@ from ledger.proofs.tiled_log import Files
 POLL_SECONDS = 1.0
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.INTEGRITY)
 def mirror(
     name: LedgerArgument,
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where the copy is kept.")],

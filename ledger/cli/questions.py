@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
+from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.wire.questions import Decision, What, Who
@@ -28,7 +28,7 @@ _OPEN_TO = {
 }
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.QUESTIONS)
 def check(
     name: LedgerArgument,
     principal: PrincipalArgument,
@@ -51,7 +51,7 @@ def check(
     print_decision(decision, json)
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.QUESTIONS)
 def who(
     name: LedgerArgument,
     action: ActionArgument,
@@ -71,7 +71,7 @@ def who(
     print_who(Who(users, last.open_to, None, last.position), json)
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.QUESTIONS)
 def what(
     name: LedgerArgument,
     principal: PrincipalArgument,
@@ -97,7 +97,7 @@ def what(
             print_lines((id for page in pages for id in page.resources), "Nothing.")
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.QUESTIONS)
 def acl(
     name: LedgerArgument,
     resource: ResourceArgument,

@@ -43,7 +43,7 @@ def connect(url: str | None, token: str | None, data_dir: Path | None, retry_sec
     from ledger.client import Client  # Here, so that `--help` need not wait for aiohttp.
     from ledger.client.transport import base_url
 
-    local = DataDir(data_dir_or_default(data_dir))
+    local = data_dir_or_default(data_dir)
     local_url = _local_url(local)
     url = local_url if url is None else base_url(url)
     if token is None:

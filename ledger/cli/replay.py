@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from ledger.cli.app import JsonFlag, app
+from ledger.cli.app import HelpSection, JsonFlag, app
 from ledger.cli.questions import print_decision, print_lines, print_who
 from ledger.cli.remote import AtFlag, as_user, point
 from ledger.cli.terminal import print_json, print_table, progress_bar
@@ -19,7 +19,7 @@ from ledger.model.points import Point
 from ledger.model.state import State
 from ledger.proofs.mirror_reader import check_other_files, open_mirror
 from ledger.proofs.note import Verifier
-from ledger.wire.questions import Acl, Decision, ShownRow, What, Who
+from ledger.wire.questions import Decision, What, Who
 from projections.engine.replay import entries_up_to, replay
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ _FORMS = " | ".join(" ".join((name, *words)) for name, words in _QUESTIONS.items
 _T = TypeVar("_T")
 
 
-@app.command("replay")
+@app.command("replay", rich_help_panel=HelpSection.INTEGRITY)
 def replay_command(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="A mirror.")],
     question: Annotated[list[str] | None, typer.Argument(metavar="[QUESTION]", help=_FORMS)] = None,
@@ -61,7 +61,8 @@ def replay_command(
         raise Invalid("takes no question", field="--rejudge")
     if vkey is None:
         raise Invalid("is missing. A key that came with the copy would prove nothing about it", field="vkey")
-    key, when = Verifier.parse(vkey), point("--at", at)
+    key = Verifier.parse(vkey)
+    when = point("--at", at)
     if rejudge:
         _rejudge(directory, key, when, as_json)
         return
@@ -93,7 +94,7 @@ def _read(
     with failing_on_damage(as_json), open_mirror(directory, key) as mirror, progress_bar() as bar:
         size = mirror.log.checkpoint.size
         if size == 0:
-            raise Tampered("checkpoint: covers no entry, and every log has its first")
+            raise Tampered("covers no entry, and every log has its first", field="checkpoint")
         if isinstance(at, int) and at >= size:
             raise Invalid(
                 f"position {at} has not been reached; the mirror's last is {size - 1}", field="--at"
@@ -115,22 +116,21 @@ def _rules(state: State, principal: str | None, action: str) -> "RuleSet":
 
 
 def _who(state: State, position: int, action: str, resource: str) -> Who:
-    rules = _rules(state, None, action)
-    if state.node(resource) is None:
+    from ledger.rules import answers
+
+    result = answers.who(_rules(state, None, action), state, resource, action, position=position)
+    if result is None:
         raise NotFound(f"there is no {quoted(resource)} at position {position}", field="resource")
-    return Who(rules.who(state, resource, action), rules.open_to(state, resource, action), None, position)
+    return result
 
 
 def _print_state(state: State, position: int, as_json: bool) -> None:
     """Each node has its own rows only: what it inherits is a matter for the rules."""
-    nodes = [
-        Acl(
-            *(n.id, n.kind, n.name, n.parent, n.owner, n.inherit, n.status, state.version(n.id)),
-            [ShownRow(principal, row.allow, row.deny) for principal, row in sorted(state.rows(n.id).items())],
-            position,
-        )
-        for n in sorted(state.nodes(), key=lambda node: node.id)
-    ]
+    from ledger.rules import answers
+
+    ids = sorted(node.id for node in state.nodes())
+    acls = (answers.acl(state, id, position=position, rows_of=state.rows) for id in ids)
+    nodes = [acl for acl in acls if acl is not None]
     members = [(n.resource, member) for n in nodes for member in sorted(state.members(n.resource))]
     if as_json:
         memberships = [{"group": group, "member": member} for group, member in members]

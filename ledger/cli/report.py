@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.audit import PrincipalFlag, UnderFlag
 from ledger.cli.remote import (
     AtFlag,
@@ -36,7 +36,7 @@ _PAGES: dict[Section, tuple[Any, str]] = {
 }
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.AUDIT)
 def report(
     name: LedgerArgument,
     under: UnderFlag = None,

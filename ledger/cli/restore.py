@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ledger.cli.app import DatabaseFlag, DataDirFlag, JsonFlag, app, data_dir_or_default, run
-from ledger.cli.terminal import print_json, print_table, printable, progress_bar
+from ledger.cli.app import DatabaseFlag, DataDirFlag, HelpSection, JsonFlag, app, data_dir_or_default, run
+from ledger.cli.terminal import print_json, print_table, printable, progress_callback
 from ledger.cli.verify import failing_on_damage
+from ledger.service.datadir import DataDir, read_signing_key
 
 if TYPE_CHECKING:
-    from ledger.service.integrity.restore import Report
+    from ledger.service.integrity.restore import RestoreReport
 
 
-@app.command("restore")
+@app.command("restore", rich_help_panel=HelpSection.INTEGRITY)
 def restore_command(
     directories: Annotated[
         list[Path],
@@ -43,27 +44,19 @@ def restore_command(
     print("A token or a permission that was revoked after its mirror was taken is in force again.")
 
 
-async def _restore(directories: list[Path], path: Path, url: str | None, accept_loss: bool) -> "Report":
+async def _restore(
+    directories: list[Path], data_dir: DataDir, url: str | None, accept_loss: bool
+) -> "RestoreReport":
     from ledger.cli.database import reach_database
-    from ledger.service.datadir import DataDir, read_signing_key
     from ledger.service.integrity.restore import open_mirrors, restore
     from ledger.store.database import Database
     from ledger.store.migrate import migrate
 
-    data_dir = DataDir(path)
     signer = read_signing_key(data_dir)
-    with open_mirrors(directories, signer.verifier) as mirrors, progress_bar() as bar:
-        task = bar.add_task("starting", total=None)
-        async with reach_database(path, url, create=True) as urls:
+    with open_mirrors(directories, signer.verifier) as mirrors, progress_callback() as progress:
+        async with reach_database(data_dir, url, create=True) as urls:
             await migrate(urls.admin, urls.roles)
             async with await Database.open(urls.service) as db:
                 return await restore(
-                    db,
-                    signer,
-                    data_dir,
-                    mirrors,
-                    accept_loss=accept_loss,
-                    progress=lambda doing, done, total: bar.update(
-                        task, description=doing, completed=done, total=total
-                    ),
+                    db, signer, data_dir, mirrors, accept_loss=accept_loss, progress=progress
                 )

@@ -12,6 +12,7 @@ from ledger.cli.app import (
     DEFAULT_PORT,
     DatabaseFlag,
     DataDirFlag,
+    HelpSection,
     app,
     data_dir_or_default,
     run,
@@ -28,7 +29,7 @@ LogFormatFlag = Annotated[LogFormat | None, Option(help="[default: text on a ter
 LogLevelFlag = Annotated[LogLevel, Option(help="With debug, every request is logged.")]
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.START)
 def serve(
     data_dir: DataDirFlag = None,
     host: Annotated[str, Option(help="The address to listen on.")] = DEFAULT_HOST,
@@ -80,7 +81,7 @@ def serve(
             ledger=oidc_ledger,
         )
     settings = Settings(
-        data_dir=str(data_dir_or_default(data_dir)),
+        data_dir=str(data_dir_or_default(data_dir).path),
         host=host,
         port=port,
         database=database,
@@ -97,7 +98,7 @@ def serve(
     run(until_signalled(_serve(settings)))
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.PROJECTIONS)
 def project(
     data_dir: DataDirFlag = None,
     database: DatabaseFlag = None,
@@ -109,7 +110,7 @@ def project(
 ) -> None:
     """Run the projections, apart from `serve`. Of several projectors one works, and the rest stand by."""
     _start_logging(log_format, log_level, "projector")
-    run(until_signalled(_project(DataDir(data_dir_or_default(data_dir)), database, vkey)))
+    run(until_signalled(_project(data_dir_or_default(data_dir), database, vkey)))
 
 
 async def _serve(settings: Settings) -> None:

@@ -4,17 +4,14 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.app import EXIT_NO, DataDirFlag, JsonFlag, app
+from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, print_table
-from ledger.model.decoding import convert
-from ledger.model.errors import Invalid
 from ledger.model.events import Event, subject_of, type_of
-from ledger.model.validation import validate
 from ledger.wire.ledgers import Result, Results
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.EVENTS)
 def submit(
     name: LedgerArgument,
     source: Annotated[
@@ -33,6 +30,8 @@ def submit(
     data_dir: DataDirFlag = None,
 ) -> None:
     """Submit events, and exit with 1 if any is refused. For CSV or over 10,000 events, use `import`."""
+    from ledger.importing.submitted import read_events
+
     with connect(url, token, data_dir) as client:
         ledger = client.ledger(name, vkey=vkey)
         events, is_batch = read_events(source)
@@ -43,28 +42,6 @@ def submit(
         print_results(events, results)
     if any(result.outcome == "refused" for result in results):
         raise typer.Exit(EXIT_NO)
-
-
-def read_events(source: str) -> tuple[list[Event], bool]:
-    """The events, and whether they are a batch: anything but one bare object."""
-    from ledger.importing.diagnostics import Diagnostics, located
-    from ledger.importing.input.files import File, files_at
-    from ledger.importing.input.text import json_values, read_document
-
-    if source.lstrip().startswith(("{", "[")):
-        data = source.encode(errors="surrogateescape")
-        files = [File("the argument", "", len(data), lambda: data)]
-    elif len(files := files_at(source)) != 1:
-        raise Invalid(f"holds {len(files):,} files; `import` takes folders and archives", field=source)
-    document = read_document(files[0], "utf-8", Diagnostics())
-    events: list[Event] = []
-    for place, value in json_values(document):
-        with located(place):
-            events.append(convert(value, Event))  # type: ignore[arg-type]
-            validate(events[-1])
-    if not events:
-        raise Invalid(f"{files[0].name}: holds no events")
-    return events, len(events) > 1 or document.text.lstrip().startswith("[")
 
 
 def print_results(events: list[Event], results: list[Result]) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, get_args
 
 import typer
 
-from ledger.cli.app import DataDirFlag, JsonFlag, app
+from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import TokenFlag, UrlFlag, as_user, connect, moment, shown_time
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.errors import Invalid
@@ -17,7 +17,7 @@ from ledger.service.access.tokens import id_of
 from ledger.wire.ledgers import TokenInfo, Tokens
 
 token_app = typer.Typer(help="Issue, list and revoke tokens.", no_args_is_help=True, rich_markup_mode=None)
-app.add_typer(token_app, name="token")
+app.add_typer(token_app, name="token", rich_help_panel=HelpSection.LEDGERS)
 
 _SCOPES: dict[str, Scope] = {scope: scope for scope in get_args(Scope)}
 _DURATION = re.compile(r"([0-9]{1,5})([mhdw])")

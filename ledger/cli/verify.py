@@ -8,10 +8,19 @@ from typing import Annotated, NamedTuple
 import msgspec
 import typer
 
-from ledger.cli.app import EXIT_NO, DatabaseFlag, DataDirFlag, JsonFlag, app
+from ledger.cli.app import (
+    EXIT_NO,
+    DatabaseFlag,
+    DataDirFlag,
+    HelpSection,
+    JsonFlag,
+    app,
+    data_dir_or_default,
+    is_on_command_line,
+)
 from ledger.cli.remote import TokenFlag, UrlFlag
 from ledger.cli.terminal import print_json, printable, progress_bar
-from ledger.cli.verify_live import open_since, verify_live
+from ledger.cli.verify_live import verify_live
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.model.names import quoted
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
@@ -20,6 +29,7 @@ from ledger.proofs.encoding import format_base64
 from ledger.proofs.mirror_reader import EVIDENCE, check_mirror, open_mirror
 from ledger.proofs.note import COSIGNATURE, MAX_NOTE_BYTES, Verifier
 from ledger.proofs.receipt import check_receipts, parse_proof
+from ledger.service.integrity.trust import require_extends
 from ledger.wire.verification import Verification
 
 VkeyFlag = Annotated[
@@ -33,10 +43,10 @@ class Verified(NamedTuple):
 
     lines: list[str]
     fields: dict[str, object]
-    notes: list[bytes]
+    checkpoints: list[bytes]
 
 
-@app.command()
+@app.command(rich_help_panel=HelpSection.INTEGRITY)
 def verify(
     context: typer.Context,
     path: Annotated[
@@ -65,7 +75,7 @@ def verify(
     key = None if vkey is None else Verifier.parse(vkey)
     witnesses = [Verifier.parse(each, COSIGNATURE) for each in cosigned_by or ()]
     earlier = None if since is None else _read_note(since)
-    if path is not None and getattr(context.get_parameter_source("ledger"), "name", "") == "COMMANDLINE":
+    if path is not None and is_on_command_line(context, "ledger"):
         raise Invalid("is for a live ledger, and does not go with a mirror or a receipt", field="ledger")
     with failing_on_damage(as_json):
         if path is not None:
@@ -77,14 +87,24 @@ def verify(
                 "needs --since; a live ledger's last checkpoint is seldom cosigned yet", field="cosigned-by"
             )
         else:
-            verified = _describe_live(
-                verify_live(ledger, key, earlier, url=url, token=token, data_dir=data_dir, database=database)
+            result = verify_live(
+                context,
+                ledger,
+                key=key,
+                since=earlier,
+                url=url,
+                token=token,
+                data_dir=data_dir_or_default(data_dir),
+                database=database,
             )
+            verified = _describe_live(result)
         lines = verified.lines
         if earlier is not None:
             lines.append("It extends the checkpoint that was saved earlier.")
         for witness in witnesses:
-            time = max(check_witnessed(note, witness) for note in ([earlier] if earlier else verified.notes))
+            time = max(
+                check_witnessed(note, witness) for note in ([earlier] if earlier else verified.checkpoints)
+            )
             lines.append(f"Cosigned by {witness.name} at {time.isoformat()}.")
     if as_json:
         print_json({"ok": True, **verified.fields})
@@ -130,10 +150,8 @@ def _verify_mirror(directory: Path, key: Verifier, earlier: bytes | None) -> Ver
         head = mirror.log.checkpoint
         task = bar.add_task(printable(head.origin), total=head.size)
         findings = check_mirror(mirror, lambda checked: bar.update(task, completed=checked))
-        if earlier is not None and not mirror.log.extends(old := open_since(earlier, key)):
-            raise Tampered(
-                f"since: the mirror's {head.size} entries do not extend the {old.size} of that checkpoint"
-            )
+        if earlier is not None:
+            require_extends(mirror.log, earlier, key, holder="mirror")
     warnings = []
     if findings.unfinished_files:
         warnings.append(

@@ -26,7 +26,7 @@ async def project(database: str, key: Verifier, snapshots: Path) -> None:
 async def project_apart(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
     key = read_signing_key(data_dir).verifier if vkey is None else installation_key(Verifier.parse(vkey))
     if database is None:
-        if (urls := running_postgres(data_dir.path / "postgres")) is None:
+        if (urls := running_postgres(data_dir.postgres)) is None:
             raise Invalid(
                 f"is missing, and no `serve` runs an embedded one in {data_dir.path}", field="database"
             )

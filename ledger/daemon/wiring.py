@@ -28,7 +28,7 @@ from ledger.service.datadir import DataDir
 from ledger.service.integrity import roll_call
 from ledger.service.integrity.witness_client import keep_witnessed
 from ledger.service.integrity.witness_state import Witness, Witnesses
-from ledger.service.lifecycle import in_background, node_name, running_service, signing_key
+from ledger.service.lifecycle import in_background, load_or_create_signing_key, node_name, running_service
 from ledger.service.service import Service
 from ledger.service.snapshot_schedule import keep_snapshots, take_snapshots
 from ledger.store.database import Database
@@ -59,12 +59,14 @@ async def running_node(settings: Settings) -> AsyncIterator[RunningNode]:
         _prepare(data_dir)
 
         if (url := settings.database) is None:
-            urls, name = await enter(embedded_postgres(data_dir.path / "postgres")), "embedded"
+            urls = await enter(embedded_postgres(data_dir.postgres))
+            name = "embedded"
         else:
-            urls, name = Urls(url, url, settings.projector_database or url), node_name(data_dir)
+            urls = Urls(url, url, settings.projector_database or url)
+            name = node_name(data_dir)
         await migrate(urls.admin, urls.roles)
         async with await Database.open(urls.service) as db:
-            key = (await signing_key(db, data_dir)).verifier
+            key = (await load_or_create_signing_key(db, data_dir)).verifier
             await _warn(db, data_dir)
 
         if settings.projector:

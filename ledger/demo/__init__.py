@@ -1,1 +1,1 @@
-"""The example that `acl-ledger demo` loads."""
+"""What `acl-ledger demo` runs: its data, its node and the commands that it suggests."""

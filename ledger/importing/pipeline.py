@@ -1,72 +1,109 @@
 """An import's two passes: plan all of it against a copy of the ledger, then send it in batches."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, datetime, tzinfo
+from typing import TypeVar
 
 import msgspec
-from msgspec import Struct
-from rich.progress import Progress
 
 from ledger.client import Ledger
-from ledger.importing.context import ParsedEvent
+from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.detect import Input
-from ledger.importing.diagnostics import BadInput, Diagnostics
+from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
+from ledger.importing.input.files import STANDARD_INPUT, files_at
+from ledger.importing.options import DateOrder, Format
+from ledger.importing.summary import ImportResult, ImportSummary
 from ledger.model.entries import decode_entry
 from ledger.model.errors import Conflict, Forbidden, Invalid, LedgerError, TooLarge
+from ledger.model.names import quoted
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiled_log import TiledLog
+from ledger.rules import rule_set
 from ledger.wire.ledgers import LedgerInfo, Result, result_of
 
 BATCH_EVENTS = 2500  # Well under a request's limits, so that other writers wait little.
 BATCH_BYTES = 8 * 2**20
+_ITEMS_PER_REPORT = 256
+
+ProgressCallback = Callable[
+    [str, int, int | None], object
+]  # The stage, its count so far, its total if known.
+
+_T = TypeVar("_T")
 
 
-class ImportSummary(Struct):
-    format: str
-    dry_run: bool
-    logged: int = 0
-    applied: int = 0
-    flagged: int = 0
-    refused: int = 0
-    late: int = 0
-    repeated: int = 0
-    warnings: list[str] = []
+def import_files(
+    ledger: Ledger,
+    *paths: str | os.PathLike[str],
+    format: Format | str | None = None,
+    dry_run: bool = False,
+    prune: bool = False,
+    taken_at: datetime | None = None,
+    timezone: tzinfo = UTC,
+    date_order: DateOrder | None = None,
+    encoding: str | None = None,
+    progress: ProgressCallback = lambda stage, done, total: None,
+) -> ImportResult:
+    """Log the events in files, or what differs between the ledger and a dump of another system.
 
-    def add(self, found: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics) -> None:
-        """A result from before the position `first_new` is that of an earlier run."""
-        if result.position < first_new:
-            self.repeated += 1
-            return
-        self.logged += 1
-        setattr(self, result.outcome, getattr(self, result.outcome) + 1)
-        if result.outcome == "refused":
-            diagnostics.warn(f"refused ({result.reason})", found.place, detail=result.detail)
-        if result.late:
-            self.late += 1
-            diagnostics.warn(
-                "late: the ledger has a later change, so this one takes effect with that", found.place
-            )
+        result = import_files(client.ledger("docs"), "events.csv")
+        print(result.summary.logged, result.summary.warnings)
 
-    def __str__(self) -> str:
-        verb = "Would log" if self.dry_run else "Logged"
-        outcomes = f"{self.applied:,} applied, {self.flagged:,} flagged, {self.refused:,} refused"
-        return (
-            f"{verb} {self.logged:,} event{'s' * (self.logged != 1)} from {self.format}: {outcomes}; "
-            f"{self.late:,} late, {self.repeated:,} already logged."
-        )
+    A path is a file, a folder, an archive, or `-` for standard input. The options are the flags of
+    `acl-ledger import`. Bad input raises `Invalid` before anything is logged, and a second run logs
+    nothing twice.
+    """
+    if not paths:
+        raise Invalid("expected a file, a folder or an archive", field="paths")
+    if format is not None and format not in list(Format):
+        raise Invalid(f"{quoted(format)} is not one of {', '.join(Format)}", field="format")
+    names = [os.fspath(path) for path in paths]
+    files = [file for name in names for file in files_at(name)]
+
+    info = _info_if_readable(ledger)
+    simulation = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
+    context = ImportContext(
+        ledger=simulation.state,
+        logged_ids=simulation.logged,
+        words=simulation.words,
+        encoding=encoding,
+        zone=timezone,
+        date_order=date_order,
+        prune=prune,
+        taken_at=taken_at,
+    )
+    source_name = STANDARD_INPUT if names[0] == "-" else names[0]
+    source = Input(source_name, files, Format(format) if format else None, context)
+    planned = _plan(ledger, info, source, simulation, progress=progress, exact=dry_run)
+
+    summary = ImportSummary(source.format, dry_run, repeated=simulation.repeats)
+    results = planned if dry_run else _send(ledger, [found for found, _ in planned], progress)
+    first_new = info.size if info else 0
+    for found, result in results:
+        summary.add(found, result, first_new, context.diagnostics)
+    summary.warnings = context.diagnostics.warnings()
+    return ImportResult(summary, [found.event for found, _ in planned])
 
 
-def describe(remote: Ledger) -> LedgerInfo | None:
+def _info_if_readable(ledger: Ledger) -> LedgerInfo | None:
     """None for a token that may submit but not read."""
     try:
-        return remote.info()
+        return ledger.info()
     except Forbidden:
         return None
 
 
-def plan(
-    remote: Ledger, info: LedgerInfo | None, source: Input, trial_run: DryRun, bar: Progress, exact: bool
+def _plan(
+    ledger: Ledger,
+    info: LedgerInfo | None,
+    source: Input,
+    simulation: DryRun,
+    *,
+    progress: ProgressCallback,
+    exact: bool,
 ) -> list[tuple[ParsedEvent, Result]]:
     """The events to send. With `exact`, or for a dump, each comes with the result that it should get."""
     events: Iterable[ParsedEvent] = source.events()
@@ -82,24 +119,25 @@ def plan(
             field="ledger",
         )
     if needs_log:
-        _follow(remote, info or remote.info(), trial_run, bar)
+        _read_log(ledger, info or ledger.info(), simulation, progress)
     elif info is None:
         source.diagnostics.warn(
             "this token cannot read the ledger, so events logged earlier are counted as new"
         )
-    played = bar.track(trial_run.play(events, source.diagnostics), description="Checking")
-    return [(found, result_of(e)) for found, e in played]
+    checked = _tracked(simulation.play(events, source.diagnostics), progress, "Checking")
+    return [(found, result_of(entry)) for found, entry in checked]
 
 
-def send(
-    remote: Ledger, events: Sequence[ParsedEvent], bar: Progress
+def _send(
+    ledger: Ledger, events: Sequence[ParsedEvent], progress: ProgressCallback
 ) -> Iterator[tuple[ParsedEvent, Result]]:
-    task, sent = bar.add_task("Logging", total=len(events)), 0
+    sent = 0
+    progress("Logging", sent, len(events))
     try:
         for batch in _batches(events):
-            results = _submit(remote, batch)
+            results = _submit(ledger, batch)
             sent += len(batch)
-            bar.update(task, completed=sent)
+            progress("Logging", sent, len(events))
             for found, result in zip(batch, results, strict=True):
                 if found.must_apply and result.outcome == "refused":
                     raise Conflict(f"{found.place}: the ledger changed during the import: {result.detail}")
@@ -111,15 +149,29 @@ def send(
         raise LedgerError(f"{error}\n{done}") from None
 
 
-def _follow(remote: Ledger, info: LedgerInfo, trial_run: DryRun, bar: Progress) -> None:
+def _read_log(ledger: Ledger, info: LedgerInfo, simulation: DryRun, progress: ProgressCallback) -> None:
+    """Verify the ledger's whole log, and bring the dry run up to its end."""
+
     def fetch(path: str) -> bytes:
-        return remote.request("GET", f"log/{path}", bytes)
+        return ledger.request("GET", f"log/{path}", bytes)
 
     checkpoint = open_checkpoint(fetch("checkpoint"), Verifier.parse(info.vkey))
-    for data in bar.track(
-        TiledLog(checkpoint, fetch).entries(), checkpoint.size, description="Reading the log"
-    ):
-        trial_run.follow(decode_entry(data))
+    entries = TiledLog(checkpoint, fetch).entries()
+    for data in _tracked(entries, progress, "Reading the log", checkpoint.size):
+        simulation.follow(decode_entry(data))
+
+
+def _tracked(
+    items: Iterable[_T], progress: ProgressCallback, stage: str, total: int | None = None
+) -> Iterator[_T]:
+    """Pass the items on, and report their count at the start, now and then, and at the end."""
+    done = 0
+    progress(stage, done, total)
+    for done, item in enumerate(items, 1):
+        yield item
+        if done % _ITEMS_PER_REPORT == 0:
+            progress(stage, done, total)
+    progress(stage, done, total)
 
 
 def _batches(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
@@ -130,18 +182,19 @@ def _batches(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
         size += len(msgspec.json.encode(found.event))
         if len(batch) == BATCH_EVENTS or size >= BATCH_BYTES:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch
 
 
-def _submit(remote: Ledger, batch: list[ParsedEvent]) -> list[Result]:
+def _submit(ledger: Ledger, batch: list[ParsedEvent]) -> list[Result]:
     try:
-        return remote.submit_batch([found.event for found in batch])
+        return ledger.submit_batch([found.event for found in batch])
     except TooLarge:  # Recursive events can change more than one request may.
         if (half := len(batch) // 2) == 0:
             raise
-        return _submit(remote, batch[:half]) + _submit(remote, batch[half:])
+        return _submit(ledger, batch[:half]) + _submit(ledger, batch[half:])
     except Invalid as error:
         if error.index is None:
             raise

@@ -33,6 +33,11 @@ class DataDir:
         return self.path / "admin.token"
 
     @property
+    def postgres(self) -> Path:
+        """The folder of the embedded server."""
+        return self.path / "postgres"
+
+    @property
     def heads(self) -> Path:
         return self.path / "heads"
 
@@ -46,13 +51,22 @@ class DataDir:
         return self.path / "url"
 
 
-def read_signing_key(data_dir: DataDir) -> "Signer":
+def find_signing_key(data_dir: DataDir) -> "Signer | None":
+    """Read the installation's signing key, or return None if the directory has none."""
     from ledger.proofs.note import Signer  # Every client command imports this module, and none needs that.
 
     try:
         return Signer.parse(data_dir.signing_key.read_text(errors="replace").strip())
     except FileNotFoundError:
-        raise Invalid(f"there is no signing key at {data_dir.signing_key}", field="data-dir") from None
+        return None
+
+
+def read_signing_key(data_dir: DataDir) -> "Signer":
+    """Read the installation's signing key, which has to be there."""
+    signer = find_signing_key(data_dir)
+    if signer is None:
+        raise Invalid(f"there is no signing key at {data_dir.signing_key}", field="data-dir")
+    return signer
 
 
 def write_secret_once(path: Path, text: str) -> str:

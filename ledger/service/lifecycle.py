@@ -37,7 +37,9 @@ async def running_service(
     The roll call knows the node by `name`. With a pool of its own, it is not held up by requests that
     wait for a server that has fallen silent.
     """
-    service, roll_db = Service(db, await signing_key(db, data_dir), data_dir, replica), roll_db or db
+    signer = await load_or_create_signing_key(db, data_dir)
+    service = Service(db, signer, data_dir, replica)
+    roll_db = roll_db or db
     async with AsyncExitStack() as stack:
 
         async def keep(doing: str, work: Callable[[], Awaitable[None]]) -> None:
@@ -59,7 +61,7 @@ def node_name(data_dir: DataDir) -> str:
     return f"{socket.gethostname()}:{data_dir.path}".encode(errors="replace").decode()
 
 
-async def signing_key(db: Database, data_dir: DataDir) -> Signer:
+async def load_or_create_signing_key(db: Database, data_dir: DataDir) -> Signer:
     """The installation's key. One is made only for an empty database: another could sign nothing valid."""
     path = data_dir.signing_key
     async with db.connection() as connection:
@@ -69,7 +71,8 @@ async def signing_key(db: Database, data_dir: DataDir) -> Signer:
     if begun:
         raise Invalid(f"the database has a log already, so copy its signing key to {path}", field="data-dir")
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return Signer.parse(write_secret_once(path, Signer.generate(f"acl-ledger/{secrets.token_hex(8)}").text()))
+    write_secret_once(path, Signer.generate(f"acl-ledger/{secrets.token_hex(8)}").text())
+    return read_signing_key(data_dir)  # Another node's key may have got there first.
 
 
 @asynccontextmanager

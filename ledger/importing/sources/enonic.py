@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder
+from xml.parsers.expat import ErrorString
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
@@ -157,7 +158,7 @@ def _parse(file: File, context: ImportContext) -> Element:
         parser.feed(read_document(file, context.encoding, context.diagnostics, MAX_NODE_BYTES).text.lstrip())
         node: Element = parser.close()
     except ParseError as error:
-        cause = f"is not valid XML: {str(error).partition(': line')[0]}"
+        cause = f"is not valid XML: {ErrorString(error.code)}"
         raise BadInput(SourceLocation(file.name, error.position[0]), cause) from None
     except DefusedXmlException:
         raise Invalid("has a DOCTYPE or an entity, which Enonic never writes") from None

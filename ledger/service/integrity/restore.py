@@ -34,7 +34,7 @@ from ledger.store import log, roll_call, verified
 from ledger.store.database import Connection, Database
 from ledger.store.files import sync
 
-Progress = Callable[[str, int, int], object]  # What is being done, and how many entries of how many.
+ProgressCallback = Callable[[str, int, int], object]  # What is being done, and how many entries of how many.
 
 
 class Restored(Struct):
@@ -45,7 +45,7 @@ class Restored(Struct):
     added: int
 
 
-class Report(Struct):
+class RestoreReport(Struct):
     ledgers: list[Restored]
     losses: list[str]
 
@@ -80,8 +80,8 @@ async def restore(
     mirrors: Mapping[str, Mirror],
     *,
     accept_loss: bool = False,
-    progress: Progress = lambda doing, done, total: None,
-) -> Report:
+    progress: ProgressCallback = lambda doing, done, total: None,
+) -> RestoreReport:
     """The database is empty, or holds a beginning of each mirror, as after an interrupted restore."""
     service = Service(db, signer, data_dir)
     listed = _check_mirrors(mirrors, progress).ledgers.keys()
@@ -117,10 +117,12 @@ async def restore(
         await _match_the_list(Service(db, signer, data_dir), absent, unlisted)
 
     sizes = {name: mirror.log.checkpoint.size for name, mirror in mirrors.items()}
-    return Report([Restored(name, size, size - starts[name].size) for name, size in sizes.items()], losses)
+    return RestoreReport(
+        [Restored(name, size, size - starts[name].size) for name, size in sizes.items()], losses
+    )
 
 
-def _check_mirrors(mirrors: Mapping[str, Mirror], progress: Progress) -> State:
+def _check_mirrors(mirrors: Mapping[str, Mirror], progress: ProgressCallback) -> State:
     """Read every entry, and return the system ledger's state."""
     system = State()
     for name, mirror in mirrors.items():
@@ -188,7 +190,12 @@ def _set_aside(heads: Heads, names: Iterable[str]) -> None:
 
 
 async def _append(
-    connection: Connection, name: str, signer: Signer, mirror: Mirror, frontier: Frontier, progress: Progress
+    connection: Connection,
+    name: str,
+    signer: Signer,
+    mirror: Mirror,
+    frontier: Frontier,
+    progress: ProgressCallback,
 ) -> None:
     """The checkpoints on the way let followers read in bounded chunks. The last is the mirror's own."""
     await log.begin_and_lock(connection, name)

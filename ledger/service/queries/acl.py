@@ -1,37 +1,34 @@
 """`acl`: a resource and its rows."""
 
-from ledger.model.facts import View
+from collections.abc import Mapping
+
+from ledger.model.facts import Row, View
 from ledger.model.names import check_name
+from ledger.rules import answers
 from ledger.service.access.visibility import no_such
 from ledger.service.queries.engine.context import QueryContext
-from ledger.wire.questions import Acl, ShownRow
+from ledger.wire.questions import Acl
 
 
 async def acl(context: QueryContext, resource: str, at: str | int | None = None) -> Acl:
+    """Answer with a resource and its rows, as far as the caller may see them."""
     check_name("resource", resource)
-    rules, visibility, position = context.ledger.rules, context.visibility, await context.position(at)
+    rules = context.ledger.rules
+    visibility = context.visibility
+    position = await context.position(at)
     visibility.require(resource, position)
 
     def answer(view: View) -> Acl | None:
-        node, version = view.node(resource), view.version(resource)
-        if node is None:
-            return None
-        rows = visibility.rows(resource, rules.acl(view, resource), position)
-        return Acl(
-            resource=resource,
-            kind=node.kind,
-            name=node.name,
-            parent=visibility.name(node.parent, position),
-            owner=visibility.name(node.owner, position),
-            inherit=node.inherit,
-            status=node.status,
-            version=version,
-            acl=[
-                ShownRow(principal, rows[principal].allow, rows[principal].deny) for principal in sorted(rows)
-            ],
-            position=position,
-        )
+        def visible_rows(id: str) -> Mapping[str, Row]:
+            return visibility.rows(id, rules.acl(view, id), position)
 
-    if (found := await context.ask(position, answer)) is None:
+        result = answers.acl(view, resource, position=position, rows_of=visible_rows)
+        if result is not None:
+            result.parent = visibility.name(result.parent, position)
+            result.owner = visibility.name(result.owner, position)
+        return result
+
+    result = await context.ask(position, answer)
+    if result is None:
         raise no_such(resource)
-    return found
+    return result

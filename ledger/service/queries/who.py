@@ -2,10 +2,11 @@
 
 from ledger.model.facts import View
 from ledger.model.names import check_name
+from ledger.rules import answers
 from ledger.service.access.visibility import no_such
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
-from ledger.wire.questions import OpenTo, Who
+from ledger.wire.questions import Who
 
 
 async def who(
@@ -18,23 +19,29 @@ async def who(
     limit: int = 100,
     cursor: str | None = None,
 ) -> Who:
-    rules, user = context.ledger.rules, context.visibility.user
+    """Answer with one page of the users. A token that is bound to a user learns only of that user."""
+    rules = context.ledger.rules
     rules.validate_question(None, action, kind)
     check_name("resource", resource)
     pager = Pager(str, cursor, limit, "who", context.ledger.name, resource, action, kind)
     position = await context.position_of_list(pager, at)
     context.visibility.require(resource, position)
 
-    def answer(view: View) -> tuple[list[str], OpenTo | None] | None:
-        if view.node(resource) is None:
-            return None
-        if user is None:
-            users = rules.who(view, resource, action, kind, after=pager.after, limit=limit + 1)
-        else:
-            users = [user] if rules.check(view, user, action, resource, kind) else []
-        return users, rules.open_to(view, resource, action, kind)
+    def answer(view: View) -> Who | None:
+        return answers.who(
+            rules,
+            view,
+            resource,
+            action,
+            position=position,
+            kind=kind,
+            only_user=context.visibility.user,
+            after=pager.after,
+            limit=limit + 1,
+        )
 
-    if (found := await context.ask(position, answer)) is None:
+    result = await context.ask(position, answer)
+    if result is None:
         raise no_such(resource)
-    users, next_cursor = pager.page(found[0], position, str)
-    return Who(users, found[1], next_cursor, position)
+    users, next_cursor = pager.page(result.users, position, str)
+    return Who(users, result.open_to, next_cursor, position)

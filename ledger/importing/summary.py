@@ -1,0 +1,52 @@
+"""What an import did, or would do."""
+
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from ledger.importing.context import ParsedEvent
+from ledger.importing.diagnostics import Diagnostics
+from ledger.model.events import Event
+from ledger.wire.ledgers import Result
+
+
+class ImportSummary(Struct):
+    format: str
+    dry_run: bool
+    logged: int = 0
+    applied: int = 0
+    flagged: int = 0
+    refused: int = 0
+    late: int = 0
+    repeated: int = 0
+    warnings: list[str] = []
+
+    def add(self, found: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics) -> None:
+        """A result from before the position `first_new` is that of an earlier run."""
+        if result.position < first_new:
+            self.repeated += 1
+            return
+        self.logged += 1
+        setattr(self, result.outcome, getattr(self, result.outcome) + 1)
+        if result.outcome == "refused":
+            diagnostics.warn(f"refused ({result.reason})", found.place, detail=result.detail)
+        if result.late:
+            self.late += 1
+            diagnostics.warn(
+                "late: the ledger has a later change, so this one takes effect with that", found.place
+            )
+
+    def __str__(self) -> str:
+        verb = "Would log" if self.dry_run else "Logged"
+        outcomes = f"{self.applied:,} applied, {self.flagged:,} flagged, {self.refused:,} refused"
+        return (
+            f"{verb} {self.logged:,} event{'s' * (self.logged != 1)} from {self.format}: {outcomes}; "
+            f"{self.late:,} late, {self.repeated:,} already logged."
+        )
+
+
+class ImportResult(NamedTuple):
+    """An import's counts and warnings, and the events that it sent or, in a dry run, would send."""
+
+    summary: ImportSummary
+    events: list[Event]
