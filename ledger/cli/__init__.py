@@ -15,6 +15,7 @@ from ledger.model.errors import LedgerError
 
 
 def main() -> None:
+    """Run the command line, and turn an error into a message and an exit status."""
     try:
         command()(prog_name="acl-ledger")
     except (LedgerError, OSError) as error:

@@ -68,6 +68,7 @@ def is_on_command_line(context: typer.Context, parameter: str) -> bool:
 
 
 def run(work: Coroutine[Any, Any, _T]) -> _T:
+    """Run a coroutine to its end, on uvloop if that is installed."""
     with asyncio.Runner(loop_factory=_loop_factory()) as runner:
         return runner.run(work)
 

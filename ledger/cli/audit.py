@@ -21,7 +21,7 @@ UnderFlag = Annotated[
 ]
 PrincipalFlag = Annotated[str | None, typer.Option("--principal", metavar="USER", help="Only this user.")]
 
-_WIDTH = {None: 0, "authenticated": 1, "everyone": 2}
+_OPENNESS = {None: 0, "authenticated": 1, "everyone": 2}
 
 
 @app.command(rich_help_panel=HelpSection.AUDIT)
@@ -40,23 +40,23 @@ def spans(
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
     with connect(url, token, data_dir) as client:
         pages = list(client.ledger(name).pages("spans", Spans, query))
-    found = [span for page in pages for span in page.spans]
+    periods = [span for page in pages for span in page.spans]
     if json:
-        print_json(Spans(found, pages[0].existed, None, pages[0].position))
-    elif not found:
+        print_json(Spans(periods, pages[0].existed, None, pages[0].position))
+    elif not periods:
         print("Never." if pages[0].existed else printable(f"Never: {quoted(resource)} has never existed."))
     else:
-        turns = (
-            _turn(word, position, cause)
-            for span in found
+        rows = (
+            _span_row(word, position, cause)
+            for span in periods
             for word, position, cause in (
                 ("opened", span.from_, span.opened),
                 ("closed", span.to, span.closed),
             )
             if cause is not None
         )
-        print_table(("access", "position", "time", "what happened"), turns)
-        if found[-1].to is None:
+        print_table(("access", "position", "time", "what happened"), rows)
+        if periods[-1].to is None:
             print("It is still open.")
 
 
@@ -79,7 +79,8 @@ def diff(
     data_dir: DataDirFlag = None,
 ) -> None:
     """List who gained and who lost an action between two points."""
-    points, user = (_start(from_), point("--to", to)), principal and as_user(principal)
+    points = (_start(from_), point("--to", to))
+    user = principal and as_user(principal)
     with connect(url, token, data_dir) as client:
         whole, *rest = client.ledger(name).diff(action, *points, under=under, principal=user)
     whole.next = None
@@ -116,19 +117,22 @@ def preview(
     with connect(url, token, data_dir) as client:
         events, _ = read_events(source)
         user = principal and as_user(principal)
-        found = client.ledger(name).preview(events, action, atomic=atomic, under=under, principal=user)
+        previewed = client.ledger(name).preview(events, action, atomic=atomic, under=under, principal=user)
     if json:
-        print_json(found)
+        print_json(previewed)
     else:
-        print_results(events, found.results)
+        print_results(events, previewed.results)
         print()
-        _print_diff(found.diff, action, "if submitted now. Nothing was logged")
-    if any(result.outcome == "refused" for result in found.results):
+        _print_diff(previewed.diff, action, "if submitted now. Nothing was logged")
+    if any(result.outcome == "refused" for result in previewed.results):
         raise typer.Exit(EXIT_NO)
 
 
 def _start(text: str) -> Point:
-    """A date means just before it began, so that what took effect at midnight counts as a change."""
+    """Parse --from.
+
+    A date means just before it began, so that what took effect at midnight counts as a change.
+    """
     start = point("--from", text, start=True)
     assert start is not None
     if isinstance(start, datetime) and text == start.date().isoformat():
@@ -137,21 +141,21 @@ def _start(text: str) -> Point:
     return start
 
 
-def _turn(word: str, position: int | None, cause: Cause) -> tuple[object, ...]:
+def _span_row(word: str, position: int | None, cause: Cause) -> tuple[object, ...]:
     remarks = "".join(f" [{remark}]" for remark in ("flagged" * cause.flagged, cause.note) if remark)
     return word, position, shown_time(cause.effective_at), (cause.text or "(hidden)") + remarks
 
 
-def _print_diff(found: Diff, action: str, when: str) -> None:
-    rows = [_exposure(each) for each in found.public]
-    rows += ((each.resource, "gained", each.user) for each in found.gained)
-    rows += ((each.resource, "lost", each.user) for each in found.lost)
+def _print_diff(changes: Diff, action: str, when: str) -> None:
+    rows = [_exposure_row(each) for each in changes.public]
+    rows += ((each.resource, "gained", each.user) for each in changes.gained)
+    rows += ((each.resource, "lost", each.user) for each in changes.lost)
     if rows:
         print_table(("resource", "change", "who"), sorted(rows, key=itemgetter(0)))
-    print(printable(f"{action}: {len(found.gained):,} gained and {len(found.lost):,} lost, {when}."))
+    print(printable(f"{action}: {len(changes.gained):,} gained and {len(changes.lost):,} lost, {when}."))
 
 
-def _exposure(each: Exposure) -> tuple[str, str, str]:
-    if _WIDTH[each.after] > _WIDTH[each.before]:
+def _exposure_row(each: Exposure) -> tuple[str, str, str]:
+    if _OPENNESS[each.after] > _OPENNESS[each.before]:
         return each.resource, "opened", f"to {each.after}"
     return each.resource, "closed", f"to {each.before}" + (f", but not to {each.after}" if each.after else "")

@@ -43,7 +43,7 @@ def uses_database(
 async def reach_database(
     data_dir: DataDir, url: str | None, *, create: bool = False
 ) -> AsyncIterator["Urls"]:
-    """The database that --data-dir and --database name. The embedded one is started if it is not running."""
+    """Yield the URLs of the database that the flags name, starting the embedded one if need be."""
     from ledger.store.embedded.supervisor import reach_postgres
     from ledger.store.roles import Urls
 

@@ -9,7 +9,7 @@ import typer
 
 from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, HelpSection, app, run
 from ledger.daemon.logs import start_logging
-from ledger.daemon.settings import Logs
+from ledger.daemon.settings import LogSettings
 from ledger.daemon.signals import forever, until_signalled
 
 
@@ -21,21 +21,19 @@ def demo(
     ] = None,
 ) -> None:
     """Run the service with an example, until Ctrl-C. Nothing is kept."""
-    logs = Logs("text", "warning")
+    logs = LogSettings("text", "warning")
     start_logging(logs, "demo")
     run(until_signalled(_serve(host, port, logs)))
 
 
-async def _serve(host: str, port: int | None, logs: Logs) -> None:
+async def _serve(host: str, port: int | None, logs: LogSettings) -> None:
     from ledger.demo.node import port_if_free, running_demo
 
     if port is None:
         port = port_if_free(host, DEFAULT_PORT)
     async with running_demo(host, port, logs) as running:
         print(f"acl-ledger is listening on {running.url}\n")
-        print(
-            f"The ledger `{running.ledger}` holds {running.event_count} events: a year at an invented company."
-        )
+        print(f"The ledger `{running.ledger}` holds {running.events} events: a year at an invented company.")
         print(f"Open it in a browser:\n\n  {running.console_link}\n")
         print("Or try these in another terminal:\n")
         for question, arguments in running.examples.items():
@@ -46,6 +44,6 @@ async def _serve(host: str, port: int | None, logs: Logs) -> None:
 
 
 def _program() -> list[str]:
-    """This command by its full path, since another terminal may not have it on PATH."""
+    """Return this command by its full path, since another terminal may not have it on PATH."""
     script = Path(sys.argv[0]).absolute()
     return [sys.executable, "-m", "ledger"] if script.suffix == ".py" else [str(script)]

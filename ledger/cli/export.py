@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from ledger.client import Ledger
 
 
-class _List(NamedTuple):
+class _Listing(NamedTuple):
+    """One thing that can be exported: its route, the flags that it takes, and its columns in CSV."""
+
     route: str
     page: type[Any]
     field: str  # The page's field that holds the items.
@@ -34,27 +36,45 @@ class _List(NamedTuple):
     columns: tuple[str, ...]
 
 
-_LISTS = {
-    "history": _List(
-        "events", Events, "events", "resource subtree principal actor type outcome since until after", COLUMNS
+_LISTINGS = {
+    "history": _Listing(
+        route="events",
+        page=Events,
+        field="events",
+        flags="resource subtree principal actor type outcome since until after",
+        columns=COLUMNS,
     ),
-    "who": _List(
-        "who", Who, "users", "resource action at", ("resource", "action", "user", "open_to", "position")
+    "who": _Listing(
+        route="who",
+        page=Who,
+        field="users",
+        flags="resource action at",
+        columns=("resource", "action", "user", "open_to", "position"),
     ),
-    "holdings": _List(
-        "report/holdings",
-        Holdings,
-        "holdings",
-        "under action principal at",
-        ("resource", "user", "actions", "route"),
+    "holdings": _Listing(
+        route="report/holdings",
+        page=Holdings,
+        field="holdings",
+        flags="under action principal at",
+        columns=("resource", "user", "actions", "route"),
     ),
-    "public": _List(
-        "report/public", PublicResources, "public", "under action at", ("resource", "open_to", "actions")
+    "public": _Listing(
+        route="report/public",
+        page=PublicResources,
+        field="public",
+        flags="under action at",
+        columns=("resource", "open_to", "actions"),
     ),
-    "unmanaged": _List(
-        "report/unmanaged", UnmanagedResources, "unmanaged", "under at", ("resource", "kind", "owner")
+    "unmanaged": _Listing(
+        route="report/unmanaged",
+        page=UnmanagedResources,
+        field="unmanaged",
+        flags="under at",
+        columns=("resource", "kind", "owner"),
     ),
-    "violations": _List("report/violations", Events, "events", "under since at", COLUMNS),
+    "violations": _Listing(
+        route="report/violations", page=Events, field="events", flags="under since at", columns=COLUMNS
+    ),
 }
 
 
@@ -108,33 +128,34 @@ def export(
         "until": moment("--until", until),
     }
     query = {flag: value for flag, value in query.items() if value is not None}
-    source = _LISTS[what]
-    if unfit := sorted(query.keys() - source.flags.split()):
+    listing = _LISTINGS[what]
+    if misplaced := sorted(query.keys() - listing.flags.split()):
         raise Invalid(
-            f"--{unfit[0]}: does not go with {what}, which takes --{source.flags.replace(' ', ', --')}"
+            f"does not go with {what}, which takes --{listing.flags.replace(' ', ', --')}",
+            field=f"--{misplaced[0]}",
         )
-    if format == "ocsf" and source.page is not Events:
+    if format == "ocsf" and listing.page is not Events:
         raise Invalid("OCSF describes events, so it goes with history and violations", field="--format")
     if format is None and output is not None and output.suffix.lower() == ".csv":
         format = "csv"
 
     with connect(url, token, data_dir) as client:
-        items = _items(client.ledger(ledger), source, query)
+        items = _items(client.ledger(ledger), listing, query)
         items = chain(list(islice(items, 1)), items)  # If the service says no, nothing has been written.
-        with _opened(output) as file:
-            lines = _lines(ledger, items, source.columns, format)
+        with _open_output(output) as file:
+            lines = _lines(ledger, items, listing.columns, format)
             if file.isatty():
                 lines = (printable(line.rstrip("\r\n")) + "\n" for line in lines)
             file.writelines(lines)
 
 
-def _items(remote: "Ledger", source: _List, query: dict[str, object]) -> Iterator[Any]:
-    if source.page is not Who:
-        for page in remote.pages(source.route, source.page, query):
-            yield from getattr(page, source.field)
+def _items(remote: "Ledger", listing: _Listing, query: dict[str, object]) -> Iterator[Any]:
+    if listing.page is not Who:
+        for page in remote.pages(listing.route, listing.page, query):
+            yield from getattr(page, listing.field)
         return
     question = {"resource": query.get("resource"), "action": query.setdefault("action", "read")}
-    for page in remote.pages(source.route, Who, query):
+    for page in remote.pages(listing.route, Who, query):
         # What is open to all has a row even if the ledger knows no user.
         for user in page.users or ([""] if page.open_to else []):
             yield question | {"user": user or None, "open_to": page.open_to, "position": page.position}
@@ -148,8 +169,11 @@ def _lines(ledger: str, items: Iterable[Any], columns: tuple[str, ...], format: 
 
 
 @contextmanager
-def _opened(path: Path | None) -> Iterator[TextIO]:
-    """UTF-8, whatever the locale. A file appears only when it is whole, so none is ever cut silently."""
+def _open_output(path: Path | None) -> Iterator[TextIO]:
+    """Open the output as UTF-8, whatever the locale.
+
+    A file appears only when it is whole, so none is ever cut silently.
+    """
     if path is None or str(path) == "-" or (path.exists() and not path.is_file()):
         target = sys.stdout.fileno() if path is None or str(path) == "-" else path
         with open(target, "w", encoding="utf-8", newline="", closefd=isinstance(target, Path)) as file:

@@ -93,7 +93,7 @@ def _print_lines(items: Iterable[Item]) -> None:
 
 
 def _print_document(items: Iterable[Item], position: int) -> None:
-    """A piece at a time, since a history may be larger than memory."""
+    """Print one JSON document a piece at a time, since a history may be larger than memory."""
     print('{"events":[', end="")
     for index, item in enumerate(items):
         print("," * (index > 0) + printable(msgspec.json.encode(item).decode()), end="")

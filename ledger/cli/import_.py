@@ -56,13 +56,13 @@ def import_(
     """
     from ledger.importing import import_files
     from ledger.importing.diagnostics import SourceLocation
-    from ledger.importing.input.dates import order_of, parse_date, parse_zone
+    from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
 
     gc.disable()  # The collector would only walk millions of lasting objects, over and over.
     zone = parse_zone(timezone)
     dump_time = None
     if taken_at is not None:
-        order = date_order or order_of("time", [(SourceLocation("--taken-at"), taken_at)])
+        order = date_order or detect_date_order("time", [(SourceLocation("--taken-at"), taken_at)])
         dump_time = parse_date("--taken-at", taken_at, zone, order)
 
     with connect(url, token, data_dir, _RETRY_SECONDS) as client, progress_callback() as progress:

@@ -55,11 +55,11 @@ def ledgers(
 ) -> None:
     """List the ledgers, each with the key that verifies its log."""
     with connect(url, token, data_dir) as client:
-        found = client.ledgers()
+        infos = client.ledgers()
     if json:
-        print_json(Ledgers(found))
+        print_json(Ledgers(infos))
     else:
         print_table(
             ("name", "rules", "mode", "entries", "created", "vkey"),
-            ((i.name, i.rules, i.mode, f"{i.size:,}", shown_time(i.created_at), i.vkey) for i in found),
+            ((i.name, i.rules, i.mode, f"{i.size:,}", shown_time(i.created_at), i.vkey) for i in infos),
         )

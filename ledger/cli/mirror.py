@@ -18,7 +18,6 @@ from ledger.model.errors import Overloaded, Unavailable
 from ledger.proofs.checkpoint import Checkpoint
 from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Verifier
-from ledger.proofs.tiled_log import Files
 
 POLL_SECONDS = 1.0
 
@@ -43,8 +42,17 @@ def mirror(
         ledger = client.ledger(name)
         key = Verifier.parse(ledger.info().vkey if vkey is None else vkey)
 
+        def fetch(path: str) -> bytes:
+            return ledger.request("GET", f"log/{path}", bytes)
+
         def update() -> tuple[int, Checkpoint]:
-            return _update(directory, key, lambda path: ledger.request("GET", f"log/{path}", bytes))
+            with progress_bar() as bar:
+                task = bar.add_task("copying", visible=False)
+
+                def show(copied: int, size: int) -> None:
+                    bar.update(task, completed=copied, total=size, visible=True)
+
+                return update_mirror(directory, key, fetch, show)
 
         def report(old_size: int, head: Checkpoint) -> None:
             added = head.size - old_size
@@ -63,19 +71,11 @@ def mirror(
             report(*update())
 
 
-def _update(directory: Path, key: Verifier, source: Files) -> tuple[int, Checkpoint]:
-    with progress_bar() as bar:
-        task = bar.add_task("copying", visible=False)
-        return update_mirror(
-            directory,
-            key,
-            source,
-            lambda copied, size: bar.update(task, completed=copied, total=size, visible=True),
-        )
-
-
 def _follow(update: Callable[[], tuple[int, Checkpoint]], report: Callable[[int, Checkpoint], None]) -> None:
-    """An outage is waited out. Stopping is safe at any moment, as a crash is."""
+    """Update the mirror until stopped, and report each change.
+
+    An outage is waited out. Stopping is safe at any moment, as a crash is.
+    """
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     reported: Checkpoint | str | None = None
     with suppress(KeyboardInterrupt):
@@ -83,7 +83,8 @@ def _follow(update: Callable[[], tuple[int, Checkpoint]], report: Callable[[int,
             try:
                 old_size, head = update()
                 if reported != head:
-                    report(old_size, reported := head)
+                    reported = head
+                    report(old_size, head)
             except (Unavailable, Overloaded) as error:
                 if reported != str(error):
                     reported = str(error)

@@ -67,7 +67,8 @@ def who(
     query = {"action": action, "resource": resource, "kind": kind, "at": point("--at", at)}
     with connect(url, token, data_dir) as client:
         pages = list(client.ledger(name).pages("who", Who, query))
-    users, last = [user for page in pages for user in page.users], pages[-1]
+    users = [user for page in pages for user in page.users]
+    last = pages[-1]
     print_who(Who(users, last.open_to, None, last.position), json)
 
 
@@ -91,8 +92,10 @@ def what(
     with connect(url, token, data_dir) as client:
         pages = client.ledger(name).pages("what", What, query | {"at": point("--at", at)})
         if json:
-            found = list(pages)
-            print_json(What([id for page in found for id in page.resources], None, found[-1].position))
+            all_pages = list(pages)
+            print_json(
+                What([id for page in all_pages for id in page.resources], None, all_pages[-1].position)
+            )
         else:
             print_lines((id for page in pages for id in page.resources), "Nothing.")
 
@@ -109,24 +112,24 @@ def acl(
 ) -> None:
     """Show a resource and its own rows. `who` also counts what it inherits."""
     with connect(url, token, data_dir) as client:
-        found = client.ledger(name).acl(resource, at=point("--at", at))
+        answer = client.ledger(name).acl(resource, at=point("--at", at))
     if json:
-        print_json(found)
+        print_json(answer)
         return
     for field in ("resource", "kind", "name", "parent", "owner", "inherit", "status", "version"):
-        if (value := getattr(found, field)) is not None:
+        if (value := getattr(answer, field)) is not None:
             shown = ("yes" if value else "no") if isinstance(value, bool) else value
             print(printable(f"{field:<10}{shown}"))
     print()
-    if found.acl:
-        rows = ((row.principal, ", ".join(row.allow), ", ".join(row.deny)) for row in found.acl)
+    if answer.acl:
+        rows = ((row.principal, ", ".join(row.allow), ", ".join(row.deny)) for row in answer.acl)
         print_table(("principal", "allow", "deny"), rows)
     else:
         print("It has no rows of its own.")
 
 
 def print_decision(decision: Decision, json: bool) -> None:
-    """A denial ends the command, with its exit status."""
+    """Print a decision. A denial ends the command, with its exit status."""
     if json:
         print_json(decision)
     else:
@@ -145,7 +148,7 @@ def print_who(who: Who, json: bool) -> None:
 
 
 def print_lines(lines: Iterable[str], if_none: str) -> None:
-    """One item a line, so that the list can be piped."""
+    """Print one item a line, so that the list can be piped."""
     line = None
     for line in lines:
         print(printable(line))

@@ -27,7 +27,7 @@ OneLedgerFlag = Annotated[str | None, typer.Option("--ledger", metavar="LEDGER",
 
 
 class _ProjectionControl(NamedTuple):
-    """A way to the projections: through a service, or straight to the database."""
+    """Reads and rebuilds the projections, through a service or straight in the database."""
 
     ledgers: list[str]
     statuses: Callable[[str], Awaitable[list[ProjectionStatus]]]
@@ -119,7 +119,10 @@ async def _watch(
 async def _via_service(
     url: str | None, token: str | None, data_dir: Path | None, ledger: str | None
 ) -> AsyncIterator[_ProjectionControl]:
-    """The client is the blocking one, which does no harm: nothing else runs meanwhile."""
+    """Reach the projections through a service.
+
+    The client is the blocking one, which does no harm: nothing else runs meanwhile.
+    """
     with connect(url, token, data_dir) as client:
 
         async def statuses(name: str) -> list[ProjectionStatus]:
@@ -160,7 +163,8 @@ def _print_statuses(statuses: list[ProjectionStatus], as_json: bool) -> None:
 
 
 def _state(status: ProjectionStatus) -> str:
-    live, new = status.live, status.rebuild
+    live = status.live
+    new = status.rebuild
     words = ["ok" if live.error is None else f"stopped at position {live.stopped_at}: {live.error}"]
     if new is not None and new.error is not None:
         words.append(f"its rebuild stopped at position {new.stopped_at}: {new.error}")

@@ -39,7 +39,7 @@ AtFlag = Annotated[
 
 
 def connect(url: str | None, token: str | None, data_dir: Path | None, retry_seconds: float = 5) -> "Client":
-    """A client of the service that the flags name, by default the one that runs on the data directory."""
+    """Open a client of the service that the flags name, by default the one on the data directory."""
     from ledger.client import Client  # Here, so that `--help` need not wait for aiohttp.
     from ledger.client.transport import base_url
 
@@ -56,18 +56,22 @@ def connect(url: str | None, token: str | None, data_dir: Path | None, retry_sec
 
 
 def point(flag: str, text: str | None, *, start: bool = False) -> Point | None:
-    """A position, or else a `moment`."""
+    """Parse a flag as a position, or else as a `moment`."""
     if text is not None and text.isascii() and text.isdigit():
         return parse_point(flag, text)
     return moment(flag, text, start=start, expected="a position, a date")
 
 
 def moment(flag: str, text: str | None, *, start: bool = False, expected: str = "a date") -> datetime | None:
-    """A date means its end, or its `start`. Where the zone is left out it is UTC, and the user is told."""
+    """Parse a flag as a date or a time.
+
+    A date means its end, or its `start`. Where the zone is left out it is UTC, and the user is told.
+    """
     if text is None:
         return None
     when = typed_time(flag, text, start=start, expected=expected)
-    if DATE.fullmatch(text := text.strip()):
+    text = text.strip()
+    if DATE.fullmatch(text):
         print(f"{flag} {text} means the {'start' if start else 'end'} of that day, in UTC.", file=sys.stderr)
     elif (typed := datetime.fromisoformat(text.upper())).tzinfo is None:
         print(f"{flag} {typed} has no time zone, and is taken as UTC.", file=sys.stderr)
@@ -75,7 +79,7 @@ def moment(flag: str, text: str | None, *, start: bool = False, expected: str = 
 
 
 def as_user(name: str) -> str:
-    """Where only a user makes sense, `ann` will do for `user:ann`."""
+    """Expand a bare name: where only a user makes sense, `ann` will do for `user:ann`."""
     is_bare = name and ":" not in name and name not in (ANONYMOUS, SYSTEM, AUTHENTICATED, EVERYONE)
     return f"user:{name}" if is_bare else name
 
@@ -85,7 +89,7 @@ def shown_time(when: datetime) -> str:
 
 
 def _local_url(local: DataDir) -> str:
-    """A running node leaves its address in its data directory."""
+    """Read the address that a running node leaves in its data directory, or give the default."""
     try:
         return local.url.read_text().strip()
     except OSError:

@@ -66,7 +66,7 @@ def replay_command(
     if rejudge:
         _rejudge(directory, key, when, as_json)
         return
-    state = _read(directory, key, when, as_json, replay)
+    state = _read_mirror(directory, key, when, as_json, replay)
     position = state.head.position if isinstance(when, int | None) else state.head.changed
     match name, words:
         case "check", [principal, action, resource]:
@@ -87,10 +87,13 @@ def replay_command(
             _print_state(state, position, as_json)
 
 
-def _read(
+def _read_mirror(
     directory: Path, key: Verifier, at: Point | None, as_json: bool, use: Callable[[Iterator[Entry]], _T]
 ) -> _T:
-    """Whatever the point, all of the mirror is verified before anything is printed."""
+    """Give a mirror's entries up to a point to `use`, and return its result.
+
+    Whatever the point, all of the mirror is verified before anything is printed.
+    """
     with failing_on_damage(as_json), open_mirror(directory, key) as mirror, progress_bar() as bar:
         size = mirror.log.checkpoint.size
         if size == 0:
@@ -125,7 +128,10 @@ def _who(state: State, position: int, action: str, resource: str) -> Who:
 
 
 def _print_state(state: State, position: int, as_json: bool) -> None:
-    """Each node has its own rows only: what it inherits is a matter for the rules."""
+    """Print every resource, row and membership.
+
+    Each node has its own rows only: what it inherits is a matter for the rules.
+    """
     from ledger.rules import answers
 
     ids = sorted(node.id for node in state.nodes())
@@ -153,13 +159,13 @@ def _print_state(state: State, position: int, as_json: bool) -> None:
 def _rejudge(directory: Path, key: Verifier, at: Point | None, as_json: bool) -> None:
     from ledger.service.integrity.rejudge import rejudge
 
-    found = _read(directory, key, at, as_json, lambda entries: list(rejudge(entries)))
+    disagreements = _read_mirror(directory, key, at, as_json, lambda entries: list(rejudge(entries)))
     if as_json:
-        print_json({"disagreements": found})
-    elif found:
+        print_json({"disagreements": disagreements})
+    elif disagreements:
         print_table(
             ("position", "type", "logged", "today", "why"),
-            ((d.position, d.type, d.logged, d.today, d.today.detail) for d in found),
+            ((d.position, d.type, d.logged, d.today, d.today.detail) for d in disagreements),
         )
     else:
         print("Today's rules judge every entry as it was logged.")

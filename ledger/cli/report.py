@@ -65,9 +65,10 @@ def report(
         "unmanaged": {},
         "violations": {"since": moment("--since", since, start=True)},
     }
-    found: dict[Section, Page | None] = {}
+    sections: dict[Section, Page | None] = {}
     with connect(url, token, data_dir) as client:
-        ledger, position = client.ledger(name), when
+        ledger = client.ledger(name)
+        position = when
         for each in [section] if section else get_args(Section):
             page_type, field = _PAGES[each]
             # A refusal changes nothing, so a time can come after more of them than its position does.
@@ -77,14 +78,16 @@ def report(
             except Forbidden:
                 if each != "unmanaged" or section:
                     raise
-                found[each] = None
+                sections[each] = None
                 continue
             getattr(whole, field).extend(item for page in rest for item in getattr(page, field))
-            found[each], whole.next, position = whole, None, whole.position
+            sections[each] = whole
+            whole.next = None
+            position = whole.position
     if json:
-        print_json(found)
+        print_json(sections)
     else:
-        for number, page in enumerate(found.values()):
+        for number, page in enumerate(sections.values()):
             print(end="\n" * (number > 0))
             _print_section(page)
 
@@ -92,26 +95,26 @@ def report(
 def _print_section(page: Page | None) -> None:
     match page:
         case Holdings():
-            _print(
+            _print_titled_table(
                 f"Who holds what, at position {page.position}",
                 ("resource", "user", "actions", "route"),
                 [(h.resource, h.user, " ".join(h.actions), h.route) for h in page.holdings],
             )
         case PublicResources():
-            _print(
+            _print_titled_table(
                 f"What is public, at position {page.position}",
                 ("resource", "open to", "actions"),
                 [(p.resource, p.open_to, " ".join(p.actions)) for p in page.public],
             )
         case UnmanagedResources():
-            _print(
+            _print_titled_table(
                 f"Where no user has {page.action}, leaving aside role:admin (members: {page.admins:,})",
                 ("resource", "kind", "owner"),
                 [(u.resource, u.kind, u.owner) for u in page.unmanaged],
             )
         case Events():
             header = "position", "time", "outcome", "what happened"
-            _print("Flagged and refused events", header, list(map(_violation, page.events)))
+            _print_titled_table("Flagged and refused events", header, list(map(_violation, page.events)))
         case None:
             print("What nobody can manage is not shown to a token that is bound to a user.")
 
@@ -120,7 +123,7 @@ def _violation(item: Item) -> tuple[object, ...]:
     return item.position, shown_time(item.effective_at), f"{item.outcome}: {item.reason}", sentence(item)
 
 
-def _print(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+def _print_titled_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     print(printable(f"{title}:{'' if rows else ' nothing.'}"))
     if rows:
         print_table(header, rows)

@@ -18,7 +18,7 @@ from ledger.cli.app import (
     run,
 )
 from ledger.daemon.logs import start_logging
-from ledger.daemon.settings import LogFormat, LogLevel, Logs, OidcSettings, Settings
+from ledger.daemon.settings import LogFormat, LogLevel, LogSettings, OidcSettings, Settings
 from ledger.daemon.signals import forever, until_signalled
 from ledger.model.errors import Invalid
 from ledger.service.datadir import DataDir
@@ -122,13 +122,13 @@ async def _serve(settings: Settings) -> None:
 
 
 async def _project(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
-    from ledger.daemon.projector import project_apart
+    from ledger.daemon.projector import run_standalone_projector
 
-    await project_apart(data_dir, database, vkey)
+    await run_standalone_projector(data_dir, database, vkey)
 
 
 def _require(flag: str, value: str | None, *, given: Sequence[object], why: str) -> None:
-    """If any of the flags that depend on this one is `given`, so must it be."""
+    """Refuse a missing flag if any of those that depend on it is `given`."""
     if not value and any(each is not None for each in given):
         raise Invalid(f"is missing; {why}", field=flag)
 
@@ -142,7 +142,7 @@ def _public_url(text: str) -> str:
         raise Invalid(error.cause, field="public-url") from None
 
 
-def _start_logging(format: LogFormat | None, level: LogLevel, process: str) -> Logs:
-    logs = Logs(format or ("text" if sys.stderr.isatty() else "json"), level)
+def _start_logging(format: LogFormat | None, level: LogLevel, process: str) -> LogSettings:
+    logs = LogSettings(format or ("text" if sys.stderr.isatty() else "json"), level)
     start_logging(logs, process)
     return logs

@@ -14,19 +14,19 @@ _UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-
 
 
 def printable(text: str, *, keep_lines: bool = False) -> str:
-    """The text with each unsafe character spelled as a JSON escape."""
+    """Spell each unsafe character of the text as a JSON escape."""
     return _UNSAFE.sub(
-        lambda found: "\n" if keep_lines and found[0] == "\n" else f"\\u{ord(found[0]):04x}", text
+        lambda match: "\n" if keep_lines and match[0] == "\n" else f"\\u{ord(match[0]):04x}", text
     )
 
 
 def print_json(value: object) -> None:
-    """One line of JSON."""
+    """Print one line of JSON."""
     print(printable(msgspec.json.encode(value).decode()), flush=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Aligned columns. No cell is ever wrapped or cut, so that an id can be copied or searched for."""
+    """Print aligned columns. No cell is wrapped or cut, so that an id can be copied or searched for."""
     lines = [[name.upper() for name in header]]
     lines += (["" if cell is None else printable(str(cell)) for cell in row] for row in rows)
     widths = [max(cell_len(cell) for cell in column) for column in zip(*lines, strict=True)]
@@ -39,7 +39,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 
 def progress_bar() -> Progress:
-    """A bar on standard error, shown only if that is a terminal."""
+    """Make a bar on standard error, shown only if that is a terminal."""
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}", markup=False),

@@ -69,11 +69,11 @@ def list_tokens(
 ) -> None:
     """List the tokens that have not been revoked."""
     with connect(url, token, data_dir) as client:
-        found = client.tokens()
+        tokens = client.tokens()
     if json:
-        print_json(Tokens(found))
+        print_json(Tokens(tokens))
     else:
-        print_table(("id", "name", "scopes", "ledger", "user", "expires"), map(_row, found))
+        print_table(("id", "name", "scopes", "ledger", "user", "expires"), map(_row, tokens))
 
 
 @token_app.command()

@@ -114,7 +114,10 @@ def verify(
 
 @contextmanager
 def failing_on_damage(as_json: bool) -> Iterator[None]:
-    """Damage is a command's answer, with its own exit status, and not an error in running it."""
+    """Print `Tampered` as a failed verification, and exit with 1.
+
+    Damage is a command's answer, with its own exit status, and not an error in running it.
+    """
     try:
         yield
     except Tampered as error:

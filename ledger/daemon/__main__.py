@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 import uvloop
 
-from ledger.daemon.children import Project, Work
+from ledger.daemon.children import ProjectorConfig, WorkerConfig
 from ledger.daemon.logs import start_logging
 from ledger.daemon.signals import until_signalled
 from ledger.model.errors import LedgerError
@@ -21,27 +21,27 @@ PROJECTOR_NICENESS = 5  # Where cores are short, requests go first and the proje
 def main() -> None:
     if not (line := sys.stdin.buffer.readline()):
         return
-    orders: Project | Work = msgspec.json.decode(line, type=Project | Work)
+    config: ProjectorConfig | WorkerConfig = msgspec.json.decode(line, type=ProjectorConfig | WorkerConfig)
     threading.Thread(target=_stop_with_parent, daemon=True).start()
-    start_logging(orders.logs if isinstance(orders, Project) else orders.settings.logs, sys.argv[1])
+    start_logging(config.logs if isinstance(config, ProjectorConfig) else config.settings.logs, sys.argv[1])
     try:
-        uvloop.run(until_signalled(_obey(orders)))
+        uvloop.run(until_signalled(_run(config)))
     except Exception as error:
         logging.critical("%s", error, exc_info=not isinstance(error, LedgerError))
         sys.exit(2)
 
 
-async def _obey(orders: Project | Work) -> None:
-    if isinstance(orders, Project):
-        from ledger.daemon.projector import project
+async def _run(config: ProjectorConfig | WorkerConfig) -> None:
+    if isinstance(config, ProjectorConfig):
+        from ledger.daemon.projector import run_projector_process
         from ledger.proofs.note import Verifier
 
         os.nice(PROJECTOR_NICENESS)
-        await project(orders.database, Verifier.parse(orders.vkey), Path(orders.snapshots))
+        await run_projector_process(config.database, Verifier.parse(config.vkey), Path(config.snapshots))
     else:
-        from ledger.daemon.wiring import work
+        from ledger.daemon.wiring import run_worker
 
-        await work(orders)
+        await run_worker(config)
 
 
 def _stop_with_parent() -> None:

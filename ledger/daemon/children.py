@@ -1,6 +1,6 @@
 """Processes that are started again when they die, and that never outlive their parent.
 
-A child reads its orders, which hold passwords, as one line of its standard input. It stops when that
+A child reads its configuration, which holds passwords, as one line of its standard input. It stops when that
 input ends, and the kernel ends it however the parent dies.
 """
 
@@ -16,48 +16,56 @@ from contextlib import suppress
 import msgspec
 from msgspec import Struct
 
-from ledger.daemon.settings import Logs, Settings
+from ledger.daemon.settings import LogSettings, Settings
 
 logger = logging.getLogger(__name__)
 
 STOP_SECONDS = 30
-FIRST_REST_SECONDS, LONGEST_REST_SECONDS = 0.25, 30.0
+FIRST_BACKOFF_SECONDS = 0.25
+MAX_BACKOFF_SECONDS = 30.0
 _POLL_SECONDS = 0.05
 
 
-class Project(Struct, frozen=True, tag=True):
+class ProjectorConfig(Struct, frozen=True, tag=True):
+    """What a projector's process is told."""
+
     database: str
     vkey: str
     snapshots: str
-    logs: Logs
+    logs: LogSettings
 
 
-class Work(Struct, frozen=True, tag=True):
-    """`settings` name the port and the database that the first worker has come to use."""
+class WorkerConfig(Struct, frozen=True, tag=True):
+    """What a worker's process is told.
+
+    `settings` name the port and the database that the first worker has come to use.
+    """
 
     settings: Settings
     node: str
     number: int
-    boards: list[int]
+    metrics_files: list[int]
 
 
-async def supervise(name: str, orders: Project | Work, descriptors: Collection[int] = ()) -> None:
+async def supervise(
+    name: str, config: ProjectorConfig | WorkerConfig, descriptors: Collection[int] = ()
+) -> None:
     """Keep a child running until cancelled, and then wait for it to finish."""
-    rest = FIRST_REST_SECONDS
+    backoff = FIRST_BACKOFF_SECONDS
     while True:
         started = time.monotonic()
         try:
-            ending = f"ended with status {await _run(name, orders, descriptors)}"
+            ending = f"ended with status {await _run(name, config, descriptors)}"
         except OSError as error:
             ending = f"cannot be started: {error}"
-        if time.monotonic() - started > LONGEST_REST_SECONDS:
-            rest = FIRST_REST_SECONDS
-        logger.error("%s %s; starting it again in %g s", name, ending, rest)
-        await asyncio.sleep(rest)
-        rest = min(2 * rest, LONGEST_REST_SECONDS)
+        if time.monotonic() - started > MAX_BACKOFF_SECONDS:
+            backoff = FIRST_BACKOFF_SECONDS
+        logger.error("%s %s; starting it again in %g s", name, ending, backoff)
+        await asyncio.sleep(backoff)
+        backoff = min(2 * backoff, MAX_BACKOFF_SECONDS)
 
 
-async def _run(name: str, orders: Project | Work, descriptors: Collection[int]) -> int:
+async def _run(name: str, config: ProjectorConfig | WorkerConfig, descriptors: Collection[int]) -> int:
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", "ledger.daemon", name],
         stdin=subprocess.PIPE,
@@ -69,16 +77,16 @@ async def _run(name: str, orders: Project | Work, descriptors: Collection[int]) 
     assert child.stdin is not None
     try:
         with child.stdin:
-            child.stdin.write(msgspec.json.encode(orders) + b"\n")
-            return await _ended(child)
+            child.stdin.write(msgspec.json.encode(config) + b"\n")
+            return await _exit_status(child)
     finally:
         with suppress(TimeoutError):
-            await asyncio.wait_for(_ended(child), STOP_SECONDS)
+            await asyncio.wait_for(_exit_status(child), STOP_SECONDS)
         child.kill()
         child.wait()
 
 
-async def _ended(child: subprocess.Popen[bytes]) -> int:
+async def _exit_status(child: subprocess.Popen[bytes]) -> int:
     while (status := child.poll()) is None:
         await asyncio.sleep(_POLL_SECONDS)
     return status

@@ -5,7 +5,7 @@ import logging
 import re
 from datetime import UTC, datetime
 
-from ledger.daemon.settings import Logs
+from ledger.daemon.settings import LogSettings
 
 # No message is meant to hold a secret. This is for those of libraries, and for mistakes.
 _SECRETS = re.compile(
@@ -13,7 +13,8 @@ _SECRETS = re.compile(
 )
 
 
-def start_logging(logs: Logs, process: str = "serve") -> None:
+def start_logging(logs: LogSettings, process: str = "serve") -> None:
+    """Send this process's log records to standard error."""
     handler = logging.StreamHandler()
     handler.setFormatter(Formatter(logs, process))
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
@@ -23,9 +24,12 @@ def start_logging(logs: Logs, process: str = "serve") -> None:
 
 
 class Formatter(logging.Formatter):
-    """A record may bring fields of its own: `extra={"fields": {...}}`."""
+    """Formats a record as one line, with secrets blanked.
 
-    def __init__(self, logs: Logs, process: str) -> None:
+    A record may bring fields of its own: `extra={"fields": {...}}`.
+    """
+
+    def __init__(self, logs: LogSettings, process: str) -> None:
         super().__init__()
         self._as_json = logs.format == "json"
         self._process = process
@@ -35,7 +39,8 @@ class Formatter(logging.Formatter):
 
     def _line(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
-        level, message = record.levelname.lower(), record.getMessage()
+        level = record.levelname.lower()
+        message = record.getMessage()
         fields: dict[str, object] = getattr(record, "fields", {})
         traceback = self.formatException(record.exc_info) if record.exc_info else ""
         if self._as_json:
@@ -52,5 +57,5 @@ class Formatter(logging.Formatter):
 
 
 def _escaped(line: str) -> str:
-    """Users' text can neither forge a line nor steer a terminal."""
+    """Escape a line, so that users' text can neither forge another nor steer a terminal."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)

@@ -11,8 +11,10 @@ LARGE_BLOCK_BYTES = 1024 * 1024
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # See mallopt(3).
 
 
-def give_large_blocks_back() -> None:
-    """Once glibc has freed a large block, it keeps later ones of that size for reuse, apart for each thread.
+def release_large_blocks_on_free() -> None:
+    """Have glibc give large blocks back to the system as they are freed.
+
+    Once glibc has freed a large block, it keeps later ones of that size for reuse, apart for each thread.
 
     A node would then grow with each snapshot, as if history took up memory. Fixed thresholds stop that.
     """
@@ -23,8 +25,11 @@ def give_large_blocks_back() -> None:
 
 
 @contextmanager
-def sparing_the_collector() -> Iterator[None]:
-    """What is loaded has no cycles, so the collector need walk it neither now nor later."""
+def freezing_loaded_objects() -> Iterator[None]:
+    """Pause the garbage collector during the block, and exempt all that exists at its end.
+
+    What is loaded has no cycles, so the collector need walk it neither now nor later.
+    """
     gc.disable()
     try:
         yield

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ledger.daemon.memory import give_large_blocks_back
+from ledger.daemon.memory import release_large_blocks_on_free
 from ledger.model.errors import Invalid
 from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
@@ -15,15 +15,17 @@ from projections.engine.runner import run_projector
 CONNECTIONS = 5
 
 
-async def project(database: str, key: Verifier, snapshots: Path) -> None:
-    give_large_blocks_back()
+async def run_projector_process(database: str, key: Verifier, snapshots: Path) -> None:
+    """Keep the projections up to date, until cancelled."""
+    release_large_blocks_on_free()
     async with await Database.open(database, max_size=CONNECTIONS) as db:
         async with db.connection() as connection:
             await require_current(connection)
         await run_projector(db, key, snapshots=snapshots)
 
 
-async def project_apart(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
+async def run_standalone_projector(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
+    """Run the projector of the `project` command. The data directory gives what is not named."""
     key = read_signing_key(data_dir).verifier if vkey is None else installation_key(Verifier.parse(vkey))
     if database is None:
         if (urls := running_postgres(data_dir.postgres)) is None:
@@ -31,4 +33,4 @@ async def project_apart(data_dir: DataDir, database: str | None, vkey: str | Non
                 f"is missing, and no `serve` runs an embedded one in {data_dir.path}", field="database"
             )
         database = urls.projector
-    await project(database, key, data_dir.snapshots)
+    await run_projector_process(database, key, data_dir.snapshots)

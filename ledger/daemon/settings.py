@@ -8,7 +8,7 @@ LogFormat = Literal["text", "json"]
 LogLevel = Literal["debug", "info", "warning", "error"]
 
 
-class Logs(Struct, frozen=True):
+class LogSettings(Struct, frozen=True):
     format: LogFormat = "text"
     level: LogLevel = "info"
 
@@ -24,7 +24,7 @@ class OidcSettings(Struct, frozen=True, kw_only=True):
 
 
 class Settings(Struct, frozen=True, kw_only=True):
-    """The URLs may hold passwords."""
+    """How to run a node. The URLs may hold passwords."""
 
     data_dir: str
     host: str = "127.0.0.1"
@@ -38,4 +38,4 @@ class Settings(Struct, frozen=True, kw_only=True):
     public_url: str | None = None
     tls: tuple[str, str] | None = None  # The files of the certificate and of its key.
     oidc: OidcSettings | None = None
-    logs: Logs = Logs()
+    logs: LogSettings = LogSettings()

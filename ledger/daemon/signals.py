@@ -11,7 +11,8 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 async def until_signalled(work: Coroutine[Any, Any, object]) -> None:
     """Run `work`, and cancel it at the first signal to stop. No later one cuts its clean-up short."""
-    loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+    loop = asyncio.get_running_loop()
+    task = asyncio.create_task(work)
 
     def stop(*_: object) -> None:
         for number in STOP_SIGNALS:

@@ -18,8 +18,8 @@ from ledger.api.http.server import bound, serving_http, share, tls_context, url_
 from ledger.api.http.worker_metrics import Meter
 from ledger.api.routes.metrics import keep_posting
 from ledger.console import add_console
-from ledger.daemon.children import Project, Work, supervise
-from ledger.daemon.memory import give_large_blocks_back, sparing_the_collector
+from ledger.daemon.children import ProjectorConfig, WorkerConfig, supervise
+from ledger.daemon.memory import freezing_loaded_objects, release_large_blocks_on_free
 from ledger.daemon.settings import Settings
 from ledger.daemon.signals import forever
 from ledger.model.errors import Invalid
@@ -39,7 +39,7 @@ from ledger.store.roles import Urls
 
 logger = logging.getLogger(__name__)
 
-_EVERY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_LOOPBACK_FOR_WILDCARD = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 @dataclass(frozen=True)
@@ -67,38 +67,40 @@ async def running_node(settings: Settings) -> AsyncIterator[RunningNode]:
         await migrate(urls.admin, urls.roles)
         async with await Database.open(urls.service) as db:
             key = (await load_or_create_signing_key(db, data_dir)).verifier
-            await _warn(db, data_dir)
+            await _warn_of_weak_setup(db, data_dir)
 
         if settings.projector:
-            orders = Project(urls.projector, key.vkey, str(data_dir.snapshots), settings.logs)
-            await enter(in_background(supervise("projector", orders)))
-        boards = stack.enter_context(_boards(settings.workers))
+            config = ProjectorConfig(urls.projector, key.vkey, str(data_dir.snapshots), settings.logs)
+            await enter(in_background(supervise("projector", config)))
+        metrics_files = stack.enter_context(_metrics_files(settings.workers))
         settings = replace(settings, port=worker.port, database=urls.service, projector_database=None)
-        first = Work(settings, name, 0, boards)
+        first = WorkerConfig(settings, node=name, number=0, metrics_files=metrics_files)
         service = await enter(worker.running(first))
         if settings.workers > 1:
             share(worker.sockets)
-            await enter(in_background(_further_workers(first)))
-        stack.enter_context(_announced(data_dir, worker.local_url))
+            await enter(in_background(_supervise_workers(first)))
+        stack.enter_context(_url_file(data_dir, worker.local_url))
         yield RunningNode(worker.url, service)
 
 
-async def work(orders: Work) -> None:
+async def run_worker(config: WorkerConfig) -> None:
     """Be a further worker, until cancelled."""
-    settings = orders.settings
+    settings = config.settings
     with bound(settings.host, settings.port, joining=True) as sockets:
-        async with _Worker(settings, sockets).running(orders):
+        async with _Worker(settings, sockets).running(config):
             await forever()
 
 
-async def _further_workers(first: Work) -> None:
+async def _supervise_workers(first: WorkerConfig) -> None:
     async with asyncio.TaskGroup() as tasks:
         for number in range(1, first.settings.workers):
-            tasks.create_task(supervise(f"worker-{number}", replace(first, number=number), first.boards))
+            tasks.create_task(
+                supervise(f"worker-{number}", replace(first, number=number), first.metrics_files)
+            )
 
 
 class _Worker:
-    """Making one checks its settings, and does nothing slow."""
+    """One process that answers requests. Making one checks its settings, and does nothing slow."""
 
     def __init__(self, settings: Settings, sockets: list[socket.socket]) -> None:
         self._witnesses = Witnesses(map(Witness.parse, settings.witnesses))
@@ -107,11 +109,12 @@ class _Worker:
         self.sockets = sockets
         self.port: int = sockets[0].getsockname()[1]
         self.url = url_of(settings.host, sockets, self._tls)
-        self.local_url = url_of(_EVERY_ADDRESS.get(settings.host, settings.host), sockets, self._tls)
+        self.local_url = url_of(_LOOPBACK_FOR_WILDCARD.get(settings.host, settings.host), sockets, self._tls)
 
     @asynccontextmanager
-    async def running(self, orders: Work) -> AsyncIterator[Service]:
-        settings, url = orders.settings, orders.settings.database
+    async def running(self, config: WorkerConfig) -> AsyncIterator[Service]:
+        settings = config.settings
+        url = config.settings.database
         assert url is not None
         async with AsyncExitStack() as stack:
             enter = stack.enter_async_context
@@ -123,17 +126,18 @@ class _Worker:
                 else None
             )
             data_dir = DataDir(Path(settings.data_dir))
-            give_large_blocks_back()
-            with sparing_the_collector():
+            release_large_blocks_on_free()
+            with freezing_loaded_objects():
                 service = await enter(
-                    running_service(db, data_dir, replica, name=orders.node, roll_db=roll_db)
+                    running_service(db, data_dir, replica, name=config.node, roll_db=roll_db)
                 )
-            service.witnesses, service.oidc = self._witnesses, self._oidc
+            service.witnesses = self._witnesses
+            service.oidc = self._oidc
             service.public_url = settings.public_url or self.local_url
-            app = create_app(service, Meter(orders.number, orders.boards))
+            app = create_app(service, Meter(config.number, config.metrics_files))
             add_console(app)
 
-            if orders.number == 0:
+            if config.number == 0:
                 stack.push_async_callback(take_snapshots, service)
                 await enter(in_background(keep_snapshots(service)))
             await enter(in_background(service.background_verifier.run(settings.workers)))
@@ -144,6 +148,7 @@ class _Worker:
 
 
 def _prepare(data_dir: DataDir) -> None:
+    """Make sure that the data directory can be written, and raise the limit on open files."""
     try:
         data_dir.path.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=data_dir.path).close()
@@ -155,7 +160,7 @@ def _prepare(data_dir: DataDir) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(allowed, wanted), most))
 
 
-async def _warn(db: Database, data_dir: DataDir) -> None:
+async def _warn_of_weak_setup(db: Database, data_dir: DataDir) -> None:
     async with db.connection() as connection:
         for text in await audit_login(connection):
             logger.warning("%s", text)
@@ -165,15 +170,19 @@ async def _warn(db: Database, data_dir: DataDir) -> None:
 
 
 @contextmanager
-def _boards(workers: int) -> Iterator[list[int]]:
+def _metrics_files(workers: int) -> Iterator[list[int]]:
+    """Open a file for each of several workers, through which they share their metrics."""
     with ExitStack() as stack:
         count = workers if workers > 1 else 0
         yield [stack.enter_context(tempfile.TemporaryFile()).fileno() for _ in range(count)]
 
 
 @contextmanager
-def _announced(data_dir: DataDir, url: str) -> Iterator[None]:
-    """The client commands find the service by this file. A full disk is no reason not to serve."""
+def _url_file(data_dir: DataDir, url: str) -> Iterator[None]:
+    """Keep the node's URL in its data directory during the block.
+
+    The client commands find the service by this file. A full disk is no reason not to serve.
+    """
     with suppress(OSError):
         data_dir.url.write_text(f"{url}\n")
     try:

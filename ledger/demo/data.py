@@ -12,15 +12,16 @@ from typing import Any
 from ledger.model.decoding import convert
 from ledger.model.events import Event, Mode
 
-LEDGER, RULES = "demo", "standard"
+LEDGER = "demo"
+RULES = "standard"
 MODE: Mode = "record"
 
 MON, TUE, WED, THU, FRI, SAT = range(6)
 
-_Deed = dict[str, Any]
+_EventFields = dict[str, Any]
 
 # Everyday edits: who works on what, from which week until which.
-_HABITS = [
+_ROUTINE_EDITS = [
     ("ben", "/engineering/atlas/design", 3, 15),
     ("chloe", "/engineering/atlas/firmware", 3, 53),
     ("dev", "/engineering/atlas/firmware", 4, 30),
@@ -36,14 +37,14 @@ _HABITS = [
 
 
 def story(end: date) -> list[Event]:
-    """The year before this day, in order. Its plot is the same whatever the day."""
+    """Return the events of the year before this day, in order. They are the same whatever the day."""
     events = []
-    for week, weekday, deeds in [*_plot(), *_routine()]:
+    for week, weekday, batch in [*_scripted_events(), *_routine_events()]:
         when = datetime.combine(day(end, week, weekday), time(9), UTC)
-        for deed in deeds:
-            when += timedelta(seconds=deed.pop("after_seconds", 420))
+        for fields in batch:
+            when += timedelta(seconds=fields.pop("after_seconds", 420))
             if when.date() < end:
-                events.append({**deed, "occurred_at": when})
+                events.append({**fields, "occurred_at": when})
     return convert(sorted(events, key=lambda event: event["occurred_at"]), list[Event])
 
 
@@ -53,7 +54,7 @@ def day(end: date, week: int, weekday: int = MON) -> date:
 
 
 # fmt: off
-def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
+def _scripted_events() -> Iterator[tuple[int, int, list[_EventFields]]]:
     yield 0, MON, [
         _join("system", "role:admin", "ada", note="IT-1: first administrator"),
         *(_create("ada", f"group:{name}", "group") for name in
@@ -86,11 +87,12 @@ def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
         _create("ben", "/engineering/atlas"),
         _create("ben", "/engineering/atlas/design", "document"),
         _create("chloe", "/engineering/atlas/firmware", "repository"),
-        _do("iris", "resource.published", "/handbook/security-policy"),
+        _event("iris", "resource.published", "/handbook/security-policy"),
     ]
     yield 4, TUE, [
         _create("dev", "/engineering/deploy-keys", "secret"),
-        _do("dev", "inheritance.changed", "/engineering/deploy-keys", inherit=False, note="not for everyone"),
+        _event("dev", "inheritance.changed", "/engineering/deploy-keys", inherit=False,
+               note="not for everyone"),
         _grant("dev", "/engineering/deploy-keys", "group:firmware", "read"),
     ]
     yield 5, THU, [
@@ -100,24 +102,24 @@ def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
     ]
     yield 7, MON, [
         _grant("elif", "/research/trials", "group:engineering", "read", note="RES-12: to calibrate Atlas"),
-        _do("elif", "permission.granted", "/research/trials/participants", principal="group:engineering",
-            deny=["read"], note="RES-12: but no personal data"),
+        _event("elif", "permission.granted", "/research/trials/participants", principal="group:engineering",
+               deny=["read"], note="RES-12: but no personal data"),
     ]
     yield 10, MON, [
         _join("ada", "group:contractors", "kit", note="HR-88: contract for twelve weeks"),
         _grant("ben", "/engineering/atlas", "group:contractors", "write", note="HR-88"),
     ]
     yield 13, FRI, [_grant("dev", "/engineering/deploy-keys", "kit", "read", note="just for the release")]
-    yield 15, WED, [_do("ben", "resource.published", "/engineering/atlas/design")]
-    yield 16, TUE, [_do("chloe", "resource.updated", "/engineering/atlas/design", note="fix a typo")]
+    yield 15, WED, [_event("ben", "resource.published", "/engineering/atlas/design")]
+    yield 16, TUE, [_event("chloe", "resource.updated", "/engineering/atlas/design", note="fix a typo")]
     yield 18, THU, [
         _create("iris", "/website/atlas-datasheet", "document"),
-        _do("iris", "resource.published", "/website/atlas-datasheet"),
+        _event("iris", "resource.published", "/website/atlas-datasheet"),
         _grant("iris", "/website", "everyone", "read", note="MKT-31: Atlas launch"),
     ]
     yield 22, FRI, [_leave("ada", "group:contractors", "kit", note="HR-88: contract ended")]
     yield 24, MON, [
-        _do("ben", "draft.created", "/engineering/atlas/design-v2", source="/engineering/atlas/design"),
+        _event("ben", "draft.created", "/engineering/atlas/design-v2", source="/engineering/atlas/design"),
     ]
     yield 26, TUE, [_grant("hugo", "/finance", "group:staff", "read", note="so that all can see the budget")]
     yield 27, THU, [
@@ -125,9 +127,9 @@ def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
         _grant("grace", "/finance/budget", "group:staff", "read", note="SEC-7"),
     ]
     yield 30, FRI, [
-        _do("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
-        _do("ada", "owner.changed", "/engineering/deploy-keys", owner="user:chloe", note="HR-104"),
-        _do("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
+        _event("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
+        _event("ada", "owner.changed", "/engineering/deploy-keys", owner="user:chloe", note="HR-104"),
+        _event("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
     ]
     yield 34, MON, [_join("ada", "group:firmware", "jonas", note="HR-117: new starter")]
     yield 36, WED, [
@@ -138,19 +140,21 @@ def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
     yield 38, TUE, [
         _grant("grace", "/finance", "lena", "read", note="FIN-40: external audit"),
     ]
-    yield 40, THU, [_do("ben", "resource.published", "/engineering/atlas/design-v2")]
+    yield 40, THU, [_event("ben", "resource.published", "/engineering/atlas/design-v2")]
     yield 41, FRI, [_revoke("grace", "/finance", "lena", note="FIN-40: audit closed")]
     yield 43, MON, [
         _create("elif", "/research/roadmap", "document"),
-        _do("ada", "resource.moved", "/research/roadmap", parent="/website", note="tidy up"),
+        _event("ada", "resource.moved", "/research/roadmap", parent="/website", note="tidy up"),
     ]
     yield 43, WED, [
-        _do("elif", "resource.moved", "/research/roadmap", parent="/research", note="SEC-9: it was public"),
+        _event("elif", "resource.moved", "/research/roadmap", parent="/research",
+               note="SEC-9: it was public"),
     ]
-    yield 45, SAT, [_do("kit", "resource.updated", "/engineering/atlas/firmware")]
+    yield 45, SAT, [_event("kit", "resource.updated", "/engineering/atlas/firmware")]
     yield 47, TUE, [
-        _do("iris", "draft.created", "/handbook/security-policy-v2", source="/handbook/security-policy"),
-        _do("iris", "resource.renamed", "/handbook/security-policy-v2", name="Security policy, 2nd edition"),
+        _event("iris", "draft.created", "/handbook/security-policy-v2", source="/handbook/security-policy"),
+        _event("iris", "resource.renamed", "/handbook/security-policy-v2",
+               name="Security policy, 2nd edition"),
         _grant("iris", "/handbook/security-policy-v2", "chloe", "write", note="SEC-11: please review"),
     ]
     yield 49, THU, [_grant("hugo", "/finance/forecast", "ben", "read")]
@@ -158,10 +162,10 @@ def _plot() -> Iterator[tuple[int, int, list[_Deed]]]:
 # fmt: on
 
 
-def _routine() -> Iterator[tuple[int, int, list[_Deed]]]:
-    """Afternoon edits, which never come between the steps of the plot."""
+def _routine_events() -> Iterator[tuple[int, int, list[_EventFields]]]:
+    """Afternoon edits, which never come between the scripted events."""
     chance = random.Random(8470).random
-    for name, resource, first, last in _HABITS:
+    for name, resource, first, last in _ROUTINE_EDITS:
         for week in range(first, last):
             for weekday in range(MON, SAT):
                 if chance() < 0.1:
@@ -169,7 +173,7 @@ def _routine() -> Iterator[tuple[int, int, list[_Deed]]]:
                     yield (
                         week,
                         weekday,
-                        [_do(name, "resource.updated", resource, after_seconds=after_seconds)],
+                        [_event(name, "resource.updated", resource, after_seconds=after_seconds)],
                     )
 
 
@@ -177,25 +181,25 @@ def _principal(name: str) -> str:
     return name if ":" in name or name in ("system", "everyone") else f"user:{name}"
 
 
-def _do(actor: str, type: str, resource: str, **fields: object) -> _Deed:
+def _event(actor: str, type: str, resource: str, **fields: object) -> _EventFields:
     return {"type": type, "actor": _principal(actor), "resource": resource, **fields}
 
 
-def _create(actor: str, resource: str, kind: str = "folder", **fields: object) -> _Deed:
-    return _do(
+def _create(actor: str, resource: str, kind: str = "folder", **fields: object) -> _EventFields:
+    return _event(
         actor, "resource.created", resource, kind=kind, parent=resource.rpartition("/")[0] or None, **fields
     )
 
 
-def _grant(actor: str, resource: str, to: str, right: str, **fields: object) -> _Deed:
-    return _do(actor, "permission.granted", resource, principal=_principal(to), allow=[right], **fields)
+def _grant(actor: str, resource: str, to: str, right: str, **fields: object) -> _EventFields:
+    return _event(actor, "permission.granted", resource, principal=_principal(to), allow=[right], **fields)
 
 
-def _revoke(actor: str, resource: str, principal: str, **fields: object) -> _Deed:
-    return _do(actor, "permission.revoked", resource, principal=_principal(principal), **fields)
+def _revoke(actor: str, resource: str, principal: str, **fields: object) -> _EventFields:
+    return _event(actor, "permission.revoked", resource, principal=_principal(principal), **fields)
 
 
-def _join(actor: str, group: str, member: str, **fields: object) -> _Deed:
+def _join(actor: str, group: str, member: str, **fields: object) -> _EventFields:
     return {
         "type": "member.added",
         "actor": _principal(actor),
@@ -205,5 +209,5 @@ def _join(actor: str, group: str, member: str, **fields: object) -> _Deed:
     }
 
 
-def _leave(actor: str, group: str, member: str, **fields: object) -> _Deed:
+def _leave(actor: str, group: str, member: str, **fields: object) -> _EventFields:
     return _join(actor, group, member, **fields) | {"type": "member.removed"}

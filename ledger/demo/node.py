@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 
 from ledger.client import AsyncClient
 from ledger.console import sign_in_link
-from ledger.daemon.settings import Logs, Settings
+from ledger.daemon.settings import LogSettings, Settings
 from ledger.daemon.wiring import running_node
 from ledger.demo import data
 from ledger.demo.examples import example_commands
@@ -21,12 +21,12 @@ class RunningDemo:
     console_link: str  # It signs in with a token that can only audit.
     data_dir: str
     ledger: str
-    event_count: int
+    events: int  # How many the ledger was given.
     examples: dict[str, str]
 
 
 @asynccontextmanager
-async def running_demo(host: str, port: int, logs: Logs) -> AsyncIterator[RunningDemo]:
+async def running_demo(host: str, port: int, logs: LogSettings) -> AsyncIterator[RunningDemo]:
     """Run a node with a year of history that ends today. Leaving the block removes all of it."""
     with tempfile.TemporaryDirectory(prefix="acl-demo-") as scratch:
         async with running_node(Settings(data_dir=scratch, host=host, port=port, logs=logs)) as node:
@@ -41,7 +41,7 @@ async def running_demo(host: str, port: int, logs: Logs) -> AsyncIterator[Runnin
                 console_link=sign_in_link(node.url, node.service.signer, auditor.token),
                 data_dir=scratch,
                 ledger=data.LEDGER,
-                event_count=len(results),
+                events=len(results),
                 examples=example_commands(today),
             )
 

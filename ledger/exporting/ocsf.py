@@ -16,13 +16,17 @@ VERSION = "1.8.0"
 
 _Fields = dict[str, Any]
 
-_ENTITY, _USER_ACCESS, _GROUP = 3004, 3005, 3006
+_ENTITY = 3004
+_USER_ACCESS = 3005
+_GROUP = 3006
 _CLASS_NAMES = {
     _ENTITY: "Entity Management",
     _USER_ACCESS: "User Access Management",
     _GROUP: "Group Management",
 }
-_CREATE, _UPDATE, _DELETE = (1, "Create"), (3, "Update"), (4, "Delete")
+_CREATE = (1, "Create")
+_UPDATE = (3, "Update")
+_DELETE = (4, "Delete")
 _ENTITY_ACTIVITIES = {
     **dict.fromkeys(("resource.created", "resource.copied", "draft.created"), _CREATE),
     **dict.fromkeys(("ledger.created", "token.issued"), _CREATE),
@@ -35,6 +39,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def as_ocsf(ledger: str, item: Item) -> _Fields:
+    """Turn an item of a ledger's history into an OCSF event."""
     class_uid, (activity_id, activity_name), fields = _classified(item)
     severity_id, severity = _SEVERITIES[item.outcome]
     status_id, status = (2, "Failure") if item.outcome == "refused" else (1, "Success")
@@ -54,7 +59,7 @@ def as_ocsf(ledger: str, item: Item) -> _Fields:
         "status_code": item.reason,
         "status_detail": item.detail,
         "message": item.note,
-        "actor": {"user": _named(item.actor), "app_name": item.client},
+        "actor": {"user": _identity(item.actor), "app_name": item.client},
         **fields,
         "metadata": {
             "version": VERSION,
@@ -74,40 +79,49 @@ def _classified(item: Item) -> tuple[int, tuple[int, str], _Fields]:
     """The class, the activity, and the fields that the class asks for."""
     if item.principal is not None:
         activity = (1, "Assign Privileges") if item.allow else (2, "Revoke Privileges")
-        fields, resource = {"privileges": _privileges(item)}, {"uid": item.resource}
+        fields = {"privileges": _privileges(item)}
+        resource = {"uid": item.resource}
         if is_user(item.principal):
-            return _USER_ACCESS, activity, fields | {"user": _named(item.principal), "resources": [resource]}
-        return _GROUP, activity, fields | {"group": _named(item.principal), "resource": resource}
+            return (
+                _USER_ACCESS,
+                activity,
+                fields | {"user": _identity(item.principal), "resources": [resource]},
+            )
+        return _GROUP, activity, fields | {"group": _identity(item.principal), "resource": resource}
     if item.group is not None and item.member is not None:
-        added, group = item.type == "member.added", {"group": _named(item.group)}
+        added = item.type == "member.added"
+        group = {"group": _identity(item.group)}
         if is_user(item.member):
             return (
                 _GROUP,
                 (3, "Add User") if added else (4, "Remove User"),
-                group | {"user": _named(item.member)},
+                group | {"user": _identity(item.member)},
             )
         activity = (7, "Add Subgroup") if added else (8, "Remove Subgroup")
-        return _GROUP, activity, group | {"subgroup": _named(item.member)}
+        return _GROUP, activity, group | {"subgroup": _identity(item.member)}
     activity = _ENTITY_ACTIVITIES.get(item.type, _UPDATE)
     if item.resource is not None and is_group(item.resource) and activity in (_CREATE, _DELETE):
         return (
             _GROUP,
             (6, "Create") if activity == _CREATE else (5, "Delete"),
-            {"group": _named(item.resource)},
+            {"group": _identity(item.resource)},
         )
     entity = {"uid": item.resource or item.token_id or item.name, "name": item.name, "type": item.kind}
     return _ENTITY, activity, {"entity": {field: value for field, value in entity.items() if value}}
 
 
 def _privileges(item: Item) -> list[str]:
-    """A revoke of a whole row names no right, so those are taken from the row as it was."""
+    """List the rights that an entry gives or takes.
+
+    A revoke of a whole row names no right, so those are taken from the row as it was.
+    """
     if named := item.allow or item.deny or item.rights:
         return list(named)
     rows = (item.before and item.before.acl) or []
     return [right for row in rows if row.principal == item.principal for right in row.allow]
 
 
-def _named(principal: str) -> dict[str, str]:
+def _identity(principal: str) -> dict[str, str]:
     return {"uid": principal, "name": principal.partition(":")[2] or principal}
 
 

@@ -32,71 +32,88 @@ _PAST = {"give": "gave", "deny": "denied", "take": "took", "copy": "copied", "se
 
 
 def sentence(item: Item, *, short: bool = False) -> str:
-    """Plain text, not escaped for any medium. With `short`, users and groups lose their prefix."""
+    """Tell an entry in plain text, not escaped for any medium.
+
+    With `short`, users and groups lose their prefix.
+    """
     return "".join(
         part if isinstance(part, str) else part.short if short else part.id for part in sentence_parts(item)
     )
 
 
 def sentence_parts(item: Item) -> Parts:
-    """The pieces of the sentence, with the spaces between them. It does not tell the outcome's reason."""
-    verb, rest = _deed(item)
+    """Return the sentence's pieces, with the spaces between them. It does not tell the outcome's reason."""
+    verb, rest = _verb_and_object(item)
     done = f"tried to {verb}" if item.outcome == "refused" else _PAST.get(verb, f"{verb.removesuffix('e')}ed")
     parts: Parts = [Name(item.actor), f" {done} ", *rest]
     if item.recursive:
         parts.append(f" ({item.reached:,} more reached)" if item.reached else " (recursive)")
-    if (before := (item.here or item).before) is not None and (earlier := _earlier(item, before)):
+    if (before := (item.here or item).before) is not None and (earlier := _overwritten(item, before)):
         parts += ["; before, here: " if item.here else "; before: ", *earlier]
     return parts
 
 
-def _deed(item: Item) -> tuple[str, Parts]:
-    i, it = item, Name(item.resource or item.group or "")
+def _verb_and_object(item: Item) -> tuple[str, Parts]:
+    target = Name(item.resource or item.group or "")
     match item.type:
         case "resource.created":
-            return "create", [f"{i.kind} ", it, *_if(" in ", i.parent), *_if(" for ", i.owner)]
+            return "create", [
+                f"{item.kind} ",
+                target,
+                *_optional(" in ", item.parent),
+                *_optional(" for ", item.owner),
+            ]
         case "resource.copied":
-            return "copy", [*_if("", i.source), " to ", it, *_if(" in ", i.parent)]
+            return "copy", [*_optional("", item.source), " to ", target, *_optional(" in ", item.parent)]
         case "draft.created":
-            return "create", ["draft ", it, *_if(" of ", i.source), *_if(" in ", i.parent)]
+            return "create", [
+                "draft ",
+                target,
+                *_optional(" of ", item.source),
+                *_optional(" in ", item.parent),
+            ]
         case "resource.renamed":
-            return "rename", [it, f" to {i.name}"]
+            return "rename", [target, f" to {item.name}"]
         case "resource.moved":
-            return "move", [it, *_if(" to ", i.parent)]
+            return "move", [target, *_optional(" to ", item.parent)]
         case "resource.updated":
-            return "edit", [it]
+            return "edit", [target]
         case "resource.deleted":
-            return "delete", [it]
+            return "delete", [target]
         case "resource.published":
-            return "publish", [it]
+            return "publish", [target]
         case "owner.changed":
-            return "hand", [it, *_if(" over to ", i.owner)]
-        case "permission.granted" if not i.allow:
-            return "deny", [*_if("", i.principal), f" {_listed(i.deny)} on ", it]
+            return "hand", [target, *_optional(" over to ", item.owner)]
+        case "permission.granted" if not item.allow:
+            return "deny", [*_optional("", item.principal), f" {_listed(item.deny)} on ", target]
         case "permission.granted":
-            return "give", [*_if("", i.principal), f" {_rights(i)} on ", it]
+            return "give", [*_optional("", item.principal), f" {_rights(item)} on ", target]
         case "permission.revoked":
-            return "take", [f"{_listed(i.rights or ['all rights'])} on ", it, *_if(" from ", i.principal)]
+            return "take", [
+                f"{_listed(item.rights or ['all rights'])} on ",
+                target,
+                *_optional(" from ", item.principal),
+            ]
         case "acl.replaced":
-            return "set", ["the ACL of ", it, " to ", *_rows(i.acl or ())]
+            return "set", ["the ACL of ", target, " to ", *_rows(item.acl or ())]
         case "inheritance.changed":
-            return "turn", [f"inheritance {'on' if i.inherit else 'off'} for ", it]
+            return "turn", [f"inheritance {'on' if item.inherit else 'off'} for ", target]
         case "member.added":
-            return "add", [*_if("", i.member), " to ", it]
+            return "add", [*_optional("", item.member), " to ", target]
         case "member.removed":
-            return "remove", [*_if("", i.member), " from ", it]
+            return "remove", [*_optional("", item.member), " from ", target]
         case "ledger.created":
-            return "create", [f"the ledger {i.name} ({i.rules} rules, {i.mode} mode)"]
+            return "create", [f"the ledger {item.name} ({item.rules} rules, {item.mode} mode)"]
         case "token.issued":
-            where = f" on {i.ledger}" if i.ledger else ""
-            token = f"the token {i.token_id} ({i.name}: {_listed(i.scopes or ())}{where})"
-            return "issue", [token, *_if(" for ", i.user)]
+            where = f" on {item.ledger}" if item.ledger else ""
+            token = f"the token {item.token_id} ({item.name}: {_listed(item.scopes or ())}{where})"
+            return "issue", [token, *_optional(" for ", item.user)]
         case "token.revoked":
-            return "revoke", [f"the token {i.token_id}"]
+            return "revoke", [f"the token {item.token_id}"]
     return "log", [item.type]  # A client may be older than its service.
 
 
-def _earlier(item: Item, before: Facts) -> Parts:
+def _overwritten(item: Item, before: Facts) -> Parts:
     """What the entry overwrote."""
     match item.type:
         case "permission.granted" | "permission.revoked" if before.acl:
@@ -106,15 +123,15 @@ def _earlier(item: Item, before: Facts) -> Parts:
         case "resource.renamed" if before.name:
             return [before.name]
         case "resource.moved" if before.parent:
-            return _if("in ", before.parent)
+            return _optional("in ", before.parent)
         case "owner.changed" if before.owner is not UNSET:
-            return _if("", before.owner) or ["no owner"]
+            return _optional("", before.owner) or ["no owner"]
         case "resource.published" | "resource.updated" if before.status:
             return [before.status.replace("_", " ")]
     return []
 
 
-def _if(words: str, id: str | None) -> Parts:
+def _optional(words: str, id: str | None) -> Parts:
     return [] if id is None else [words, Name(id)]
 
 

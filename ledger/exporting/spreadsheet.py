@@ -23,17 +23,20 @@ def csv_lines(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Iterat
 
 
 def csv_records(columns: Sequence[str], records: Iterable[object]) -> Iterator[str]:
-    """A header, and a line with these fields of each struct or dict."""
+    """Yield a header, and a line with these fields of each struct or dict."""
     return csv_lines(columns, (map(msgspec.to_builtins(record).get, columns) for record in records))
 
 
 def csv_line(values: Iterable[object]) -> str:
-    """One record of RFC 4180. A list of plain words is joined by spaces; other structures become JSON."""
+    """Format one record of RFC 4180.
+
+    A list of plain words is joined by spaces; other structures become JSON.
+    """
     return (",".join(_quoted(_cell(value)) for value in values) or '""') + "\r\n"
 
 
 def unguarded(cell: str) -> str:
-    """The text that was written as this cell."""
+    """Return the text that was written as this cell."""
     cell = cell.lstrip()
     return cell[1:] if cell.startswith(_GUARD) else cell.rstrip()
 

@@ -18,11 +18,14 @@ _canonical = msgspec.json.Encoder(order="sorted").encode
 
 @dataclass(frozen=True)
 class ImportContext:
-    """Importers are generators, and `ledger` is live: each event is applied before the next is asked for."""
+    """The ledger's state and the options, as an importer is given them.
+
+    Importers are generators, and `ledger` is live: each event is applied before the next is asked for.
+    """
 
     ledger: State
     logged_ids: Container[str] = ()
-    words: Collection[str] = ()  # The ledger's rights and kinds, spelled as it spells them.
+    keywords: Collection[str] = ()  # The ledger's rights and kinds, spelled as it spells them.
     encoding: str | None = None
     zone: tzinfo = UTC
     date_order: DateOrder | None = None
@@ -34,15 +37,15 @@ class ImportContext:
 class ParsedEvent(Struct, frozen=True, gc=False):
     """An event to log, and the input behind it."""
 
-    place: SourceLocation
+    location: SourceLocation
     event: Event
-    must_apply: bool = False  # It mends a difference from a snapshot, so a refusal is a fault.
+    must_apply: bool = False  # It mends a difference from a dump, so a refusal is a fault.
     was_refused: bool = False  # Another ledger refused it, so here it must not take effect.
     id_decides: bool = False  # If its id is logged, it is a repeat, whatever the content there.
 
 
 def derived_id(*parts: object) -> str:
-    """An id that depends on these values alone.
+    """Make an id that depends on these values alone.
 
     Ledgers hold such ids for ever: if this recipe changed, every file would be logged a second time.
     """

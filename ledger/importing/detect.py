@@ -21,13 +21,15 @@ _DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz")
 _EVENT_TYPE = re.compile(rf'"type"\s*:\s*"({"|".join(map(re.escape, LOGGED_TYPES))})"', re.IGNORECASE)
 
 
-class Input:
+class ImportSource:
     """Files, and the one format that they have."""
 
     def __init__(
         self, name: str, files: Sequence[File], format: Format | None, context: ImportContext
     ) -> None:
-        self.name, self._files, self._reading = name, files, context
+        self.name = name
+        self._files = files
+        self._context = context
         self.diagnostics = context.diagnostics
         self._documents: list[tuple[Format, Document]] = []
         if format is None and enonic.is_export(files):
@@ -44,35 +46,40 @@ class Input:
             )
 
     def events(self) -> Iterator[ParsedEvent]:
-        context, documents = self._reading, [document for _, document in self._documents]
+        """Yield the files' own events, or those that bring the ledger into the state of a dump."""
+        context = self._context
+        documents = [document for _, document in self._documents]
         match self.format:
             case Format.IRODS:
-                snapshot = zone.read(documents, context)
+                dump = zone.read(documents, context)
             case Format.CEDAR:
-                snapshot = cedar.read(self._files, context)
+                dump = cedar.read(self._files, context)
             case Format.CLOUD_PIPELINE:
-                snapshot = cloud_pipeline.read(documents, context)
+                dump = cloud_pipeline.read(documents, context)
             case Format.ENONIC:
-                snapshot = enonic.read(self._files, context)
+                dump = enonic.read(self._files, context)
             case Format.ARVADOS:  # Its log is not complete, so the lists have the last word.
-                dump = records.read_dump(documents, context.diagnostics)
-                yield from log.read(dump.log, context)
-                snapshot = lists.read(dump, context)
+                record_set = records.read_records(documents, context.diagnostics)
+                yield from log.read(record_set.log, context)
+                dump = lists.read(record_set, context)
             case _:
                 for format, document in self._documents:
                     read = events.read_csv if format is Format.CSV else events.read_json
                     yield from read(document, context)
                 return
-        if not (snapshot.items or snapshot.members or self.format is Format.ARVADOS):
+        if not (dump.resources or dump.members or self.format is Format.ARVADOS):
             raise BadInput(SourceLocation(self.name), f"holds nothing that {self.format} writes")
         source = self.name.rstrip("/").rpartition("/")[2].encode(errors="replace").decode()
-        yield from reconcile(snapshot, context, f"imported from {self.format}: {source}")
+        yield from reconcile(dump, context, f"imported from {self.format}: {source}")
 
 
 def _documents(
     files: Sequence[File], given: Format | None, context: ImportContext
 ) -> Iterator[tuple[Format, Document]]:
-    """A folder may also hold files that are plainly no data, such as a README."""
+    """Read each file as text, and detect its format.
+
+    A folder may also hold files that are plainly no data, such as a README.
+    """
     for file in files:
         is_data = not file.path or file.name.lower().endswith(_DATA_SUFFIXES)
         try:
@@ -82,18 +89,19 @@ def _documents(
                 raise
             document = Document(file, "")
         if is_data and not document.text.strip():
-            raise BadInput(file.place, "is empty")
+            raise BadInput(file.location, "is empty")
         format = _format_of(document)
         if format is None and not is_data:
-            context.diagnostics.warn("skipped a file of no known format", file.place)
+            context.diagnostics.warn("skipped a file of no known format", file.location)
         elif format := given or format:
             yield format, document
         else:
-            raise BadInput(file.place, f"has no known format; --format takes {', '.join(Format)}")
+            raise BadInput(file.location, f"has no known format; --format takes {', '.join(Format)}")
 
 
 def _format_of(document: Document) -> Format | None:
-    start, name = document.text[:1000].lstrip(), document.file.name.lower()
+    start = document.text[:1000].lstrip()
+    name = document.file.name.lower()
     if re.match(r"\{|\[\s*[]{]", start):
         if _EVENT_TYPE.search(document.text[:100_000]):
             return Format.JSON
@@ -118,5 +126,5 @@ def _common_format(name: str, documents: list[tuple[Format, Document]]) -> Forma
     for format, document in documents:
         if format is not first and not (format.holds_events and first.holds_events):
             cause = f"looks like {format}, and {example.file.name} like {first}; import each alone"
-            raise BadInput(document.file.place, cause)
+            raise BadInput(document.file.location, cause)
     return first

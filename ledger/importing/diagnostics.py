@@ -22,19 +22,19 @@ class SourceLocation(Struct, frozen=True, gc=False):
 class BadInput(Invalid):
     """A fault in the input, and where it is."""
 
-    def __init__(self, place: SourceLocation, cause: object) -> None:
-        super().__init__(f"{place}: {cause}")
+    def __init__(self, location: SourceLocation, cause: object) -> None:
+        super().__init__(f"{location}: {cause}")
 
 
 @contextmanager
-def located(place: SourceLocation) -> Iterator[None]:
-    """Give this place to an `Invalid` that has none yet."""
+def located(location: SourceLocation) -> Iterator[None]:
+    """Give this location to an `Invalid` that has none yet."""
     try:
         yield
     except BadInput:
         raise
     except Invalid as error:
-        raise BadInput(place, error) from None
+        raise BadInput(location, error) from None
 
 
 class Diagnostics:
@@ -46,12 +46,12 @@ class Diagnostics:
         self._faults: list[str] = []
 
     def warn(
-        self, what: str, place: SourceLocation | None = None, count: int = 1, detail: str | None = None
+        self, what: str, location: SourceLocation | None = None, count: int = 1, detail: str | None = None
     ) -> None:
-        """Of each kind, only the first place and detail are kept."""
+        """Count a warning. Of each kind, only the first location and detail are kept."""
         if count:
             if what not in self._counts:
-                self._first[what] = ": ".join(str(part) for part in (place, what, detail) if part)
+                self._first[what] = ": ".join(str(part) for part in (location, what, detail) if part)
             self._counts[what] += count
 
     def warnings(self) -> list[str]:
@@ -59,8 +59,8 @@ class Diagnostics:
             self._first[what] + f" ({count:,} in all)" * (count > 1) for what, count in self._counts.items()
         ]
 
-    def fault(self, place: SourceLocation, cause: object) -> None:
-        self._faults.append(f"{place}: {cause}")
+    def fault(self, location: SourceLocation, cause: object) -> None:
+        self._faults.append(f"{location}: {cause}")
         if len(self._faults) == MAX_FAULTS:
             self._faults.append(f"stopped after {MAX_FAULTS} errors")
             self.raise_faults()

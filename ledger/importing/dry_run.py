@@ -24,54 +24,64 @@ _canonical = msgspec.json.Encoder(order="sorted").encode
 
 
 class DryRun:
-    """Without the log it only checks that events are valid, and without rules that they are well formed."""
+    """A copy of a ledger in memory, on which events are tried.
+
+    Without the log it only checks that events are valid, and without rules that they are well formed.
+    """
 
     def __init__(self, rules: RuleSet | None = None, mode: Mode = "enforce") -> None:
         self.rules = rules
         self.state = State()
-        self.logged: dict[str, int] = {}  # By id, the hash of the event.
+        self.logged_ids: dict[str, int] = {}  # By id, the hash of the event.
         self.repeats = 0
         self._enforce = mode == "enforce"
         self._now = datetime.now(UTC)
 
     @property
-    def words(self) -> list[str]:
+    def keywords(self) -> list[str]:
+        """The rights and kinds of the ledger's rules."""
         if self.rules is None:
             return []
         vocabulary = self.rules.vocabulary
         return [*vocabulary.rights.names, *vocabulary.rights.shorthands, *(vocabulary.kinds or ())]
 
-    def follow(self, entry: Entry) -> None:
+    def load(self, entry: Entry) -> None:
+        """Take in the next entry of the ledger's log."""
         fold(self.state, entry)
         if entry.event.id is not None:
-            self.logged[entry.event.id] = _content(entry.event)
+            self.logged_ids[entry.event.id] = _content_hash(entry.event)
 
-    def play(
+    def simulate(
         self, events: Iterable[ParsedEvent], diagnostics: Diagnostics
     ) -> Iterator[tuple[ParsedEvent, Entry]]:
-        """Each event that is not logged yet, with the entry that it would become. Faults come last."""
-        for found in events:
+        """Yield each event that is not logged yet, with the entry that it would become. Faults come last."""
+        for parsed in events:
             try:
-                played = self._play(found, diagnostics)
+                result = self._simulate_one(parsed, diagnostics)
             except Invalid as error:
-                diagnostics.fault(found.place, error)
-                if found.must_apply:  # What follows would build on it.
+                diagnostics.fault(parsed.location, error)
+                if parsed.must_apply:  # What follows would build on it.
                     break
             else:
-                if played is not None:
-                    yield played
+                if result is not None:
+                    yield result
         diagnostics.raise_faults()
 
-    def _play(self, found: ParsedEvent, diagnostics: Diagnostics) -> tuple[ParsedEvent, Entry] | None:
-        event, state, rules = found.event, self.state, self.rules
+    def _simulate_one(
+        self, parsed: ParsedEvent, diagnostics: Diagnostics
+    ) -> tuple[ParsedEvent, Entry] | None:
+        event = parsed.event
+        state = self.state
+        rules = self.rules
         validate(event)
         if rules is not None:
             rules.validate(event)
         if event.id is None:
             # With the position in it, a change that is undone and made again gets a new id.
-            found = replace(found, event=(event := replace(event, id=derived_id(state.head.position, event))))
-        elif event.id in self.logged:
-            if not found.id_decides and self.logged[event.id] != _content(event):
+            event = replace(event, id=derived_id(state.head.position, event))
+            parsed = replace(parsed, event=event)
+        elif event.id in self.logged_ids:
+            if not parsed.id_decides and self.logged_ids[event.id] != _content_hash(event):
                 raise Invalid(
                     f"{quoted(event.id)} was used before, for an event with other content", field="id"
                 )
@@ -80,25 +90,25 @@ class DryRun:
 
         has_log = state.origin is not None
         verdict = rules.judge(state, event, enforce=self._enforce) if rules and has_log else APPLIED
-        if found.must_apply and verdict.outcome == "refused":
+        if parsed.must_apply and verdict.outcome == "refused":
             raise Invalid(
                 f"the ledger would refuse {type_of(event)} on {quoted(subject_of(event))}: {verdict.detail}"
             )
-        if found.was_refused and verdict.outcome != "refused":
+        if parsed.was_refused and verdict.outcome != "refused":
             diagnostics.warn(
-                "skipped an event that its own ledger refused, and that might apply here", found.place
+                "skipped an event that its own ledger refused, and that might apply here", parsed.location
             )
             return None
         entry = next_entry(state.head, event, verdict, _CLIENT, self._now)
         encode_entry(entry)
         if has_log:
             fold(state, entry)
-        if not found.must_apply:
-            self.logged[event.id or ""] = _content(event)
-        return found, entry
+        if not parsed.must_apply:
+            self.logged_ids[event.id or ""] = _content_hash(event)
+        return parsed, entry
 
 
-def _content(event: LoggedEvent) -> int:
+def _content_hash(event: LoggedEvent) -> int:
     if event.occurred_at is not None:
         event = replace(event, occurred_at=event.occurred_at.astimezone(UTC))
     return hash(_canonical(event))

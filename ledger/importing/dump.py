@@ -19,7 +19,7 @@ class DumpedResource(Struct, gc=False):
 
     id: str
     kind: str
-    place: SourceLocation
+    location: SourceLocation
     name: str | None = None
     parent: str | None = None
     owner: str | None = None
@@ -33,33 +33,37 @@ class DumpedResource(Struct, gc=False):
 class Members(Struct):
     """All the direct members of a group or a role."""
 
-    place: SourceLocation
+    location: SourceLocation
     ids: set[str]
 
 
 @dataclass
 class Dump:
-    items: dict[str, DumpedResource] = field(default_factory=dict)
+    """The resources and the memberships that a dump shows."""
+
+    resources: dict[str, DumpedResource] = field(default_factory=dict)
     members: dict[str, Members] = field(default_factory=dict)
     # What the ledger has in the places that the dump covers. Pruning deletes those that it does not name.
     covered: list[str] = field(default_factory=list)
     # What no event can bring into its shown state, and so must be deleted and created again.
     remade: set[str] = field(default_factory=set)
 
-    def add(self, item: DumpedResource) -> DumpedResource:
-        self.items[item.id] = item
-        return item
+    def add(self, resource: DumpedResource) -> DumpedResource:
+        self.resources[resource.id] = resource
+        return resource
 
-    def set_member(self, ledger: View, place: SourceLocation, group: str, member: str, present: bool) -> None:
-        """Say this of one member, and leave the group's others as the ledger has them."""
+    def set_member(
+        self, ledger: View, location: SourceLocation, group: str, member: str, present: bool
+    ) -> None:
+        """Add or remove one member, and leave the group's others as the ledger has them."""
         if group not in self.members:
-            self.members[group] = Members(place, set(ledger.members(group)))
+            self.members[group] = Members(location, set(ledger.members(group)))
         ids = self.members[group].ids
         (ids.add if present else ids.discard)(member)
 
 
 def as_name(text: str | None) -> str | None:
-    """A name is only for people to read, so one that the ledger would refuse is trimmed to fit."""
+    """Trim a name to what the ledger accepts. It is only for people to read, so that does no harm."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text or "").strip()
     return line.encode(errors="replace")[:MAX_NAME_BYTES].decode(errors="ignore") or None
 
@@ -69,7 +73,7 @@ def rows_in(ledger: View, id: str) -> dict[str, AclRow]:
 
 
 def highest_levels(grants: Iterable[tuple[str, str]], ladder: tuple[str, ...]) -> dict[str, AclRow]:
-    """Rows from pairs of a principal and a level. Of two levels for one principal, the higher counts."""
+    """Make rows from pairs of a principal and a level. Of two levels for one principal, the higher counts."""
     best: dict[str, str] = {}
     for principal, level in grants:
         best[principal] = max(level, best.get(principal, level), key=ladder.index)
@@ -77,7 +81,7 @@ def highest_levels(grants: Iterable[tuple[str, str]], ladder: tuple[str, ...]) -
 
 
 def separate_rights(grants: Iterable[tuple[str, set[str], set[str]]]) -> dict[str, AclRow]:
-    """Rows from a principal and what it is allowed and denied. A right that is both is denied."""
+    """Make rows from a principal and what it is allowed and denied. A right that is both is denied."""
     merged: dict[str, tuple[set[str], set[str]]] = {}
     for principal, allow, deny in grants:
         allowed, denied = merged.setdefault(principal, (set(), set()))

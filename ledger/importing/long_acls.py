@@ -15,15 +15,19 @@ MAX_EVENT_BYTES = MAX_ENTRY_BYTES - 9000  # The rest is for the entry's own fiel
 _encode = msgspec.json.encode
 
 
-def in_parts(event: Event) -> Iterator[Event]:
-    """The event, with the rows that fit, and then a grant for each of the others."""
+def split_long_acl(event: Event) -> Iterator[Event]:
+    """Yield the event with the rows that fit, and then a grant for each of the others."""
     if not isinstance(event, AclReplaced) or _fits(event):
         yield event
         return
     # First come the rows through which the actor may hold the right to go on.
     rows = sorted(event.acl, key=lambda row: (row.principal != event.actor, is_user(row.principal)))
-    room, kept = MAX_EVENT_BYTES - len(_encode(replace(event, acl=()))), 0
-    while kept < len(rows) and (room := room - len(_encode(rows[kept])) - 1) >= 0:
+    room = MAX_EVENT_BYTES - len(_encode(replace(event, acl=())))
+    kept = 0
+    for row in rows:
+        room -= len(_encode(row)) + 1
+        if room < 0:
+            break
         kept += 1
     yield replace(event, acl=tuple(rows[:kept]))
     for row in rows[kept:]:

@@ -7,7 +7,7 @@ DateOrder = Literal["dmy", "mdy"]
 
 
 class Format(StrEnum):
-    """A system's format has the name of its rule set."""
+    """What an input can be. A system's format has the name of its rule set."""
 
     JSON = "json"
     JSONL = "jsonl"

@@ -9,7 +9,7 @@ import msgspec
 
 from ledger.client import Ledger
 from ledger.importing.context import ImportContext, ParsedEvent
-from ledger.importing.detect import Input
+from ledger.importing.detect import ImportSource
 from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import STANDARD_INPUT, files_at
@@ -67,8 +67,8 @@ def import_files(
     simulation = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
     context = ImportContext(
         ledger=simulation.state,
-        logged_ids=simulation.logged,
-        words=simulation.words,
+        logged_ids=simulation.logged_ids,
+        keywords=simulation.keywords,
         encoding=encoding,
         zone=timezone,
         date_order=date_order,
@@ -76,20 +76,20 @@ def import_files(
         taken_at=taken_at,
     )
     source_name = STANDARD_INPUT if names[0] == "-" else names[0]
-    source = Input(source_name, files, Format(format) if format else None, context)
+    source = ImportSource(source_name, files, Format(format) if format else None, context)
     planned = _plan(ledger, info, source, simulation, progress=progress, exact=dry_run)
 
     summary = ImportSummary(source.format, dry_run, repeated=simulation.repeats)
-    results = planned if dry_run else _send(ledger, [found for found, _ in planned], progress)
+    results = planned if dry_run else _send(ledger, [parsed for parsed, _ in planned], progress)
     first_new = info.size if info else 0
-    for found, result in results:
-        summary.add(found, result, first_new, context.diagnostics)
+    for parsed, result in results:
+        summary.add(parsed, result, first_new, context.diagnostics)
     summary.warnings = context.diagnostics.warnings()
-    return ImportResult(summary, [found.event for found, _ in planned])
+    return ImportResult(summary, [parsed.event for parsed, _ in planned])
 
 
 def _info_if_readable(ledger: Ledger) -> LedgerInfo | None:
-    """None for a token that may submit but not read."""
+    """Describe the ledger, or return None for a token that may submit but not read."""
     try:
         return ledger.info()
     except Forbidden:
@@ -99,19 +99,22 @@ def _info_if_readable(ledger: Ledger) -> LedgerInfo | None:
 def _plan(
     ledger: Ledger,
     info: LedgerInfo | None,
-    source: Input,
+    source: ImportSource,
     simulation: DryRun,
     *,
     progress: ProgressCallback,
     exact: bool,
 ) -> list[tuple[ParsedEvent, Result]]:
-    """The events to send. With `exact`, or for a dump, each comes with the result that it should get."""
+    """Check the whole input, and return the events to send.
+
+    With `exact`, or for a dump, each comes with the result that it should get.
+    """
     events: Iterable[ParsedEvent] = source.events()
     needs_log = True
     if source.format.holds_events:
         events = list(events)
         # The service checks one request as a whole, ids too, so a small file is spared reading the log.
-        needs_log = exact or any(found.was_refused for found in events) or len(list(_batches(events))) > 1
+        needs_log = exact or any(parsed.was_refused for parsed in events) or len(list(_batches(events))) > 1
     elif info is not None and info.rules != source.format:
         raise Invalid(
             f"{info.name} has the {info.rules} rules, and this dump needs "
@@ -124,13 +127,14 @@ def _plan(
         source.diagnostics.warn(
             "this token cannot read the ledger, so events logged earlier are counted as new"
         )
-    checked = _tracked(simulation.play(events, source.diagnostics), progress, "Checking")
-    return [(found, result_of(entry)) for found, entry in checked]
+    checked = _tracked(simulation.simulate(events, source.diagnostics), progress, "Checking")
+    return [(parsed, result_of(entry)) for parsed, entry in checked]
 
 
 def _send(
     ledger: Ledger, events: Sequence[ParsedEvent], progress: ProgressCallback
 ) -> Iterator[tuple[ParsedEvent, Result]]:
+    """Submit the events in batches, and yield each with its result."""
     sent = 0
     progress("Logging", sent, len(events))
     try:
@@ -138,10 +142,12 @@ def _send(
             results = _submit(ledger, batch)
             sent += len(batch)
             progress("Logging", sent, len(events))
-            for found, result in zip(batch, results, strict=True):
-                if found.must_apply and result.outcome == "refused":
-                    raise Conflict(f"{found.place}: the ledger changed during the import: {result.detail}")
-                yield found, result
+            for parsed, result in zip(batch, results, strict=True):
+                if parsed.must_apply and result.outcome == "refused":
+                    raise Conflict(
+                        f"{parsed.location}: the ledger changed during the import: {result.detail}"
+                    )
+                yield parsed, result
     except LedgerError as error:
         if not sent:
             raise
@@ -158,7 +164,7 @@ def _read_log(ledger: Ledger, info: LedgerInfo, simulation: DryRun, progress: Pr
     checkpoint = open_checkpoint(fetch("checkpoint"), Verifier.parse(info.vkey))
     entries = TiledLog(checkpoint, fetch).entries()
     for data in _tracked(entries, progress, "Reading the log", checkpoint.size):
-        simulation.follow(decode_entry(data))
+        simulation.load(decode_entry(data))
 
 
 def _tracked(
@@ -177,9 +183,9 @@ def _tracked(
 def _batches(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
     batch: list[ParsedEvent] = []
     size = 0
-    for found in events:
-        batch.append(found)
-        size += len(msgspec.json.encode(found.event))
+    for parsed in events:
+        batch.append(parsed)
+        size += len(msgspec.json.encode(parsed.event))
         if len(batch) == BATCH_EVENTS or size >= BATCH_BYTES:
             yield batch
             batch = []
@@ -190,7 +196,7 @@ def _batches(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
 
 def _submit(ledger: Ledger, batch: list[ParsedEvent]) -> list[Result]:
     try:
-        return ledger.submit_batch([found.event for found in batch])
+        return ledger.submit_batch([parsed.event for parsed in batch])
     except TooLarge:  # Recursive events can change more than one request may.
         if (half := len(batch) // 2) == 0:
             raise
@@ -198,4 +204,4 @@ def _submit(ledger: Ledger, batch: list[ParsedEvent]) -> list[Result]:
     except Invalid as error:
         if error.index is None:
             raise
-        raise BadInput(batch[error.index].place, Invalid(error.cause, field=error.field)) from None
+        raise BadInput(batch[error.index].location, Invalid(error.cause, field=error.field)) from None

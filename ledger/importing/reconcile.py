@@ -1,4 +1,4 @@
-"""The events that bring a ledger into the state that a snapshot shows.
+"""The events that bring a ledger into the state that a dump shows.
 
 No rule is known here. The ledger is live, so after each event this looks at what the rules made
 of it (the rows that iRODS copied to a new file, the flag that Enonic cleared on a move) and mends
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Rows
-from ledger.importing.long_acls import in_parts
+from ledger.importing.long_acls import split_long_acl
 from ledger.model import events
 from ledger.model.events import AclRow, Event
 from ledger.model.facts import Node, Row, View
@@ -22,35 +22,37 @@ from ledger.model.tree import container, contents, lineage
 _LEDGER = SourceLocation("the ledger")
 
 
-def reconcile(snapshot: Dump, context: ImportContext, note: str) -> Iterator[ParsedEvent]:
-    for place, event in _differences(snapshot, context):
+def reconcile(dump: Dump, context: ImportContext, note: str) -> Iterator[ParsedEvent]:
+    """Yield the events that bring the ledger into the dump's state, each with this note."""
+    for location, event in _differences(dump, context):
         noted = replace(event, note=note, occurred_at=context.taken_at)
-        for part in in_parts(noted):
-            yield ParsedEvent(place, part, must_apply=True)
+        for part in split_long_acl(noted):
+            yield ParsedEvent(location, part, must_apply=True)
 
 
-def _differences(snapshot: Dump, context: ImportContext) -> Iterator[tuple[SourceLocation, Event]]:
-    ledger, items = context.ledger, _top_down(snapshot.items)
+def _differences(dump: Dump, context: ImportContext) -> Iterator[tuple[SourceLocation, Event]]:
+    ledger = context.ledger
+    items = _top_down(dump.resources)
     for item in items:
         if (node := ledger.node(item.id)) is not None:
-            yield from ((item.place, event) for event in _make_way(ledger, snapshot, item, node))
+            yield from ((item.location, event) for event in _before_moves(ledger, dump, item, node))
     # A group is created before any row names it, or it would exist already, with no name or owner.
     new_groups = {item.id for item in items if is_group(item.id) and ledger.node(item.id) is None}
     for item in items:
         if is_group(item.id):
-            yield from ((item.place, event) for event in _put(ledger, item))
+            yield from ((item.location, event) for event in _ensure_exists(ledger, item))
     for item in items:
         is_new = item.id in new_groups or (ledger.node(item.id) is None and not is_named_principal(item.id))
-        for step in (_put(ledger, item), _settle(ledger, item, is_new)):
+        for step in (_ensure_exists(ledger, item), _ensure_access(ledger, item, is_new)):
             for event in step:
-                yield item.place, event
-    for group, members in snapshot.members.items():
-        held = set(ledger.members(group))
-        for member in sorted(held - members.ids):
-            yield members.place, events.MemberRemoved(actor=SYSTEM, group=group, member=member)
-        for member in sorted(members.ids - held):
-            yield members.place, events.MemberAdded(actor=SYSTEM, group=group, member=member)
-    absent = _absent(ledger, snapshot)
+                yield item.location, event
+    for group, members in dump.members.items():
+        current = set(ledger.members(group))
+        for member in sorted(current - members.ids):
+            yield members.location, events.MemberRemoved(actor=SYSTEM, group=group, member=member)
+        for member in sorted(members.ids - current):
+            yield members.location, events.MemberAdded(actor=SYSTEM, group=group, member=member)
+    absent = _absent(ledger, dump)
     if context.prune:
         yield from ((_LEDGER, event) for event in _prune(ledger, absent, context.diagnostics))
     else:
@@ -62,7 +64,7 @@ def _differences(snapshot: Dump, context: ImportContext) -> Iterator[tuple[Sourc
 
 
 def _top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:
-    """Each item after those that it names. In this order no move passes through a cycle."""
+    """Order the items, each after those that it names, so that no move passes through a cycle."""
     done: dict[str, DumpedResource] = {}
     for first in items.values():
         path = {} if first.id in done else {first.id: first}
@@ -74,22 +76,22 @@ def _top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:
                 done[item.id] = path.pop(item.id)
             elif waiting.id in path:
                 raise BadInput(
-                    item.place, f"{quoted(item.id)} lies inside itself, or is its own earlier version"
+                    item.location, f"{quoted(item.id)} lies inside itself, or is its own earlier version"
                 )
             else:
                 path[waiting.id] = waiting
     return list(done.values())
 
 
-def _make_way(ledger: View, snapshot: Dump, item: DumpedResource, node: Node) -> Iterator[Event]:
-    """What has to happen before anything above the item changes."""
-    if item.id in snapshot.remade or (node.kind != item.kind and not is_named_principal(item.id)):
+def _before_moves(ledger: View, dump: Dump, item: DumpedResource, node: Node) -> Iterator[Event]:
+    """Yield what has to happen to the item before anything above it changes."""
+    if item.id in dump.remade or (node.kind != item.kind and not is_named_principal(item.id)):
         yield from _delete(ledger, item.id)
     elif node.inherit and item.inherit is False:
         yield events.InheritanceChanged(actor=SYSTEM, resource=item.id, inherit=False)
 
 
-def _put(ledger: View, item: DumpedResource) -> Iterator[Event]:
+def _ensure_exists(ledger: View, item: DumpedResource) -> Iterator[Event]:
     """Make the item exist, in its place, with its owner and its name."""
     id = item.id
     if ledger.node(id) is None and (is_group(id) or not is_named_principal(id)):
@@ -113,9 +115,10 @@ def _creation(ledger: View, item: DumpedResource) -> Event:
     )
 
 
-def _settle(ledger: View, item: DumpedResource, is_new: bool) -> Iterator[Event]:
+def _ensure_access(ledger: View, item: DumpedResource, is_new: bool) -> Iterator[Event]:
     """Give the item its flag, its rows and its status. A new item whose ACL is not shown grants nothing."""
-    id, node = item.id, ledger.node(item.id)
+    id = item.id
+    node = ledger.node(item.id)
     if node is not None and item.inherit is not None and item.inherit != node.inherit:
         yield events.InheritanceChanged(actor=SYSTEM, resource=id, inherit=item.inherit)
     if item.rows is not None or is_new:
@@ -125,10 +128,13 @@ def _settle(ledger: View, item: DumpedResource, is_new: bool) -> Iterator[Event]
 
 
 def _set_rows(ledger: View, id: str, wanted: Rows, is_new: bool) -> Iterator[Event]:
-    """A new ACL is one event. In an old one each change is its own, so the history shows the edits."""
-    held = ledger.rows(id)
-    dropped = [principal for principal in held if principal not in wanted]
-    changed = [principal for principal, row in wanted.items() if not _same(held.get(principal), row)]
+    """Give a resource exactly these rows.
+
+    A new ACL is one event. In an old one each change is its own, so the history shows the edits.
+    """
+    current = ledger.rows(id)
+    dropped = [principal for principal in current if principal not in wanted]
+    changed = [principal for principal, row in wanted.items() if not _same(current.get(principal), row)]
     if is_new and len(dropped) + len(changed) > 1:
         yield events.AclReplaced(actor=SYSTEM, resource=id, acl=tuple(wanted[key] for key in sorted(wanted)))
         return
@@ -140,30 +146,30 @@ def _set_rows(ledger: View, id: str, wanted: Rows, is_new: bool) -> Iterator[Eve
 
 def _set_row(ledger: View, id: str, wanted: AclRow) -> Iterator[Event]:
     principal = wanted.principal
-    held = ledger.rows(id).get(principal) or AclRow(principal)
-    allow = tuple(right for right in wanted.allow if right not in held.allow)
-    deny = tuple(right for right in wanted.deny if right not in held.deny)
+    current = ledger.rows(id).get(principal) or AclRow(principal)
+    allow = tuple(right for right in wanted.allow if right not in current.allow)
+    deny = tuple(right for right in wanted.deny if right not in current.deny)
     if allow or deny:
         yield events.PermissionGranted(actor=SYSTEM, resource=id, principal=principal, allow=allow, deny=deny)
-    held = ledger.rows(id)[principal]  # Where rights are levels, the grant has replaced the old one.
-    if extra := tuple(sorted({*held.allow, *held.deny} - {*wanted.allow, *wanted.deny})):
+    current = ledger.rows(id)[principal]  # Where rights are levels, the grant has replaced the old one.
+    if extra := tuple(sorted({*current.allow, *current.deny} - {*wanted.allow, *wanted.deny})):
         yield events.PermissionRevoked(actor=SYSTEM, resource=id, principal=principal, rights=extra)
 
 
-def _same(held: Row | None, wanted: AclRow) -> bool:
-    return held is not None and held.allow == wanted.allow and held.deny == wanted.deny
+def _same(current: Row | None, wanted: AclRow) -> bool:
+    return current is not None and current.allow == wanted.allow and current.deny == wanted.deny
 
 
-def _absent(ledger: View, snapshot: Dump) -> set[str]:
-    """What the dump covers and does not name, not even as a principal or as something's container."""
-    absent = {id for id in snapshot.covered if id not in snapshot.items and ledger.node(id) is not None}
+def _absent(ledger: View, dump: Dump) -> set[str]:
+    """Find what the dump covers and does not name, not even as a principal or as a container."""
+    absent = {id for id in dump.covered if id not in dump.resources and ledger.node(id) is not None}
     if not absent:
         return absent
-    named = set(snapshot.members).union(*(members.ids for members in snapshot.members.values()))
-    for item in snapshot.items.values():
+    named = set(dump.members).union(*(members.ids for members in dump.members.values()))
+    for item in dump.resources.values():
         named.update(item.rows or (), [item.owner or item.id])
     above: set[str] = set()
-    for id in named.union(snapshot.items):
+    for id in named.union(dump.resources):
         for node in lineage(ledger, id):
             if node.id in above:
                 break
@@ -172,7 +178,10 @@ def _absent(ledger: View, snapshot: Dump) -> set[str]:
 
 
 def _prune(ledger: View, absent: set[str], diagnostics: Diagnostics) -> Iterator[Event]:
-    """One deletion for each tree. Groups go after resources, and users last, once they own nothing."""
+    """Delete what the dump lacks.
+
+    One deletion for each tree. Groups go after resources, and users last, once they own nothing.
+    """
     for id in sorted(absent, key=lambda id: (is_named_principal(id), id)):
         node = ledger.node(id)
         if node is None or container(ledger, node) in absent:

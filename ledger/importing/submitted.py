@@ -14,8 +14,8 @@ def read_events(source: str) -> tuple[list[Event], bool]:
     file = _one_file(source)
     document = read_document(file, "utf-8", Diagnostics())
     events: list[Event] = []
-    for place, value in json_values(document):
-        with located(place):
+    for location, value in json_values(document):
+        with located(location):
             events.append(convert(value, Event))  # type: ignore[arg-type]
             validate(events[-1])
     if not events:

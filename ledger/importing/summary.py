@@ -11,6 +11,8 @@ from ledger.wire.ledgers import Result
 
 
 class ImportSummary(Struct):
+    """An import's counts and warnings."""
+
     format: str
     dry_run: bool
     logged: int = 0
@@ -21,19 +23,19 @@ class ImportSummary(Struct):
     repeated: int = 0
     warnings: list[str] = []
 
-    def add(self, found: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics) -> None:
-        """A result from before the position `first_new` is that of an earlier run."""
+    def add(self, parsed: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics) -> None:
+        """Count one event's result. One from before the position `first_new` is that of an earlier run."""
         if result.position < first_new:
             self.repeated += 1
             return
         self.logged += 1
         setattr(self, result.outcome, getattr(self, result.outcome) + 1)
         if result.outcome == "refused":
-            diagnostics.warn(f"refused ({result.reason})", found.place, detail=result.detail)
+            diagnostics.warn(f"refused ({result.reason})", parsed.location, detail=result.detail)
         if result.late:
             self.late += 1
             diagnostics.warn(
-                "late: the ledger has a later change, so this one takes effect with that", found.place
+                "late: the ledger has a later change, so this one takes effect with that", parsed.location
             )
 
     def __str__(self) -> str:

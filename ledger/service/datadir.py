@@ -22,6 +22,8 @@ _MAX_NOTE_BYTES = 4096
 
 @dataclass(frozen=True)
 class DataDir:
+    """The paths in a node's data directory."""
+
     path: Path
 
     @property
@@ -108,7 +110,10 @@ class Heads:
             return None
 
     def record(self, ledger: str, size: int, note: bytes) -> None:
-        """Processes that share the directory may come here in any order. The largest head stays."""
+        """Write a ledger's head, unless a larger one is recorded.
+
+        Processes that share the directory may come here in any order. The largest head stays.
+        """
         try:
             descriptor = os.open(f"{self.directory}/{ledger}", os.O_RDWR | os.O_CREAT, 0o600)
             try:
@@ -123,7 +128,7 @@ class Heads:
             logger.error("ledger %s: cannot record its head at size %d: %s", ledger, size, error)
 
     def flush(self) -> None:
-        """Blocks, so call it in a thread."""
+        """Sync the recorded heads to disk. It blocks, so call it in a thread."""
         try:
             if self._unflushed:
                 while self._unflushed:

@@ -32,28 +32,28 @@ async def running_service(
     name: str | None = None,
     roll_db: Database | None = None,
 ) -> AsyncIterator[Service]:
-    """A service that has loaded every ledger. A damaged one does not stop it: readiness tells of that.
+    """Run a service that has loaded every ledger. A damaged one does not stop it: readiness tells of that.
 
-    The roll call knows the node by `name`. With a pool of its own, it is not held up by requests that
-    wait for a server that has fallen silent.
+    The roll call knows the node by `name`. With a pool of its own, it is not held up by requests that wait
+    for a server that has fallen silent.
     """
     signer = await load_or_create_signing_key(db, data_dir)
     service = Service(db, signer, data_dir, replica)
     roll_db = roll_db or db
     async with AsyncExitStack() as stack:
 
-        async def keep(doing: str, work: Callable[[], Awaitable[None]]) -> None:
+        async def poll(doing: str, work: Callable[[], Awaitable[None]]) -> None:
             await stack.enter_async_context(in_background(_repeat(doing, work)))
 
         stack.push_async_callback(service.roll.leave, roll_db)
         await service.roll.join(roll_db, name or node_name(data_dir))
-        await keep("call the roll", partial(service.roll.call, roll_db))
+        await poll("call the roll", partial(service.roll.call, roll_db))
         stack.push_async_callback(service.drain)
         await snapshot_schedule.resume(service)
         await service.load()
         await registry.bootstrap(service)
-        await keep("follow the log", service.load)  # For streams and cached reads.
-        await keep("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
+        await poll("follow the log", service.load)  # For streams and cached reads.
+        await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
         yield service
 
 
@@ -62,7 +62,10 @@ def node_name(data_dir: DataDir) -> str:
 
 
 async def load_or_create_signing_key(db: Database, data_dir: DataDir) -> Signer:
-    """The installation's key. One is made only for an empty database: another could sign nothing valid."""
+    """Return the installation's key, and make one if the database is empty.
+
+    A new key could sign nothing valid for a log that has begun.
+    """
     path = data_dir.signing_key
     async with db.connection() as connection:
         begun = await log.read_heads(connection, [SYSTEM_LEDGER])
@@ -89,6 +92,7 @@ async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 
 async def _repeat(doing: str, work: Callable[[], Awaitable[None]]) -> None:
+    """Do `work` several times a second, and log when it starts and stops failing."""
     failing = False
     while True:
         await asyncio.sleep(POLL_SECONDS)

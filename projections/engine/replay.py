@@ -9,7 +9,10 @@ from ledger.model.state import State
 
 
 def entries_up_to(log: Iterable[bytes], at: Point | None) -> Iterator[Entry]:
-    """The entries up to a position, or before the first state-changing one that took effect after a time."""
+    """Decode a log up to a point.
+
+    For a time, it stops before the first state-changing entry that took effect later.
+    """
     for data in log:
         entry = decode_entry(data)
         if at is not None and entry.position > 0 and _lies_beyond(entry, at):
@@ -18,6 +21,7 @@ def entries_up_to(log: Iterable[bytes], at: Point | None) -> Iterator[Entry]:
 
 
 def replay(entries: Iterable[Entry]) -> State:
+    """Fold entries into the state that they lead to."""
     state = State()
     for entry in entries:
         fold(state, entry)

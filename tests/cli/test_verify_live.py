@@ -25,8 +25,8 @@ async def verify(request, node, files, tmp_path):
     }
 
     async def run(*flags):
-        place = ["--data-dir", tmp_path / "nothing", *ways[request.param]]
-        result = await run_command("verify", "--ledger", "files", "--json", *place, *flags)
+        target = ["--data-dir", tmp_path / "nothing", *ways[request.param]]
+        result = await run_command("verify", "--ledger", "files", "--json", *target, *flags)
         assert result.out, result.err
         return result.status, json.loads(result.out)
 
@@ -66,7 +66,7 @@ async def test_the_data_directory_gives_the_key_and_the_last_head(node, files):
         "DELETE FROM log.entries WHERE ledger = 'files' AND position = 3;"
         "DELETE FROM log.checkpoints WHERE ledger = 'files' AND size = 4",
     )
-    place = ["--database", node.database.service, "--data-dir", node.service.data_dir.path]
-    result = await run_command("verify", "--ledger", "files", *place)
+    target = ["--database", node.database.service, "--data-dir", node.service.data_dir.path]
+    result = await run_command("verify", "--ledger", "files", *target)
     assert result.status == 1
     assert "the entry at position 3 is missing" in result.out

@@ -4,13 +4,13 @@ import logging
 import pytest
 
 from ledger.daemon.logs import Formatter
-from ledger.daemon.settings import Logs
+from ledger.daemon.settings import LogSettings
 from ledger.proofs.note import Signer
 from ledger.service.access.tokens import new_token
 
 
 def line(format, message):
-    return Formatter(Logs(format), "serve").format(
+    return Formatter(LogSettings(format), "serve").format(
         logging.makeLogRecord({"msg": message, "levelname": "INFO"})
     )
 

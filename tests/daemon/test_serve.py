@@ -42,8 +42,8 @@ async def test_workers_share_a_port_are_restarted_and_end_with_their_parent(data
             nonlocal sent
             event, sent = created("ann", f"r{sent}"), sent + 1
             await ledger.ok("POST", "events", event, headers={"Connection": "close"})
-            found = await scrape(server.api)
-            return all(found.total("appends_total", worker=worker) > 3 for worker in "01")
+            metrics = await scrape(server.api)
+            return all(metrics.total("appends_total", worker=worker) > 3 for worker in "01")
 
         async def all_are_counted():
             return (await scrape(server.api)).total("requests_total", method="POST", status="201") == sent + 1

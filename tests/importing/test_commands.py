@@ -17,7 +17,7 @@ LISTING = """\
   notes.txt
         ACL - ann#lab:own   ben#lab:read_object
 """
-STORY = [
+HISTORY = [
     created("ann", "=cmd()", name=" 'odd', \"name\" ", occurred_at="2023-01-01T00:00:00+01:00"),
     granted("ann", "=cmd()", "ben", "read", "write", note="two\r\nlines; é", context={"ticket": "-7"}),
     granted("cy", "=cmd()", "cy", "manage", id="refused"),
@@ -38,9 +38,9 @@ def lines(events):
 
 
 @pytest.fixture(scope="module")
-async def story(api):
+async def filled(api):
     ledger = await api.new_ledger()
-    await ledger.submit(*STORY)
+    await ledger.submit(*HISTORY)
     return ledger
 
 
@@ -53,8 +53,8 @@ async def test_a_listing_on_standard_input_is_reconciled_each_night(api):
     )
 
     edited = LISTING.removesuffix("   ben#lab:read_object\n")
-    tried = await command(ledger, "import", "-", "--dry-run", given=edited)
-    assert json.loads(tried.out.splitlines()[0])["type"] == "permission.revoked"
+    dry_run = await command(ledger, "import", "-", "--dry-run", given=edited)
+    assert json.loads(dry_run.out.splitlines()[0])["type"] == "permission.revoked"
     assert await ledger.size() == 6
 
     second = await command(ledger, "import", "-", "--json", given=edited)
@@ -63,8 +63,8 @@ async def test_a_listing_on_standard_input_is_reconciled_each_night(api):
     assert await ledger.allows("ben#lab", "read", "/lab/atlas/notes.txt", at="2024-03-02T00:00:00Z")
 
 
-async def test_a_dump_needs_a_ledger_with_its_rules(story):
-    result = await command(story, "import", "-", given=LISTING)
+async def test_a_dump_needs_a_ledger_with_its_rules(filled):
+    result = await command(filled, "import", "-", given=LISTING)
     assert (result.status, "--rules irods" in result.err) == (2, True)
 
 
@@ -108,13 +108,13 @@ async def test_late_refused_and_repeated_events_are_counted(api):
 
 async def test_a_token_that_only_submits_can_import_a_small_file_of_events(api):
     ledger = await api.new_ledger()
-    result = await command(await ledger.with_new_token("submit"), "import", "-", given=lines(STORY[:2]))
+    result = await command(await ledger.with_new_token("submit"), "import", "-", given=lines(HISTORY[:2]))
     assert (result.status, await ledger.size()) == (0, 3)
 
 
 @pytest.mark.parametrize("name", ["history.csv", "history.jsonl"])
-async def test_an_exported_history_imports_again(api, story, tmp_path, name):
-    await command(story, "export", "--output", tmp_path / name)
+async def test_an_exported_history_imports_again(api, filled, tmp_path, name):
+    await command(filled, "export", "--output", tmp_path / name)
     copy = await api.new_ledger()
     assert (await command(copy, "import", tmp_path / name)).status == 0
 
@@ -123,18 +123,18 @@ async def test_an_exported_history_imports_again(api, story, tmp_path, name):
         items = await ledger.pages("events", "events", after=0)
         return [{field: value for field, value in item.items() if field not in own} for item in items]
 
-    assert await history(copy) == await history(story)
+    assert await history(copy) == await history(filled)
 
 
-async def test_an_event_that_was_refused_never_takes_effect_in_a_copy(api, story):
+async def test_an_event_that_was_refused_never_takes_effect_in_a_copy(api, filled):
     copy = await api.new_ledger(mode="record")
-    result = await command(copy, "import", "-", given=(await command(story, "export", "--after", 0)).out)
+    result = await command(copy, "import", "-", given=(await command(filled, "export", "--after", 0)).out)
     assert "line 3: skipped an event that its own ledger refused" in result.err
     assert await copy.pages("events", "events", actor="user:cy") == []
 
 
-async def test_who_is_exported_with_formulas_as_text(story):
-    result = await command(story, "export", "who", "--resource", "=cmd()", "--at", 2, "--format", "csv")
+async def test_who_is_exported_with_formulas_as_text(filled):
+    result = await command(filled, "export", "who", "--resource", "=cmd()", "--at", 2, "--format", "csv")
     assert list(csv.reader(io.StringIO(result.out))) == [
         ["resource", "action", "user", "open_to", "position"],
         ["'=cmd()", "read", "user:ann", "", "2"],
@@ -142,14 +142,14 @@ async def test_who_is_exported_with_formulas_as_text(story):
     ]
 
 
-async def test_reports_are_exported(story):
-    holdings = await command(story, "export", "holdings", "--principal", "user:dee", "--action", "read")
+async def test_reports_are_exported(filled):
+    holdings = await command(filled, "export", "holdings", "--principal", "user:dee", "--action", "read")
     assert [json.loads(line)["resource"] for line in holdings.out.splitlines()] == ["=cmd()"]
-    violations = await command(story, "export", "violations", "--format", "ocsf")
+    violations = await command(filled, "export", "violations", "--format", "ocsf")
     assert json.loads(violations.out)["status"] == "Failure"
 
 
-async def test_a_failed_export_leaves_the_earlier_file(story, tmp_path):
+async def test_a_failed_export_leaves_the_earlier_file(filled, tmp_path):
     path = write(tmp_path / "who.csv", "earlier")
-    result = await command(story, "export", "who", "--resource", "nothing", "--output", path)
+    result = await command(filled, "export", "who", "--resource", "nothing", "--output", path)
     assert (result.status, path.read_text(), len(list(tmp_path.iterdir()))) == (2, "earlier", 1)

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import pytest
 
 from ledger.importing.diagnostics import SourceLocation
-from ledger.importing.input.dates import order_of, parse_date, parse_zone
+from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
 from ledger.model.errors import Invalid
 
 
@@ -42,7 +42,9 @@ def test_an_hour_that_the_clocks_skip_or_repeat_needs_an_offset(text):
 
 def test_a_column_cannot_have_both_orders():
     with pytest.raises(Invalid, match="f, line 2: at: '1/13/2024' and '13/1/2024' on line 1"):
-        order_of("at", [(SourceLocation("f", 1), "13/1/2024"), (SourceLocation("f", 2), "1/13/2024")])
+        detect_date_order(
+            "at", [(SourceLocation("f", 1), "13/1/2024"), (SourceLocation("f", 2), "1/13/2024")]
+        )
 
 
 @pytest.mark.parametrize("name", ["Mars/Olympus", "../x", "", "+99:00"])

@@ -45,7 +45,7 @@ def separated_by(separator):
 
 
 def dated(spelling):
-    return re.sub(r"2023\S{15}Z", lambda found: f'"{datetime.fromisoformat(found[0]):{spelling}}"', TABLE)
+    return re.sub(r"2023\S{15}Z", lambda match: f'"{datetime.fromisoformat(match[0]):{spelling}}"', TABLE)
 
 
 def as_objects():
@@ -67,7 +67,7 @@ SAVED = {
     "title": "Access changes, March\n,,,\n" + TABLE,
     "empty rows": TABLE.replace("\n", "\n,,,,\n\n"),
     "spaces": re.sub(r",(?! )", " , ", TABLE),
-    "capitals": re.sub(r"resource\.|read|user:|^.*|false", lambda found: found[0].upper(), TABLE),
+    "capitals": re.sub(r"resource\.|read|user:|^.*|false", lambda match: match[0].upper(), TABLE),
     "headings as words": TABLE.replace("occurred_at", "Occurred At"),
     "another column": TABLE.replace("\n", ",x\n"),
     "rights with commas": TABLE.replace("read write", '"Read, Write"'),

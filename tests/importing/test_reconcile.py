@@ -15,32 +15,32 @@ def shape(state):
     return {node.id: (node.kind, node.parent, node.inherit, rows_in(state, node.id)) for node in nodes}
 
 
-def snapshot_of(source, ledger):
-    snapshot = Dump(covered=list(ledger.resources()))
+def dump_of(source, ledger):
+    dump = Dump(covered=list(ledger.resources()))
     for id, (kind, parent, inherit, rows) in shape(source).items():
-        item = snapshot.add(DumpedResource(id, kind, SourceLocation("dump"), parent=parent, rows=rows))
+        item = dump.add(DumpedResource(id, kind, SourceLocation("dump"), parent=parent, rows=rows))
         item.owner, item.inherit = source.node(id).owner, None if kind == "file" else inherit
         known = ledger.node(id)
         if known and ((parent is None and known.parent) or known.status == "pending_delete"):
-            snapshot.remade.add(id)
-    return snapshot
+            dump.remade.add(id)
+    return dump
 
 
-def reconciled(rehearsal, source):
-    reading = ImportContext(rehearsal.state, prune=True)
-    events = reconcile(snapshot_of(source, rehearsal.state), reading, "test")
-    return list(rehearsal.play(events, reading.diagnostics))
+def reconciled(dry_run, source):
+    context = ImportContext(dry_run.state, prune=True)
+    events = reconcile(dump_of(source, dry_run.state), context, "test")
+    return list(dry_run.simulate(events, context.diagnostics))
 
 
 @pytest.mark.parametrize("rules", ["irods", "cedar", "cloud-pipeline", "enonic", "arvados"])
 @pytest.mark.parametrize("seed", range(8))
-def test_a_ledger_reaches_any_snapshot_and_then_stays(rules, seed):
+def test_a_ledger_reaches_any_dump_and_then_stays(rules, seed):
     history = generate(rules, "record", seed, 200).ledger
-    rehearsal = DryRun(history.rules, "enforce")
+    dry_run = DryRun(history.rules, "enforce")
     for entry in history.entries:
-        rehearsal.follow(entry)
+        dry_run.load(entry)
 
     for source in (history.at(80), history.state, generate(rules, "record", seed + 100, 150).ledger.state):
-        reconciled(rehearsal, source)
-        assert shape(rehearsal.state) == shape(source)
-        assert reconciled(rehearsal, source) == []
+        reconciled(dry_run, source)
+        assert shape(dry_run.state) == shape(source)
+        assert reconciled(dry_run, source) == []

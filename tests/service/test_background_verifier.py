@@ -20,7 +20,7 @@ async def files(node, monkeypatch):
         "TAIL_PAUSE_SECONDS",
         "ROUND_PAUSE_SECONDS",
         "GUARD_PAUSE_SECONDS",
-        "_LONGEST_REST_SECONDS",
+        "_MAX_PAUSE_SECONDS",
     ):
         monkeypatch.setattr(background_verifier, pause, 0.02)
     files = await node.api.new_ledger("files")

@@ -101,9 +101,9 @@ async def test_a_deleted_revoke_is_named_by_verify_and_brought_back_by_restore(s
     )
 
     flags = "--data-dir", site.data_dir, "--database", site.database.service
-    found = await run_command("verify", "--ledger", "docs", *flags)
-    assert found.status == 1
-    assert f"position {position}" in found.out
+    verification = await run_command("verify", "--ledger", "docs", *flags)
+    assert verification.status == 1
+    assert f"position {position}" in verification.out
 
     data_dir = site.new_data_dir(heads=True)
     restored = await run_command(

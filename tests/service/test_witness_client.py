@@ -21,7 +21,7 @@ from tests.support.witness import FakeWitness, running_witness
 @pytest.fixture(autouse=True)
 def quick_rounds(monkeypatch):
     monkeypatch.setattr(witness_client, "ROUND_SECONDS", 0.01)
-    monkeypatch.setattr(witness_client, "MAX_REST_SECONDS", 0.05)
+    monkeypatch.setattr(witness_client, "MAX_BACKOFF_SECONDS", 0.05)
 
 
 @pytest.fixture
@@ -48,21 +48,21 @@ def start(database, tmp_path):
     return start
 
 
-async def standings(ledger, ready):
+async def witness_infos(ledger, ready):
     async with asyncio.timeout(20):
-        while not ready(found := (await ledger.get("witnesses"))["witnesses"]):
+        while not ready(infos := (await ledger.get("witnesses"))["witnesses"]):
             await asyncio.sleep(0.01)
-    return found
+    return infos
 
 
 async def caught_up(ledger):
-    return await standings(
-        ledger, lambda found: all(each["behind"] == 0 and not each["error"] for each in found)
+    return await witness_infos(
+        ledger, lambda infos: all(each["behind"] == 0 and not each["error"] for each in infos)
     )
 
 
 async def failure(ledger):
-    return (await standings(ledger, lambda found: found[0]["error"]))[0]["error"]
+    return (await witness_infos(ledger, lambda infos: infos[0]["error"]))[0]["error"]
 
 
 async def grow(ledger, count, name="a"):
@@ -88,8 +88,8 @@ async def test_every_witness_cosigns_the_growing_log_and_that_is_served(start, w
     async with running_witness("witness.example/two") as other, start(witness, other) as ledger:
         for count in (1, 2, 252, 1, 300):
             await grow(ledger, count)
-            found = await caught_up(ledger)
-        assert [(each["name"], each["size"]) for each in found] == [(witness.name, 557), (other.name, 557)]
+            infos = await caught_up(ledger)
+        assert [(each["name"], each["size"]) for each in infos] == [(witness.name, 557), (other.name, 557)]
         assert cosigners(note := await ledger.get("log/checkpoint"), witness, other) == (557, 2)
         assert (await ledger.get("proof", position=3)).endswith(note)
         assert 422 not in witness.statuses
@@ -101,8 +101,8 @@ async def test_a_silent_witness_delays_no_append_and_its_lag_shows(start, witnes
         witness.awake.clear()
         await grow(ledger, 3)
         await grow(ledger, 2)
-        (standing,) = (await ledger.get("witnesses"))["witnesses"]
-        assert (standing["size"], standing["behind"]) == (1, 5)
+        (info,) = (await ledger.get("witnesses"))["witnesses"]
+        assert (info["size"], info["behind"]) == (1, 5)
         assert cosigners(await ledger.get("log/checkpoint")) == (6, 0)
         assert cosigners(note := await ledger.get("log/checkpoint", witnessed=True), witness) == (1, 1)
         assert (await ledger.get("proof", position=0, witnessed=True)).endswith(note)
@@ -136,7 +136,7 @@ async def test_a_bad_answer_is_an_error_that_is_neither_served_nor_a_reason_to_h
             ({"status": 409, "text": "0\n"}, "409 3 times"),
         ]:
             witness.instead = lambda answer=answer: web.Response(**answer)
-            await standings(ledger, lambda found, cause=cause: cause in (found[0]["error"] or ""))
+            await witness_infos(ledger, lambda infos, cause=cause: cause in (infos[0]["error"] or ""))
             assert cosigners(await ledger.get("log/checkpoint")) == (2, 0)
         witness.instead = None
         await grow(ledger, 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import msgspec
 
 from ledger.importing.context import ImportContext
-from ledger.importing.detect import Input
+from ledger.importing.detect import ImportSource
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import files_at
 
@@ -23,14 +23,14 @@ class Imported(NamedTuple):
 
 
 def import_into(ledger, path, format=None, **options):
-    rehearsal = DryRun(ledger.rules, ledger.mode)
+    dry_run = DryRun(ledger.rules, ledger.mode)
     for entry in ledger.entries:
-        rehearsal.follow(entry)
-    reading = ImportContext(rehearsal.state, rehearsal.logged, rehearsal.words, **options)
-    source = Input(str(path), files_at(str(path)), format, reading)
-    played = list(rehearsal.play(source.events(), reading.diagnostics))
-    entries = [ledger.submit(found.event) for found, _ in played]
-    return Imported(entries, "\n".join(reading.diagnostics.warnings()), rehearsal.repeats)
+        dry_run.load(entry)
+    context = ImportContext(dry_run.state, dry_run.logged_ids, dry_run.keywords, **options)
+    source = ImportSource(str(path), files_at(str(path)), format, context)
+    simulated = list(dry_run.simulate(source.events(), context.diagnostics))
+    entries = [ledger.submit(parsed.event) for parsed, _ in simulated]
+    return Imported(entries, "\n".join(context.diagnostics.warnings()), dry_run.repeats)
 
 
 def write(path, content):

@@ -27,8 +27,8 @@ class Result:
 
 def environment(extra=None):
     """Ours, without whatever would point the command at a developer's own service."""
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("ACL_LEDGER_")}
-    return kept | {name: str(value) for name, value in (extra or {}).items()}
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("ACL_LEDGER_")}
+    return inherited | {name: str(value) for name, value in (extra or {}).items()}
 
 
 async def run_command(*arguments, env=None, given=""):
@@ -48,9 +48,13 @@ async def run_command(*arguments, env=None, given=""):
 async def eventually(condition, seconds=PATIENCE_SECONDS):
     """The first true value of `condition`, which may be a coroutine function."""
     async with asyncio.timeout(seconds):
-        while not (value := await found if asyncio.iscoroutine(found := condition()) else found):
+        while True:
+            value = condition()
+            if asyncio.iscoroutine(value):
+                value = await value
+            if value:
+                return value
             await asyncio.sleep(0.02)
-    return value
 
 
 class Process:
@@ -91,13 +95,14 @@ class Process:
     async def line_with(self, text):
         """Wait for a line that the process has written since its last start."""
 
-        def found():
-            running, lines = self.running, self.output[self._mark :].split("\n")[:-1]
+        def matching_line():
+            running = self.running
+            lines = self.output[self._mark :].split("\n")[:-1]
             line = next((line for line in lines if text in line), None)
             assert line or running, self.output
             return line
 
-        return await eventually(found)
+        return await eventually(matching_line)
 
     async def stop(self, how=signal.SIGTERM):
         """Send the signal, wait for the end, and return the exit status."""

@@ -19,8 +19,9 @@ _CLOCK = (
     rf"(?: ?(?P<half>[ap])\.?m\.?)?(?: ?(?P<offset>{_OFFSET})(?: utc)?)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)"
-_SPELLINGS = [
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_FORMATS = [
     re.compile(_WEEKDAY + date + _CLOCK)
     for date in (
         r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
@@ -36,7 +37,7 @@ _UNIX = re.compile(r"(?P<seconds>\d{9,10}(?:\.\d+)?)|(?P<milliseconds>1\d{12})")
 
 
 def parse_zone(text: str) -> tzinfo:
-    """A zone's name, such as Europe/Oslo, or an offset, such as +01:00."""
+    """Parse a zone's name, such as Europe/Oslo, or an offset, such as +01:00."""
     try:
         offset = re.fullmatch(_OFFSET, text.lower())
         return _fixed_zone(offset) if offset else ZoneInfo(text)
@@ -46,35 +47,36 @@ def parse_zone(text: str) -> tzinfo:
         ) from None
 
 
-def order_of(field: str, column: Iterable[tuple[SourceLocation, str]]) -> DateOrder:
-    """Whether the day or the month comes first, judged by all the dates of a column."""
-    proofs: dict[DateOrder, tuple[SourceLocation, str]] = {}
-    doubtful = None
-    for place, text in column:
-        if (found := _spelling(text)) and "first" in found.re.groupindex:
-            first, second = int(found["first"]), int(found["next"])
+def detect_date_order(field: str, column: Iterable[tuple[SourceLocation, str]]) -> DateOrder:
+    """Tell whether the day or the month comes first, by all the dates of a column."""
+    evidence: dict[DateOrder, tuple[SourceLocation, str]] = {}
+    ambiguous = None
+    for location, text in column:
+        if (match := _match_format(text)) and "first" in match.re.groupindex:
+            first = int(match["first"])
+            second = int(match["next"])
             if (first > 12) != (second > 12):
-                proofs.setdefault("dmy" if first > 12 else "mdy", (place, text))
-            elif first <= 12 and first != second and found["mark"] != ".":  # Dots go with the day first.
-                doubtful = doubtful or (place, text)
-    if len(proofs) == 2:
-        (earlier, example), (place, text) = proofs.values()
+                evidence.setdefault("dmy" if first > 12 else "mdy", (location, text))
+            elif first <= 12 and first != second and match["mark"] != ".":  # Dots go with the day first.
+                ambiguous = ambiguous or (location, text)
+    if len(evidence) == 2:
+        (earlier, example), (location, text) = evidence.values()
         cause = f"{quoted(text)} and {quoted(example)} on line {earlier.line} order day and month differently"
-        raise BadInput(place, f"{field}: {cause}")
-    if doubtful and not proofs:
-        cause = f"{quoted(doubtful[1])} may have the day or the month first, and no other date tells"
-        raise BadInput(doubtful[0], f"{field}: {cause}; pass --date-order dmy or --date-order mdy")
-    return next(iter(proofs), "dmy")
+        raise BadInput(location, f"{field}: {cause}")
+    if ambiguous and not evidence:
+        cause = f"{quoted(ambiguous[1])} may have the day or the month first, and no other date tells"
+        raise BadInput(ambiguous[0], f"{field}: {cause}; pass --date-order dmy or --date-order mdy")
+    return next(iter(evidence), "dmy")
 
 
 def parse_date(field: str, text: str, zone: tzinfo = UTC, order: DateOrder = "dmy") -> datetime:
-    """The moment, in UTC. `zone` is that of a time with no offset; a date alone is the start of its day."""
+    """Parse a moment into UTC. `zone` is for a time with no offset; a date alone is the start of its day."""
     text = text.strip()
     try:
-        if found := _spelling(text):
-            time = _spelled(found, zone, order)
-        elif found := _UNIX.fullmatch(text):
-            time = datetime.fromtimestamp(float(found["seconds"] or int(text) / 1000), UTC)
+        if match := _match_format(text):
+            time = _from_match(match, zone, order)
+        elif match := _UNIX.fullmatch(text):
+            time = datetime.fromtimestamp(float(match["seconds"] or int(text) / 1000), UTC)
         elif _SERIAL.fullmatch(text):
             seconds = round(float(text.replace(",", ".")) * 86_400)
             time = (_SERIAL_ZERO + timedelta(seconds=seconds)).replace(tzinfo=zone)
@@ -90,24 +92,24 @@ def parse_date(field: str, text: str, zone: tzinfo = UTC, order: DateOrder = "dm
     return in_utc(field, time)
 
 
-def _spelling(text: str) -> re.Match[str] | None:
+def _match_format(text: str) -> re.Match[str] | None:
     tidy = " ".join(text.lower().split())
-    return next((found for spelling in _SPELLINGS if (found := spelling.fullmatch(tidy))), None)
+    return next((match for pattern in _FORMATS if (match := pattern.fullmatch(tidy))), None)
 
 
-def _spelled(found: re.Match[str], zone: tzinfo, order: DateOrder) -> datetime:
-    if "first" in found.re.groupindex:
-        day, month = found.group("first", "next") if order == "dmy" else found.group("next", "first")
+def _from_match(match: re.Match[str], zone: tzinfo, order: DateOrder) -> datetime:
+    if "first" in match.re.groupindex:
+        day, month = match.group("first", "next") if order == "dmy" else match.group("next", "first")
     else:
-        day, month = found.group("day", "month")
-    year = int(found["year"])
-    if len(found["year"]) == 2:
+        day, month = match.group("day", "month")
+    year = int(match["year"])
+    if len(match["year"]) == 2:
         year += 2000 if year < 69 else 1900
-    hour, minute, second = (int(part or 0) for part in found.group("hour", "minute", "second"))
-    if found["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (found["half"] == "p")
-    microsecond = int((found["fraction"] or "")[:6].ljust(6, "0"))
-    zone = _fixed_zone(found) if found["offset"] else zone
+    hour, minute, second = (int(part or 0) for part in match.group("hour", "minute", "second"))
+    if match["half"] and hour <= 12:
+        hour = hour % 12 + 12 * (match["half"] == "p")
+    microsecond = int((match["fraction"] or "")[:6].ljust(6, "0"))
+    zone = _fixed_zone(match) if match["offset"] else zone
     return datetime(year, _month(month), int(day), hour, minute, second, microsecond, zone)
 
 
@@ -120,6 +122,6 @@ def _month(word: str) -> int:
     return int(word)
 
 
-def _fixed_zone(found: re.Match[str]) -> tzinfo:
-    offset = timedelta(hours=int(found["hours"] or 0), minutes=int(found["minutes"] or 0))
-    return timezone(-offset if found["sign"] == "-" else offset)
+def _fixed_zone(match: re.Match[str]) -> tzinfo:
+    offset = timedelta(hours=int(match["hours"] or 0), minutes=int(match["minutes"] or 0))
+    return timezone(-offset if match["sign"] == "-" else offset)

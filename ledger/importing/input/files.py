@@ -26,10 +26,11 @@ MAX_FILE_BYTES = 1024 * MIB  # Of one file, and of all that one archive holds, o
 MAX_ARCHIVE_MEMBERS = 1_000_000
 STANDARD_INPUT = "standard input"
 
-_GZIP, _ZIP = b"\x1f\x8b", (b"PK\x03\x04", b"PK\x05\x06")
+_GZIP = b"\x1f\x8b"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
 # What desktops and version control leave in a folder.
-_LITTER = re.compile(r"(^|/)((\.git|__MACOSX)/|(\.DS_Store|\._[^/]*|Thumbs\.db|desktop\.ini)$)")
+_IGNORED = re.compile(r"(^|/)((\.git|__MACOSX)/|(\.DS_Store|\._[^/]*|Thumbs\.db|desktop\.ini)$)")
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +41,7 @@ class File:
     load: Callable[[], bytes]
 
     @property
-    def place(self) -> SourceLocation:
+    def location(self) -> SourceLocation:
         return SourceLocation(self.name)
 
     @property
@@ -49,23 +50,23 @@ class File:
         return self.name.rpartition("/")[2].lower()
 
     def read(self, max_bytes: int = MAX_FILE_BYTES) -> bytes:
-        _check_size(self.place, self.size, max_bytes)
-        with _unpacking(self.place):
+        _check_size(self.location, self.size, max_bytes)
+        with _unpacking(self.location):
             data = self.load()
-            return _gunzipped(self.place, data, max_bytes) if data.startswith(_GZIP) else data
+            return _gunzipped(self.location, data, max_bytes) if data.startswith(_GZIP) else data
 
 
 def files_at(path: str) -> list[File]:
-    """The file at this path, or those in the folder or archive there. `-` is standard input."""
+    """List the file at this path, or those in the folder or archive there. `-` is standard input."""
     if path == "-":
-        return _opened(STANDARD_INPUT, sys.stdin.buffer.read(MAX_FILE_BYTES + 1))
+        return _files_in(STANDARD_INPUT, sys.stdin.buffer.read(MAX_FILE_BYTES + 1))
     top = Path(path)
     try:
         if top.is_dir():
             return sorted(_in_folder(top), key=_natural_order)
         _check_size(SourceLocation(path), top.stat().st_size, MAX_FILE_BYTES)
         with top.open("rb") as stream:
-            return _opened(path, stream.read(MAX_FILE_BYTES + 1))
+            return _files_in(path, stream.read(MAX_FILE_BYTES + 1))
     except OSError as error:
         raise BadInput(SourceLocation(error.filename or path), error.strerror) from None
 
@@ -77,7 +78,7 @@ def zip_members(name: str, data: bytes) -> list[File]:
     return _members(name, [(e.filename, e.file_size, partial(_unzipped, archive, e)) for e in entries])
 
 
-def _opened(name: str, data: bytes) -> list[File]:
+def _files_in(name: str, data: bytes) -> list[File]:
     data = _in_memory(name, data).read()
     if data.startswith(_ZIP):
         members = zip_members(name, data)
@@ -95,7 +96,7 @@ def _in_folder(top: Path) -> Iterator[File]:
     for folder, _, names in os.walk(top, onerror=_fail):
         for path in map(Path(folder).joinpath, names):
             below = path.relative_to(top).as_posix()
-            if path.is_file() and not _LITTER.search(below):
+            if path.is_file() and not _IGNORED.search(below):
                 yield File(path.as_posix(), below, path.stat().st_size, path.read_bytes)
 
 
@@ -119,37 +120,40 @@ def _members(name: str, entries: list[tuple[str, int, partial[bytes]]]) -> list[
     _check_size(SourceLocation(name), sum(size for _, size, _ in entries), MAX_FILE_BYTES)
     paths = (path.replace("\\", "/").removeprefix("./") for path, _, _ in entries)
     files = (File(f"{name}/{path}", path, *entry[1:]) for path, entry in zip(paths, entries, strict=True))
-    return sorted((file for file in files if not _LITTER.search(file.path)), key=_natural_order)
+    return sorted((file for file in files if not _IGNORED.search(file.path)), key=_natural_order)
 
 
 def _unzipped(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes:
-    """Only these two methods can be unpacked no further than the size that the archive declares."""
+    """Read one member of a zip, if it is stored or deflated.
+
+    Only these two methods can be unpacked no further than the size that the archive declares.
+    """
     if entry.flag_bits & 1 or entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError("it is encrypted, or packed with another method than deflate")
     with archive.open(entry) as stream:
         return stream.read(entry.file_size)
 
 
-def _gunzipped(place: SourceLocation, data: bytes, max_bytes: int) -> bytes:
+def _gunzipped(location: SourceLocation, data: bytes, max_bytes: int) -> bytes:
     with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-        _check_size(place, stream.seek(max_bytes + 1), max_bytes)  # Seeking measures, and keeps nothing.
+        _check_size(location, stream.seek(max_bytes + 1), max_bytes)  # Seeking measures, and keeps nothing.
         stream.seek(0)
         return stream.read()
 
 
-def _check_size(place: SourceLocation, size: int, max_bytes: int) -> None:
+def _check_size(location: SourceLocation, size: int, max_bytes: int) -> None:
     if size > max_bytes:
-        raise BadInput(place, f"holds more than the limit of {max_bytes // MIB:,} MiB")
+        raise BadInput(location, f"holds more than the limit of {max_bytes // MIB:,} MiB")
 
 
 @contextmanager
-def _unpacking(place: SourceLocation) -> Iterator[None]:
+def _unpacking(location: SourceLocation) -> Iterator[None]:
     try:
         yield
     except (*_DAMAGE, NotImplementedError) as error:  # zipfile's word for a feature that it lacks.
-        raise BadInput(place, f"cannot be read: {error}") from None
+        raise BadInput(location, f"cannot be read: {error}") from None
 
 
 def _natural_order(file: File) -> str:
-    """So that `day2` comes before `day10`."""
+    """Make a sort key by which `day2` comes before `day10`."""
     return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), file.path)

@@ -19,12 +19,12 @@ _LINE = re.compile(r"[^\r\n]*(?:\r{0,2}\n|\r)|[^\r\n]+")
 
 
 def field_name(heading: str) -> str:
-    """`Occurred At` and `occurredAt` are both `occurred_at`."""
+    """Normalise a heading: `Occurred At` and `occurredAt` are both `occurred_at`."""
     return re.sub(r"[\s-]+|(?<=[a-z])(?=[A-Z][a-z])", "_", heading.strip()).lower()
 
 
 def find_header(document: Document, fields: Collection[str]) -> tuple[int, str] | None:
-    """The header's index among the lines, and the separator. It is the first line to name two fields."""
+    """Find the first line that names two fields, and return its index and its separator."""
     for index, line in enumerate(islice(_LINE.finditer(document.text), MAX_LINES_ABOVE_HEADER)):
         for separator in _SEPARATORS:
             cells = {field_name(cell.strip().strip('"')) for cell in line[0][:10_000].split(separator)}
@@ -36,34 +36,39 @@ def find_header(document: Document, fields: Collection[str]) -> tuple[int, str] 
 def read_table(
     document: Document, fields: Collection[str], diagnostics: Diagnostics
 ) -> Iterator[tuple[SourceLocation, dict[str, str]]]:
-    """Each row's cells that are not blank, by field name. The first row is the header itself."""
-    name, found = document.file.name, find_header(document, fields)
-    if found is None:
+    """Yield each row's cells that are not blank, by field name. The first row is the header itself."""
+    name = document.file.name
+    layout = find_header(document, fields)
+    if layout is None:
         raise BadInput(
             SourceLocation(name, 1), "has no header that names the fields, such as type,actor,resource"
         )
+    header_line, separator = layout
     header: list[str] = []
-    for place, cells in _records(document, *found):
+    for location, cells in _records(document, header_line, separator):
         filled = [(index, cell) for index, cell in enumerate(cells) if cell.strip()]
         if not header:
-            header = _checked_header(place, cells, fields)
-            yield place, {field: field for field in header if field}
+            header = _checked_header(location, cells, fields)
+            yield location, {field: field for field in header if field}
         elif filled and filled[0][1].lstrip().startswith("#") and len(cells) < len(header):
-            diagnostics.warn("skipped a comment", place)
+            diagnostics.warn("skipped a comment", location)
         elif stray := [cell for index, cell in filled if index >= len(header) or not header[index]]:
             diagnostics.fault(
-                place, f"{quoted(stray[0])} is under no heading; quote a value that holds {found[1]!r}"
+                location, f"{quoted(stray[0])} is under no heading; quote a value that holds {separator!r}"
             )
-        elif [field_name(cell) for cell in cells[:2]] == header[:2] and list(
-            map(field_name, cells)
-        ) == header:
-            diagnostics.warn("skipped a repeated header", place)
+        elif _repeats(header, cells):
+            diagnostics.warn("skipped a repeated header", location)
         elif filled:
-            yield place, {header[index]: cell for index, cell in filled}
-    above = islice(_LINE.finditer(document.text), found[0])
+            yield location, {header[index]: cell for index, cell in filled}
+    above = islice(_LINE.finditer(document.text), header_line)
     titles = [number for number, line in enumerate(above, 1) if line[0].strip(_SEPARATORS + ' "\r\n')]
     if titles:
         diagnostics.warn("skipped a line above the header", SourceLocation(name, titles[0]), len(titles))
+
+
+def _repeats(header: list[str], cells: list[str]) -> bool:
+    """Tell if a row is the header again. Its first two cells settle that quickly for nearly all."""
+    return list(map(field_name, cells[:2])) == header[:2] and list(map(field_name, cells)) == header
 
 
 def _records(document: Document, skipped: int, separator: str) -> Iterator[tuple[SourceLocation, list[str]]]:
@@ -73,30 +78,32 @@ def _records(document: Document, skipped: int, separator: str) -> Iterator[tuple
     lines = islice(io.StringIO(f"{text}\n\0end\0", newline=""), skipped, None)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     while True:
-        place = SourceLocation(document.file.name, skipped + reader.line_num + 1)
+        location = SourceLocation(document.file.name, skipped + reader.line_num + 1)
         try:
             cells = next(reader)
         except csv.Error as error:
-            raise BadInput(place, f"is not valid CSV: {error}") from None
+            raise BadInput(location, f"is not valid CSV: {error}") from None
         if cells == ["\0end\0"]:
             return
         if cells and cells[-1].endswith("\n\0end\0"):
-            raise BadInput(place, "has a quote that is never closed")
-        yield place, cells
+            raise BadInput(location, "has a quote that is never closed")
+        yield location, cells
 
 
-def _checked_header(place: SourceLocation, cells: list[str], fields: Collection[str]) -> list[str]:
-    """A misspelled heading is an error, since its column might hold a denial."""
+def _checked_header(location: SourceLocation, cells: list[str], fields: Collection[str]) -> list[str]:
+    """Return the header's fields. A misspelled one is an error, since its column might hold a denial."""
     header = [field_name(cell) for cell in cells]
     seen = set()
     for index, name in enumerate(header):
         if name.startswith("context."):
             name = header[index] = "context." + cells[index].strip().partition(".")[2]
-        elif name not in fields and (
-            meant := get_close_matches(name[:100], set(fields) - set(header), 1, 0.8)
-        ):
-            raise BadInput(place, f"{quoted(cells[index])} is not a known field; did you mean {meant[0]}?")
+        elif name not in fields:
+            meant = get_close_matches(name[:100], set(fields) - set(header), n=1, cutoff=0.8)
+            if meant:
+                raise BadInput(
+                    location, f"{quoted(cells[index])} is not a known field; did you mean {meant[0]}?"
+                )
         if name and name in seen:
-            raise BadInput(place, f"two columns are named {quoted(name)}")
+            raise BadInput(location, f"two columns are named {quoted(name)}")
         seen.add(name)
     return header

@@ -14,7 +14,7 @@ from ledger.importing.input.files import MAX_FILE_BYTES, File
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -23,7 +23,7 @@ _MARKS = {
 }
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
 _FENCE = re.compile(r"\A\s*```[\w-]*[ \t]*(?=[\r\n])")
-_WHITE = re.compile(r"\s*")
+_WHITESPACE = re.compile(r"\s*")
 
 # The letters that a word in one language has beyond ASCII, by code page. The likelier page is first.
 _ALPHABETS = {
@@ -52,9 +52,9 @@ class Document(NamedTuple):
 def read_document(
     file: File, encoding: str | None, diagnostics: Diagnostics, max_bytes: int = MAX_FILE_BYTES
 ) -> Document:
-    """The file's text. A byte-order mark outranks `encoding`, which outranks any guess."""
+    """Decode a file. A byte-order mark outranks `encoding`, which outranks any guess."""
     data = file.read(max_bytes)
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _evident_encoding(data) or _code_page(file, data, diagnostics)
     try:
         text = data.decode(encoding)
@@ -72,22 +72,29 @@ def read_document(
 
 
 def json_values(document: Document) -> Iterator[tuple[SourceLocation, Any]]:
-    """Each value of a JSON or JSON Lines file, or of several run together. An array gives its items."""
-    text, name = _with_newlines(document.text), document.file.name
-    parse, in_array = json.JSONDecoder().raw_decode, False
-    line, counted, at = 1, 0, _past_white(text, 0)
+    """Yield each value of a JSON or JSON Lines file, or of several run together. An array gives its items."""
+    text = _with_newlines(document.text)
+    name = document.file.name
+    parse = json.JSONDecoder().raw_decode
+    in_array = False
+    line = 1
+    counted = 0
+    at = _skip_whitespace(text, 0)
     while at < len(text) or in_array:
         if not in_array and text[at] == "[":
-            at, in_array = _past_white(text, at + 1), True
+            at = _skip_whitespace(text, at + 1)
+            in_array = True
         if in_array and text.startswith("]", at):
-            at, in_array = _past_white(text, at + 1), False
+            at = _skip_whitespace(text, at + 1)
+            in_array = False
             continue
-        line, counted = line + text.count("\n", counted, at), at
+        line = line + text.count("\n", counted, at)
+        counted = at
         try:
             value, at = parse(text, at)
-            at = _past_white(text, at)
+            at = _skip_whitespace(text, at)
             if text.startswith(",", at):
-                at = _past_white(text, at + 1)
+                at = _skip_whitespace(text, at + 1)
             elif in_array and not text.startswith("]", at):
                 raise json.JSONDecodeError("Expecting ',' or ']'", text, at)
         except json.JSONDecodeError as error:
@@ -106,8 +113,8 @@ def _malformed(name: str, first_line: int, error: json.JSONDecodeError) -> BadIn
     return BadInput(SourceLocation(name, error.lineno), cause)
 
 
-def _past_white(text: str, at: int) -> int:
-    white = _WHITE.match(text, at)
+def _skip_whitespace(text: str, at: int) -> int:
+    white = _WHITESPACE.match(text, at)
     return white.end() if white else at
 
 
@@ -129,25 +136,34 @@ def _evident_encoding(data: bytes) -> str | None:
 
 
 def _code_page(file: File, data: bytes, diagnostics: Diagnostics) -> str:
-    """A wrong guess would log a wrong name for ever, so a page is taken only if every word fits it."""
+    """Guess the code page of text that is not UTF-8.
+
+    A wrong guess would log a wrong name for ever, so a page is taken only if every word fits it.
+    """
     if b"\0" in data[:2000]:
-        raise NotText(file.place, "is not text")
-    found = (word for word in _WORD.finditer(data) if not word[0].isascii())
-    words = [word[0] for word in islice(found, _MAX_SAMPLED_WORDS)]
-    strays = [word for word in words if _as_read(word, "utf-8") is None]
-    if len(strays) * 2 <= len(words):
+        raise NotText(file.location, "is not text")
+    non_ascii = (word for word in _WORD.finditer(data) if not word[0].isascii())
+    words = [word[0] for word in islice(non_ascii, _MAX_SAMPLED_WORDS)]
+    not_utf8 = [word for word in words if _try_decode(word, "utf-8") is None]
+    if len(not_utf8) * 2 <= len(words):
         return "utf-8"  # With damage, which decoding will locate.
-    place = SourceLocation(file.name, data.count(b"\n", 0, data.find(strays[0])) + 1)
+    location = SourceLocation(file.name, data.count(b"\n", 0, data.find(not_utf8[0])) + 1)
     page = _latin_page(words) or _other_page(words)
     if page is None:
-        readings = (f"{quoted(text)} in {page}" for page in _OFFERED if (text := _as_read(strays[0], page)))
-        raise BadInput(place, f"is not UTF-8; it might read {', '.join(readings)}; say which with --encoding")
-    sample = quoted(strays[0].decode(page, "replace"))
-    diagnostics.warn(f"not UTF-8, so read as {page}, which gives {sample}; --encoding names another", place)
+        candidates = (
+            f"{quoted(text)} in {page}" for page in _OFFERED if (text := _try_decode(not_utf8[0], page))
+        )
+        raise BadInput(
+            location, f"is not UTF-8; it might read {', '.join(candidates)}; say which with --encoding"
+        )
+    sample = quoted(not_utf8[0].decode(page, "replace"))
+    diagnostics.warn(
+        f"not UTF-8, so read as {page}, which gives {sample}; --encoding names another", location
+    )
     return page
 
 
-def _as_read(word: bytes, encoding: str) -> str | None:
+def _try_decode(word: bytes, encoding: str) -> str | None:
     try:
         return word.decode(encoding)[:20]
     except UnicodeDecodeError:
@@ -163,14 +179,20 @@ def _latin_page(words: list[bytes]) -> str | None:
 
 
 def _fits(word: str, alphabets: tuple[str, ...]) -> bool:
-    """Misread text mixes the letters of several languages in one word, or has hardly a plain letter."""
+    """Tell whether a word could be one of a language with one of these alphabets.
+
+    Misread text mixes the letters of several languages in one word, or has hardly a plain letter.
+    """
     letters = [letter for letter in word if not letter.isascii() and letter not in _PUNCTUATION]
     has_plain_letters = len(letters) <= max(1, len(word) * 3 // 4)
     return has_plain_letters and any(set(letters) <= set(alphabet) for alphabet in alphabets)
 
 
 def _other_page(words: list[bytes]) -> str | None:
-    """Other scripts are told apart by the frequency of their letters, which takes a fair amount of text."""
+    """Guess a code page that is not Latin.
+
+    Other scripts are told apart by the frequency of their letters, which takes a fair amount of text.
+    """
     sample = b" ".join(words)
     best = charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_PAGES, threshold=0.1).best()
     return best.encoding if best is not None and len(sample) >= 100 and best.coherence >= 0.5 else None

@@ -38,7 +38,7 @@ class _Roles(Struct):
     roles: list[str] | None = None
 
 
-class _Fields(_Roles, kw_only=True):
+class _NodeFields(_Roles, kw_only=True):
     id: str = field(name="@id")
     type: str | None = field(name="resourceType", default=None)
     older_type: str | None = field(name="nodeType", default=None)
@@ -56,10 +56,10 @@ class _Arc(Struct, rename="camel"):
     target_id: str
 
 
-class _Node(NamedTuple):
-    place: SourceLocation
+class _ExportedNode(NamedTuple):
+    location: SourceLocation
     type: str
-    fields: _Fields
+    fields: _NodeFields
     arcs: list[_Arc] | None  # Those that point to it.
 
     def sources(self, label: str) -> list[str]:
@@ -71,34 +71,37 @@ def is_export(files: Sequence[File]) -> bool:
 
 
 def read(files: Sequence[File], context: ImportContext) -> Dump:
+    """Turn CEDAR's export into a dump."""
     nodes = {node.fields.id: node for node in _nodes(files, context)}
-    ids = _Ids(nodes, context)
-    snapshot, ledger = Dump(), context.ledger
+    ids = _IdMap(nodes, context)
+    dump = Dump()
+    ledger = context.ledger
     for node in nodes.values():
         if node.type == "user":
-            _add_user(snapshot, node, context)
+            _add_user(dump, node, context)
         elif node.type == "group":
-            _add_group(snapshot, node, ids, context)
+            _add_group(dump, node, ids, context)
         elif node.type in _KINDS:
-            item = snapshot.add(_resource(node, ids, context))
-            snapshot.covered += (id for id in ledger.children(item.id) if id not in _SEEDS)
+            item = dump.add(_resource(node, ids, context))
+            dump.covered += (id for id in ledger.children(item.id) if id not in _SEEDS)
         else:
-            context.diagnostics.warn(f"skipped a node of type {quoted(node.type)}", node.place)
+            context.diagnostics.warn(f"skipped a node of type {quoted(node.type)}", node.location)
         for label in sorted({arc.label.upper() for arc in node.arcs or ()} - _ARCS):
-            context.diagnostics.warn(f"skipped arcs labelled {quoted(label)}", node.place)
+            context.diagnostics.warn(f"skipped arcs labelled {quoted(label)}", node.location)
     for id, node in nodes.items():
-        for later in filter(None, map(snapshot.items.get, node.sources("PREVIOUSVERSION"))):
+        for later in filter(None, map(dump.resources.get, node.sources("PREVIOUSVERSION"))):
             later.predecessor = later.predecessor or id
     principals = {node.type for node in nodes.values()} & {"user", "group"}
-    snapshot.covered += (known.id for known in ledger.nodes() if known.kind in principals)
-    return snapshot
+    dump.covered += (known.id for known in ledger.nodes() if known.kind in principals)
+    return dump
 
 
-class _Ids:
+class _IdMap:
     """The ledger's id for each of CEDAR's."""
 
-    def __init__(self, nodes: dict[str, _Node], context: ImportContext) -> None:
-        self._nodes, self._ledger = nodes, context.ledger
+    def __init__(self, nodes: dict[str, _ExportedNode], context: ImportContext) -> None:
+        self._nodes = nodes
+        self._ledger = context.ledger
         self._seeds = {id: "/" for id, node in nodes.items() if node.type == "folder" and node.fields.is_root}
         roots = set(self._seeds)
         for id, node in nodes.items():
@@ -119,30 +122,36 @@ class _Ids:
         return AUTHENTICATED if node.fields.special_group else f"{node.type}:{id}"
 
 
-def _add_user(snapshot: Dump, node: _Node, context: ImportContext) -> None:
-    user = snapshot.add(DumpedResource(f"user:{node.fields.id}", "user", node.place)).id
+def _add_user(dump: Dump, node: _ExportedNode, context: ImportContext) -> None:
+    user = dump.add(DumpedResource(f"user:{node.fields.id}", "user", node.location)).id
     if node.fields.roles is not None:
         is_admin = any(role.lower().replace("_", "") == _ADMIN for role in node.fields.roles)
-        snapshot.set_member(context.ledger, node.place, ADMIN_ROLE, user, is_admin)
+        dump.set_member(context.ledger, node.location, ADMIN_ROLE, user, is_admin)
 
 
-def _add_group(snapshot: Dump, node: _Node, ids: _Ids, context: ImportContext) -> None:
-    """A group has one owner here, so one of its administrators stands for all. It cannot be renamed."""
+def _add_group(dump: Dump, node: _ExportedNode, ids: _IdMap, context: ImportContext) -> None:
+    """Add a group and its members to the dump.
+
+    A group has one owner here, so one of its administrators stands for all. It cannot be renamed.
+    """
     if node.fields.special_group:
         return
-    item = snapshot.add(DumpedResource(f"group:{node.fields.id}", "group", node.place))
+    item = dump.add(DumpedResource(f"group:{node.fields.id}", "group", node.location))
     known = context.ledger.node(item.id)
     admins = [user for user in map(ids.principal, node.sources("ADMINISTERS")) if is_user(user)]
     item.owner = known.owner if known and known.owner in admins else next(iter(admins), None)
     item.name = None if known else as_name(node.fields.name)
     if len(admins) > 1:
-        context.diagnostics.warn("a group has several administrators, and one became its owner", node.place)
+        context.diagnostics.warn(
+            "a group has several administrators, and one became its owner", node.location
+        )
     if node.arcs is not None:
-        snapshot.members[item.id] = Members(node.place, set(map(ids.principal, node.sources("MEMBEROF"))))
+        dump.members[item.id] = Members(node.location, set(map(ids.principal, node.sources("MEMBEROF"))))
 
 
-def _resource(node: _Node, ids: _Ids, context: ImportContext) -> DumpedResource:
-    fields, item = node.fields, DumpedResource(ids.resource(node.fields.id), node.type, node.place)
+def _resource(node: _ExportedNode, ids: _IdMap, context: ImportContext) -> DumpedResource:
+    fields = node.fields
+    item = DumpedResource(ids.resource(node.fields.id), node.type, node.location)
     if node.arcs is not None:
         grants = (
             (ids.principal(id), level) for label, level in _LEVELS.items() for id in node.sources(label)
@@ -155,7 +164,7 @@ def _resource(node: _Node, ids: _Ids, context: ImportContext) -> DumpedResource:
     if (parent := next(iter(node.sources("CONTAINS")), None)) and ids.exists(parent):
         item.parent = ids.resource(parent)
     elif parent:
-        context.diagnostics.warn("its folder is neither in the export nor in the ledger", node.place)
+        context.diagnostics.warn("its folder is neither in the export nor in the ledger", node.location)
     if node.type in _VERSIONED:
         item.published = (fields.status or "").lower().endswith("published")
         item.predecessor = fields.previous
@@ -163,17 +172,17 @@ def _resource(node: _Node, ids: _Ids, context: ImportContext) -> DumpedResource:
     if known is None or known.status != "published":
         item.name = as_name(fields.name)
     elif as_name(fields.name) not in (None, known.name):
-        context.diagnostics.warn("kept the name of a published artifact, which cannot change", node.place)
+        context.diagnostics.warn("kept the name of a published artifact, which cannot change", node.location)
     return item
 
 
-def _nodes(files: Sequence[File], context: ImportContext) -> Iterator[_Node]:
-    """A node's files lie in a zip, or in a folder where someone has unpacked it."""
+def _nodes(files: Sequence[File], context: ImportContext) -> Iterator[_ExportedNode]:
+    """Read each node, from its zip or from a folder where someone has unpacked it."""
     unpacked: dict[str, dict[str, File]] = {}
     for file in files:
         if file.base_name.endswith(".zip"):
             members = zip_members(file.name, file.read(MAX_PART_BYTES))
-            yield _node(file.place, {member.base_name: member for member in members}, context)
+            yield _node(file.location, {member.base_name: member for member in members}, context)
         else:
             unpacked.setdefault(file.name.rpartition("/")[0], {})[file.base_name] = file
     for folder, parts in unpacked.items():
@@ -181,33 +190,33 @@ def _nodes(files: Sequence[File], context: ImportContext) -> Iterator[_Node]:
             yield _node(SourceLocation(folder), parts, context)
         else:
             context.diagnostics.warn(
-                "skipped a file of no node", next(iter(parts.values())).place, len(parts)
+                "skipped a file of no node", next(iter(parts.values())).location, len(parts)
             )
 
 
-def _node(place: SourceLocation, parts: dict[str, File], context: ImportContext) -> _Node:
-    described = _values(parts.get(_NODE_FILE), _Fields, context)
+def _node(location: SourceLocation, parts: dict[str, File], context: ImportContext) -> _ExportedNode:
+    described = _values(parts.get(_NODE_FILE), _NodeFields, context)
     if not described:
-        raise BadInput(place, f"has no {_NODE_FILE} that describes a node")
+        raise BadInput(location, f"has no {_NODE_FILE} that describes a node")
     fields = described[0]
-    by_folder = next((type for type in ("user", "group") if f"/{type}s/" in f"/{place.file}"), "")
+    by_folder = next((type for type in ("user", "group") if f"/{type}s/" in f"/{location.file}"), "")
     if not (type := (fields.type or fields.older_type or by_folder).strip().lower()):
-        raise BadInput(parts[_NODE_FILE].place, "resourceType: is missing")
+        raise BadInput(parts[_NODE_FILE].location, "resourceType: is missing")
     if type == "user" and fields.roles is None:
         fields.roles = next(
             (user.roles for user in _values(parts.get("content.json"), _Roles, context) or ()), None
         )
     arcs = _values(parts.get("arcs-incoming.json"), _Arc, context)
-    return _Node(place, type, fields, arcs and [arc for arc in arcs if arc.target_id == fields.id])
+    return _ExportedNode(location, type, fields, arcs and [arc for arc in arcs if arc.target_id == fields.id])
 
 
 def _values(file: File | None, type: type[_T], context: ImportContext) -> list[_T] | None:
     if file is None:
         return None
     values = []
-    for place, value in json_values(
+    for location, value in json_values(
         read_document(file, context.encoding, context.diagnostics, MAX_PART_BYTES)
     ):
-        with located(place):
+        with located(location):
             values.append(convert(value, type, from_text=True))
     return values

@@ -20,20 +20,20 @@ from ledger.model.names import ADMIN_ROLE, quoted
 from ledger.model.tree import descendants
 
 
-class _Class(NamedTuple):
+class _EntityClass(NamedTuple):
     kind: str
     parent: str | None  # The class of its parent.
     listed_in: str  # The parent's field that lists it.
 
 
 _CLASSES = {
-    "FOLDER": _Class("folder", "FOLDER", "child_folders"),
-    "PIPELINE": _Class("pipeline", "FOLDER", "pipelines"),
-    "DATA_STORAGE": _Class("storage", "FOLDER", "storages"),
-    "CONFIGURATION": _Class("configuration", "FOLDER", "configurations"),
-    "DOCKER_REGISTRY": _Class("registry", None, "registries"),
-    "TOOL_GROUP": _Class("tool_group", "DOCKER_REGISTRY", "groups"),
-    "TOOL": _Class("tool", "TOOL_GROUP", "tools"),
+    "FOLDER": _EntityClass("folder", "FOLDER", "child_folders"),
+    "PIPELINE": _EntityClass("pipeline", "FOLDER", "pipelines"),
+    "DATA_STORAGE": _EntityClass("storage", "FOLDER", "storages"),
+    "CONFIGURATION": _EntityClass("configuration", "FOLDER", "configurations"),
+    "DOCKER_REGISTRY": _EntityClass("registry", None, "registries"),
+    "TOOL_GROUP": _EntityClass("tool_group", "DOCKER_REGISTRY", "groups"),
+    "TOOL": _EntityClass("tool", "TOOL_GROUP", "tools"),
 }
 _ALLOW_BITS = {"read": 1, "write": 4, "execute": 16}  # The next bit up denies the same right.
 _OWNER_BIT = 64
@@ -58,7 +58,11 @@ class _Entity(Struct, rename="camel"):
     tools: list["_Entity"] | None = None
 
     def contents(self) -> list[tuple[str, "_Entity"]]:
-        return [(name, child) for name, of in _CLASSES.items() for child in getattr(self, of.listed_in) or ()]
+        return [
+            (name, child)
+            for name, entity_class in _CLASSES.items()
+            for child in getattr(self, entity_class.listed_in) or ()
+        ]
 
 
 class _Sid(Struct):
@@ -93,31 +97,32 @@ def is_reply(document: Document) -> bool:
 
 
 def read(documents: Sequence[Document], context: ImportContext) -> Dump:
-    snapshot = Dump()
+    """Turn Cloud Pipeline's replies into a dump."""
+    dump = Dump()
     at_the_top: list[DumpedResource] = []
-    for place, payload in _payloads(documents):
-        with located(place):
+    for location, payload in _payloads(documents):
+        with located(location):
             if "userName" in payload:
-                _add_user(snapshot, place, convert(payload, _User, from_text=True), context)
+                _add_user(dump, location, convert(payload, _User, from_text=True), context)
             elif "entity" in payload:
-                _add_grants(snapshot, place, convert(payload, _Grants, from_text=True), context)
+                _add_grants(dump, location, convert(payload, _Grants, from_text=True), context)
             else:
-                at_the_top += _add_tree(snapshot, place, convert(payload, _Entity, from_text=True), context)
-    if any(item.kind == "user" for item in snapshot.items.values()):
-        snapshot.covered += context.ledger.users()
-    _add_unseen_parents(snapshot, context)
+                at_the_top += _add_tree(dump, location, convert(payload, _Entity, from_text=True), context)
+    if any(item.kind == "user" for item in dump.resources.values()):
+        dump.covered += context.ledger.users()
+    _add_unseen_parents(dump, context)
     for item in at_the_top:
         if (node := context.ledger.node(item.id)) is not None and node.parent is not None:
-            _remake(snapshot, item, context.ledger)
+            _remake(dump, item, context.ledger)
             context.diagnostics.warn(
-                "no event moves to the top level, so deleted and created again", item.place
+                "no event moves to the top level, so deleted and created again", item.location
             )
-    return snapshot
+    return dump
 
 
 def _payloads(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, dict[str, Any]]]:
-    for place, value in (found for document in documents for found in json_values(document)):
-        with located(place):
+    for location, value in (each for document in documents for each in json_values(document)):
+        with located(location):
             reply = convert(value, dict[str, Any])
             if str(reply.get("status")).strip().upper() == "ERROR":
                 raise Invalid(f"is the reply to a call that failed: {quoted(str(reply.get('message')))}")
@@ -129,14 +134,15 @@ def _payloads(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, d
                     raise Invalid(
                         "is no reply of /folder/loadTree, /dockerRegistry/loadTree, /grant or /users"
                     )
-                yield place, each
+                yield location, each
 
 
 def _add_tree(
-    snapshot: Dump, place: SourceLocation, top: _Entity, context: ImportContext
+    dump: Dump, location: SourceLocation, top: _Entity, context: ImportContext
 ) -> list[DumpedResource]:
     """Add the tree's entities, and give those that it shows to have no parent."""
-    ledger, at_the_top = context.ledger, []
+    ledger = context.ledger
+    at_the_top = []
     if top.id is None:
         holds = (
             ("registry",)
@@ -144,86 +150,89 @@ def _add_tree(
             else ("folder", "pipeline", "storage", "configuration")
         )
         nodes = filter(None, map(ledger.node, ledger.resources()))
-        snapshot.covered += (node.id for node in nodes if node.parent is None and node.kind in holds)
-    found: list[tuple[str | None, str, _Entity]] = [(None, "FOLDER", top)]
-    for parent, listed_as, entity in found:  # The list grows as it is read.
-        item = None if entity is top and top.id is None else _add(snapshot, place, entity, listed_as, context)
+        dump.covered += (node.id for node in nodes if node.parent is None and node.kind in holds)
+    queue: list[tuple[str | None, str, _Entity]] = [(None, "FOLDER", top)]
+    for parent, listed_as, entity in queue:  # The list grows as it is read.
+        item = None if entity is top and top.id is None else _add(dump, location, entity, listed_as, context)
         if item is not None:
             item.parent = parent or item.parent
             # The tree leaves out runs, versions and files, so it does not cover them.
-            snapshot.covered += (id for id in ledger.children(item.id) if id.partition(":")[0] in _CLASSES)
+            dump.covered += (id for id in ledger.children(item.id) if id.partition(":")[0] in _CLASSES)
             if top.id is None and item.parent is None:
                 at_the_top.append(item)
-        found += ((item.id if item else None, name, child) for name, child in entity.contents())
+        queue += ((item.id if item else None, name, child) for name, child in entity.contents())
     return at_the_top
 
 
-def _add_grants(snapshot: Dump, place: SourceLocation, grants: _Grants, context: ImportContext) -> None:
+def _add_grants(dump: Dump, location: SourceLocation, grants: _Grants, context: ImportContext) -> None:
     if grants.entity.acl_class is None:
         raise Invalid("is missing", field="entity.aclClass")
-    if (item := _add(snapshot, place, grants.entity, "", context)) is None:
+    if (item := _add(dump, location, grants.entity, "", context)) is None:
         return
     permissions = grants.permissions or []
     item.rows = separate_rights(
         (_principal(p.sid), _rights(p.mask), _rights(p.mask >> 1)) for p in permissions
     )
     owners = sum(1 for permission in permissions if permission.mask & _OWNER_BIT)
-    context.diagnostics.warn("skipped the owner bit of a mask, which is no right", place, owners)
+    context.diagnostics.warn("skipped the owner bit of a mask, which is no right", location, owners)
 
 
 def _add(
-    snapshot: Dump, place: SourceLocation, entity: _Entity, listed_as: str, context: ImportContext
+    dump: Dump, location: SourceLocation, entity: _Entity, listed_as: str, context: ImportContext
 ) -> DumpedResource | None:
     name = (entity.acl_class or listed_as).strip().upper()
     if name not in _CLASSES:
-        context.diagnostics.warn(f"skipped an entity of class {quoted(name)}", place)
+        context.diagnostics.warn(f"skipped an entity of class {quoted(name)}", location)
         return None
     if entity.id is None:
         raise Invalid(f"is missing from an entity of class {name}", field="id")
-    id, of = f"{name}:{entity.id}", _CLASSES[name]
-    item = snapshot.items.get(id) or snapshot.add(DumpedResource(id, of.kind, place))
+    id = f"{name}:{entity.id}"
+    entity_class = _CLASSES[name]
+    item = dump.resources.get(id) or dump.add(DumpedResource(id, entity_class.kind, location))
     item.name = as_name(entity.name or entity.image) or item.name
     item.owner = _principal(_Sid(entity.owner)) if entity.owner else item.owner
     parents = {"TOOL": entity.tool_group_id, "TOOL_GROUP": entity.registry_id}
     parent = parents.get(name, entity.parent_folder_id or entity.parent_id)
-    if parent is not None and of.parent is not None:
-        item.parent = f"{of.parent}:{parent}"
+    if parent is not None and entity_class.parent is not None:
+        item.parent = f"{entity_class.parent}:{parent}"
     return item
 
 
-def _add_user(snapshot: Dump, place: SourceLocation, user: _User, context: ImportContext) -> None:
+def _add_user(dump: Dump, location: SourceLocation, user: _User, context: ImportContext) -> None:
     ledger = context.ledger
-    id = snapshot.add(DumpedResource(_principal(_Sid(user.user_name)), "user", place)).id
+    id = dump.add(DumpedResource(_principal(_Sid(user.user_name)), "user", location)).id
     named = [*(role.name for role in user.roles or ()), *(user.groups or ())]
     held = {_principal(_Sid(name, principal=False)) for name in named} | (
         {ADMIN_ROLE} if user.admin else set()
     )
     shown = ("role:",) * (user.roles is not None) + ("group:",) * (user.groups is not None)
     for group in sorted(held.union(group for group in ledger.groups(id) if group.startswith(shown))):
-        snapshot.set_member(ledger, place, group, id, group in held)
+        dump.set_member(ledger, location, group, id, group in held)
     if user.blocked:
-        context.diagnostics.warn("a blocked user keeps its rights here", place)
+        context.diagnostics.warn("a blocked user keeps its rights here", location)
 
 
-def _add_unseen_parents(snapshot: Dump, context: ImportContext) -> None:
-    for item in list(snapshot.items.values()):
-        if item.parent and item.parent not in snapshot.items and context.ledger.node(item.parent) is None:
-            snapshot.add(
-                DumpedResource(item.parent, _CLASSES[item.parent.partition(":")[0]].kind, item.place)
-            )
+def _add_unseen_parents(dump: Dump, context: ImportContext) -> None:
+    for item in list(dump.resources.values()):
+        if item.parent and item.parent not in dump.resources and context.ledger.node(item.parent) is None:
+            dump.add(DumpedResource(item.parent, _CLASSES[item.parent.partition(":")[0]].kind, item.location))
             context.diagnostics.warn(
-                "created a parent that is not shown; add the reply of loadTree", item.place
+                "created a parent that is not shown; add the reply of loadTree", item.location
             )
 
 
-def _remake(snapshot: Dump, top: DumpedResource, ledger: View) -> None:
-    """What the dump does not show of the subtree is carried over from the ledger."""
-    snapshot.remade.add(top.id)
+def _remake(dump: Dump, top: DumpedResource, ledger: View) -> None:
+    """Mark a subtree to be deleted and created again.
+
+    What the dump does not show of the subtree is carried over from the ledger.
+    """
+    dump.remade.add(top.id)
     for node in filter(None, map(ledger.node, [top.id, *descendants(ledger, top.id)])):
-        item = snapshot.items.get(node.id) or snapshot.add(
-            DumpedResource(node.id, node.kind, top.place, parent=node.parent)
+        item = dump.resources.get(node.id) or dump.add(
+            DumpedResource(node.id, node.kind, top.location, parent=node.parent)
         )
-        item.name, item.owner = item.name or node.name, item.owner or node.owner
+        item.name = item.name or node.name
+        item.owner = item.owner or node.owner
         item.rows = rows_in(ledger, node.id) if item.rows is None else item.rows
 
 

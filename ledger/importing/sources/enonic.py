@@ -35,37 +35,39 @@ def is_export(files: Sequence[File]) -> bool:
 
 
 def read(files: Sequence[File], context: ImportContext) -> Dump:
-    snapshot, ledger = Dump(), context.ledger
+    """Turn Enonic's export into a dump."""
+    dump = Dump()
+    ledger = context.ledger
     by_path: dict[str, DumpedResource] = {}
     nodes = {f"/{file.path}".rpartition("/_/")[0]: file for file in files if _is_node(file)}
     for path, file in sorted(nodes.items()):
-        with located(file.place):
-            item = by_path[path] = _item(file, path, context)
-        if item.id in snapshot.items:
+        with located(file.location):
+            item = by_path[path] = _resource(file, path, context)
+        if item.id in dump.resources:
             raise BadInput(
-                file.place, f"id: {quoted(item.id)} is also that of {snapshot.items[item.id].place}"
+                file.location, f"id: {quoted(item.id)} is also that of {dump.resources[item.id].location}"
             )
         item.parent = next((by_path[above].id for above in _above(path) if above in by_path), None)
-        snapshot.add(item)
-        snapshot.covered += ledger.children(item.id)
+        dump.add(item)
+        dump.covered += ledger.children(item.id)
     for file in files:
         if not _is_node(file) and "/_/" not in f"/{file.path}" and file.base_name != "export.properties":
-            context.diagnostics.warn("skipped a file of no node", file.place)
+            context.diagnostics.warn("skipped a file of no node", file.location)
 
     # The listed ACL is what Enonic enforces, so a node inherits here only if that gives it the same one.
     for item in reversed(by_path.values()):
         if item.rows is None:
             item.inherit = None
-            context.diagnostics.warn("the node's permissions are not shown", item.place)
-        elif item.inherit and item.rows == _above_rows(item, snapshot, ledger):
+            context.diagnostics.warn("the node's permissions are not shown", item.location)
+        elif item.inherit and item.rows == _above_rows(item, dump, ledger):
             item.rows = None
         elif item.inherit:
             item.inherit = False
             if item.parent is not None:
                 context.diagnostics.warn(
-                    "inherits, yet differs from its parent; kept its own ACL", item.place
+                    "inherits, yet differs from its parent; kept its own ACL", item.location
                 )
-    return snapshot
+    return dump
 
 
 def _is_node(file: File) -> bool:
@@ -76,24 +78,27 @@ def _is_node(file: File) -> bool:
 
 def _above(path: str) -> Iterator[str]:
     while path:
-        yield (path := path.rpartition("/")[0])
+        path = path.rpartition("/")[0]
+        yield path
 
 
-def _above_rows(item: DumpedResource, snapshot: Dump, ledger: View) -> Rows | None:
+def _above_rows(item: DumpedResource, dump: Dump, ledger: View) -> Rows | None:
     """The parent's ACL. For the export's top node, that of the parent which the ledger may know."""
     if item.parent is not None:
-        return snapshot.items[item.parent].rows
+        return dump.resources[item.parent].rows
     holder = next(
         (node for node in lineage(ledger, item.id) if node.id != item.id and not node.inherit), None
     )
     return None if holder is None else rows_in(ledger, holder.id)
 
 
-def _item(file: File, path: str, context: ImportContext) -> DumpedResource:
+def _resource(file: File, path: str, context: ImportContext) -> DumpedResource:
     node = _parse(file, context)
     if node.tag != "node":
         raise Invalid(f"expected <node>, got {quoted(node.tag)}")
-    item = DumpedResource(_text(node, "id") or path or "/", _text(node, "nodetype") or "content", file.place)
+    item = DumpedResource(
+        _text(node, "id") or path or "/", _text(node, "nodetype") or "content", file.location
+    )
     item.name = as_name(path.rpartition("/")[2])
     flag = _text(node, "inheritpermissions") or _text(node, "inheritspermissions") or "false"
     if flag.lower() not in ("true", "false"):
@@ -120,9 +125,9 @@ def _rights(file: File, entry: Element, side: str) -> set[str]:
     rights = set()
     for value in entry.findall(f"{side}/value"):
         if (right := (value.text or "").strip().lower()) not in _RIGHTS:
-            place = SourceLocation(file.name, int(value.attrib[" line"]))
+            location = SourceLocation(file.name, int(value.attrib[" line"]))
             raise BadInput(
-                place, f"{side}: {quoted(right.upper())} is not one of {', '.join(_RIGHTS).upper()}"
+                location, f"{side}: {quoted(right.upper())} is not one of {', '.join(_RIGHTS).upper()}"
             )
         rights.add(right)
     return rights
@@ -132,7 +137,7 @@ def _text(node: Element, tag: str) -> str:
     return node.findtext(tag, "").strip()
 
 
-class _Builder(TreeBuilder):
+class _NodeTreeBuilder(TreeBuilder):
     """Drops namespaces and letter case from tags, notes each element's line, and limits the depth."""
 
     def __init__(self) -> None:
@@ -153,7 +158,7 @@ class _Builder(TreeBuilder):
 
 
 def _parse(file: File, context: ImportContext) -> Element:
-    parser = _Builder().parser
+    parser = _NodeTreeBuilder().parser
     try:
         parser.feed(read_document(file, context.encoding, context.diagnostics, MAX_NODE_BYTES).text.lstrip())
         node: Element = parser.close()

@@ -12,10 +12,10 @@ from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
 from ledger.exporting.spreadsheet import unguarded
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import BadInput, SourceLocation
-from ledger.importing.input.dates import order_of, parse_date
+from ledger.importing.input.dates import detect_date_order, parse_date
 from ledger.importing.input.tables import field_name, read_table
 from ledger.importing.input.text import Document, json_values
-from ledger.importing.long_acls import in_parts
+from ledger.importing.long_acls import split_long_acl
 from ledger.importing.options import DateOrder
 from ledger.model import names
 from ledger.model.decoding import convert
@@ -30,7 +30,7 @@ _SIGNS_OF_AN_EXPORT = {"position", "recorded_at", "outcome"}
 _RIGHTS = ("allow", "deny", "rights")
 _PRINCIPALS = ("actor", "principal", "owner", "group", "member")
 _BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
-_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
+_BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
 
@@ -44,36 +44,39 @@ def read_csv(document: Document, context: ImportContext) -> Iterator[ParsedEvent
 
 
 def _json_records(document: Document) -> Iterator[_Record]:
-    for place, value in json_values(document):
+    for location, value in json_values(document):
         is_page = isinstance(value, dict) and "type" not in value and isinstance(value.get("events"), list)
         for record in value["events"] if is_page else [value]:
             if not isinstance(record, dict):
-                raise BadInput(place, f"expected an event as an object, got {quoted(json.dumps(record))}")
+                raise BadInput(location, f"expected an event as an object, got {quoted(json.dumps(record))}")
             fields = {key if key in COLUMNS else field_name(key): value for key, value in record.items()}
             if len(fields) < len(record):
-                raise BadInput(place, "names a field twice, in two spellings")
-            yield place, fields
+                raise BadInput(location, "names a field twice, in two spellings")
+            yield location, fields
 
 
 def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record]:
     rows = read_table(document, COLUMNS, context.diagnostics)
-    place, header = next(rows)
+    location, header = next(rows)
     for field in ("type", "actor"):
         if field not in header:
-            raise BadInput(place, f"the header has no column {field}")
+            raise BadInput(location, f"the header has no column {field}")
     is_export = header.keys() >= _SIGNS_OF_AN_EXPORT
     wanted = {field for field in header if field in COLUMNS or field.startswith("context.")}
     for field in header:
         if field not in wanted and not is_export:
             context.diagnostics.warn(
-                f"skipped the column {quoted(field)}, which is no field of an event", place
+                f"skipped the column {quoted(field)}, which is no field of an event", location
             )
     text = unguarded if is_export else _trimmed
-    for place, cells in rows:
+    for location, cells in rows:
         try:
-            yield place, _from_cells({field: text(cell) for field, cell in cells.items() if field in wanted})
+            yield (
+                location,
+                _from_cells({field: text(cell) for field, cell in cells.items() if field in wanted}),
+            )
         except Invalid as error:
-            context.diagnostics.fault(place, error)
+            context.diagnostics.fault(location, error)
 
 
 def _trimmed(cell: str) -> str:
@@ -100,57 +103,64 @@ def _json_cell(field: str, cell: str) -> Any:
 
 
 def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEvent]:
-    """An event with no id gets one from its content and from how often that has stood in the file before.
+    """Turn records into events, each with an id.
 
-    So rows may be added or mended, and identical rows are all logged. An event with no time could
-    rightly come again in another file, so its id also depends on the first event of its own.
+    An event with no id gets one from its content and from how often that has stood in the file before.
+
+    So rows may be added or mended, and identical rows are all logged. An event with no time could rightly
+    come again in another file, so its id also depends on the first event of its own.
     """
-    dates = ((place, fields["occurred_at"]) for place, fields in records if fields.get("occurred_at"))
-    order = context.date_order or order_of("occurred_at", ((place, str(date)) for place, date in dates))
-    words = {word.lower(): word for word in context.words} | {word: word for word in context.words}
+    dates = ((location, fields["occurred_at"]) for location, fields in records if fields.get("occurred_at"))
+    order = context.date_order or detect_date_order(
+        "occurred_at", ((location, str(date)) for location, date in dates)
+    )
+    keywords = {word.lower(): word for word in context.keywords} | {word: word for word in context.keywords}
     seen: Counter[str] = Counter()
-    for place, fields in _without_own_entries(records, context):
+    for location, fields in _without_own_entries(records, context):
         was_refused = fields.get("outcome") == "refused"
         try:
-            event = _event(fields, context, order, words)
+            event = _event(fields, context, order, keywords)
         except Invalid as error:
-            context.diagnostics.fault(place, error)
+            context.diagnostics.fault(location, error)
             continue
-        seen[content := derived_id(event)] += 1
+        content = derived_id(event)
+        seen[content] += 1
         if event.id is None:
             file = next(iter(seen)) if event.occurred_at is None else None
             event = replace(event, id=derived_id(content, seen[content], file))
-        parts = list(in_parts(event))
+        parts = list(split_long_acl(event))
         if len(parts) > 1:
-            context.diagnostics.warn("split an ACL that is too long for one entry", place)
+            context.diagnostics.warn("split an ACL that is too long for one entry", location)
         for part in parts:
-            yield ParsedEvent(place, part, was_refused=was_refused)
+            yield ParsedEvent(location, part, was_refused=was_refused)
 
 
 def _without_own_entries(records: Iterable[_Record], context: ImportContext) -> Iterator[_Record]:
-    for place, fields in records:
+    for location, fields in records:
         type = str(fields.get("type"))
         if fields.keys() >= _SIGNS_OF_AN_EXPORT and type in LOGGED_TYPES and type not in EVENT_TYPES:
-            context.diagnostics.warn(f"skipped {type}, which only a service logs", place)
+            context.diagnostics.warn(f"skipped {type}, which only a service logs", location)
         else:
-            yield place, fields
+            yield location, fields
 
 
-def _event(fields: dict[str, Any], context: ImportContext, order: DateOrder, words: dict[str, str]) -> Event:
+def _event(
+    fields: dict[str, Any], context: ImportContext, order: DateOrder, keywords: dict[str, str]
+) -> Event:
     if fields.keys() >= _SIGNS_OF_AN_EXPORT:
         # The event keeps the time that it had, and loses a version that counted in the other ledger.
         fields = fields | {"occurred_at": fields.get("occurred_at") or fields.get("effective_at")}
         fields = {field: fields[field] for field in EVENT_FIELDS if field in fields and field != "if_version"}
-    fields = {field: _tidied(field, value, words) for field, value in fields.items() if value is not None}
-    if isinstance(time := fields.get("occurred_at"), str | int | float):
+    fields = {
+        field: _normalized(field, value, keywords) for field, value in fields.items() if value is not None
+    }
+    time = fields.get("occurred_at")
+    if isinstance(time, str | int | float):
         fields["occurred_at"] = parse_date("occurred_at", str(time), context.zone, order)
     if (type := EVENT_TYPES.get(str(fields.get("type")))) is None:
-        cause = (
-            f"{quoted(str(fields['type']))} is not one of {', '.join(EVENT_TYPES)}"
-            if "type" in fields
-            else ""
-        )
-        raise Invalid(f"{cause or 'is missing'}", field="type")
+        if "type" not in fields:
+            raise Invalid("is missing", field="type")
+        raise Invalid(f"{quoted(str(fields['type']))} is not one of {', '.join(EVENT_TYPES)}", field="type")
     for field, value in list(fields.items()):
         if field not in type.__struct_fields__ and field in EVENT_FIELDS and field != "type":
             if value is not False:  # A sheet's column of flags says FALSE on every other row.
@@ -161,20 +171,20 @@ def _event(fields: dict[str, Any], context: ImportContext, order: DateOrder, wor
     return event
 
 
-def _tidied(field: str, value: Any, words: dict[str, str]) -> Any:
-    """Keywords may come in any letter case. Ids and names are left exactly as they are."""
+def _normalized(field: str, value: Any, keywords: dict[str, str]) -> Any:
+    """Normalise a field's keywords, which may come in any letter case. Ids and names stay as they are."""
     if field in _RIGHTS:
-        return _rights(value, words)
+        return _rights(value, keywords)
     if field == "acl" and isinstance(value, list):
-        return [_tidied_row(row, words) if isinstance(row, dict) else row for row in value]
+        return [_normalized_row(row, keywords) if isinstance(row, dict) else row for row in value]
     if not isinstance(value, str):
         return value
     if field == "type":
         return re.sub(r"[ _]", ".", value.strip().lower())
     if field == "kind":
-        return words.get(value) or words.get(value.strip().lower(), value)
+        return keywords.get(value) or keywords.get(value.strip().lower(), value)
     if field in ("recursive", "inherit"):
-        return _TRUTH.get(value.strip().lower(), value)
+        return _BOOLEANS.get(value.strip().lower(), value)
     if field in _PRINCIPALS:
         prefix, colon, name = value.lstrip().partition(":")
         if (keyword := prefix.strip().lower() + colon) in (*names.PRINCIPAL_PREFIXES, *_BUILT_IN):
@@ -182,27 +192,31 @@ def _tidied(field: str, value: Any, words: dict[str, str]) -> Any:
     return value
 
 
-def _tidied_row(row: dict[str, Any], words: dict[str, str]) -> dict[str, Any]:
+def _normalized_row(row: dict[str, Any], keywords: dict[str, str]) -> dict[str, Any]:
     fields = {field_name(key): value for key, value in row.items() if field_name(key) != "acl"}
     if len(fields) < len(row):
         return row
-    return {field: _tidied(field, value, words) for field, value in fields.items()}
+    return {field: _normalized(field, value, keywords) for field, value in fields.items()}
 
 
-def _rights(value: Any, words: dict[str, str]) -> Any:
+def _rights(value: Any, keywords: dict[str, str]) -> Any:
     if isinstance(value, str):
         phrases = [phrase for phrase in re.split(r"[,;|+\n]", value) if phrase.strip()]
-        value = [value] if value in words else [word for phrase in phrases for word in _split(phrase, words)]
+        value = (
+            [value]
+            if value in keywords
+            else [word for phrase in phrases for word in _split(phrase, keywords)]
+        )
     if isinstance(value, list):
-        return [_right(right, words) if isinstance(right, str) else right for right in value]
+        return [_right(right, keywords) if isinstance(right, str) else right for right in value]
     return value
 
 
-def _split(phrase: str, words: dict[str, str]) -> list[str]:
-    """`read write` is two rights, and `read object` is one."""
-    return [phrase] if _right(phrase, words) in words else phrase.split()
+def _split(phrase: str, keywords: dict[str, str]) -> list[str]:
+    """Split a phrase into rights: `read write` is two, and `read object` is one."""
+    return [phrase] if _right(phrase, keywords) in keywords else phrase.split()
 
 
-def _right(text: str, words: dict[str, str]) -> str:
+def _right(text: str, keywords: dict[str, str]) -> str:
     lower = text.strip().lower()
-    return words.get(text) or words.get(lower) or words.get(lower.replace(" ", "_"), lower)
+    return keywords.get(text) or keywords.get(lower) or keywords.get(lower.replace(" ", "_"), lower)

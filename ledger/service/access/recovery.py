@@ -19,10 +19,14 @@ from ledger.store.schema import require_current
 
 
 async def recover_admin_token(db: Database, signer: Signer, data_dir: DataDir) -> str:
-    """Return the new token's id. The old file is replaced only once the new token works."""
+    """Issue an admin token, write it to the data directory, and return its id.
+
+    The old file is replaced only once the new token works.
+    """
     async with db.connection() as connection:
         await require_current(connection)
-    service, token = Service(db, signer, data_dir), tokens.new_token()
+    service = Service(db, signer, data_dir)
+    token = tokens.new_token()
     await service.refresh(OPERATOR, service.system)
     if service.system.size == 0:
         raise Conflict("has no log yet; `serve` writes the first admin token", field="database")

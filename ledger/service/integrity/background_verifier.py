@@ -18,17 +18,17 @@ from ledger.wire.verification import LedgerIntegrity
 
 logger = logging.getLogger(__name__)
 
-# The share of the time that each task may take. A busy node makes a step slower, and so its rest longer.
+# The share of the time that each task may take. A busy node makes a step slower, and so its pause longer.
 TAIL_SHARE = 0.05
 ROUND_SHARE = 0.02
 TAIL_PAUSE_SECONDS = 1.0
 ROUND_PAUSE_SECONDS = 3.0
 GUARD_PAUSE_SECONDS = 20.0
-_LONGEST_REST_SECONDS = 5.0  # So that a step which sat out an outage does not end the patrol for hours.
+_MAX_PAUSE_SECONDS = 5.0  # So that a step which sat out an outage does not stop verification for hours.
 
 
 @dataclass
-class _Progress:
+class _LedgerProgress:
     tail: Inspection | None = None
     round_size: int = 0  # The furthest that any round has come.
     verified_at: datetime | None = None
@@ -36,17 +36,21 @@ class _Progress:
 
 
 class BackgroundVerifier:
-    """Damage to a log halts its ledger. A broken guard is only reported: the log itself may be whole."""
+    """Verifies the guards and every ledger's log while the node runs.
+
+    Damage to a log halts its ledger. A broken guard is only reported: the log itself may be whole.
+    """
 
     def __init__(self, db: Database, ledgers: Callable[[], list[LiveLedger]]) -> None:
         self._db = db
         self._ledgers = ledgers
         self._workers = 1
-        self._progress: defaultdict[str, _Progress] = defaultdict(_Progress)
+        self._progress: defaultdict[str, _LedgerProgress] = defaultdict(_LedgerProgress)
         self.guards = GuardAudit([], [])
         self.on_request = asyncio.Lock()  # Held by a verification that someone has asked for.
 
     def integrity(self, ledger: LiveLedger) -> LedgerIntegrity:
+        """Report how far a ledger has been verified, and when."""
         progress = self._progress[ledger.name]
         size = progress.round_size
         if progress.tail is not None and progress.round_completed_at is not None:
@@ -56,7 +60,7 @@ class BackgroundVerifier:
         )
 
     async def run(self, workers: int = 1) -> None:
-        """Until cancelled. The `workers` of one machine each verify everything, and share the allowance."""
+        """Verify until cancelled. One machine's `workers` each verify everything, and share the allowance."""
         self._workers = workers
         await asyncio.gather(
             _repeat(self._audit_guards, GUARD_PAUSE_SECONDS),
@@ -66,7 +70,8 @@ class BackgroundVerifier:
 
     async def _audit_guards(self) -> None:
         async with self._db.connection() as connection:
-            before, self.guards = self.guards, await audit_guards(connection)
+            before = self.guards
+            self.guards = await audit_guards(connection)
         for text in self.guards.missing:
             if text not in before.missing:
                 logger.warning("%s", text)
@@ -83,7 +88,8 @@ class BackgroundVerifier:
                     ledger.halt(str(error))
 
     async def _check_tail(self, ledger: LiveLedger) -> None:
-        progress, goal = self._progress[ledger.name], ledger.size
+        progress = self._progress[ledger.name]
+        goal = ledger.size
         tail = self._tail_of(ledger)
         while tail.size < goal:
             async with self._paced(TAIL_SHARE) as connection:
@@ -115,12 +121,11 @@ class BackgroundVerifier:
 
     @asynccontextmanager
     async def _paced(self, share: float) -> AsyncIterator[Connection]:
+        """Lend a connection for one step, and then pause, to keep the steps to this share of the time."""
         async with self._db.connection() as connection:
             began = time.monotonic()
             yield connection
-        await asyncio.sleep(
-            min((time.monotonic() - began) * (self._workers / share - 1), _LONGEST_REST_SECONDS)
-        )
+        await asyncio.sleep(min((time.monotonic() - began) * (self._workers / share - 1), _MAX_PAUSE_SECONDS))
 
 
 async def _repeat(work: Callable[[], Awaitable[None]], pause_seconds: float) -> None:

@@ -18,17 +18,18 @@ from ledger.wire.ledgers import Receipt
 
 
 def checkpoint(service: Service, ledger: LiveLedger, *, witnessed: bool = False) -> bytes:
-    """The last checkpoint, or the last that was cosigned, with whatever cosignatures it has."""
+    """Return the last checkpoint, or the last that was cosigned, with whatever cosignatures it has."""
     note = service.witnesses.last_cosigned(ledger) if witnessed else ledger.tip.checkpoint
     assert note is not None
     return service.witnesses.with_cosignatures(ledger, note)
 
 
 async def tile(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
-    """Any width that the tile has ever had is served, and for ever."""
+    """Read a tile of hashes. Any width that it has ever had is served, and for ever."""
     _require_tile(ledger, wanted)
-    size, root = ledger.size, ledger.tip.frontier.root()
-    async with _reading(service, ledger) as connection:
+    size = ledger.size
+    root = ledger.tip.frontier.root()
+    async with _halting_on_damage(service, ledger) as connection:
         tiles = await verified.read_tiles(
             connection, ledger.name, size, root, tiles_for(size, [wanted.start])
         )
@@ -36,20 +37,23 @@ async def tile(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
 
 
 async def bundle(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
+    """Read the entries of one tile, as an entry bundle."""
     _require_tile(ledger, wanted)
     positions = range(wanted.start, wanted.stop)
-    found = await entries(service, ledger, positions)
-    return format_bundle(found[position] for position in positions)
+    stored = await entries(service, ledger, positions)
+    return format_bundle(stored[position] for position in positions)
 
 
 async def entries(service: Service, ledger: LiveLedger, positions: Collection[int]) -> dict[int, bytes]:
-    size, root = ledger.size, ledger.tip.frontier.root()
-    async with _reading(service, ledger) as connection:
+    """Read the bytes of the entries at these positions, verified."""
+    size = ledger.size
+    root = ledger.tip.frontier.root()
+    async with _halting_on_damage(service, ledger) as connection:
         return await verified.read_entries_at(connection, ledger.name, size, root, positions)
 
 
 async def proofs(service: Service, ledger: LiveLedger, note: bytes, positions: Collection[int]) -> list[str]:
-    """A tlog-proof for each position, leading to this checkpoint."""
+    """Make a tlog-proof for each position, leading to this checkpoint."""
     tree = open_checkpoint(note, ledger.verifier)
     if (last := max(positions, default=-1)) >= tree.size:
         raise Invalid(
@@ -61,13 +65,17 @@ async def proofs(service: Service, ledger: LiveLedger, note: bytes, positions: C
 
 
 async def receipts(service: Service, ledger: LiveLedger, positions: Sequence[int]) -> list[Receipt]:
-    """The entries are read back, so a receipt also shows that the database stored what was signed."""
-    found = await entries(service, ledger, set(positions))
+    """Make a receipt for each position.
+
+    The entries are read back, so a receipt also shows that the database stored what was signed.
+    """
+    stored = await entries(service, ledger, set(positions))
     texts = await proofs(service, ledger, checkpoint(service, ledger), positions)
-    return [Receipt(found[position], text) for position, text in zip(positions, texts, strict=True)]
+    return [Receipt(stored[position], text) for position, text in zip(positions, texts, strict=True)]
 
 
 async def consistency(service: Service, ledger: LiveLedger, old_size: int, tree: Checkpoint) -> list[bytes]:
+    """Prove that a tree extends the log's first `old_size` entries."""
     if old_size in (0, tree.size):
         return []
     return prove_consistency(old_size, tree.size, await _subtrees(service, ledger, tree, [old_size - 1]))
@@ -77,7 +85,7 @@ async def _subtrees(
     service: Service, ledger: LiveLedger, tree: Checkpoint, positions: Collection[int]
 ) -> Subtrees:
     wanted = tiles_for(tree.size, positions)
-    async with _reading(service, ledger) as connection:
+    async with _halting_on_damage(service, ledger) as connection:
         tiles = await verified.read_tiles(connection, ledger.name, tree.size, tree.root, wanted)
     return cache(subtrees_in(tree.size, tiles))
 
@@ -88,8 +96,8 @@ def _require_tile(ledger: LiveLedger, wanted: Tile) -> None:
 
 
 @asynccontextmanager
-async def _reading(service: Service, ledger: LiveLedger) -> AsyncIterator[Connection]:
-    """Damage that a reader runs into halts the ledger, as it would if the verifier had found it."""
+async def _halting_on_damage(service: Service, ledger: LiveLedger) -> AsyncIterator[Connection]:
+    """Lend a connection, and halt the ledger if the reader runs into damage, as the verifier would."""
     try:
         async with service.db.connection() as connection:
             yield connection

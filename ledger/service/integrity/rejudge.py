@@ -16,7 +16,7 @@ from ledger.rules import RuleSet, rule_set
 
 
 class Judgement(Struct, omit_defaults=True):
-    """`outcome` can also be `invalid`."""
+    """An outcome and its reason. The outcome can also be `invalid`."""
 
     outcome: str
     reason: str | None = None
@@ -34,41 +34,53 @@ class Disagreement(Struct):
 
 
 def rejudge(entries: Iterable[Entry]) -> Iterator[Disagreement]:
-    """An atomic batch that was aborted had been judged with its earlier events on trial, and so it is here.
+    """Yield each entry that today's rules would judge differently.
+
+    An atomic batch that was aborted had been judged after its earlier events, and so it is here.
 
     The log does not say where a batch ends. It has ended if the next entry was not refused in the same
-    commit, or if that entry makes sense only without the trial.
+    commit, or if that entry makes sense only without the batch's tentative changes.
     """
-    state, trial, rest = State(), list[Change](), iter(entries)
-    fold(state, next(rest))
+    state = State()
+    tentative = list[Change]()
+    remaining = iter(entries)
+    fold(state, next(remaining))
     assert state.origin is not None
     settings = state.origin.settings
-    rules, enforce = rule_set(settings.rules, settings.rights), settings.mode == "enforce"
-    for entry in rest:
+    rules = rule_set(settings.rules, settings.rights)
+    enforce = settings.mode == "enforce"
+    for entry in remaining:
         if entry.outcome != "refused" or entry.recorded_at != state.head.recorded_at:
-            state.undo(trial)
-            trial = []
-        verdict = _today(rules, state, entry, enforce)
-        if trial and not _agrees(verdict, entry):
-            state.undo(trial)
-            if _agrees(afresh := _today(rules, state, entry, enforce), entry):
-                verdict, trial = afresh, []
-            state.redo(trial)
+            state.undo(tentative)
+            tentative = []
+        verdict = _judge_today(rules, state, entry, enforce)
+        if tentative and not _agrees(verdict, entry):
+            state.undo(tentative)
+            afresh = _judge_today(rules, state, entry, enforce)
+            if _agrees(afresh, entry):
+                verdict = afresh
+                tentative = []
+            state.redo(tentative)
         if not _agrees(verdict, entry):
-            logged, today = _shown(entry), _shown(verdict)
+            logged = _as_judgement(entry)
+            today = _as_judgement(verdict)
             if str(logged) == str(today):
                 today.detail = "the outcome is the same, but not its effect"
             yield Disagreement(entry.position, type_of(entry.event), logged, today)
         elif entry.reason == "aborted" and isinstance(verdict, Verdict):
             changes = fold(state, replace(entry, outcome="applied", effect=verdict.effect))
-            trial += (change for change in changes if not isinstance(change, HeadChange))
+            tentative += (change for change in changes if not isinstance(change, HeadChange))
             continue
         fold(state, entry)
 
 
-def _today(rules: RuleSet, state: State, entry: Entry, enforce: bool) -> Verdict | Invalid:
-    """A ledger's log does not say which tokens were bound to a user, so either way of judging may agree."""
-    if isinstance(event := entry.event, ServiceEvent):
+def _judge_today(rules: RuleSet, state: State, entry: Entry, enforce: bool) -> Verdict | Invalid:
+    """Judge an entry's event by today's rules.
+
+    A ledger's log does not say which tokens were bound to a user, so either way of judging may agree.
+    """
+    event = entry.event
+    if isinstance(event, ServiceEvent):
         return Verdict(entry.outcome, entry.reason, entry.detail, entry.effect)
     try:
         validate(event)
@@ -91,7 +103,7 @@ def _agrees(verdict: Verdict | Invalid, entry: Entry) -> bool:
     return same_effect and (verdict.outcome, verdict.reason) == (entry.outcome, entry.reason)
 
 
-def _shown(verdict: Verdict | Entry | Invalid) -> Judgement:
+def _as_judgement(verdict: Verdict | Entry | Invalid) -> Judgement:
     if isinstance(verdict, Invalid):
         return Judgement("invalid", detail=str(verdict))
     return Judgement(verdict.outcome, verdict.reason, verdict.detail)

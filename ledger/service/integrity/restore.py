@@ -38,7 +38,7 @@ ProgressCallback = Callable[[str, int, int], object]  # What is being done, and 
 
 
 class Restored(Struct):
-    """`added` of the ledger's `size` entries were not in the database before."""
+    """One restored ledger. `added` of its `size` entries were not in the database before."""
 
     ledger: str
     size: int
@@ -52,15 +52,15 @@ class RestoreReport(Struct):
 
 @contextmanager
 def open_mirrors(directories: Iterable[Path], key: Verifier) -> Iterator[dict[str, Mirror]]:
-    """The mirrors by ledger, the system ledger's first. A directory is a mirror, or a folder of them."""
+    """Open the mirrors by ledger, the system ledger's first. A directory is one, or a folder of them."""
     mirrors: dict[str, Mirror] = {}
     with ExitStack() as stack:
         for directory in (each for given in directories for each in _mirrors_in(given)):
-            with _naming(directory):
+            with _naming_directory(directory):
                 origin = read_file(directory, CHECKPOINT).partition(b"\n")[0].decode(errors="replace")
                 name = origin.rpartition("/")[2]
                 if not LEDGER_NAME.fullmatch(name):
-                    raise Tampered(f"checkpoint: {quoted(origin)} is not the origin of a ledger")
+                    raise Tampered(f"{quoted(origin)} is not the origin of a ledger", field="checkpoint")
                 if name in mirrors:
                     raise Invalid(
                         f"two are of the ledger {name}; give only the one that is further on", field="mirror"
@@ -82,10 +82,14 @@ async def restore(
     accept_loss: bool = False,
     progress: ProgressCallback = lambda doing, done, total: None,
 ) -> RestoreReport:
-    """The database is empty, or holds a beginning of each mirror, as after an interrupted restore."""
+    """Append to the database what it lacks of each mirror.
+
+    The database is empty, or holds a beginning of each mirror, as after an interrupted restore.
+    """
     service = Service(db, signer, data_dir)
     listed = _check_mirrors(mirrors, progress).ledgers.keys()
-    absent, unlisted = sorted(listed - mirrors.keys()), sorted(mirrors.keys() - listed - {SYSTEM_LEDGER})
+    absent = sorted(listed - mirrors.keys())
+    unlisted = sorted(mirrors.keys() - listed - {SYSTEM_LEDGER})
     async with db.connection() as connection:
         starts = {name: await _check_database(connection, name, each) for name, each in mirrors.items()}
         if unmirrored := await log.read_heads(connection, absent):
@@ -103,18 +107,26 @@ async def restore(
         )
 
     if accept_loss:
-        _set_aside(service.heads, overtaken)
+        _abandon_heads(service.heads, overtaken)
         async with db.connection() as connection:
             await roll_call.clear(connection)  # Other nodes' heads, which may be as far beyond the mirrors.
     for name, mirror in mirrors.items():
-        size, root = mirror.log.checkpoint.size, mirror.log.checkpoint.root
+        size = mirror.log.checkpoint.size
+        root = mirror.log.checkpoint.root
         service.heads.record(name, size, sign_checkpoint(service.signer_of(name), size, root))
     service.heads.flush()
     for name, mirror in mirrors.items():
         async with db.connection() as connection:
-            await _append(connection, name, service.signer_of(name), mirror, starts[name].copy(), progress)
+            await _append(
+                connection,
+                name,
+                service.signer_of(name),
+                mirror,
+                frontier=starts[name].copy(),
+                progress=progress,
+            )
     if absent or unlisted:
-        await _match_the_list(Service(db, signer, data_dir), absent, unlisted)
+        await _reconcile_ledger_list(Service(db, signer, data_dir), absent, unlisted)
 
     sizes = {name: mirror.log.checkpoint.size for name, mirror in mirrors.items()}
     return RestoreReport(
@@ -126,7 +138,7 @@ def _check_mirrors(mirrors: Mapping[str, Mirror], progress: ProgressCallback) ->
     """Read every entry, and return the system ledger's state."""
     system = State()
     for name, mirror in mirrors.items():
-        with _naming(mirror.directory):
+        with _naming_directory(mirror.directory):
             for position, data in enumerate(mirror.log.entries()):
                 entry = decode_entry(data)
                 if name == SYSTEM_LEDGER:
@@ -137,20 +149,20 @@ def _check_mirrors(mirrors: Mapping[str, Mirror], progress: ProgressCallback) ->
 
 
 async def _check_database(connection: Connection, name: str, mirror: Mirror) -> Frontier:
-    """The tree of what the database already has of this ledger, all of which is read again."""
-    found = await log.begin_and_lock(connection, name)
+    """Verify what the database already has of this ledger, and return its tree."""
+    stored = await log.begin_and_lock(connection, name)
     await log.commit(connection)
     frontier = Frontier()
     try:
-        if found.checkpoint is not None:
-            following = verified.follow(connection, name, mirror.verifier, frontier, found.checkpoint)
+        if stored.checkpoint is not None:
+            following = verified.follow(connection, name, mirror.verifier, frontier, stored.checkpoint)
             async with aclosing(following) as chunks:
                 async for chunk in chunks:
                     frontier = chunk.frontier
     except Tampered as error:
         raise Conflict(f"is damaged, so restore into an empty one ({error})", field="database") from None
     held = Checkpoint(mirror.verifier.name, frontier.size, frontier.root())
-    if found.entry_count != frontier.size or not mirror.log.extends(held):
+    if stored.entry_count != frontier.size or not mirror.log.extends(held):
         raise _not_empty(name)
     return frontier
 
@@ -162,7 +174,7 @@ def _not_empty(name: str) -> Conflict:
 
 
 def _heads_beyond(service: Service, mirrors: Mapping[str, Mirror]) -> dict[str, str]:
-    """The ledgers of which this node has recorded a head that no mirror holds, and what is lost of each."""
+    """Find the ledgers whose recorded head no mirror holds, and say what is lost of each."""
     beyond = {}
     for name in service.heads.ledgers():
         if (note := service.heads.read(name)) is None:
@@ -179,8 +191,8 @@ def _heads_beyond(service: Service, mirrors: Mapping[str, Mirror]) -> dict[str, 
     return beyond
 
 
-def _set_aside(heads: Heads, names: Iterable[str]) -> None:
-    """An abandoned head is kept: it is the proof that something was lost."""
+def _abandon_heads(heads: Heads, names: Iterable[str]) -> None:
+    """Move recorded heads aside. They are kept as the proof that something was lost."""
     folder = heads.directory.with_name("abandoned-heads")
     for name in names:
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -197,11 +209,15 @@ async def _append(
     frontier: Frontier,
     progress: ProgressCallback,
 ) -> None:
-    """The checkpoints on the way let followers read in bounded chunks. The last is the mirror's own."""
+    """Append the rest of a mirror to its ledger, in one transaction.
+
+    The checkpoints on the way let followers read in bounded chunks. The last is the mirror's own.
+    """
     await log.begin_and_lock(connection, name)
     entries = mirror.log.entries(frontier.size)
     while chunk := list(islice(entries, verified.CHUNK_ENTRIES)):
-        first, leaves = frontier.size, [leaf_hash(data) for data in chunk]
+        first = frontier.size
+        leaves = [leaf_hash(data) for data in chunk]
         event_ids = [decode_entry(data).event.id for data in chunk]
         tree_hashes = frontier.extend(leaves)
         note = sign_checkpoint(signer, frontier.size, frontier.root())
@@ -210,13 +226,14 @@ async def _append(
     await log.commit(connection)
 
 
-async def _match_the_list(service: Service, absent: list[str], unlisted: list[str]) -> None:
+async def _reconcile_ledger_list(service: Service, absent: list[str], unlisted: list[str]) -> None:
     """Begin anew each listed ledger that is lost, and list each that the system ledger's mirror missed."""
     await service.refresh(OPERATOR, service.system)
     for name in absent:
         await registry.begin(service, OPERATOR, service.hold(name), service.system.state.ledgers[name])
     for name in unlisted:
-        await service.refresh(OPERATOR, ledger := service.hold(name))
+        ledger = service.hold(name)
+        await service.refresh(OPERATOR, ledger)
         await registry.enlist(service, OPERATOR, ledger)
     await service.drain()
 
@@ -224,15 +241,15 @@ async def _match_the_list(service: Service, absent: list[str], unlisted: list[st
 def _mirrors_in(directory: Path) -> list[Path]:
     if (directory / CHECKPOINT).is_file():
         return [directory]
-    if not (found := sorted(path.parent for path in directory.glob(f"*/{CHECKPOINT}"))):
+    if not (mirrors := sorted(path.parent for path in directory.glob(f"*/{CHECKPOINT}"))):
         raise NotFound(
             f"{quoted(str(directory))} is neither a mirror nor a folder of mirrors", field="mirror"
         )
-    return found
+    return mirrors
 
 
 @contextmanager
-def _naming(directory: Path) -> Iterator[None]:
+def _naming_directory(directory: Path) -> Iterator[None]:
     try:
         yield
     except Tampered as error:

@@ -34,7 +34,10 @@ QUERY_SECONDS = 3.0
 
 
 class RollCall:
-    """A service that has not joined, such as one that a command runs for a moment, trusts any server."""
+    """One node's part in the roll call.
+
+    A service that has not joined, such as one that a command runs for a moment, trusts any server.
+    """
 
     def __init__(
         self,
@@ -54,13 +57,15 @@ class RollCall:
         self.awaited: list[str] = []
 
     def require(self, server: datetime) -> None:
+        """Raise `Unavailable` unless this database server is the trusted one."""
         if server != self._trusted and self._node is not None:
             raise Unavailable(
-                "database: the server has changed, and the nodes are checking that it has lost nothing"
+                "the server has changed, and the nodes are checking that it has lost nothing",
+                field="database",
             )
 
     async def join(self, db: Database, node: str) -> None:
-        """Return once the server is trusted. The workers of one node share its name."""
+        """Join the roll, and return once the server is trusted. The workers of one node share its name."""
         self._node = node
         await self.call(db)
         while self._trusted is None:
@@ -81,7 +86,8 @@ class RollCall:
             if not listed or (self._answered, self._halted) != (server, halted):
                 if server != self._answered:
                     self._deadline = time.monotonic() + WAIT_SECONDS
-                self._answered, self._halted = await self._answer(connection, staying=True), halted
+                self._answered = await self._answer(connection, staying=True)
+                self._halted = halted
                 server, answers = await roll_call.read(connection, self._heard)
 
             for head in (head for each in answers for head in each.heads or () if head):
@@ -112,4 +118,5 @@ class RollCall:
         if awaited:
             logger.error("going on without %s: a commit that only they knew of may have been lost", names)
             await roll_call.give_up_waiting(connection)
-        self._trusted, self.awaited = server, []
+        self._trusted = server
+        self.awaited = []

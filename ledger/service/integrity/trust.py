@@ -1,4 +1,4 @@
-"""What a verifier outside the service relies on: which key, which checkpoints, and how much of a node's word."""
+"""What `verify` relies on: which key, which checkpoints, and how much of a node's word."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -74,8 +74,9 @@ def require_extends(log: TiledLog, since: bytes, key: Verifier, *, holder: str) 
     """Raise `Tampered` unless the log of the `holder`, a ledger or a mirror, extends a saved checkpoint."""
     earlier = open_since(since, key)
     if not log.extends(earlier):
+        size = log.checkpoint.size
         raise Tampered(
-            f"the {holder}'s {log.checkpoint.size} entries do not extend the {earlier.size} of that checkpoint",
+            f"the {holder}'s {size} entries do not extend the {earlier.size} of that checkpoint",
             field="since",
         )
 

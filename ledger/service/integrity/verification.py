@@ -28,7 +28,10 @@ async def verify_ledger(
     known: Sequence[Checkpoint] = (),
     report: Callable[[Progress], object] = lambda progress: None,
 ) -> Verification:
-    """Safe during writes. The log has to extend `known`, checkpoints from outside the database."""
+    """Verify a ledger's guards, log and projections, and return the faults.
+
+    Safe during writes. The log has to extend `known`, checkpoints from outside the database.
+    """
     async with db.connection() as connection:
         if await pending_migrations(connection) != list(migrations()):  # If all is gone, the audit says so.
             await require_current(connection)
@@ -73,7 +76,10 @@ async def _verify_log(
 
 
 async def _lacking_ledgers(db: Database, name: str, verifier: Verifier) -> list[Fault]:
-    """A ledger is written before it is listed, so one that is just being created is not among these."""
+    """Report the listed ledgers that the database lacks.
+
+    A ledger is written before it is listed, so one that is just being created is not among these.
+    """
     system = ledger_key(installation_key(verifier), SYSTEM_LEDGER)
     async with db.connection() as connection:
         listed = {each for each in await _listed(connection, system) if name in (each, SYSTEM_LEDGER)}

@@ -20,7 +20,7 @@ from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.encoding import format_hashes, parse_decimal
 from ledger.service.access.tokens import OPERATOR
 from ledger.service.integrity import proving
-from ledger.service.integrity.witness_state import Cosigned, Standing, Witness
+from ledger.service.integrity.witness_state import Cosigned, Witness, WitnessStatus
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
 from ledger.store import cosignatures
@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 ROUND_SECONDS = 1.0
 RENEW_SECONDS = 600.0  # A quiet ledger is cosigned again, which shows that it has only been quiet.
-MAX_REST_SECONDS = 60.0
+MAX_BACKOFF_SECONDS = 60.0
 ANSWER_SECONDS = 10.0
 MAX_ANSWER_BYTES = 65_536
 ATTEMPTS = 3  # Each 409 takes one.
@@ -46,80 +46,87 @@ async def keep_witnessed(service: Service) -> None:
         connector=aiohttp.TCPConnector(limit=0, limit_per_host=CONNECTIONS_PER_WITNESS),
         timeout=aiohttp.ClientTimeout(total=ANSWER_SECONDS),
     )
-    database_turn, followed = asyncio.Lock(), set()
+    database_lock = asyncio.Lock()
+    followed = set()
     async with session, asyncio.TaskGroup() as tasks:
         while True:
             for ledger in service.ledgers():
                 if ledger.loaded and ledger.size and ledger.name not in followed:
                     followed.add(ledger.name)
-                    tasks.create_task(_WitnessClient(service, ledger, session, database_turn).run())
+                    tasks.create_task(_WitnessClient(service, ledger, session, database_lock).run())
             await asyncio.sleep(ROUND_SECONDS)
 
 
 @dataclass(frozen=True)
 class _WitnessClient:
-    """Carries one ledger's checkpoints. All couriers together use one database connection at a time."""
+    """Sends one ledger's checkpoints. All of these together use one database connection at a time."""
 
     service: Service
     ledger: LiveLedger
     session: aiohttp.ClientSession
-    database_turn: asyncio.Lock
+    database_lock: asyncio.Lock
 
     async def run(self) -> None:
-        standings = self.service.witnesses.standings[self.ledger.name]
+        statuses = self.service.witnesses.statuses[self.ledger.name]
         with suppress(LedgerError):  # The witnesses themselves will say where they stand.
-            await self._recall(standings)
+            await self._load_stored(statuses)
         while self.ledger.halted is None and (note := self.ledger.tip.checkpoint) is not None:
             # All are offered one checkpoint and take effect together, so that it gathers a quorum.
-            due = [standing for standing in standings if standing.is_due(self.ledger.size)]
-            answers = await asyncio.gather(*(self._attempt(standing, note) for standing in due))
-            for standing, cosigned in zip(due, answers, strict=True):
-                standing.cosigned = cosigned or standing.cosigned
+            due = [status for status in statuses if status.is_due(self.ledger.size)]
+            answers = await asyncio.gather(*(self._attempt(status, note) for status in due))
+            for status, cosigned in zip(due, answers, strict=True):
+                status.cosigned = cosigned or status.cosigned
             await asyncio.sleep(ROUND_SECONDS)
 
-    async def _recall(self, standings: list[Standing]) -> None:
-        async with self.database_turn, self.service.db.connection() as connection:
-            kept = await cosignatures.read(connection, self.ledger.name)
-        for standing in standings:
-            witness = standing.witness.verifier
+    async def _load_stored(self, statuses: list[WitnessStatus]) -> None:
+        async with self.database_lock, self.service.db.connection() as connection:
+            stored = await cosignatures.read(connection, self.ledger.name)
+        for status in statuses:
+            witness = status.witness.verifier
             with suppress(KeyError, Tampered):
-                cosigned = Cosigned.open(kept[witness.vkey], self.ledger.verifier, witness)
+                cosigned = Cosigned.open(stored[witness.vkey], self.ledger.verifier, witness)
                 if cosigned.size <= self.ledger.size:
-                    standing.cosigned, standing.size = cosigned, cosigned.size
+                    status.cosigned = cosigned
+                    status.size = cosigned.size
 
-    async def _attempt(self, standing: Standing, note: bytes) -> Cosigned | None:
-        name, witness = self.ledger.name, standing.witness.verifier
+    async def _attempt(self, status: WitnessStatus, note: bytes) -> Cosigned | None:
+        name = self.ledger.name
+        witness = status.witness.verifier
         try:
-            cosigned = await self._offer(standing, note)
-            async with self.database_turn, self.service.db.connection() as connection:
-                kept = cosigned.checkpoint + cosigned.line
-                await cosignatures.keep(connection, name, witness.vkey, cosigned.size, kept)
+            cosigned = await self._offer(status, note)
+            async with self.database_lock, self.service.db.connection() as connection:
+                stored = cosigned.checkpoint + cosigned.line
+                await cosignatures.keep(connection, name, witness.vkey, cosigned.size, stored)
         except Exception as error:
-            if standing.error != str(error):
+            if status.error != str(error):
                 unexpected = not isinstance(error, LedgerError)
                 logger.warning("ledger %s: witness %s: %s", name, witness.name, error, exc_info=unexpected)
-            standing.error = str(error)
-            standing.rest_seconds = min(2 * standing.rest_seconds or ROUND_SECONDS, MAX_REST_SECONDS)
-            standing.rest_until = time.monotonic() + standing.rest_seconds
+            status.error = str(error)
+            status.backoff_seconds = min(2 * status.backoff_seconds or ROUND_SECONDS, MAX_BACKOFF_SECONDS)
+            status.backoff_until = time.monotonic() + status.backoff_seconds
             return None
-        standing.error, standing.rest_seconds, standing.stale_at = None, 0, time.monotonic() + RENEW_SECONDS
+        status.error = None
+        status.backoff_seconds = 0
+        status.stale_at = time.monotonic() + RENEW_SECONDS
         return cosigned
 
-    async def _offer(self, standing: Standing, note: bytes) -> Cosigned:
-        ledger, witness = self.ledger, standing.witness
+    async def _offer(self, status: WitnessStatus, note: bytes) -> Cosigned:
+        ledger = self.ledger
+        witness = status.witness
         for _ in range(ATTEMPTS):
-            old, tree = standing.size, open_checkpoint(note, ledger.verifier)
-            async with self.database_turn:
+            old = status.size
+            tree = open_checkpoint(note, ledger.verifier)
+            async with self.database_lock:
                 proof = await proving.consistency(self.service, ledger, old, tree)
             request = f"old {old}\n{format_hashes(proof)}\n".encode() + note
-            status, answer = await _post(self.session, witness, request)
-            if status == 200:
-                standing.size = tree.size
+            http_status, answer = await _post(self.session, witness, request)
+            if http_status == 200:
+                status.size = tree.size
                 return Cosigned.open(note + answer, ledger.verifier, witness.verifier)
-            if status == 422 and old > 0:
+            if http_status == 422 and old > 0:
                 raise _halt(ledger, witness, f"another history of {old} entries")
-            if status != 409:
-                raise Unavailable(f"answered {status}{_MEANINGS.get(status, '')}")
+            if http_status != 409:
+                raise Unavailable(f"answered {http_status}{_MEANINGS.get(http_status, '')}")
 
             held = parse_decimal("its size", answer.decode("latin-1").removesuffix("\n"))
             if held == old == tree.size:  # This is how version 1.0 of the protocol refuses another root.
@@ -130,17 +137,18 @@ class _WitnessClient:
                 if held > ledger.size:
                     raise _halt(ledger, witness, f"{held} entries, but the database holds {ledger.size}")
                 note = ledger.tip.checkpoint or note
-            standing.size = held
+            status.size = held
         raise Unavailable(f"answered 409 {ATTEMPTS} times in a row")
 
 
 async def _post(session: aiohttp.ClientSession, witness: Witness, body: bytes) -> tuple[int, bytes]:
-    """Errors do not repeat the URL, which may hold a password."""
+    """Send one request to a witness. Errors do not repeat the URL, which may hold a password."""
     try:
         async with session.post(witness.url / "add-checkpoint", data=body, allow_redirects=False) as response:
             answer = b""
             async for chunk in response.content.iter_any():
-                if len(answer := answer + chunk) > MAX_ANSWER_BYTES:
+                answer += chunk
+                if len(answer) > MAX_ANSWER_BYTES:
                     raise Unavailable(f"answered with more than {MAX_ANSWER_BYTES:,} bytes")
             return response.status, answer
     except TimeoutError:

@@ -1,4 +1,4 @@
-"""A node's witnesses, and what each has cosigned. `witnessing` is what talks to them."""
+"""A node's witnesses, and what each has cosigned. `witness_client` is what talks to them."""
 
 import re
 from collections import defaultdict
@@ -50,7 +50,8 @@ class Cosigned(Struct, frozen=True):
 
     @classmethod
     def open(cls, note: bytes, log: Verifier, witness: Verifier) -> Self:
-        size, time = open_checkpoint(note, log).size, check_witnessed(note, witness)
+        size = open_checkpoint(note, log).size
+        time = check_witnessed(note, witness)
         text, signatures = split_note(note)
         return cls(
             size, text + b"\n" + log.own(signatures)[0].line(), witness.own(signatures)[0].line(), time
@@ -58,28 +59,33 @@ class Cosigned(Struct, frozen=True):
 
 
 @dataclass
-class Standing:
-    """One witness's standing with one ledger."""
+class WitnessStatus:
+    """What one witness has cosigned of one ledger, and when to ask it next."""
 
     witness: Witness
     cosigned: Cosigned | None = None
     error: str | None = None
     size: int = 0  # What the witness is thought to hold. Other nodes move it too.
-    rest_seconds: float = 0  # It doubles with each failure.
-    rest_until: float = 0  # On the monotonic clock: after a failure, no attempt before this.
+    backoff_seconds: float = 0  # It doubles with each failure.
+    backoff_until: float = 0  # On the monotonic clock: after a failure, no attempt before this.
     stale_at: float = 0  # When to ask again, even if the ledger has not grown.
 
     def is_due(self, ledger_size: int) -> bool:
-        now, is_behind = monotonic(), self.cosigned is None or self.cosigned.size < ledger_size
-        return now >= self.rest_until and (is_behind or now >= self.stale_at)
+        now = monotonic()
+        is_behind = self.cosigned is None or self.cosigned.size < ledger_size
+        return now >= self.backoff_until and (is_behind or now >= self.stale_at)
 
 
 class Witnesses:
+    """A node's witnesses, and the status of each with each ledger."""
+
     def __init__(self, witnesses: Iterable[Witness] = ()) -> None:
         self.all = list(witnesses)
         if len({witness.verifier.public_key for witness in self.all}) < len(self.all):
             raise Invalid("the same key is given twice", field="witness")
-        self.standings = defaultdict[str, list[Standing]](lambda: [Standing(each) for each in self.all])
+        self.statuses = defaultdict[str, list[WitnessStatus]](
+            lambda: [WitnessStatus(each) for each in self.all]
+        )
 
     def with_cosignatures(self, ledger: LiveLedger, checkpoint: bytes) -> bytes:
         return checkpoint + b"".join(
@@ -87,18 +93,19 @@ class Witnesses:
         )
 
     def last_cosigned(self, ledger: LiveLedger) -> bytes:
-        """The largest checkpoint that any witness has cosigned, without the cosignatures."""
+        """Return the largest checkpoint that any witness has cosigned, without the cosignatures."""
         if not (cosigned := self._cosigned(ledger)):
             raise NotFound(f"no witness has cosigned the ledger {quoted(ledger.name)}", field="witnessed")
         return max(cosigned, key=lambda each: each.size).checkpoint
 
     def describe(self, ledger: LiveLedger) -> list[WitnessInfo]:
         infos = []
-        for standing in self.standings[ledger.name]:
-            key, cosigned = standing.witness.verifier, standing.cosigned
+        for status in self.statuses[ledger.name]:
+            key = status.witness.verifier
+            cosigned = status.cosigned
             size, time = (cosigned.size, cosigned.time) if cosigned else (0, None)
-            infos.append(WitnessInfo(key.name, key.vkey, size, ledger.size - size, time, standing.error))
+            infos.append(WitnessInfo(key.name, key.vkey, size, ledger.size - size, time, status.error))
         return infos
 
     def _cosigned(self, ledger: LiveLedger) -> list[Cosigned]:
-        return [standing.cosigned for standing in self.standings[ledger.name] if standing.cosigned]
+        return [status.cosigned for status in self.statuses[ledger.name] if status.cosigned]

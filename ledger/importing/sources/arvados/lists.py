@@ -1,4 +1,4 @@
-"""Arvados: lists of users, groups, collections and links, as a snapshot. Ids are UUIDs."""
+"""Arvados: lists of users, groups, collections and links, as a dump. Ids are UUIDs."""
 
 from collections.abc import Iterator
 
@@ -27,37 +27,42 @@ _ALL_USERS = f"-{GROUP}-{'f' * 15}"
 _ANONYMOUS_USERS = f"-{GROUP}-anonymouspublic"
 
 
-def read(dump: RecordSet, context: ImportContext) -> Dump:
-    snapshot, ledger = Dump(), context.ledger
-    if context.prune and dump.partial:
+def read(record_set: RecordSet, context: ImportContext) -> Dump:
+    """Turn Arvados's lists into a dump."""
+    dump = Dump()
+    ledger = context.ledger
+    if context.prune and record_set.partial:
         raise BadInput(
-            next(iter(dump.partial.values())), "pages of this list are missing, and --prune needs all"
+            next(iter(record_set.partial.values())), "pages of this list are missing, and --prune needs all"
         )
-    for place, record in dump.records.values():
+    for location, record in record_set.records.values():
         if record.type != LINK and not is_system_user(record.uuid):
-            _add(snapshot, place, record, context)
-    listed = set(snapshot.items)
+            _add(dump, location, record, context)
+    listed = set(dump.resources)
     known = [node.id for node in ledger.nodes() if is_uuid(_uuid(node.id))]
-    snapshot.covered = [id for id in known if type_of(_uuid(id)) in dump.whole]
-    grants = _linked(snapshot, dump, context)
-    _owners_to_rows(snapshot, grants, ledger)
-    if context.prune and LINK in dump.whole:
-        _add_unlinked(snapshot, known, dump, ledger)
+    dump.covered = [id for id in known if type_of(_uuid(id)) in record_set.whole]
+    grants = _linked(dump, record_set, context)
+    _owners_to_rows(dump, grants, ledger)
+    if context.prune and LINK in record_set.whole:
+        _add_unlinked(dump, known, record_set, ledger)
 
-    for item in snapshot.items.values():
+    for item in dump.resources.values():
         # Only a whole list of links shows that a row is gone.
         granted = grants.get(item.id, [])
-        if LINK not in dump.whole:
+        if LINK not in record_set.whole:
             named = {principal for principal, _ in granted}
             granted += ((key, row.allow[0]) for key, row in ledger.rows(item.id).items() if key not in named)
         item.rows = highest_levels([*granted, *_built_in(item.id, granted)], LEVELS)
-    unseen = sum(id not in listed and ledger.node(id) is None for id in snapshot.items)
+    unseen = sum(id not in listed and ledger.node(id) is None for id in dump.resources)
     context.diagnostics.warn("created an object that only a link names; add its list", count=unseen)
-    return snapshot
+    return dump
 
 
 def owner_of(record: Record, ledger: View) -> str | None:
-    """What the system user owns has no owner here, unless it had one: no event takes an owner away."""
+    """Return a record's owner in the ledger.
+
+    What the system user owns has no owner here, unless it had one: no event takes an owner away.
+    """
     owner = record.owner_uuid or ""
     if not is_uuid(owner) or type_of(owner) not in (USER, GROUP):
         return None
@@ -65,44 +70,53 @@ def owner_of(record: Record, ledger: View) -> str | None:
     return None if is_system_user(owner) and (node is None or node.owner is None) else id_of(owner)
 
 
-def _add(snapshot: Dump, place: SourceLocation, record: Record, context: ImportContext) -> None:
-    item = snapshot.add(DumpedResource(id_of(record.uuid), record.kind, place, record.title))
+def _add(dump: Dump, location: SourceLocation, record: Record, context: ImportContext) -> None:
+    item = dump.add(DumpedResource(id_of(record.uuid), record.kind, location, record.title))
     item.owner = owner_of(record, context.ledger)
     if record.type == USER and record.is_admin is not None:
         is_admin = record.is_admin and record.is_active is not False
-        snapshot.set_member(context.ledger, place, ADMIN_ROLE, item.id, is_admin)
+        dump.set_member(context.ledger, location, ADMIN_ROLE, item.id, is_admin)
     if record.is_active is False:
-        context.diagnostics.warn("an inactive user keeps its links here", place)
+        context.diagnostics.warn("an inactive user keeps its links here", location)
     if record.is_trashed:
-        context.diagnostics.warn("what is in the trash exists here until Arvados deletes it", place)
+        context.diagnostics.warn("what is in the trash exists here until Arvados deletes it", location)
 
 
-def _linked(snapshot: Dump, dump: RecordSet, context: ImportContext) -> _Grants:
+def _linked(dump: Dump, record_set: RecordSet, context: ImportContext) -> _Grants:
     grants: _Grants = {}
-    for place, record in dump.records.values():
+    for location, record in record_set.records.values():
         if record.type != LINK:
             continue
-        if isinstance(grant := record.grant(), str):
-            context.diagnostics.warn(grant, place)
+        grant = record.grant()
+        if isinstance(grant, str):
+            context.diagnostics.warn(grant, location)
             continue
         resource, principal, level = grant
         head = _uuid(resource)
-        if resource not in snapshot.items and type_of(head) in dump.whole and not _is_built_in(resource):
-            context.diagnostics.warn("skipped a link to something that is not in its list", place)
+        if (
+            resource not in dump.resources
+            and type_of(head) in record_set.whole
+            and not _is_built_in(resource)
+        ):
+            context.diagnostics.warn("skipped a link to something that is not in its list", location)
             continue
         for id in (resource, *filter(_is_built_in, [principal])):
-            if id not in snapshot.items:
+            if id not in dump.resources:
                 node = context.ledger.node(id)
-                snapshot.add(DumpedResource(id, node.kind if node else kind_of(_uuid(id)), place))
+                dump.add(DumpedResource(id, node.kind if node else kind_of(_uuid(id)), location))
         grants.setdefault(resource, []).append((principal, level))
     return grants
 
 
-def _owners_to_rows(snapshot: Dump, grants: _Grants, ledger: View) -> None:
-    """A user cannot have an owner here, nor can ownership form a ring. A `can_manage` row gives the same."""
+def _owners_to_rows(dump: Dump, grants: _Grants, ledger: View) -> None:
+    """Turn the ownerships that a ledger cannot hold into rows.
+
+    A user cannot have an owner here, nor can ownership form a ring. A `can_manage` row gives the same.
+    """
     finished: set[str] = set()
-    for first in sorted(snapshot.items):
-        path, item = set(), snapshot.items.get(first)
+    for first in sorted(dump.resources):
+        path = set()
+        item = dump.resources.get(first)
         while item is not None and item.owner is not None and item.id not in finished:
             path.add(item.id)
             if is_user(item.id) or item.owner in path:
@@ -110,24 +124,27 @@ def _owners_to_rows(snapshot: Dump, grants: _Grants, ledger: View) -> None:
                     grants.setdefault(item.id, []).append((item.owner, "can_manage"))
                 node = ledger.node(item.id)
                 item.owner = f"user:{_uuid(item.id)[:5]}-{USER}-{'0' * 15}" if node and node.owner else None
-            item = snapshot.items.get(item.owner or "")
+            item = dump.resources.get(item.owner or "")
         finished |= path
 
 
-def _add_unlinked(snapshot: Dump, known: list[str], dump: RecordSet, ledger: View) -> None:
-    """Pruning also ends the rows of objects whose own list is not in the dump."""
-    place = SourceLocation("the ledger")
+def _add_unlinked(dump: Dump, known: list[str], record_set: RecordSet, ledger: View) -> None:
+    """Add the objects whose own list is not in the dump, so that pruning ends their rows too."""
+    location = SourceLocation("the ledger")
     for node in filter(None, map(ledger.node, known)):
         if (
-            node.id not in snapshot.items
-            and type_of(_uuid(node.id)) not in dump.whole
+            node.id not in dump.resources
+            and type_of(_uuid(node.id)) not in record_set.whole
             and ledger.rows(node.id)
         ):
-            snapshot.add(DumpedResource(node.id, node.kind, place))
+            dump.add(DumpedResource(node.id, node.kind, location))
 
 
 def _built_in(id: str, granted: list[tuple[str, str]]) -> Iterator[tuple[str, str]]:
-    """Anyone may act as the anonymous user. "All users" has a link for each, if the dump is complete."""
+    """Yield the rows that the built-in groups have without a link.
+
+    Anyone may act as the anonymous user. "All users" has a link for each, if the dump is complete.
+    """
     if id.endswith(_ANONYMOUS_USERS):
         yield EVERYONE, "can_read"
     elif id.endswith(_ALL_USERS) and not any(is_user(principal) for principal, _ in granted):

@@ -37,31 +37,34 @@ _Links = dict[tuple[str, str], dict[str, str]]  # By resource and principal, the
 
 
 def read(rows: list[tuple[SourceLocation, LogRow]], context: ImportContext) -> Iterator[ParsedEvent]:
+    """Turn the rows of Arvados's log into events, oldest first."""
     links: _Links = {}
-    for time, key, place, row in _in_order(rows, context):
-        with located(place):
-            old, new = _sides(row)
+    for time, key, location, row in _in_order(rows, context):
+        with located(location):
+            old, new = _before_and_after(row)
         if (record := new or old) is None:
-            context.diagnostics.warn("skipped a log row that has no attributes", place)
+            context.diagnostics.warn("skipped a log row that has no attributes", location)
             continue
         if record.type == LINK:
             steps = list(_link_events(old, new, links))
-            if not steps and isinstance(why := record.grant(), str):
-                context.diagnostics.warn(why, place)
+            grant = record.grant()
+            if not steps and isinstance(grant, str):
+                context.diagnostics.warn(grant, location)
         else:
             steps = list(_object_events(old, new, context.ledger))
         actor = row.owner_uuid or ""
         actor = id_of(actor) if type_of(actor) == USER and not is_system_user(actor) else SYSTEM
         for number, event in enumerate(steps):
-            id, note = f"arvados:{key}:{number}", "imported from the Arvados log"
-            if id not in context.logged_ids and (creation := _missing(event, old, context.ledger)):
-                context.diagnostics.warn("created an object that is older than these log rows", place)
+            id = f"arvados:{key}:{number}"
+            note = "imported from the Arvados log"
+            if id not in context.logged_ids and (creation := _missing_creation(event, old, context.ledger)):
+                context.diagnostics.warn("created an object that is older than these log rows", location)
                 if f"{id}:before" not in context.logged_ids:
                     yield ParsedEvent(
-                        place, replace(creation, id=f"{id}:before", occurred_at=time, note=note)
+                        location, replace(creation, id=f"{id}:before", occurred_at=time, note=note)
                     )
             yield ParsedEvent(
-                place, replace(event, id=id, actor=actor, occurred_at=time, note=note), id_decides=True
+                location, replace(event, id=id, actor=actor, occurred_at=time, note=note), id_decides=True
             )
 
 
@@ -69,26 +72,26 @@ def _in_order(
     rows: list[tuple[SourceLocation, LogRow]], context: ImportContext
 ) -> list[tuple[datetime, str, SourceLocation, LogRow]]:
     """The changes to users, groups, collections and links, oldest first, each once."""
-    found = {}
-    for place, row in rows:
+    by_key = {}
+    for location, row in rows:
         uuid = row.object_uuid or ""
         if (row.event_type or "").lower() not in _CHANGES:
-            context.diagnostics.warn("skipped a log row that is no create, update or delete", place)
+            context.diagnostics.warn("skipped a log row that is no create, update or delete", location)
         elif (
             not is_uuid(uuid) or type_of(uuid) not in (USER, GROUP, COLLECTION, LINK) or is_system_user(uuid)
         ):
-            context.diagnostics.warn("skipped a log row about no user, group, collection or link", place)
+            context.diagnostics.warn("skipped a log row about no user, group, collection or link", location)
         else:
-            with located(place):
+            with located(location):
                 if row.uuid is None and row.id is None:
                     raise Invalid("is missing from a log row", field="uuid")
                 time = parse_date("event_at", row.event_at or row.created_at or "", context.zone)
             key = row.uuid or f"{uuid[:5]}-{row.id}"
-            found[key] = time, key, place, row
-    return sorted(found.values(), key=lambda each: (each[0], each[3].id or 0))
+            by_key[key] = time, key, location, row
+    return sorted(by_key.values(), key=lambda each: (each[0], each[3].id or 0))
 
 
-def _sides(row: LogRow) -> tuple[Record | None, Record | None]:
+def _before_and_after(row: LogRow) -> tuple[Record | None, Record | None]:
     """The object before and after."""
 
     def record(attributes: dict[str, Any] | None, field: str) -> Record | None:
@@ -107,10 +110,14 @@ def _sides(row: LogRow) -> tuple[Record | None, Record | None]:
 
 
 def _link_events(old: Record | None, new: Record | None, links: _Links) -> Iterator[Event]:
-    """Two links may join one pair. The row then has the higher level, and stays while either does."""
+    """Yield the grants and revokes for a change to a link.
+
+    Two links may join one pair. The row then has the higher level, and stays while either does.
+    """
     pairs = []
     for record in filter(None, (old, new)):
-        if isinstance(grant := record.grant(), str):
+        grant = record.grant()
+        if isinstance(grant, str):
             continue
         levels = links.setdefault(grant[:2], {})
         levels.pop(record.uuid, None)
@@ -127,14 +134,18 @@ def _link_events(old: Record | None, new: Record | None, links: _Links) -> Itera
 
 
 def _object_events(old: Record | None, new: Record | None, ledger: View) -> Iterator[Event]:
-    """These depend on the row alone, so that a second run numbers them alike."""
+    """Yield the events for a change to a user, a group or a collection.
+
+    These depend on the row alone, so that a second run numbers them alike.
+    """
     if new is None:
         if old is not None:
             yield events.ResourceDeleted(
                 actor=SYSTEM, resource=id_of(old.uuid), recursive=old.type != COLLECTION
             )
         return
-    id, changes = id_of(new.uuid), list[Event]()
+    id = id_of(new.uuid)
+    changes = list[Event]()
     if old is None and new.type != USER:
         yield _creation(new, ledger)
         return
@@ -150,11 +161,12 @@ def _object_events(old: Record | None, new: Record | None, ledger: View) -> Iter
 
 
 def _creation(record: Record, ledger: View) -> Event:
-    id, owner = id_of(record.uuid), owner_of(record, ledger)
+    id = id_of(record.uuid)
+    owner = owner_of(record, ledger)
     return events.ResourceCreated(actor=SYSTEM, resource=id, kind=record.kind, owner=owner, name=record.title)
 
 
-def _missing(event: Event, old: Record | None, ledger: View) -> Event | None:
+def _missing_creation(event: Event, old: Record | None, ledger: View) -> Event | None:
     """The creation of the event's resource, if the log has lost it."""
     if isinstance(event, events.Creation | events.MemberEvent) or ledger.node(event.resource) is not None:
         return None

@@ -14,7 +14,11 @@ from ledger.model.decoding import convert
 from ledger.model.names import EVERYONE
 
 LEVELS = ("can_read", "can_write", "can_manage")
-USER, GROUP, LINK, COLLECTION, LOG = "tpzed", "j7d0g", "o0j2j", "4zz18", "57u5n"
+USER = "tpzed"
+GROUP = "j7d0g"
+LINK = "o0j2j"
+COLLECTION = "4zz18"
+LOG = "57u5n"
 
 _UUID = r"[a-z0-9]{5}-[a-z0-9]{5}-[a-z0-9]{15}"
 _KINDS = {
@@ -58,7 +62,9 @@ class Record(Struct, kw_only=True):
 
     def grant(self) -> tuple[str, str, str] | str:
         """A link's resource, principal and level, or why it has none."""
-        tail, head, level = self.tail_uuid or "", self.head_uuid or "", (self.name or "").strip().lower()
+        tail = self.tail_uuid or ""
+        head = self.head_uuid or ""
+        level = (self.name or "").strip().lower()
         if (self.link_class or "").strip().lower() != "permission":
             return "skipped a link that is not a permission"
         if level not in LEVELS:
@@ -129,47 +135,53 @@ def is_list(document: Document) -> bool:
     )
 
 
-def read_dump(documents: Sequence[Document], diagnostics: Diagnostics) -> RecordSet:
-    dump = RecordSet()
+def read_records(documents: Sequence[Document], diagnostics: Diagnostics) -> RecordSet:
+    """Gather the records and the log rows of every page, and note which lists are whole."""
+    record_set = RecordSet()
     pages: dict[str, list[tuple[SourceLocation, _ListReply]]] = {}
-    for place, page, is_bare in _pages(documents):
+    for location, page, is_bare in _pages(documents):
         types = {_LISTS[page.kind]} if page.kind in _LISTS else set()
         for index, item in enumerate(page.items):
             root = "" if is_bare else f"items[{index}]"
-            with located(place):
+            with located(location):
                 if "event_type" in item or type_of(str(item.get("uuid"))) == LOG:
-                    dump.log.append((place, convert(item, LogRow, root, from_text=True)))
+                    record_set.log.append((location, convert(item, LogRow, root, from_text=True)))
                 else:
                     record = convert(item, Record, root, from_text=True)
-                    dump.records[record.uuid] = place, record
+                    record_set.records[record.uuid] = location, record
                     types.add(record.type)
         for type in types:
-            pages.setdefault(type, []).append((place, page))
-    for type, found in pages.items():
-        if _is_whole([page for _, page in found], sum(type_of(uuid) == type for uuid in dump.records)):
-            dump.whole.add(type)
+            pages.setdefault(type, []).append((location, page))
+    for type, replies in pages.items():
+        if _is_whole(
+            [page for _, page in replies], sum(type_of(uuid) == type for uuid in record_set.records)
+        ):
+            record_set.whole.add(type)
         else:
-            dump.partial[type] = found[0][0]
+            record_set.partial[type] = replies[0][0]
             diagnostics.warn(
-                "pages of this list are missing, so nothing is removed for being absent", found[0][0]
+                "pages of this list are missing, so nothing is removed for being absent", replies[0][0]
             )
-    return dump
+    return record_set
 
 
 def _pages(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, _ListReply, bool]]:
-    for place, value in (found for document in documents for found in json_values(document)):
-        with located(place):
+    for location, value in (each for document in documents for each in json_values(document)):
+        with located(location):
             fields = convert(value, dict[str, Any])
             is_bare = "items" not in fields and not str(fields.get("kind")).endswith("List")
             yield (
-                place,
+                location,
                 _ListReply([fields]) if is_bare else convert(fields, _ListReply, from_text=True),
                 is_bare,
             )
 
 
 def _is_whole(pages: list[_ListReply], count: int) -> bool:
-    """With `count=none` no total is given, and the last page is known by being short."""
+    """Tell whether these pages hold all of a list.
+
+    With `count=none` no total is given, and the last page is known by being short.
+    """
     totals = [page.items_available for page in pages if page.items_available is not None]
     if totals:
         return count >= max(totals)

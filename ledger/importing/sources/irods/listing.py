@@ -54,7 +54,7 @@ class ListedGrant(NamedTuple):
 
 class ListedObject(Struct, gc=False):
     path: str
-    place: SourceLocation
+    location: SourceLocation
     is_folder: bool
     has_block: bool = False  # Whether what it holds is listed.
     entries: tuple[ListedGrant, ...] | None = None
@@ -68,15 +68,17 @@ def is_listing(document: Document) -> bool:
 
 
 def read_listing(document: Document, diagnostics: Diagnostics) -> Iterator[ListedObject]:
-    return _Parser(document, diagnostics).parse()
+    return _ListingParser(document, diagnostics).parse()
 
 
-class _Parser:
+class _ListingParser:
     def __init__(self, document: Document, diagnostics: Diagnostics) -> None:
         lines = Document(document.file, _COLOUR.sub("", document.text)).lines()
         self.numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
         self.lines = [line for line in lines if line.strip()]
-        self.name, self.diagnostics, self.at = document.file.name, diagnostics, 0
+        self.name = document.file.name
+        self.diagnostics = diagnostics
+        self.at = 0
         self.folder: str | None = None  # Whose block this is.
         self.asked: str | None = None  # The path in the last `ils` command.
         self.as_printed = False  # Whether this block has its white space exactly as `ils` gave it.
@@ -87,7 +89,7 @@ class _Parser:
             if listed is not None:
                 self._read_details(listed)
                 if len(listed.path) > MAX_NAME_BYTES:
-                    raise BadInput(listed.place, f"the path is over the limit of {MAX_NAME_BYTES:,} bytes")
+                    raise BadInput(listed.location, f"the path is over the limit of {MAX_NAME_BYTES:,} bytes")
                 if listed.has_block:
                     self.folder = listed.path
                 yield listed
@@ -95,59 +97,69 @@ class _Parser:
     def _peek(self, ahead: int = 0) -> str:
         return self.lines[self.at + ahead] if self.at + ahead < len(self.lines) else ""
 
-    def _place(self) -> SourceLocation:
+    def _location(self) -> SourceLocation:
         return SourceLocation(self.name, self.numbers[self.at])
 
     def _subject(self) -> ListedObject | None:
         """Take one line, and give the folder or the file that it names, if any."""
-        line, place = self._peek(), self._place()
+        line = self._peek()
+        location = self._location()
         if self._is_detail(line):
             if self.asked is None or self.folder is not None:
-                raise BadInput(place, "no folder or file stands before this line")
-            path, self.asked = self.asked, None
-            return ListedObject(_tidy_path(path), place, is_folder=False)
+                raise BadInput(location, "no folder or file stands before this line")
+            path = self.asked
+            self.asked = None
+            return ListedObject(_tidy_path(path), location, is_folder=False)
         self.at += 1
-        text, has_acl = line.strip(), bool(_ACL.match(self._peek()))
+        text = line.strip()
+        has_acl = bool(_ACL.match(self._peek()))
         if text.startswith("/") and (has_acl or text.endswith(":")):
-            is_folder, self.folder = text.endswith(":"), None
+            is_folder = text.endswith(":")
+            self.folder = None
             self.as_printed = line == text and self._peek().startswith(_PRINTED_ACL)
-            return ListedObject(_tidy_path(text.removesuffix(":")), place, is_folder, has_block=is_folder)
+            return ListedObject(_tidy_path(text.removesuffix(":")), location, is_folder, has_block=is_folder)
         if subfolder := _SUBFOLDER.match(line):
             path = subfolder[1].rstrip()
             return (
                 None
                 if self._peek().strip(": ") == path
-                else ListedObject(_tidy_path(path), place, is_folder=True)
+                else ListedObject(_tidy_path(path), location, is_folder=True)
             )
         if long := _LONG.match(line):
             if not self._is_detail(self._peek()) and _is_physical_path(self._peek()):
                 self.at += 1
-            return self._file(long[1] if self.as_printed else long[1].strip(), place)
+            return self._file(long[1] if self.as_printed else long[1].strip(), location)
         if self.as_printed and line.startswith("  ") and (has_acl or line[2] != " "):
-            return self._file(line[2:], place)
+            return self._file(line[2:], location)
         prompt = _PROMPT.match(line)
         command = (prompt[1] or "") if prompt else text
         if re.match(r"ils(\s|$)", command) and (prompt or not has_acl or "/" in command):
             asked = _COMMAND.fullmatch(command.rstrip())
-            self.folder, self.as_printed, self.asked = None, False, asked and (asked[1] or asked[3])
+            self.folder = None
+            self.as_printed = False
+            self.asked = asked and (asked[1] or asked[3])
         elif has_acl and self.folder is not None and "/" not in text:
-            return self._file(text, place)
+            return self._file(text, location)
         elif prompt:
-            self.folder, self.as_printed, self.asked = None, False, None
+            self.folder = None
+            self.as_printed = False
+            self.asked = None
         elif text.startswith(("#", "```")):
             self.as_printed = self.as_printed and self._peek().startswith(" ")
         elif self.as_printed and self._peek().startswith(" "):
-            raise BadInput(place, f"{quoted(text)} is no part of a listing")
+            raise BadInput(location, f"{quoted(text)} is no part of a listing")
         else:
-            self.diagnostics.warn("skipped a line that is no part of a listing", place)
+            self.diagnostics.warn("skipped a line that is no part of a listing", location)
         return None
 
-    def _file(self, name: str, place: SourceLocation) -> ListedObject:
+    def _file(self, name: str, location: SourceLocation) -> ListedObject:
         if self.folder is not None:
-            return ListedObject(f"{self.folder.rstrip('/')}/{name}", place, is_folder=False)
+            return ListedObject(f"{self.folder.rstrip('/')}/{name}", location, is_folder=False)
         if name.startswith("/") or (self.asked or "").endswith(f"/{name}"):
-            return ListedObject(name if name.startswith("/") else self.asked or name, place, is_folder=False)
-        raise BadInput(place, f"no line names the folder of {quoted(name)}")
+            return ListedObject(
+                name if name.startswith("/") else self.asked or name, location, is_folder=False
+            )
+        raise BadInput(location, f"no line names the folder of {quoted(name)}")
 
     def _is_detail(self, line: str) -> bool:
         is_file_name = self.as_printed and line.startswith("  ") and line[2] != " "
@@ -161,7 +173,7 @@ class _Parser:
         if self._is_detail(self._peek()) and (flag := _FLAG.match(self._peek())):
             if flag[1].lower() not in ("enabled", "disabled"):
                 raise BadInput(
-                    self._place(), f"Inheritance: expected Enabled or Disabled, got {quoted(flag[1])}"
+                    self._location(), f"Inheritance: expected Enabled or Disabled, got {quoted(flag[1])}"
                 )
             listed.is_folder = listed.has_block = True
             listed.inherit = flag[1].lower() == "enabled"
@@ -169,9 +181,13 @@ class _Parser:
 
     def _read_entries(self, text: str) -> tuple[ListedGrant, ...]:
         """Take the ACL line, and those onto which a terminal or a web page wrapped it, even mid-word."""
-        place, lines, fault = self._place(), [text], _scan(text).unread
+        location = self._location()
+        lines = [text]
+        fault = _scan(text).unread
         self.at += 1
-        tail, ahead, whole = _scan(text).tail, 0, 1
+        tail = _scan(text).tail
+        ahead = 0
+        whole = 1
         while (line := self._peek(ahead)) and self._may_go_on(line, self._peek(ahead + 1)):
             line = min(f" {line}", line, key=lambda joined: len(_scan(tail + joined).unread))
             _, tail, unread = _scan(tail + line)
@@ -180,12 +196,16 @@ class _Parser:
             lines.append(line)
             ahead += 1
             if not unread:
-                self.at, ahead, whole, fault = self.at + ahead, 0, len(lines), ""
+                self.at += ahead
+                ahead = 0
+                whole = len(lines)
+                fault = ""
             elif not fault and "#" in line:
-                place, fault = SourceLocation(self.name, self.numbers[self.at + ahead - 1]), unread
+                location = SourceLocation(self.name, self.numbers[self.at + ahead - 1])
+                fault = unread
         if fault:
             cause = f"expected NAME#ZONE:LEVEL at {quoted(fault)}; the levels are {', '.join(_SPELLINGS)}"
-            raise BadInput(place, cause)
+            raise BadInput(location, cause)
         return _scan("".join(lines[:whole])).entries
 
     def _may_go_on(self, line: str, following: str) -> bool:
@@ -195,24 +215,26 @@ class _Parser:
         return not stands_alone and not _ACL.match(following)
 
 
-class _Scan(NamedTuple):
+class _AclScan(NamedTuple):
     entries: tuple[ListedGrant, ...]  # Those with which the text starts.
     tail: str  # The text from the last of them on.
     unread: str  # The text after it.
 
 
 @lru_cache(maxsize=4096)
-def _scan(text: str) -> _Scan:
-    entries, last, at = [], 0, 0
-    while found := _ENTRY.match(text, at):
-        if level := _SPELLINGS.get("_".join(found[3].lower().split())):
-            entries.append(ListedGrant(found[2], bool(found[1]), level))
-        last, at = found.span()
-    return _Scan(tuple(entries), text[last:], text[at:].strip())
+def _scan(text: str) -> _AclScan:
+    entries = []
+    last = 0
+    at = 0
+    while match := _ENTRY.match(text, at):
+        if level := _SPELLINGS.get("_".join(match[3].lower().split())):
+            entries.append(ListedGrant(match[2], bool(match[1]), level))
+        last, at = match.span()
+    return _AclScan(tuple(entries), text[last:], text[at:].strip())
 
 
 def _is_physical_path(line: str) -> bool:
-    """`ils -L` adds a line with a replica's checksum and its path on disk."""
+    """Recognise the line that `ils -L` adds, with a replica's checksum and its path on disk."""
     return (
         "/" in line
         and not _SUBFOLDER.match(line)

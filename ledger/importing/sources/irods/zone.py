@@ -23,6 +23,7 @@ def is_group_list(document: Document) -> bool:
 
 
 def read(documents: Sequence[Document], context: ImportContext) -> Dump:
+    """Turn listings and group lists into a dump."""
     listed: dict[str, ListedObject] = {}
     group_lists: dict[str, Members | None] = {}
     for document in documents:
@@ -30,7 +31,8 @@ def read(documents: Sequence[Document], context: ImportContext) -> Dump:
         _merge(listed, read_listing(Document(document.file, listing), context.diagnostics), context)
         _read_groups(Document(document.file, group_list), group_lists)
 
-    snapshot, ledger = Dump(), context.ledger
+    dump = Dump()
+    ledger = context.ledger
     acls = {each.entries for each in listed.values() if each.entries}
     zone = _local_zone(listed or ledger.resources(), group_lists)
     groups = {entry.name for entries in acls for entry in entries if entry.is_group}
@@ -49,41 +51,43 @@ def read(documents: Sequence[Document], context: ImportContext) -> Dump:
         )
 
     for each in listed.values():
-        item = snapshot.add(DumpedResource(each.path, "folder" if each.is_folder else "file", each.place))
+        item = dump.add(DumpedResource(each.path, "folder" if each.is_folder else "file", each.location))
         item.inherit = each.inherit
         if each.entries is not None:
             item.rows, item.creator = rows_of(each.entries)
         elif ledger.node(each.path) is None:
             context.diagnostics.warn(
-                "the ACL is not shown, so nobody has access yet; list with ils -Ar", each.place
+                "the ACL is not shown, so nobody has access yet; list with ils -Ar", each.location
             )
         if each.has_block:
-            snapshot.covered += ledger.children(each.path)
-    _add_parents(snapshot, ledger)
+            dump.covered += ledger.children(each.path)
+    _add_parents(dump, ledger)
 
     for name, members in group_lists.items():
         if members is not None:
             users = {f"user:{_with_zone(member, zone)}" for member in members.ids}
             group = f"group:{_with_zone(name, zone)}"
-            snapshot.members.setdefault(group, Members(members.place, set())).ids.update(users)
+            dump.members.setdefault(group, Members(members.location, set())).ids.update(users)
     for group in sorted({principal(entry.name) for entries in acls for entry in entries}):
-        if not is_user(group) and group not in snapshot.members and not ledger.members(group):
+        if not is_user(group) and group not in dump.members and not ledger.members(group):
             if group.startswith("group:public#"):  # iRODS puts every user in it.
-                snapshot.members[group] = Members(documents[0].file.place, {AUTHENTICATED})
+                dump.members[group] = Members(documents[0].file.location, {AUTHENTICATED})
             else:
                 context.diagnostics.warn(
                     "no members are known of a group; add the output of iadmin lg", detail=quoted(group)
                 )
-    return snapshot
+    return dump
 
 
 def _parts(document: Document) -> tuple[str, str]:
-    """The listing and the group list. One pipe may carry both, and each keeps its line numbers."""
+    """Split a document into its listing and its group list. Each keeps its line numbers."""
     if not is_listing(document) and is_group_list(document):
         return "", document.text
     if "Members of group" not in document.text:
         return document.text, ""
-    listing, group_list, in_group = [], [], False
+    listing = []
+    group_list = []
+    in_group = False
     for line in document.lines():
         in_group = (not line.startswith("  ") and bool(_HEADING.match(line))) or (
             in_group and "/" not in line
@@ -94,38 +98,36 @@ def _parts(document: Document) -> tuple[str, str]:
 
 
 def _merge(listed: dict[str, ListedObject], more: Iterator[ListedObject], context: ImportContext) -> None:
-    """Of two listings of one path the later counts, as in a session at the terminal."""
+    """Add listed objects. Of two listings of one path the later counts, as at the terminal."""
     for each in more:
         earlier = listed.get(each.path)
         if earlier is None or each.entries is not None:
             if earlier and earlier.entries is not None and set(earlier.entries) != set(each.entries or ()):
-                context.diagnostics.warn("listed again with another ACL; the last one counts", each.place)
+                context.diagnostics.warn("listed again with another ACL; the last one counts", each.location)
             listed[each.path] = each
 
 
-def _add_parents(snapshot: Dump, ledger: View) -> None:
-    """Parents come from the paths. Those that are not listed exist all the same, up to the zone."""
-    items = list(snapshot.items.values())
-    has_root = "/" in snapshot.items or ledger.node("/") is not None
+def _add_parents(dump: Dump, ledger: View) -> None:
+    """Take parents from the paths. Those that are not listed exist all the same, up to the zone."""
+    items = list(dump.resources.values())
+    has_root = "/" in dump.resources or ledger.node("/") is not None
     for item in items:  # The list grows as it is read.
         above = item.id.rpartition("/")[0] or ("/" if has_root and item.id != "/" else None)
         if above is None:
             continue
-        if above not in snapshot.items:
-            items.append(snapshot.add(DumpedResource(above, "folder", item.place)))
-        item.parent = snapshot.items[above].id
+        if above not in dump.resources:
+            items.append(dump.add(DumpedResource(above, "folder", item.location)))
+        item.parent = dump.resources[above].id
 
 
 def _read_groups(document: Document, groups: dict[str, Members | None]) -> None:
-    """`iadmin lg GROUP` for each group, lines of a group and its members, or names of groups alone."""
+    """Read `iadmin lg GROUP` for each group, lines of a group and its members, or names of groups alone."""
     under_heading = None
     for number, line in enumerate(document.lines(), 1):
-        place, text = (
-            SourceLocation(document.file.name, number),
-            line.replace('"', "").strip().removeprefix("g:"),
-        )
+        location = SourceLocation(document.file.name, number)
+        text = line.replace('"', "").strip().removeprefix("g:")
         if heading := _HEADING.match(text):
-            under_heading = groups[heading[1]] = Members(place, set())
+            under_heading = groups[heading[1]] = Members(location, set())
         elif not text.strip(",;") or _NO_DATA.fullmatch(text):
             continue
         elif re.fullmatch(_NAME, text) and under_heading:
@@ -134,10 +136,10 @@ def _read_groups(document: Document, groups: dict[str, Members | None]) -> None:
             groups.setdefault(text, None)
         elif _GROUP_AND_MEMBERS.fullmatch(text) and not under_heading:
             group, *names = re.findall(_NAME, text)
-            members = groups[group] = groups.get(group) or Members(place, set())
+            members = groups[group] = groups.get(group) or Members(location, set())
             members.ids.update(names)
         else:
-            raise BadInput(place, f"expected a name, or GROUP: MEMBER MEMBER, got {quoted(text)}")
+            raise BadInput(location, f"expected a name, or GROUP: MEMBER MEMBER, got {quoted(text)}")
 
 
 def _local_zone(paths: Iterable[str], group_lists: dict[str, Members | None]) -> str:
