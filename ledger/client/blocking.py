@@ -1,24 +1,32 @@
 """The client without `await`. Each call runs the asynchronous one on a thread of the client's own.
 
 So it works where an event loop is already running, as in a notebook, and from several threads.
+A method is written once, on the asynchronous class, and takes one line here.
 """
 
 import asyncio
+import inspect
 import os
+import re
 import threading
 import weakref
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator
-from functools import wraps
 from ssl import SSLContext
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, Self, TypeVar, get_args
 
+from ledger.client.base import PAGE_ITEMS, AsyncBaseClient
 from ledger.client.ledgers import AsyncLedger
-from ledger.client.routes import PAGE_ITEMS, AsyncRoutes
 from ledger.client.service import AsyncClient
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-_Inner = TypeVar("_Inner", bound=AsyncRoutes, covariant=True)
+_Inner = TypeVar("_Inner", bound=AsyncBaseClient, covariant=True)
+
+
+class _RunningLoop(NamedTuple):
+    process_id: int
+    loop: asyncio.AbstractEventLoop
+    stop: Callable[[], object]
 
 
 class _LoopThread:
@@ -27,17 +35,16 @@ class _LoopThread:
     def __init__(self, client: AsyncClient) -> None:
         self._client = client
         self._lock = threading.Lock()
-        self._running: tuple[int, asyncio.AbstractEventLoop, Callable[[], object]] | None = None
+        self._running: _RunningLoop | None = None
 
     def run(self, work: Coroutine[Any, Any, _T]) -> _T:
         with self._lock:
             if self._running is None:
                 self._running = self._start()
-            process, loop, _ = self._running
-            if process != os.getpid():
+            if self._running.process_id != os.getpid():
                 work.close()
                 raise RuntimeError("this client was used before a fork; make one in each process")
-            future = asyncio.run_coroutine_threadsafe(work, loop)
+            future = asyncio.run_coroutine_threadsafe(work, self._running.loop)
         try:
             return future.result()
         finally:
@@ -46,11 +53,14 @@ class _LoopThread:
     def stop(self) -> None:
         with self._lock:
             if self._running is not None:
-                self._running[2]()
+                self._running.stop()
                 self._running = None
 
-    def _start(self) -> tuple[int, asyncio.AbstractEventLoop, Callable[[], object]]:
-        loop, stopping, client, process = asyncio.new_event_loop(), asyncio.Event(), self._client, os.getpid()
+    def _start(self) -> _RunningLoop:
+        loop = asyncio.new_event_loop()
+        stopping = asyncio.Event()
+        client = self._client  # The thread must not hold `self`, or it would never be finalised.
+        process_id = os.getpid()
 
         def serve() -> None:
             with asyncio.Runner(loop_factory=lambda: loop) as runner:
@@ -58,61 +68,90 @@ class _LoopThread:
                 runner.run(client.close())
 
         def stop() -> None:
-            if process == os.getpid():
+            if process_id == os.getpid():
                 loop.call_soon_threadsafe(stopping.set)
                 if threading.current_thread() is not thread:
                     thread.join()
 
         thread = threading.Thread(target=serve, name="acl-ledger client", daemon=True)
         thread.start()
-        return process, loop, weakref.finalize(self, stop)
+        return _RunningLoop(process_id, loop, weakref.finalize(self, stop))
 
 
-def _waiting(
+def _blocking(
     method: Callable[Concatenate[Any, _P], Coroutine[Any, Any, _T]],
-) -> Callable[Concatenate["BlockingRoutes[Any]", _P], _T]:
-    @wraps(method)
-    def call(self: "BlockingRoutes[Any]", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
-        return self._worker.run(method(self._inner, *args, **kwargs))
+) -> Callable[Concatenate["BaseClient[Any]", _P], _T]:
+    """Make the blocking form of a coroutine method."""
 
+    def call(self: "BaseClient[Any]", /, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+        return self._loop_thread.run(method(self._inner, *args, **kwargs))
+
+    _copy_description(method, call)
     return call
 
 
-def _iterating(
-    method: Callable[Concatenate[Any, _P], AsyncGenerator[_T, None]], at_once: int = PAGE_ITEMS
-) -> Callable[Concatenate["BlockingRoutes[Any]", _P], Generator[_T, None, None]]:
-    """Items cross between the threads `at_once`: one by one, that would cost more than fetching them."""
+def _blocking_iterator(
+    method: Callable[Concatenate[Any, _P], AsyncGenerator[_T, None]], batch_size: int = PAGE_ITEMS
+) -> Callable[Concatenate["BaseClient[Any]", _P], Generator[_T, None, None]]:
+    """Make the blocking form of a method that returns an asynchronous generator.
+
+    Items cross between the threads `batch_size` at a time: one by one, that would cost more than fetching
+    them.
+    """
 
     async def take(items: AsyncGenerator[_T, None]) -> list[_T]:
         taken = []
         async for item in items:
             taken.append(item)
-            if len(taken) == at_once:
+            if len(taken) == batch_size:
                 break
         return taken
 
-    @wraps(method)
-    def iterate(
-        self: "BlockingRoutes[Any]", /, *args: _P.args, **kwargs: _P.kwargs
-    ) -> Generator[_T, None, None]:
+    def iterate(self: "BaseClient[Any]", /, *args: _P.args, **kwargs: _P.kwargs) -> Generator[_T, None, None]:
         items = method(self._inner, *args, **kwargs)  # If it is dropped unfinished, its loop closes it.
-        while taken := self._worker.run(take(items)):
+        while taken := self._loop_thread.run(take(items)):
             yield from taken
 
+    item_type = get_args(method.__annotations__["return"])[0]
+    _copy_description(method, iterate, returns=Generator[item_type, None, None])  # type: ignore[valid-type]
     return iterate
 
 
-class BlockingRoutes(Generic[_Inner]):
+def _copy_description(
+    method: Callable[..., object], wrapper: Callable[..., object], *, returns: object = None
+) -> None:
+    """Give a blocking wrapper the name, docstring and signature of its method, without what is asynchronous.
+
+    `functools.wraps` would not do: it leads `inspect` and `help` back to the asynchronous method.
+    """
+    returns = returns or method.__annotations__["return"]
+    wrapper.__name__ = method.__name__
+    wrapper.__qualname__ = method.__qualname__.removeprefix("Async")
+    wrapper.__doc__ = re.sub(r"\b(async|await) ", "", method.__doc__ or "")
+    wrapper.__annotations__ = method.__annotations__ | {"return": returns}
+    wrapper.__dict__["__signature__"] = inspect.signature(method).replace(return_annotation=returns)
+
+
+class BaseClient(Generic[_Inner]):
+    """What a blocking client and ledger share: the asynchronous twin, and the thread that runs it."""
+
     def __init__(self, inner: _Inner, worker: _LoopThread) -> None:
         self._inner = inner
-        self._worker = worker
+        self._loop_thread = worker
 
-    request = _waiting(AsyncRoutes.request)
-    pages = _iterating(AsyncRoutes.pages, at_once=1)
+    request = _blocking(AsyncBaseClient.request)
+    pages = _blocking_iterator(AsyncBaseClient.pages, batch_size=1)
 
 
-class Client(BlockingRoutes[AsyncClient]):
-    """One service. A request that fails for now is sent again for up to `retry_seconds`, if that is safe."""
+class Client(BaseClient[AsyncClient]):
+    """A blocking client of one service.
+
+    `timeout_seconds` limits each wait for data. A request that fails for now is sent again for up to
+    `retry_seconds`, if that is safe. `ssl` is for a private certificate authority.
+
+        with Client(url, token) as client:
+            allowed = client.ledger("docs").check("user:bo", "read", "plan")
+    """
 
     def __init__(
         self,
@@ -133,51 +172,59 @@ class Client(BlockingRoutes[AsyncClient]):
         self.close()
 
     def close(self) -> None:
-        self._worker.stop()
+        """Close the connections and end the client's thread. Leaving `with` calls it."""
+        self._loop_thread.stop()
 
     def ledger(self, name: str, *, vkey: str | None = None) -> "Ledger":
-        """With `vkey`, every result must come with a receipt that this key verifies."""
-        return Ledger(self._inner.ledger(name, vkey=vkey), self._worker)
+        """Return the ledger of this name, without sending anything.
 
-    ledgers = _waiting(AsyncClient.ledgers)
-    create_ledger = _waiting(AsyncClient.create_ledger)
-    tokens = _waiting(AsyncClient.tokens)
-    issue_token = _waiting(AsyncClient.issue_token)
-    revoke_token = _waiting(AsyncClient.revoke_token)
-    integrity = _waiting(AsyncClient.integrity)
-    verify = _iterating(AsyncClient.verify, at_once=1)
+        With `vkey`, every submission must come back with a receipt that this key verifies.
+        """
+        return Ledger(self._inner.ledger(name, vkey=vkey), self._loop_thread)
+
+    ledgers = _blocking(AsyncClient.ledgers)
+    create_ledger = _blocking(AsyncClient.create_ledger)
+    tokens = _blocking(AsyncClient.tokens)
+    issue_token = _blocking(AsyncClient.issue_token)
+    revoke_token = _blocking(AsyncClient.revoke_token)
+    integrity = _blocking(AsyncClient.integrity)
+    verify = _blocking_iterator(AsyncClient.verify, batch_size=1)
 
 
-class Ledger(BlockingRoutes[AsyncLedger]):
-    """One ledger. `at` is a position, or a time with a zone."""
+class Ledger(BaseClient[AsyncLedger]):
+    """One ledger of a service, as `Client.ledger` returns it.
+
+    Wherever a method takes `at`, it is a position or a time with a zone, and by default the present.
+    """
 
     @property
     def name(self) -> str:
+        """The ledger's name."""
         return self._inner.name
 
-    info = _waiting(AsyncLedger.info)
-    submit = _waiting(AsyncLedger.submit)
-    submit_batch = _waiting(AsyncLedger.submit_batch)
-    check = _waiting(AsyncLedger.check)
-    explain = _waiting(AsyncLedger.explain)
-    checks = _waiting(AsyncLedger.checks)
-    acl = _waiting(AsyncLedger.acl)
-    who = _iterating(AsyncLedger.who)
-    open_to = _waiting(AsyncLedger.open_to)
-    what = _iterating(AsyncLedger.what)
-    events = _iterating(AsyncLedger.events)
-    event = _waiting(AsyncLedger.event)
-    stream = _iterating(AsyncLedger.stream, at_once=1)
-    activity = _waiting(AsyncLedger.activity)
-    spans = _iterating(AsyncLedger.spans)
-    diff = _iterating(AsyncLedger.diff, at_once=1)
-    preview = _waiting(AsyncLedger.preview)
-    holdings = _iterating(AsyncLedger.holdings)
-    public = _iterating(AsyncLedger.public)
-    unmanaged = _iterating(AsyncLedger.unmanaged)
-    violations = _iterating(AsyncLedger.violations)
-    checkpoint = _waiting(AsyncLedger.checkpoint)
-    proof = _waiting(AsyncLedger.proof)
-    witnesses = _waiting(AsyncLedger.witnesses)
-    projections = _waiting(AsyncLedger.projections)
-    rebuild = _waiting(AsyncLedger.rebuild)
+    info = _blocking(AsyncLedger.info)
+    submit = _blocking(AsyncLedger.submit)
+    submit_batch = _blocking(AsyncLedger.submit_batch)
+    check = _blocking(AsyncLedger.check)
+    explain = _blocking(AsyncLedger.explain)
+    checks = _blocking(AsyncLedger.checks)
+    acl = _blocking(AsyncLedger.acl)
+    who = _blocking_iterator(AsyncLedger.who)
+    open_to = _blocking(AsyncLedger.open_to)
+    what = _blocking_iterator(AsyncLedger.what)
+    events = _blocking_iterator(AsyncLedger.events)
+    event = _blocking(AsyncLedger.event)
+    stream = _blocking_iterator(AsyncLedger.stream, batch_size=1)
+    activity = _blocking(AsyncLedger.activity)
+    spans = _blocking_iterator(AsyncLedger.spans)
+    diff = _blocking_iterator(AsyncLedger.diff, batch_size=1)
+    preview = _blocking(AsyncLedger.preview)
+    holdings = _blocking_iterator(AsyncLedger.holdings)
+    public = _blocking_iterator(AsyncLedger.public)
+    unmanaged = _blocking_iterator(AsyncLedger.unmanaged)
+    violations = _blocking_iterator(AsyncLedger.violations)
+    checkpoint = _blocking(AsyncLedger.checkpoint)
+    proof = _blocking(AsyncLedger.proof)
+    witnesses = _blocking(AsyncLedger.witnesses)
+    projections = _blocking(AsyncLedger.projections)
+    rebuild = _blocking(AsyncLedger.rebuild)

@@ -5,12 +5,12 @@ import uuid
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import aclosing
 from datetime import datetime
-from typing import Literal, TypedDict, Unpack
+from typing import Literal
 
 from msgspec.structs import replace
 
-from ledger.client.routes import PAGE_ITEMS, AsyncRoutes
-from ledger.client.transport import Transport, decode, encode, pauses
+from ledger.client.base import PAGE_ITEMS, AsyncBaseClient
+from ledger.client.transport import Transport, backoff_delays, decode, encode
 from ledger.model.decoding import convert, decode_events
 from ledger.model.entries import Outcome
 from ledger.model.errors import Overloaded, Tampered, Unavailable
@@ -31,7 +31,7 @@ from ledger.wire.audit import (
     UnmanagedResource,
     UnmanagedResources,
 )
-from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, Step
+from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, TimeStep
 from ledger.wire.ledgers import LedgerInfo, Result, Results
 from ledger.wire.questions import Acl, Check, Decision, Decisions, OpenTo, What, Who
 from ledger.wire.witnesses import WitnessInfo, WitnessInfos
@@ -41,19 +41,11 @@ When = datetime | str | None
 EventLike = Event | Mapping[str, object]
 
 
-class Filters(TypedDict, total=False):
-    resource: str | None
-    subtree: str | None
-    principal: str | None
-    actor: str | None
-    type: str | None
-    outcome: Outcome | None
-    since: When
-    until: When
+class AsyncLedger(AsyncBaseClient):
+    """One ledger of a service, as `AsyncClient.ledger` returns it.
 
-
-class AsyncLedger(AsyncRoutes):
-    """One ledger. `at` is a position, or a time with a zone."""
+    Wherever a method takes `at`, it is a position or a time with a zone, and by default the present.
+    """
 
     def __init__(self, transport: Transport, name: str, vkey: str | None) -> None:
         check_ledger_name("ledger", name)
@@ -62,35 +54,45 @@ class AsyncLedger(AsyncRoutes):
         self._verifier = None if vkey is None else Verifier.parse(vkey)
 
     async def info(self) -> LedgerInfo:
+        """Fetch the ledger's settings, its size and its public key."""
         return await self.request("GET", "", LedgerInfo)
 
     # Writing
 
     async def submit(self, event: EventLike) -> Result:
-        """Log an event, once: one that has no `id` is given one. A refusal is a result, not an error."""
+        """Log one event, and return what became of it. A refusal is a result, not an error.
+
+        An event that has no `id` is given one, so a retry cannot log it twice.
+
+            result = await ledger.submit(ResourceCreated(actor="user:ann", resource="plan", kind="file"))
+        """
         sent = _with_id(event)
         query = {"receipt": self._verifier is not None or None}
-        return self._verified(
-            sent, await self.request("POST", "events", Result, query, sent, repeatable=True)
-        )
+        result = await self.request("POST", "events", Result, query, sent, repeatable=True)
+        return self._verified(sent, result)
 
     async def submit_batch(self, events: Iterable[EventLike], *, atomic: bool = False) -> list[Result]:
-        """Log up to 10,000 events in one transaction. With `atomic`, one refusal refuses them all."""
+        """Log up to 10,000 events in one transaction, and return a result for each.
+
+        With `atomic`, one refusal refuses them all. If an event is invalid nothing is logged, and the
+        `index` of the `Invalid` says which it was.
+        """
         sent = [_with_id(event, f"events[{index}]") for index, event in enumerate(events)]
         query = {"atomic": atomic, "receipt": self._verifier is not None}
         results = (await self.request("POST", "events", Results, query, sent, repeatable=True)).results
         if len(results) != len(sent):
-            raise Tampered(f"results: there are {len(results):,} for {len(sent):,} events")
+            raise Tampered(f"there are {len(results):,} for {len(sent):,} events", field="results")
         return [self._verified(*pair) for pair in zip(sent, results, strict=True)]
 
     def _verified(self, sent: Event, result: Result) -> Result:
+        """Return the result, after checking its receipt if the ledger's key is pinned."""
         if self._verifier is not None:
             if result.receipt is None:
-                raise Tampered("receipt: is missing", result.position)
+                raise Tampered("is missing", result.position, field="receipt")
             entry = check_receipt(result.receipt, self._verifier)
             logged = entry.event, entry.position, entry.outcome, entry.reason
             if logged != (decode_events(encode(sent)), result.position, result.outcome, result.reason):
-                raise Tampered("receipt: is for another event, position or outcome", result.position)
+                raise Tampered("is for another event, position or outcome", result.position, field="receipt")
         return result
 
     # Who may do what
@@ -98,29 +100,42 @@ class AsyncLedger(AsyncRoutes):
     async def check(
         self, principal: str, action: str, resource: str, *, kind: str | None = None, at: At = None
     ) -> bool:
+        """Tell whether a principal may do this to this resource. An unknown resource is not allowed.
+
+        For the action `create`, `kind` is that of the child.
+
+            could_read = await ledger.check("user:bo", "read", "plan", at="2024-03-01T00:00:00Z")
+        """
         query = {"principal": principal, "action": action, "resource": resource, "kind": kind, "at": at}
         return (await self.request("GET", "check", Decision, query)).allowed
 
     async def explain(
         self, principal: str, action: str, resource: str, *, kind: str | None = None, at: At = None
     ) -> Decision:
-        """A check, with the steps that decided it."""
+        """Make a check, and return the decision with the steps that led to it."""
         query = {"principal": principal, "action": action, "resource": resource, "kind": kind, "at": at}
         return await self.request("GET", "check", Decision, query | {"explain": True})
 
     async def checks(self, checks: Iterable[Check | tuple[str, str, str]], *, at: At = None) -> list[bool]:
-        """Up to 10,000 checks of (principal, action, resource), all answered at one position."""
+        """Answer up to 10,000 checks, all at one position.
+
+        reads, writes = await ledger.checks([("user:bo", "read", "plan"), ("user:bo", "write", "plan")])
+        """
         body = {"checks": [each if isinstance(each, Check) else Check(*each) for each in checks]}
         answer = await self.request("POST", "checks", Decisions, {"at": at}, body, repeatable=True)
         return [result.allowed for result in answer.results]
 
     async def acl(self, resource: str, *, at: At = None) -> Acl:
+        """Fetch a resource and its rows, or raise `NotFound`."""
         return await self.request("GET", "acl", Acl, {"resource": resource, "at": at})
 
     async def who(
         self, action: str, resource: str, *, kind: str | None = None, at: At = None
     ) -> AsyncGenerator[str, None]:
-        """The known users who may. `open_to` says whether strangers may too."""
+        """Iterate over the known users who may do this. `open_to` says whether strangers may too.
+
+        readers = [user async for user in ledger.who("read", "plan")]
+        """
         query = {"action": action, "resource": resource, "kind": kind, "at": at}
         async for page in self.pages("who", Who, query):
             for user in page.users:
@@ -129,12 +144,17 @@ class AsyncLedger(AsyncRoutes):
     async def open_to(
         self, action: str, resource: str, *, kind: str | None = None, at: At = None
     ) -> OpenTo | None:
+        """Tell whether this is open to `everyone`, to any `authenticated` user, or to neither (None)."""
         query = {"action": action, "resource": resource, "kind": kind, "at": at, "limit": 1}
         return (await self.request("GET", "who", Who, query)).open_to
 
     async def what(
         self, principal: str, action: str, *, under: str | None = None, kind: str | None = None, at: At = None
     ) -> AsyncGenerator[str, None]:
+        """Iterate over the resources to which a principal may do this.
+
+        `under` keeps to one resource and all below it, and `kind` to resources of that kind.
+        """
         query = {"principal": principal, "action": action, "under": under, "kind": kind, "at": at}
         async for page in self.pages("what", What, query):
             for resource in page.resources:
@@ -148,26 +168,78 @@ class AsyncLedger(AsyncRoutes):
         after: int | None = None,
         before: int | None = None,
         order: Literal["asc", "desc"] = "asc",
-        **filters: Unpack[Filters],
+        resource: str | None = None,
+        subtree: str | None = None,
+        principal: str | None = None,
+        actor: str | None = None,
+        type: str | None = None,
+        outcome: Outcome | None = None,
+        since: When = None,
+        until: When = None,
     ) -> AsyncGenerator[Item, None]:
-        query = {"after": after, "before": before, "order": order, **filters}
+        """Iterate over the entries that pass every filter, with what each changed.
+
+        `after` and `before` are positions, and are themselves left out. `resource` finds the entries that
+        name it or changed it from above, and `subtree` does the same for it and all that lay below it then.
+        `principal` finds those that name it other than as the `actor`. `since` and `until` bound
+        `effective_at`, and are themselves included.
+
+            async for item in ledger.events(resource="plan", outcome="refused", order="desc"):
+                print(item.position, item.actor)
+        """
+        query = {
+            "after": after,
+            "before": before,
+            "order": order,
+            "resource": resource,
+            "subtree": subtree,
+            "principal": principal,
+            "actor": actor,
+            "type": type,
+            "outcome": outcome,
+            "since": since,
+            "until": until,
+        }
         async for page in self.pages("events", Events, query):
             for item in page.events:
                 yield item
 
     async def event(self, position: int) -> Item:
+        """Fetch the entry at this position."""
         return await self.request("GET", f"events/{position:d}", Item)
 
     async def stream(
-        self, *, after: int | None = None, **filters: Unpack[Filters]
+        self,
+        *,
+        after: int | None = None,
+        resource: str | None = None,
+        subtree: str | None = None,
+        principal: str | None = None,
+        actor: str | None = None,
+        type: str | None = None,
+        outcome: Outcome | None = None,
+        since: When = None,
+        until: When = None,
     ) -> AsyncGenerator[Item, None]:
-        """Each entry after this position, by default the last, as it is logged.
+        """Iterate without end over the entries as they are logged, with the filters of `events`.
 
-        The stream outlasts any outage, and goes on where it broke off.
+        It begins after the position `after`, which by default is the last. Once it has begun it outlasts
+        any outage, and goes on where it broke off.
         """
         if after is None:
             after = (await self.info()).size - 1
-        waits, has_begun = pauses(), False
+        filters = {
+            "resource": resource,
+            "subtree": subtree,
+            "principal": principal,
+            "actor": actor,
+            "type": type,
+            "outcome": outcome,
+            "since": since,
+            "until": until,
+        }
+        delays = backoff_delays()
+        has_begun = False
         while True:
             lines = self._transport.lines(self._path("events/stream"), {"after": after, **filters})
             try:
@@ -176,14 +248,18 @@ class AsyncLedger(AsyncRoutes):
                         has_begun = True
                         if line.startswith(b"data:"):
                             item = decode(line.removeprefix(b"data:"), Item)
-                            after, waits = item.position, pauses()
+                            after = item.position
+                            delays = backoff_delays()
                             yield item
             except (Overloaded, Unavailable):
                 if not has_begun:
                     raise
-            await asyncio.sleep(next(waits))
+            await asyncio.sleep(next(delays))
 
-    async def activity(self, step: Step = "day", *, since: When = None, until: When = None) -> list[Bucket]:
+    async def activity(
+        self, step: TimeStep = "day", *, since: When = None, until: When = None
+    ) -> list[Bucket]:
+        """Count the events of each outcome in each step of time, in UTC. A step with none is left out."""
         query = {"step": step, "since": since, "until": until}
         return (await self.request("GET", "activity", Activity, query)).buckets
 
@@ -192,7 +268,7 @@ class AsyncLedger(AsyncRoutes):
     async def spans(
         self, principal: str, action: str, resource: str, *, kind: str | None = None
     ) -> AsyncGenerator[Span, None]:
-        """Each period in which `check` allowed this."""
+        """Iterate over the periods in which `check` allowed this."""
         query = {"principal": principal, "action": action, "resource": resource, "kind": kind}
         async for page in self.pages("spans", Spans, query):
             for span in page.spans:
@@ -207,7 +283,12 @@ class AsyncLedger(AsyncRoutes):
         under: str | None = None,
         principal: str | None = None,
     ) -> AsyncGenerator[Diff, None]:
-        """The access gained and lost between two points, page by page."""
+        """Iterate, page by page, over the access gained and lost between two points.
+
+        `to` is by default the present.
+
+            lost = [access async for page in ledger.diff("read", 120, 180) for access in page.lost]
+        """
         query = {"action": action, "from": from_, "to": to, "under": under, "principal": principal}
         return self.pages("diff", Diff, query)
 
@@ -220,11 +301,12 @@ class AsyncLedger(AsyncRoutes):
         under: str | None = None,
         principal: str | None = None,
     ) -> Preview:
-        """The outcomes and the whole diff that these events would cause. Nothing is logged."""
+        """Return the results and the whole diff that these events would cause. Nothing is logged."""
         body = {"events": list(events), "action": action}
         query = {"atomic": atomic, "under": under, "principal": principal, "limit": PAGE_ITEMS}
         preview = await self.request("POST", "preview", Preview, query, body, repeatable=True)
-        while (diff := preview.diff).next is not None:
+        diff = preview.diff
+        while diff.next is not None:
             query["cursor"] = diff.next
             more = (await self.request("POST", "preview", Preview, query, body, repeatable=True)).diff
             diff.gained += more.gained
@@ -241,7 +323,7 @@ class AsyncLedger(AsyncRoutes):
         action: str | None = None,
         principal: str | None = None,
     ) -> AsyncGenerator[Holding, None]:
-        """Who has which actions on what, and by which route."""
+        """Iterate over who has which actions on what, and by which route."""
         query = {"under": under, "at": at, "action": action, "principal": principal}
         async for page in self.pages("report/holdings", Holdings, query):
             for holding in page.holdings:
@@ -250,7 +332,7 @@ class AsyncLedger(AsyncRoutes):
     async def public(
         self, *, under: str | None = None, at: At = None, action: str | None = None
     ) -> AsyncGenerator[PublicResource, None]:
-        """What is open to everyone, or to every user."""
+        """Iterate over the resources that are open to everyone, or to every user."""
         query = {"under": under, "at": at, "action": action}
         async for page in self.pages("report/public", PublicResources, query):
             for resource in page.public:
@@ -259,7 +341,7 @@ class AsyncLedger(AsyncRoutes):
     async def unmanaged(
         self, *, under: str | None = None, at: At = None
     ) -> AsyncGenerator[UnmanagedResource, None]:
-        """What only the admins can manage."""
+        """Iterate over the resources that only the admins can manage."""
         async for page in self.pages("report/unmanaged", UnmanagedResources, {"under": under, "at": at}):
             for resource in page.unmanaged:
                 yield resource
@@ -267,7 +349,7 @@ class AsyncLedger(AsyncRoutes):
     async def violations(
         self, *, under: str | None = None, at: At = None, since: When = None
     ) -> AsyncGenerator[Item, None]:
-        """The flagged and the refused events."""
+        """Iterate over the flagged and the refused events."""
         async for page in self.pages("report/violations", Events, {"under": under, "at": at, "since": since}):
             for item in page.events:
                 yield item
@@ -275,18 +357,23 @@ class AsyncLedger(AsyncRoutes):
     # The log, and what follows it
 
     async def checkpoint(self, *, witnessed: bool = False) -> str:
-        """The signed checkpoint, as a C2SP note."""
+        """Fetch the signed checkpoint as a C2SP note, without verifying it.
+
+        With `witnessed`, it is the last one that a witness has cosigned.
+        """
         return (await self.request("GET", "log/checkpoint", bytes, {"witnessed": witnessed})).decode()
 
     async def proof(self, position: int, *, witnessed: bool = False) -> str:
-        """A C2SP tlog-proof of the entry at this position."""
+        """Fetch a C2SP tlog-proof of the entry at this position, without verifying it."""
         query = {"position": position, "witnessed": witnessed}
         return (await self.request("GET", "proof", bytes, query)).decode()
 
     async def witnesses(self) -> list[WitnessInfo]:
+        """Report how far each witness has cosigned the ledger."""
         return (await self.request("GET", "witnesses", WitnessInfos)).witnesses
 
     async def projections(self) -> list[ProjectionStatus]:
+        """Report how far each projection has got, and why it has stopped if it has."""
         return (await self.request("GET", "projections", Projections)).projections
 
     async def rebuild(self, projection: str | None = None) -> list[ProjectionStatus]:

@@ -7,8 +7,8 @@ from ssl import SSLContext
 from typing import Self
 from urllib.parse import quote
 
+from ledger.client.base import AsyncBaseClient
 from ledger.client.ledgers import AsyncLedger
-from ledger.client.routes import AsyncRoutes
 from ledger.client.transport import Transport, decode
 from ledger.model.events import Mode, Scope
 from ledger.model.names import check_name
@@ -16,8 +16,15 @@ from ledger.wire.ledgers import IssuedToken, LedgerInfo, Ledgers, TokenInfo, Tok
 from ledger.wire.verification import Integrity, VerificationLine
 
 
-class AsyncClient(AsyncRoutes):
-    """One service. A request that fails for now is sent again for up to `retry_seconds`, if that is safe."""
+class AsyncClient(AsyncBaseClient):
+    """An asynchronous client of one service.
+
+    `timeout_seconds` limits each wait for data. A request that fails for now is sent again for up to
+    `retry_seconds`, if that is safe. `ssl` is for a private certificate authority.
+
+        async with AsyncClient(url, token) as client:
+            allowed = await client.ledger("docs").check("user:bo", "read", "plan")
+    """
 
     def __init__(
         self,
@@ -28,7 +35,10 @@ class AsyncClient(AsyncRoutes):
         retry_seconds: float = 30,
         ssl: SSLContext | None = None,
     ) -> None:
-        super().__init__(Transport(url, token, timeout_seconds, retry_seconds, ssl), "/v1")
+        transport = Transport(
+            url, token, timeout_seconds=timeout_seconds, retry_seconds=retry_seconds, ssl=ssl
+        )
+        super().__init__(transport, "/v1")
 
     async def __aenter__(self) -> Self:
         return self
@@ -37,13 +47,18 @@ class AsyncClient(AsyncRoutes):
         await self.close()
 
     async def close(self) -> None:
+        """Close the connections. Leaving `async with` calls it."""
         await self._transport.close()
 
     def ledger(self, name: str, *, vkey: str | None = None) -> AsyncLedger:
-        """With `vkey`, every result must come with a receipt that this key verifies."""
+        """Return the ledger of this name, without sending anything.
+
+        With `vkey`, every submission must come back with a receipt that this key verifies.
+        """
         return AsyncLedger(self._transport, name, vkey)
 
     async def ledgers(self) -> list[LedgerInfo]:
+        """List the ledgers that the token reaches."""
         return (await self.request("GET", "ledgers", Ledgers)).ledgers
 
     async def create_ledger(
@@ -54,11 +69,16 @@ class AsyncClient(AsyncRoutes):
         mode: Mode = "enforce",
         rights: Mapping[str, Iterable[str]] | None = None,
     ) -> LedgerInfo:
+        """Create a ledger, or raise `Conflict` if it exists. Its settings never change.
+
+        `rights` maps each right to those that it implies, and is for the `standard` rules alone.
+        """
         table = None if rights is None else {right: list(implied) for right, implied in rights.items()}
         body = {"name": name, "rules": rules, "mode": mode, "rights": table}
         return await self.request("POST", "ledgers", LedgerInfo, body=body)
 
     async def tokens(self) -> list[TokenInfo]:
+        """List the tokens that have not been revoked, oldest first."""
         return (await self.request("GET", "tokens", Tokens)).tokens
 
     async def issue_token(
@@ -70,20 +90,30 @@ class AsyncClient(AsyncRoutes):
         user: str | None = None,
         expires_at: datetime | None = None,
     ) -> IssuedToken:
-        """Never sent twice. After `Unavailable`, look in `tokens()` for one that nobody holds."""
+        """Issue a token, which may be limited to one `ledger` or bound to one `user`.
+
+        Its secret is shown this once. The request is never sent twice: after `Unavailable`, look in
+        `tokens()` for one that nobody holds.
+
+            issued = await client.issue_token("gateway", ["check"], ledger="docs")
+        """
         body = {"name": name, "scopes": [*scopes], "ledger": ledger, "user": user, "expires_at": expires_at}
         return await self.request("POST", "tokens", IssuedToken, body=body)
 
     async def revoke_token(self, id: str) -> None:
+        """Revoke the token with this id, on every node at once."""
         check_name("id", id)
         await self.request("DELETE", f"tokens/{quote(id, safe='')}", bytes)
 
     async def integrity(self) -> Integrity:
-        """How far the node has verified each ledger in the background."""
+        """Report how far the node has verified each ledger in the background."""
         return await self.request("GET", "integrity", Integrity)
 
     async def verify(self, ledger: str) -> AsyncGenerator[VerificationLine, None]:
-        """Have the service verify a ledger now: lines of progress, then the result. Not retried."""
+        """Have the service verify a ledger now, and iterate over its progress and then its result.
+
+        The last line has the `result`, or the `error` that cut the work short. It is not retried.
+        """
         async with aclosing(self._transport.lines(self._path("verify"), {"ledger": ledger})) as lines:
             async for line in lines:
                 if line:

@@ -48,8 +48,10 @@ _ERRORS: dict[int, type[LedgerError]] = {
 
 
 class Transport:
+    """The connections to one service, and the token that every request carries."""
+
     def __init__(
-        self, url: str, token: str, timeout_seconds: float, retry_seconds: float, ssl: SSLContext | None
+        self, url: str, token: str, *, timeout_seconds: float, retry_seconds: float, ssl: SSLContext | None
     ) -> None:
         self.url = base_url(url)
         token = token.strip()
@@ -60,7 +62,8 @@ class Transport:
         self._retry_seconds = retry_seconds
         self._ssl = ssl
         self._session: aiohttp.ClientSession | None = None
-        self._has_answered = self._is_closed = False
+        self._has_answered = False
+        self._is_closed = False
 
     async def close(self) -> None:
         self._is_closed = True
@@ -70,36 +73,42 @@ class Transport:
     async def send(
         self, method: str, path: str, query: Query | None, body: object = None, *, repeatable: bool
     ) -> bytes:
-        """The body of the answer. A refused event's problem document is an answer, not an error.
+        """Send a request, with retries, and return the body of the answer.
 
-        A request that may have been acted on is sent again only if it is `repeatable`. A service
-        that has never answered is not waited for, since its address is the likelier fault.
+        A refused event's problem document is an answer, not an error. A request that may have been acted on
+        is sent again only if it is `repeatable`. A service that has never answered is not waited for, since
+        its address is the likelier fault.
         """
         data = None if body is None else encode(body)
-        deadline, waits = None, pauses()
+        deadline = None
+        delays = backoff_delays()
         while True:
-            pause = next(waits)
+            pause = next(delays)
             try:
-                with self._losses():
+                with self._connection_errors():
                     async with await self._open(method, path, query, data) as response:
                         pause = max(pause, _retry_after_seconds(response))
-                        return _answer(response, await response.read())
+                        return _body_or_raise(response, await response.read())
             except (Overloaded, Unavailable) as error:
-                harmless = repeatable or isinstance(error, Overloaded)
+                safe_to_retry = repeatable or isinstance(error, Overloaded)
                 if isinstance(error.__cause__, _NEVER_SENT):
-                    harmless = self._has_answered
+                    safe_to_retry = self._has_answered
                 deadline = deadline or time.monotonic() + self._retry_seconds
-                if not harmless or time.monotonic() + pause > deadline:
+                if not safe_to_retry or time.monotonic() + pause > deadline:
                     raise
             await asyncio.sleep(pause)
 
     async def lines(self, path: str, query: Query | None) -> AsyncGenerator[bytes, None]:
-        """The whole lines of a GET as they arrive, after an empty one that says it has begun. Not retried."""
-        with self._losses():
+        """Yield the whole lines of a GET as they arrive, after an empty one that says it has begun.
+
+        It is not retried.
+        """
+        with self._connection_errors():
             async with await self._open("GET", path, query, None) as response:
                 if response.status >= 300:
-                    _answer(response, await response.read())
-                yield (rest := b"")
+                    _body_or_raise(response, await response.read())
+                yield b""
+                rest = b""
                 async for chunk in response.content.iter_any():
                     *lines, rest = (rest + chunk).split(b"\n")
                     for line in lines:
@@ -118,7 +127,7 @@ class Transport:
         response = await self._session.request(
             method,
             URL(f"{self.url}{path}?{urlencode(given)}", encoded=True),
-            data=None if data is None else _pieces(data) if len(data) > 2**19 else data,
+            data=_chunks(data) if data and len(data) > 2**19 else data,
             allow_redirects=False,
             ssl=self._ssl or True,
         )
@@ -126,19 +135,20 @@ class Transport:
         return response
 
     @contextmanager
-    def _losses(self) -> Iterator[None]:
+    def _connection_errors(self) -> Iterator[None]:
+        """Raise a failed or broken connection as `Unavailable`."""
         try:
             yield
         except _NEVER_SENT as error:
-            raise Unavailable(f"url: cannot reach {self.url}: {error}") from error
+            raise Unavailable(f"cannot reach {self.url}: {error}", field="url") from error
         except (aiohttp.ClientError, OSError) as error:
             # The text of a ClientResponseError is left out: it can run to a page.
             cause = "it does not speak HTTP" if isinstance(error, aiohttp.ClientResponseError) else error
-            raise Unavailable(f"url: no whole answer came from {self.url}: {cause}") from None
+            raise Unavailable(f"no whole answer came from {self.url}: {cause}", field="url") from None
 
 
 def base_url(text: str) -> str:
-    """The URL of a service, with no final slash. It may have a path, as behind a proxy."""
+    """Check the URL of a service, and drop its final slash. It may have a path, as behind a proxy."""
     try:
         check_text("url", text)
         url = URL(text.strip())
@@ -153,8 +163,8 @@ def base_url(text: str) -> str:
     return str(url).rstrip("/")
 
 
-def pauses() -> Iterator[float]:
-    """Seconds to wait before each retry: longer every time, and not in step with other clients."""
+def backoff_delays() -> Iterator[float]:
+    """Yield the seconds to wait before each retry: longer every time, and out of step with other clients."""
     longest = _FIRST_PAUSE_SECONDS
     while True:
         yield random.uniform(longest / 2, longest)
@@ -172,27 +182,28 @@ def decode(data: bytes, answer: type[_T]) -> _T:
     try:
         return msgspec.json.decode(data, type=answer)
     except (ValueError, RecursionError) as error:
-        raise LedgerError(f"url: the answer is not one that acl-ledger gives ({error})") from None
+        raise LedgerError(f"the answer is not one that acl-ledger gives ({error})", field="url") from None
 
 
-def _answer(response: aiohttp.ClientResponse, content: bytes) -> bytes:
+def _body_or_raise(response: aiohttp.ClientResponse, content: bytes) -> bytes:
     status = response.status
     if status < 300:
         return content
     if status < 400:
         target = quoted(response.headers.get(hdrs.LOCATION, ""))
-        raise LedgerError(f"url: redirects to {target}, and the token follows no redirect")
+        raise LedgerError(f"redirects to {target}, and the token follows no redirect", field="url")
     error = _ERRORS.get(status, LedgerError)
     try:
         problem = decode(content, Problem)
     except LedgerError:
-        raise error(f"url: answered with status {status}, and not as acl-ledger does") from None
+        raise error(f"answered with status {status}, and not as acl-ledger does", field="url") from None
     if problem.outcome == "refused":
         return content
     raise _error_of(problem, error)
 
 
 def _error_of(problem: Problem, kind: type[LedgerError]) -> LedgerError:
+    """Make the exception that a problem document describes."""
     error = (
         errors.Tampered(problem.detail, problem.position)
         if problem.type == TAMPERED
@@ -214,11 +225,12 @@ def _as_text(name: str, value: object) -> str:
         return str(value).lower()
     if isinstance(value, datetime):
         return in_utc(name, value).isoformat()
-    check_text(name, text := str(value))
+    text = str(value)
+    check_text(name, text)
     return text
 
 
-async def _pieces(data: bytes) -> AsyncIterator[bytes]:
-    """aiohttp warns of a large body in one piece, which would hold up the event loop."""
+async def _chunks(data: bytes) -> AsyncIterator[bytes]:
+    """Split a large body, which in one piece would hold up the event loop."""
     for start in range(0, len(data), 2**18):
         yield data[start : start + 2**18]

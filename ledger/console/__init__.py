@@ -13,17 +13,22 @@ __all__ = ["add_console", "sign_in_link"]
 
 def add_console(app: web.Application) -> None:
     """Serve the console at `/` of an application from `create_app`."""
-    get, post, ledger = app.router.add_get, app.router.add_post, "/ledgers/{ledger}"
+    get = app.router.add_get
+    post = app.router.add_post
+    ledger = "/ledgers/{ledger}"
     get("/static/{name}", rendering.static_file)
-    get("/sign-in", handlers.guarded(auth.sign_in_page))
-    post("/sign-in", handlers.guarded(auth.sign_in))
-    post("/sign-out", handlers.guarded(auth.sign_out))
-    get("/", handlers.guarded(auth.front))
-    get("/ledgers", handlers.guarded(auth.ledgers))
+    get("/sign-in", handlers.with_error_pages(auth.sign_in_page))
+    post("/sign-in", handlers.with_error_pages(auth.sign_in))
+    post("/sign-out", handlers.with_error_pages(auth.sign_out))
+    get("/", handlers.with_error_pages(auth.home))
+    get("/ledgers", handlers.with_error_pages(auth.ledgers))
     for page in PAGES:
-        get(f"{ledger}/{page.path}".rstrip("/"), handlers.guarded(partial(handlers.show, page)))
+        get(f"{ledger}/{page.path}".rstrip("/"), handlers.with_error_pages(partial(handlers.show, page)))
         if page.table is not None:
-            send_table = handlers.guarded(partial(handlers.send_table, page))
+            send_table = handlers.with_error_pages(partial(handlers.send_table, page))
             get(f"{ledger}/{page.path or 'activity'}.csv", send_table, allow_head=False)
-    get(f"{ledger}/entry/{{file}}", handlers.guarded(partial(handlers.send_file, entry.PAGE, entry.file)))
-    get(f"{ledger}/{{other:.*}}", handlers.guarded(handlers.no_page))
+    get(
+        f"{ledger}/entry/{{file}}",
+        handlers.with_error_pages(partial(handlers.send_file, entry.PAGE, entry.file)),
+    )
+    get(f"{ledger}/{{other:.*}}", handlers.with_error_pages(handlers.not_found))

@@ -1,4 +1,4 @@
-"""An explanation as something to draw: hops from a user, through groups and folders, to a resource."""
+"""An explanation as something to draw: edges from a user, through groups and folders, to a resource."""
 
 import re
 from collections import Counter
@@ -14,13 +14,13 @@ from ledger.service.queries.holders import Explained
 from ledger.wire.audit import Holding
 from ledger.wire.questions import Step
 
-MAX_HOPS_IN_A_RUN = 3
+MAX_EDGES_IN_A_RUN = 3
 
 _WORDS = {"member": "in", "admin": "in", "owner": "owns", "parent": "holds"}
 _DECIDING = ("allow", "deny", "owner", "admin")
 
 
-class Hop(NamedTuple):
+class PathEdge(NamedTuple):
     """An arrow with its words, and the name that it points at. `rule` is that of its step."""
 
     rule: str
@@ -32,7 +32,7 @@ class Hop(NamedTuple):
 class AccessPath:
     """The users, or the resources, that share a route. `granted` is the position that opened it."""
 
-    hops: tuple[Hop, ...]
+    edges: tuple[PathEdge, ...]
     granted: int | None
     ends: list[Explained] = field(default_factory=list)
 
@@ -43,14 +43,14 @@ class AccessPath:
         return last if last > (self.granted or 0) else None
 
 
-def route_of(explained: Explained) -> tuple[Hop, ...]:
-    hops = _hops(explained, explained.steps)
-    if hops and hops[-1].id != explained.resource:
-        hops += (Hop("reach", "reaches", explained.resource),)
-    return hops
+def route_of(explained: Explained) -> tuple[PathEdge, ...]:
+    edges = _edges(explained, explained.steps)
+    if edges and edges[-1].id != explained.resource:
+        edges += (PathEdge("reach", "reaches", explained.resource),)
+    return edges
 
 
-def route_of_holding(holding: Holding) -> tuple[Hop, ...]:
+def route_of_holding(holding: Holding) -> tuple[PathEdge, ...]:
     return route_of(Explained(holding.user, holding.resource, holding.because, {}))
 
 
@@ -59,50 +59,58 @@ def granted_at(explained: Explained) -> int | None:
 
 
 def step_parts(step: Step, user: str) -> Parts:
-    """A step's sentence, with the names that it quotes picked out."""
+    """Split a step's sentence into text and the names that it quotes."""
     ids = {quoted(id): id for id in (user, step.principal, step.resource, step.parent) if id}
     pieces = re.split(f"({'|'.join(map(re.escape, ids))})", step.text)
     return [Name(ids[piece]) if piece in ids else piece for piece in pieces]
 
 
 def of_users(found: Iterable[Explained]) -> list[AccessPath]:
-    """The routes to one resource."""
-    return _shared((route_of(each), each) for each in found)
+    """Group the users of one resource by their route to it."""
+    return _group_by_route((route_of(each), each) for each in found)
 
 
 def of_resources(found: Iterable[Explained]) -> list[AccessPath]:
-    """The routes from one user. Each ends where the right is held, above what inherits it."""
-    return _shared((_hops(each, (s for s in each.steps if s.rule != "parent")), each) for each in found)
+    """Group the resources of one user by route.
+
+    A route ends where the right is held, above what inherits it.
+    """
+    return _group_by_route(
+        (_edges(each, (s for s in each.steps if s.rule != "parent")), each) for each in found
+    )
 
 
-def _shared(routes: Iterable[tuple[tuple[Hop, ...], Explained]]) -> list[AccessPath]:
-    """Routes that rest on one grant stay together. The widest grant comes first, and admins last."""
+def _group_by_route(routes: Iterable[tuple[tuple[PathEdge, ...], Explained]]) -> list[AccessPath]:
+    """Group the answers that share a route, and put the groups in order.
+
+    Routes that rest on one grant stay together. The widest grant comes first, and admins last.
+    """
     shared: dict[object, AccessPath] = {}
     width = Counter[int | None]()
-    for hops, explained in routes:
+    for edges, explained in routes:
         granted = granted_at(explained)
-        shared.setdefault((hops, granted), AccessPath(hops, granted)).ends.append(explained)
+        shared.setdefault((edges, granted), AccessPath(edges, granted)).ends.append(explained)
         width[granted] += 1
 
     def rank(route: AccessPath) -> tuple[int, ...]:
-        is_admin = any(hop.rule == "admin" for hop in route.hops)
-        return is_admin, -width[route.granted], route.granted or 0, -len(route.ends), len(route.hops)
+        is_admin = any(edge.rule == "admin" for edge in route.edges)
+        return is_admin, -width[route.granted], route.granted or 0, -len(route.ends), len(route.edges)
 
     return sorted(shared.values(), key=rank)
 
 
-def _hops(explained: Explained, steps: Iterable[Step]) -> tuple[Hop, ...]:
-    hops: list[Hop] = []
+def _edges(explained: Explained, steps: Iterable[Step]) -> tuple[PathEdge, ...]:
+    edges: list[PathEdge] = []
     for step in steps:
-        here = hops[-1].id if hops else explained.user
+        here = edges[-1].id if edges else explained.user
         if step.rule == "hidden":
-            hops.append(Hop("hidden", "…", HIDDEN))
+            edges.append(PathEdge("hidden", "…", HIDDEN))
         elif step.rule in (*_WORDS, *_DECIDING) and step.resource is not None:
             if (start := step.principal or step.parent or here) != here:
                 words = "part of" if start in (AUTHENTICATED, EVERYONE) else "…" if here == HIDDEN else "and"
-                hops.append(Hop("join", words, start))
-            hops.append(Hop(step.rule, _words(step, explained.rights.get(step, ())), step.resource))
-    return tuple(hop for _, run in groupby(hops, lambda hop: hop.rule) for hop in _shortened(list(run)))
+                edges.append(PathEdge("join", words, start))
+            edges.append(PathEdge(step.rule, _words(step, explained.rights.get(step, ())), step.resource))
+    return tuple(edge for _, run in groupby(edges, lambda edge: edge.rule) for edge in _shortened(list(run)))
 
 
 def _words(step: Step, rights: tuple[str, ...]) -> str:
@@ -110,7 +118,7 @@ def _words(step: Step, rights: tuple[str, ...]) -> str:
     return _WORDS.get(step.rule) or (f"denied {listed}" if step.rule == "deny" else listed or "granted")
 
 
-def _shortened(run: list[Hop]) -> list[Hop]:
-    if len(run) <= MAX_HOPS_IN_A_RUN:
+def _shortened(run: list[PathEdge]) -> list[PathEdge]:
+    if len(run) <= MAX_EDGES_IN_A_RUN:
         return run
     return [run[0], run[-1]._replace(words=f"{len(run) - 1:,} steps on")]

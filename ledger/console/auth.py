@@ -8,7 +8,7 @@ from aiohttp import web
 from ledger.api.http.bodies import read_body
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
-from ledger.console.handlers import framed, redirect, signed_in
+from ledger.console.handlers import redirect, render_page, signed_in
 from ledger.model.errors import Forbidden, TooLarge, Unauthenticated
 from ledger.model.names import SYSTEM_LEDGER
 from ledger.service.live_ledger import LiveLedger
@@ -20,10 +20,10 @@ _OWN_PAGE = re.compile(r"/ledgers[!-~]*")
 
 async def sign_in_page(request: web.Request) -> web.Response:
     if (code := request.query.get("code")) is None:
-        return framed(request, "sign_in.html", next=request.query.get("next", ""), refusal=None)
+        return render_page(request, "sign_in.html", next=request.query.get("next", ""), refusal=None)
     if (token := sessions.token_of_link(request.app[SERVICE].signer, code)) is None:
         return _refuse(request, "", Unauthenticated("this link has expired, or is for another installation"))
-    return await _enter(request, token, "")
+    return await _start_session(request, token, "")
 
 
 async def sign_in(request: web.Request) -> web.Response:
@@ -31,34 +31,38 @@ async def sign_in(request: web.Request) -> web.Response:
     if request.content_length is None or request.content_length > MAX_FORM_BYTES:
         raise TooLarge(f"the form must state a length of at most {MAX_FORM_BYTES:,} bytes")
     form = dict(parse_qsl((await read_body(request)).decode(errors="replace")))
-    return await _enter(request, form.get("token", "").strip(), form.get("next", ""))
+    return await _start_session(request, form.get("token", "").strip(), form.get("next", ""))
 
 
 async def sign_out(request: web.Request) -> web.Response:
     sessions.require_own_form(request)
-    sessions.end(response := redirect("/sign-in"))
+    response = redirect("/sign-in")
+    sessions.end(response)
     return response
 
 
-async def front(request: web.Request) -> web.Response:
-    """Whoever has one ledger need not choose."""
-    own = [each for each in await _reached(request) if each.name != SYSTEM_LEDGER]
+async def home(request: web.Request) -> web.Response:
+    """Redirect to the token's only ledger, or else to the list of ledgers."""
+    own = [each for each in await _reachable_ledgers(request) if each.name != SYSTEM_LEDGER]
     return redirect(f"/ledgers/{own[0].name}" if len(own) == 1 else "/ledgers")
 
 
 async def ledgers(request: web.Request) -> web.Response:
-    reached = await _reached(request)
-    return framed(request, "ledgers.html", reached=sorted(reached, key=lambda e: e.name == SYSTEM_LEDGER))
+    reached = await _reachable_ledgers(request)
+    return render_page(
+        request, "ledgers.html", reached=sorted(reached, key=lambda e: e.name == SYSTEM_LEDGER)
+    )
 
 
-async def _reached(request: web.Request) -> list[LiveLedger]:
-    service, caller = request.app[SERVICE], await signed_in(request)
+async def _reachable_ledgers(request: web.Request) -> list[LiveLedger]:
+    service = request.app[SERVICE]
+    caller = await signed_in(request)
     await service.load()
     await service.refresh(caller, service.system)
     return [each for each in service.ledgers() if caller.reaches(each.name)]
 
 
-async def _enter(request: web.Request, token: str, next: str) -> web.Response:
+async def _start_session(request: web.Request, token: str, next: str) -> web.Response:
     service = request.app[SERVICE]
     try:
         caller = await service.authenticate(token)
@@ -72,4 +76,4 @@ async def _enter(request: web.Request, token: str, next: str) -> web.Response:
 
 
 def _refuse(request: web.Request, next: str, error: Unauthenticated | Forbidden) -> web.Response:
-    return framed(request, "sign_in.html", next=next, refusal=error, status=error.status)
+    return render_page(request, "sign_in.html", next=next, refusal=error, status=error.status)

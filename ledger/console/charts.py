@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 from ledger.console.moments import day, minute
 from ledger.model.state import BEFORE_ALL
-from ledger.wire.history import Bucket, Step
+from ledger.wire.history import Bucket, TimeStep
 
 MAX_BARS = 130
 MAX_TICKS = 8
 
-_HOUR, _DAY = timedelta(hours=1), timedelta(days=1)
-_MONTH, _YEAR = 30.44 * _DAY, 365.25 * _DAY
-_LENGTHS: dict[Step, timedelta] = {
+_HOUR = timedelta(hours=1)
+_DAY = timedelta(days=1)
+_MONTH = 30.44 * _DAY
+_YEAR = 365.25 * _DAY
+_LENGTHS: dict[TimeStep, timedelta] = {
     "hour": _HOUR,
     "day": _DAY,
     "week": 7 * _DAY,
@@ -38,18 +40,15 @@ class Axis:
         return round(100 * min(max(share, 0), 1), 2)
 
     def extent(self, start: datetime, end: datetime | None) -> tuple[float, float]:
-        """The left edge and the width of a period, which is never too thin to see."""
+        """Return the left edge and the width of a period, which is never too thin to see."""
         left = min(self.x(start), 100 - _THINNEST_PERCENT)
         return left, round(max((100 if end is None else self.x(end)) - left, _THINNEST_PERCENT), 2)
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
         """Round times with their labels, but none so near the right edge that its label would be cut."""
-        return [
-            (x, label)
-            for time, label in self._round_times()
-            if time >= self.start and (x := self.x(time)) < 93
-        ]
+        ticks = [(self.x(time), label) for time, label in self._round_times() if time >= self.start]
+        return [(x, label) for x, label in ticks if x < 93]
 
     def _round_times(self) -> Iterator[tuple[datetime, str]]:
         least = (self.end - self.start) / MAX_TICKS
@@ -68,7 +67,10 @@ class Axis:
 
 
 class Bar(NamedTuple):
-    """`blocks` has the outcome, the top and the height of each part."""
+    """One bar of the activity chart.
+
+    `blocks` has the outcome, the top and the height of each part.
+    """
 
     bucket: Bucket
     label: str
@@ -83,53 +85,57 @@ class Bar(NamedTuple):
 
 
 class Chart(NamedTuple):
-    step: Step
+    step: TimeStep
     axis: Axis
     top: int
     bars: list[Bar]
 
 
-def step_for(length: timedelta) -> Step:
+def step_for(length: timedelta) -> TimeStep:
     return next((step for step, each in _LENGTHS.items() if length / each <= MAX_BARS), "year")
 
 
-def is_finer(step: Step, other: Step) -> bool:
+def is_finer(step: TimeStep, other: TimeStep) -> bool:
     return _LENGTHS[step] < _LENGTHS[other]
 
 
-def activity_chart(step: Step, buckets: Sequence[Bucket], end: datetime) -> Chart:
-    """A young ledger gets a dozen steps all the same, so that its one bar is not as wide as the page."""
+def activity_chart(step: TimeStep, buckets: Sequence[Bucket], end: datetime) -> Chart:
+    """Lay out the bars of the activity chart.
+
+    A young ledger gets a dozen steps all the same, so that its one bar is not as wide as the page.
+    """
     last = max(end, _after(step, buckets[-1].start))
     axis = Axis(min(buckets[0].start, last - min(12 * _LENGTHS[step], last - BEFORE_ALL)), last)
     top = _rounded_up(max(each.applied + each.flagged + each.refused for each in buckets))
     bars = []
     for bucket in buckets:
-        stop, blocks, y = _after(step, bucket.start), [], 100.0
+        stop = _after(step, bucket.start)
+        blocks = []
+        y = 100.0
         for outcome in ("applied", "flagged", "refused"):
             if count := getattr(bucket, outcome):
                 height = max(100 * count / top, _LOWEST_PERCENT)
-                blocks.append((outcome, round(y := y - height, 2), round(height, 2)))
+                y -= height
+                blocks.append((outcome, round(y, 2), round(height, 2)))
         label = _label(step, bucket.start)
-        bars.append(Bar(bucket, label, stop - timedelta.resolution, *axis.extent(bucket.start, stop), blocks))
+        x, width = axis.extent(bucket.start, stop)
+        bars.append(Bar(bucket, label, last=stop - timedelta.resolution, x=x, width=width, blocks=blocks))
     return Chart(step, axis, top, bars)
 
 
-def _after(step: Step, start: datetime) -> datetime:
+def _after(step: TimeStep, start: datetime) -> datetime:
     if step == "year":
         return start.replace(year=start.year + 1)
     return (start + 31 * _DAY).replace(day=1) if step == "month" else start + _LENGTHS[step]
 
 
-def _label(step: Step, start: datetime) -> str:
+def _label(step: TimeStep, start: datetime) -> str:
     labels = {"hour": minute(start), "week": f"Week of {day(start)}", "month": f"{start:%B} {start.year}"}
     return str(start.year) if step == "year" else labels.get(step, day(start))
 
 
 def _rounded_up(count: int) -> int:
-    """The top of the scale: a round number, whose half is whole."""
+    """Choose the top of the scale: a round number, whose half is whole."""
     power: int = 10 ** int(math.log10(max(count, 1)))
-    return next(
-        top
-        for tenths in (10, 15, 20, 30, 40, 60, 80, 100)
-        if (top := tenths * power // 10) >= count and top % 2 == 0
-    )
+    tops = (tenths * power // 10 for tenths in (10, 15, 20, 30, 40, 60, 80, 100))
+    return next(top for top in tops if top >= count and top % 2 == 0)

@@ -1,4 +1,4 @@
-"""The way of every request: the session, the scope, a fresh ledger, and errors as pages."""
+"""What every request goes through: the session, the scope, a fresh ledger, and errors as pages."""
 
 import logging
 from collections.abc import Awaitable, Callable
@@ -25,7 +25,9 @@ _CALLER = web.RequestKey("caller", Caller)
 _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take the file for UTF-8.
 
 
-def guarded(handler: Handler) -> Handler:
+def with_error_pages(handler: Handler) -> Handler:
+    """Wrap a handler, so that an error becomes a page and a missing session leads to signing in."""
+
     async def handle(request: web.Request) -> web.StreamResponse:
         try:
             return await handler(request)
@@ -39,7 +41,7 @@ def guarded(handler: Handler) -> Handler:
         except Exception:
             logger.exception("%s %r failed", request.method, request.path)
             problem = LedgerError("the service failed; its log has the cause")
-        return framed(request, "base.html", problem=problem)
+        return render_page(request, "base.html", problem=problem)
 
     return handle
 
@@ -48,17 +50,19 @@ def redirect(location: str) -> web.Response:
     return web.Response(status=303, headers=HEADERS | {hdrs.LOCATION: location})
 
 
-def framed(request: web.Request, template: str, /, **context: Any) -> web.Response:
-    """A page with the header round it. Where there is a `problem`, it takes the place of the content."""
-    caller, problem = request.get(_CALLER), context.get("problem")
+def render_page(request: web.Request, template: str, /, **values: Any) -> web.Response:
+    """Render a template with the site's header. A `problem` takes the place of the content."""
+    caller = request.get(_CALLER)
+    problem = values.get("problem")
     names = [each.name for each in request.app[SERVICE].ledgers() if caller and caller.reaches(each.name)]
-    status = problem.status if problem else context.get("status", 200)
+    status = problem.status if problem else values.get("status", 200)
     return render(
-        template, status, **{"token": caller, "ledgers": names, "v": None, "problem": None, **context}
+        template, status, **{"token": caller, "ledgers": names, "ctx": None, "problem": None, **values}
     )
 
 
 async def signed_in(request: web.Request) -> Caller:
+    """Authenticate the session's token, which must have the scope `audit`."""
     service = request.app[SERVICE]
     if (token := sessions.token_of_session(request, service.signer)) is None:
         raise Unauthenticated
@@ -68,32 +72,36 @@ async def signed_in(request: web.Request) -> Caller:
 
 
 async def show(page: Page, request: web.Request) -> web.Response:
-    visit = await _arrive(request, page.path)
+    ctx = await _page_context(request, page.path)
     try:
-        await _understand(visit, page)
-        context = await page.show(visit)
+        await _parse_parameters(ctx, page)
+        values = await page.show(ctx)
     except Unauthenticated:
         raise
     except LedgerError as error:
-        context = {"problem": error}
-    return framed(request, page.template, v=visit, **context)
+        values = {"problem": error}
+    return render_page(request, page.template, ctx=ctx, **values)
 
 
 async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
-    """A list that fails half way breaks the connection, so that no short file passes for the whole."""
+    """Stream a page's whole list as CSV.
+
+    A list that fails half way breaks the connection, so that no short file passes for the whole.
+    """
     assert page.table is not None
-    visit = await _arrive(request, page.path)
-    await _understand(visit, page)
-    table = page.table(visit)
+    ctx = await _page_context(request, page.path)
+    await _parse_parameters(ctx, page)
+    table = page.table(ctx)
     beginning = [*await anext(table), *await anext(table, [])]  # What is refused is refused by now.
-    name = f"{visit.context.ledger.name}-{request.path.rpartition('/')[2].removesuffix('.csv')}"
-    response = web.StreamResponse(headers=_attached(f"{name}-at-{visit.reader.position}.csv"))
-    response.content_type, response.charset = "text/csv", "utf-8"
+    name = f"{ctx.query_context.ledger.name}-{request.path.rpartition('/')[2].removesuffix('.csv')}"
+    response = web.StreamResponse(headers=_download_headers(f"{name}-at-{ctx.reader.position}.csv"))
+    response.content_type = "text/csv"
+    response.charset = "utf-8"
     await response.prepare(request)
     try:
         await response.write((_BYTE_ORDER_MARK + "".join(map(csv_line, beginning))).encode())
         async for rows in table:
-            visit.context.service.admit(visit.context.caller)
+            ctx.query_context.service.admit(ctx.query_context.caller)
             await response.write("".join(map(csv_line, rows)).encode())
     except Exception as error:
         if not isinstance(error, LedgerError | ConnectionError):
@@ -106,34 +114,37 @@ async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
 async def send_file(
     page: Page, make: Callable[[PageContext, str], Awaitable[tuple[str, bytes]]], request: web.Request
 ) -> web.Response:
-    visit = await _arrive(request, page.path)
-    await _understand(visit, page)
-    name, body = await make(visit, request.match_info["file"])
-    return web.Response(body=body, content_type="application/octet-stream", headers=_attached(name))
+    ctx = await _page_context(request, page.path)
+    await _parse_parameters(ctx, page)
+    name, body = await make(ctx, request.match_info["file"])
+    return web.Response(body=body, content_type="application/octet-stream", headers=_download_headers(name))
 
 
-async def no_page(request: web.Request) -> web.Response:
-    visit = await _arrive(request, "")
+async def not_found(request: web.Request) -> web.Response:
+    ctx = await _page_context(request, "")
     if not (path := request.match_info["other"]):
-        return redirect(visit.again())
-    return framed(request, "base.html", v=visit, problem=NotFound(f"there is no page {quoted(path)}"))
+        return redirect(ctx.current_url())
+    return render_page(request, "base.html", ctx=ctx, problem=NotFound(f"there is no page {quoted(path)}"))
 
 
-async def _arrive(request: web.Request, path: str) -> PageContext:
-    service, caller = request.app[SERVICE], await signed_in(request)
+async def _page_context(request: web.Request, path: str) -> PageContext:
+    service = request.app[SERVICE]
+    caller = await signed_in(request)
     ledger = await service.open(caller, request.match_info["ledger"])
-    return PageContext(
-        QueryContext(service, caller, ledger), path, {k: v for k, v in request.query.items() if v}
-    )
+    parameters = {name: value for name, value in request.query.items() if value}
+    return PageContext(QueryContext(service, caller, ledger), path, parameters)
 
 
-async def _understand(visit: PageContext, page: Page) -> None:
-    """As in the API, an unknown parameter is an error: a misspelt `at` must not show the present."""
-    if unknown := visit.given.keys() - {"at", *page.parameters.split()}:
-        visit.given = {key: value for key, value in visit.given.items() if key not in unknown}
+async def _parse_parameters(ctx: PageContext, page: Page) -> None:
+    """Check the names of the parameters, and set the time that the page shows.
+
+    As in the API, an unknown parameter is an error: a misspelt `at` must not show the present.
+    """
+    if unknown := ctx.parameters.keys() - {"at", *page.parameters.split()}:
+        ctx.parameters = {key: value for key, value in ctx.parameters.items() if key not in unknown}
         raise Invalid(f"this page has no parameter {quoted(min(unknown))}")
-    visit.past = await moment(visit.context, "As of", visit.given.get("at"))
+    ctx.past = await moment(ctx.query_context, "As of", ctx.parameters.get("at"))
 
 
-def _attached(name: str) -> dict[str, str]:
+def _download_headers(name: str) -> dict[str, str]:
     return HEADERS | {hdrs.CONTENT_DISPOSITION: f'attachment; filename="{name}"'}

@@ -22,7 +22,7 @@ class Moment(NamedTuple):
 
 
 async def moment(context: QueryContext, field: str, text: str | None) -> Moment | None:
-    """What a position, a date or a time stands for. A time that is yet to come is the present: None."""
+    """Parse a position, a date or a time. A time that is yet to come is the present: None."""
     if text is None or not (text := text.strip()):
         return None
     if (number := text.removeprefix("#").replace(",", "")).isdecimal():
@@ -36,7 +36,7 @@ async def moment(context: QueryContext, field: str, text: str | None) -> Moment 
 
 
 def as_typed(when: datetime) -> str:
-    """The start or the end of a day is just its date."""
+    """Format a time for a form. The start or the end of a day is just its date."""
     return when.date().isoformat() if when.time() in (time.min, time.max) else when.isoformat()[:-6] + "Z"
 
 

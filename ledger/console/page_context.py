@@ -23,7 +23,7 @@ _BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
 
 
 @dataclass(frozen=True)
-class Sheet(Generic[_T]):
+class Listing(Generic[_T]):
     """One page of a list whose length is known."""
 
     items: Sequence[_T]
@@ -34,117 +34,141 @@ class Sheet(Generic[_T]):
 
 @dataclass
 class PageContext:
-    """`given` has the parameters that are not empty. `past` is set once `at` has been understood."""
+    """A signed-in request for a page of a ledger. Templates know it as `ctx`.
 
-    context: QueryContext
+    `parameters` has those that are not empty. `past` is set once `at` has been parsed.
+    """
+
+    query_context: QueryContext
     path: str
-    given: dict[str, str]
+    parameters: dict[str, str]
     past: Moment | None = None
 
     @cached_property
     def reader(self) -> ChunkedReader:
         """The ledger at the position that the whole page shows."""
-        return ChunkedReader(self.context, self.past.position if self.past else self.context.ledger.size - 1)
+        return ChunkedReader(
+            self.query_context, self.past.position if self.past else self.query_context.ledger.size - 1
+        )
 
     @property
     def user(self) -> str | None:
         """The user to whom the token is bound."""
-        return self.context.caller.user
+        return self.query_context.caller.user
 
     @property
     def action(self) -> str:
-        return self.given.get("action", "read")
+        return self.parameters.get("action", "read")
 
     @property
     def text(self) -> str:
         """What was typed to narrow a list."""
-        return self.given.get("q", "")
+        return self.parameters.get("q", "")
 
     def required(self, field: str) -> str:
-        if field not in self.given:
+        if field not in self.parameters:
             raise Invalid("is missing", field=field)
-        return self.given[field]
+        return self.parameters[field]
 
     def principal(self, field: str) -> str | None:
-        """`ann` will do for `user:ann`, and `lab` for `group:lab`."""
-        if (name := self.given.get(field)) is None or name in _BUILT_IN or names.is_named_principal(name):
+        """Read a parameter as a principal. `ann` will do for `user:ann`, and `lab` for `group:lab`."""
+        if (
+            (name := self.parameters.get(field)) is None
+            or name in _BUILT_IN
+            or names.is_named_principal(name)
+        ):
             return name
-        known = self.context.ledger.state.node
+        known = self.query_context.ledger.state.node
         is_group = self.user is None and known(f"group:{name}") and not known(f"user:{name}")
         return f"group:{name}" if is_group else f"user:{name}"
 
-    def sheet(self, items: Sequence[_T]) -> Sheet[_T]:
-        """A page past the end is the last, since the list may have been longer at another time."""
-        if not ((page := self.given.get("page", "1")).isascii() and page.isdigit() and len(page) < 10):
+    def paginate(self, items: Sequence[_T]) -> Listing[_T]:
+        """Cut the requested page out of a list.
+
+        A page past the end is the last, since the list may have been longer at another time.
+        """
+        page = self.parameters.get("page", "1")
+        if not (page.isascii() and page.isdigit() and len(page) < 10):
             raise Invalid(f"expected a number, got {names.quoted(page)}", field="page")
         number = max(1, min(int(page), -(-len(items) // PAGE_ROWS)))
         start = (number - 1) * PAGE_ROWS
-        return Sheet(items[start : start + PAGE_ROWS], number, start, len(items))
+        return Listing(items[start : start + PAGE_ROWS], number, start, len(items))
 
     async def entries(self, positions: Iterable[int | None]) -> dict[int, Entry]:
-        """Position 0 is left out: it stands for what the rules themselves lay down."""
-        return await browse.entries(self.context, filter(None, positions))
+        """Fetch the entries at these positions that the token may see.
+
+        Position 0 is left out: it stands for what the rules themselves lay down.
+        """
+        return await browse.entries(self.query_context, filter(None, positions))
 
     def url(self, path: str, /, **parameters: object) -> str:
-        """A page of this ledger. It is at the same time as this one, unless `at` says otherwise."""
-        parameters.setdefault("at", self.given.get("at") if self.past else None)
-        query = urlencode({k: v for k, v in parameters.items() if v is not None}, safe=":/", errors="replace")
-        return f"/ledgers/{self.context.ledger.name}/{path}".rstrip("/") + (query and f"?{query}")
+        """Make the URL of a page of this ledger, at the same time as this one unless `at` says otherwise."""
+        parameters.setdefault("at", self.parameters.get("at") if self.past else None)
+        wanted = {name: value for name, value in parameters.items() if value is not None}
+        query = urlencode(wanted, safe=":/", errors="replace")
+        return f"/ledgers/{self.query_context.ledger.name}/{path}".rstrip("/") + (query and f"?{query}")
 
-    def again(self, suffix: str = "", /, **changes: object) -> str:
-        """The beginning of this page's list, with some parameters changed."""
-        return self.url(self.path + suffix, **(self.kept() | changes))
+    def current_url(self, suffix: str = "", /, **changes: object) -> str:
+        """Make the URL of the beginning of this page's list, with some parameters changed."""
+        return self.url(self.path + suffix, **(self.parameters_without() | changes))
 
-    def kept(self, *dropped: str) -> dict[str, object]:
-        return {key: value for key, value in self.given.items() if key not in (*_PAGING, *dropped)}
+    def parameters_without(self, *dropped: str) -> dict[str, object]:
+        """Return the parameters that a link or a form passes on: all but these, and those for paging."""
+        return {key: value for key, value in self.parameters.items() if key not in (*_PAGING, *dropped)}
 
-    def shape_of(self, id: str) -> str:
-        """The icon for a name."""
+    def icon_of(self, id: str) -> str:
+        """Choose the icon for an id."""
         if id in (names.AUTHENTICATED, names.EVERYONE):
             return "public"
         if names.is_user(id) or id in _BUILT_IN:
             return "user"
         if names.is_named_principal(id):
             return "group"
-        state = self.context.ledger.state
-        if (node := state.node(id)) is None or not self.context.visibility.reads(id, self.reader.position):
+        state = self.query_context.ledger.state
+        if (node := state.node(id)) is None or not self.query_context.visibility.reads(
+            id, self.reader.position
+        ):
             return "resource"
         return "folder" if node.kind == "folder" or (self.user is None and state.children(id)) else "resource"
 
     def name_of(self, id: str) -> str | None:
-        """What it is called, if the present can vouch for that at the page's time."""
-        node, position = self.context.ledger.state.node(id), self.reader.position
+        """Return a resource's name, if the present can vouch for it at the page's time."""
+        node = self.query_context.ledger.state.node(id)
+        position = self.reader.position
         if node is None or node.name is None or node.changed > position:
             return None
-        return node.name if self.context.visibility.reads(id, position) else None
+        return node.name if self.query_context.visibility.reads(id, position) else None
 
-    def home_of(self, id: str) -> str | None:
-        """The page that a name leads to, if the token may open it."""
+    def link_of(self, id: str) -> str | None:
+        """Return the URL that an id links to, if the token may open it."""
         if id in (names.AUTHENTICATED, names.EVERYONE):
             return self.url("review/public")
         if id in (names.SYSTEM, names.ANONYMOUS) or (names.is_user(id) and self.user not in (None, id)):
             return self.url("timeline", actor=id)
         if names.is_user(id):
             return self.url("reach", id=id)
-        if id == HIDDEN or not self.context.visibility.reads(id, self.reader.position):
+        if id == HIDDEN or not self.query_context.visibility.reads(id, self.reader.position):
             return None
         return self.url("members" if names.is_named_principal(id) else "access", id=id)
 
 
-Context = dict[str, Any]
-Records = AsyncIterator[Iterable[Sequence[object]]]  # Some rows at a time. The very first is the header.
+TemplateValues = dict[str, Any]
+CsvRows = AsyncIterator[Iterable[Sequence[object]]]  # Some rows at a time. The very first is the header.
 
 
 class Page(NamedTuple):
-    """`show` fills the template. `table` is the whole list, which is at the same path with `.csv`."""
+    """The declaration of a page.
+
+    `show` fills the template. `table` is the whole list, which is at the same path with `.csv`.
+    """
 
     path: str
     template: str
     parameters: str
-    show: Callable[[PageContext], Awaitable[Context]]
-    table: Callable[[PageContext], Records] | None = None
+    show: Callable[[PageContext], Awaitable[TemplateValues]]
+    table: Callable[[PageContext], CsvRows] | None = None
 
 
-def signed(entry: Entry | None) -> tuple[object, ...]:
-    """The cells of a table that say who did something, when, and in which entry."""
+def attribution_cells(entry: Entry | None) -> tuple[object, ...]:
+    """Return the CSV cells that say who did something, when, and in which entry."""
     return (entry.event.actor, entry.effective_at, entry.position) if entry else (None,) * 3

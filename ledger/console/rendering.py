@@ -12,6 +12,7 @@ from ledger.api.http.responses import HEADERS as API_HEADERS
 from ledger.console import access_path, moments
 from ledger.exporting.sentences import Name, sentence_parts
 from ledger.model.entries import Outcome
+from ledger.model.errors import LedgerError
 from ledger.model.events import EVENT_TYPES, type_of
 
 HEADERS = API_HEADERS | {
@@ -27,7 +28,9 @@ HEADERS = API_HEADERS | {
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _STATIC = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
 # What has no shape, or turns its neighbours round. The two joiners are left alone: some scripts need them.
-_UNSEEN = re.compile(r"[\u00ad\u061c\u200b\u200e\u200f\u2028-\u202e\u2060-\u2069\ufeff]")
+_INVISIBLE = re.compile(r"[\u00ad\u061c\u200b\u200e\u200f\u2028-\u202e\u2060-\u2069\ufeff]")
+_FIELDS_OF_NO_FORM = ("Authorization", "id", "ledger", "position", "resource")
+_SENTENCE_OPENINGS = ("there ", "the ", "this ", "a ")
 
 
 def render(template: str, status: int = 200, /, **context: Any) -> web.Response:
@@ -36,8 +39,9 @@ def render(template: str, status: int = 200, /, **context: Any) -> web.Response:
 
 
 async def static_file(request: web.Request) -> web.Response:
-    """Its URL changes with its content, so it may be kept for ever."""
-    if (body := _STATIC.get(name := request.match_info["name"])) is None:
+    """Serve a static file. Its URL changes with its content, so it may be cached for ever."""
+    name = request.match_info["name"]
+    if (body := _STATIC.get(name)) is None:
         raise web.HTTPNotFound
     headers = HEADERS | {"Cache-Control": "public, max-age=31536000, immutable"}
     media_type = _MEDIA_TYPES[name.rpartition(".")[2]]
@@ -49,20 +53,25 @@ def _static_url(name: str) -> str:
 
 
 def _legible(text: object) -> str:
-    return _UNSEEN.sub(lambda found: f"[U+{ord(found[0]):04X}]", str(text))
+    return _INVISIBLE.sub(lambda found: f"[U+{ord(found[0]):04X}]", str(text))
 
 
 def _elided(name: str) -> str:
-    """Both ends are kept, since long ids tend to differ at the last."""
+    """Shorten a long name in the middle, since long ids tend to differ at the end."""
     return name if len(name) <= 100 else f"{name[:45]}…{name[-45:]}"
 
 
 def _plainly(error: object) -> str:
-    """A message of the service as a sentence, without the name of a header or a field that no form has."""
-    text = re.sub(
-        r"^(Authorization|id|ledger|position|resource): (?=there |th[ei]s? |a )", "", _legible(error)
-    )
+    """Make a sentence of an error or a message of the service."""
+    if isinstance(error, LedgerError) and _reads_without_field(error):
+        error = error.cause
+    text = _legible(error)
     return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")
+
+
+def _reads_without_field(error: LedgerError) -> bool:
+    """Tell whether the field is one that no form has, and the cause is a sentence without it."""
+    return error.field in _FIELDS_OF_NO_FORM and error.cause.startswith(_SENTENCE_OPENINGS)
 
 
 def _counted(number: int, one: str, many: str | None = None) -> str:
@@ -70,7 +79,7 @@ def _counted(number: int, one: str, many: str | None = None) -> str:
 
 
 def _within(id: str, container: str | None) -> str:
-    """An id as it reads beside its container: `/a/b` in `/a` is `b`."""
+    """Shorten an id as it reads beside its container: `/a/b` in `/a` is `b`."""
     return (container and id.removeprefix(container.removesuffix("/") + "/")) or id
 
 

@@ -20,7 +20,7 @@ SESSION_SECONDS = 12 * 3600
 
 
 def sign_in_link(url: str, signer: Signer, token: str) -> str:
-    """A link that opens the console as this token, for as long as a session lasts."""
+    """Make a link that opens the console as this token, for as long as a session lasts."""
     return str((URL(url) / "sign-in").with_query(code=_seal(signer, "link", token)))
 
 
@@ -33,7 +33,10 @@ def token_of_session(request: web.Request, signer: Signer) -> str | None:
 
 
 def begin(request: web.Request, response: web.StreamResponse, signer: Signer, token: str) -> None:
-    """SameSite is Lax, so that a link from a colleague opens signed in. No page changes anything."""
+    """Set the session's cookie.
+
+    SameSite is Lax, so that a link from a colleague opens signed in. No page changes anything.
+    """
     behind_tls = request.headers.get(hdrs.ORIGIN, "").startswith("https:")
     response.set_cookie(
         COOKIE,

@@ -29,7 +29,7 @@ class LedgerError(Exception):
 
 
 class Unauthenticated(LedgerError):
-    """No token, or one that is unknown, revoked or expired."""
+    """There is no token, or it is unknown, revoked or expired."""
 
     status = 401
 

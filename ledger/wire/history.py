@@ -10,7 +10,8 @@ from ledger.model.entries import Outcome, Reason, Status
 from ledger.model.events import LOGGED_TYPES, AclRow, LoggedEvent
 from ledger.wire.questions import ShownRow
 
-Step = Literal["hour", "day", "week", "month", "year"]
+TimeStep = Literal["hour", "day", "week", "month", "year"]
+Step = TimeStep  # Prefer `TimeStep`: a step of an explanation is a `Step` too.
 
 
 class Facts(Struct, gc=False):
@@ -114,7 +115,7 @@ class Bucket(Struct, gc=False):
 class Activity(Struct):
     """Events by the time at which they took effect. A step without any has no bucket."""
 
-    step: Step
+    step: TimeStep
     buckets: list[Bucket]
 
 

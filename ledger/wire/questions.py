@@ -32,7 +32,7 @@ class Decision(Struct, gc=False, omit_defaults=True):
     because: list[Step] | None = None
 
     def __bool__(self) -> bool:
-        """Otherwise `if decision:` would allow everything."""
+        """Return `allowed`. Otherwise `if decision:` would allow everything."""
         return self.allowed
 
 

@@ -74,7 +74,7 @@ async def test_every_answer_has_a_request_id_and_a_usable_one_is_kept(api):
 
 async def test_a_bug_is_logged_under_the_request_id_and_not_shown(api, monkeypatch, caplog):
     ledger = await api.new_ledger()
-    monkeypatch.setattr("ledger.api.routes.questions.query_check", None)
+    monkeypatch.setattr("ledger.api.routes.questions.check", None)
     reply = await ledger.call("GET", "check", principal="user:ann", action="read", resource="doc")
     assert (reply.status, reply.detail) == (500, "the service failed; its log has the cause")
     (record,) = [each for each in caplog.records if each.name == "ledger.api.app"]

@@ -77,7 +77,7 @@ async def test_percent_signs_in_a_reply_stay_text(ledger):
     assert (reply.body["decision"], reply.headers["X-Request-ID"]) == (True, "%b%d")
 
 
-async def test_a_known_path_is_guarded_like_any_other(api, ledger):
+async def test_a_known_path_is_authorised_like_any_other(api, ledger):
     other = await api.new_ledger()
     submitter = await ledger.with_new_token("submit")
     outsider = await ledger.with_new_token("check", ledger=other.name)

@@ -49,10 +49,10 @@ def link(page, name):
     return page.get_by_role("link", name=name, exact=True)
 
 
-async def test_who_could_read_this_on_that_date_and_who_granted_it(page, story_ledger):
-    await page.goto(story_ledger.url)
+async def test_who_could_read_this_on_that_date_and_who_granted_it(page, demo_ledger):
+    await page.goto(demo_ledger.url)
     await page.get_by_label("Token").fill(
-        (await story_ledger.with_new_token("audit", ledger=story_ledger.name)).token
+        (await demo_ledger.with_new_token("audit", ledger=demo_ledger.name)).token
     )
     await page.get_by_role("button", name="Sign in").click()
     for name in ("Resources", "payroll"):
@@ -73,7 +73,7 @@ async def test_who_could_read_this_on_that_date_and_who_granted_it(page, story_l
     await expect(page.get_by_role("heading", level=1)).to_have_text("hugo gave staff read on /finance")
     async with page.expect_download() as download:
         await link(page, "Receipt").click()
-    assert (await download.value).suggested_filename == f"{story_ledger.name}-138.receipt.json"
+    assert (await download.value).suggested_filename == f"{demo_ledger.name}-138.receipt.json"
 
 
 async def test_the_timeline_follows_live_and_markup_stays_text(page, console_node):
@@ -95,9 +95,9 @@ async def test_the_timeline_follows_live_and_markup_stays_text(page, console_nod
     await expect(page.locator("main img, main b")).to_have_count(0)
 
 
-async def test_it_works_by_keyboard_on_a_narrow_screen(page, console_node, story_ledger):
+async def test_it_works_by_keyboard_on_a_narrow_screen(page, console_node, demo_ledger):
     await page.set_viewport_size({"width": 360, "height": 700})
-    await open_console(page, console_node, story_ledger)
+    await open_console(page, console_node, demo_ledger)
     await page.keyboard.type("/deploy keys\n")
     await page.wait_for_url("**/search?q=deploy+keys")
     for key in ("Tab", "Enter", "Tab", "Tab", "Enter"):  # Skip the header, and pass the download.

@@ -102,7 +102,7 @@ async def test_to_a_users_token_the_hidden_looks_like_the_missing(with_secrets, 
                 )
 
 
-async def test_a_token_is_refused_what_the_api_refuses_it(with_secrets, story_ledger, visitor):
+async def test_a_token_is_refused_what_the_api_refuses_it(with_secrets, demo_ledger, visitor):
     bob = await visitor(await with_secrets.with_new_token("audit", user="user:bob", ledger=with_secrets.name))
     for path, query in [
         ("activity.csv", {}),
@@ -111,11 +111,11 @@ async def test_a_token_is_refused_what_the_api_refuses_it(with_secrets, story_le
         ("entry/receipt", {"position": 12}),
         ("why", {"id": "shared", "principal": "ann"}),
         ("/ledgers/system", {}),
-        (f"/ledgers/{story_ledger.name}/timeline.csv", {}),
+        (f"/ledgers/{demo_ledger.name}/timeline.csv", {}),
     ]:
         assert (await bob.get(path, **query)).status == 403, path
     assert (await bob.get("entry", position=9)).status == 404
-    assert story_ledger.name not in (await bob.ok("/ledgers")).body.decode()
+    assert demo_ledger.name not in (await bob.ok("/ledgers")).body.decode()
 
 
 async def test_an_empty_ledger_and_the_system_ledger_have_their_pages(console_node, visitor):

@@ -21,8 +21,8 @@ PAYROLL, LEAK = "/finance/payroll", "2024-06-19"
 
 
 @pytest.fixture
-async def auditor(visitor, story_ledger):
-    return await visitor(story_ledger)
+async def auditor(visitor, demo_ledger):
+    return await visitor(demo_ledger)
 
 
 async def test_the_overview_counts_outcomes_up_to_its_time(auditor):
@@ -117,8 +117,8 @@ async def test_what_is_absent_points_to_when_it_was_there(auditor):
     assert (early.status, "Not there yet. It came on 14 Oct 2024" in early.text) == (404, True)
 
 
-async def test_an_entry_downloads_as_a_receipt_that_verifies(auditor, story_ledger):
-    key = Verifier.parse((await story_ledger.get())["vkey"])
+async def test_an_entry_downloads_as_a_receipt_that_verifies(auditor, demo_ledger):
+    key = Verifier.parse((await demo_ledger.get())["vkey"])
     ((receipt, entry),) = check_receipts((await auditor.ok("entry/receipt", position=138)).body, key)
     assert (entry.position, entry.event.actor) == (138, "user:hugo")
     assert (await auditor.ok("entry/bytes", position=138)).body == receipt.entry

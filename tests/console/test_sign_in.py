@@ -8,13 +8,13 @@ from tests.support.nodes import running_node
 
 
 @pytest.fixture
-async def auditor(story_ledger):
-    return await story_ledger.with_new_token("audit", ledger=story_ledger.name)
+async def auditor(demo_ledger):
+    return await demo_ledger.with_new_token("audit", ledger=demo_ledger.name)
 
 
 @pytest.fixture
-async def stranger(visitor, story_ledger):
-    return await visitor(story_ledger.using(None))
+async def stranger(visitor, demo_ledger):
+    return await visitor(demo_ledger.using(None))
 
 
 def cookie_of(someone):
@@ -51,19 +51,19 @@ async def test_the_cookie_works_on_another_node(console_node, visitor, auditor):
         assert (await someone.ok("/")).url.path == someone.base
 
 
-async def test_a_token_that_cannot_audit_is_told_so(stranger, story_ledger):
+async def test_a_token_that_cannot_audit_is_told_so(stranger, demo_ledger):
     unknown = await stranger.sign_in("acl_nonsense")
     assert (unknown.status, "The token is unknown" in unknown.text) == (401, True)
-    narrow = await stranger.sign_in((await story_ledger.with_new_token("check", "submit")).token)
+    narrow = await stranger.sign_in((await demo_ledger.with_new_token("check", "submit")).token)
     assert (narrow.status, "needs the scope audit" in narrow.text) == (403, True)
     assert (await stranger.call("POST", "/sign-in", data=b"token=\xff%ff%00")).status == 401
     assert (await stranger.sign_in("x" * 70_000)).status == 413
     assert cookie_of(stranger) is None
 
 
-async def test_a_session_ends_with_its_token(visitor, auditor, story_ledger):
+async def test_a_session_ends_with_its_token(visitor, auditor, demo_ledger):
     someone = await visitor(auditor)
-    await story_ledger.ok("DELETE", f"/v1/tokens/{id_of(auditor.token)}")
+    await demo_ledger.ok("DELETE", f"/v1/tokens/{id_of(auditor.token)}")
     assert (await someone.get("timeline")).url.path == "/sign-in"
 
 

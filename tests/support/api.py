@@ -21,7 +21,10 @@ class Reply:
 
 @dataclass
 class Api:
-    """Paths are relative to `base`, which for a ledger is /v1/ledgers/NAME."""
+    """An HTTP client of one node, with one token.
+
+    Paths are relative to `base`, which for a ledger is /v1/ledgers/NAME.
+    """
 
     session: aiohttp.ClientSession
     url: str
@@ -38,7 +41,9 @@ class Api:
             sent.setdefault("Authorization", f"Bearer {self.token}")
         data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
         params = {
-            key: str(v).lower() if isinstance(v, bool) else v for key, v in query.items() if v is not None
+            key: str(value).lower() if isinstance(value, bool) else value
+            for key, value in query.items()
+            if value is not None
         }
         target = self.url + (path if path.startswith("/") else f"{self.base}/{path}".rstrip("/"))
         payload = None if data is None else aiohttp.BytesPayload(data) if len(data) < 2**20 else _chunks(data)
@@ -58,7 +63,8 @@ class Api:
         return await self.ok("GET", path, **query)
 
     async def pages(self, path, key, **query):
-        items, cursor = [], None
+        items = []
+        cursor = None
         while True:
             page = await self.get(path, cursor=cursor, **query)
             items += page[key]
@@ -105,7 +111,7 @@ async def _chunks(data):
 
 
 def principal(name):
-    """A bare name is a user."""
+    """Return a principal's id, taking a bare name for a user."""
     return (
         name
         if ":" in name or name in ("system", "anonymous", "authenticated", "everyone")

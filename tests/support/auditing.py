@@ -46,7 +46,8 @@ def is_under(state, id, under):
 
 async def whole_diff(ledger, body=None, **query):
     """Every page of a diff or, with a body, of a preview's diff."""
-    found, cursor = {"gained": [], "lost": [], "public": []}, None
+    found = {"gained": [], "lost": [], "public": []}
+    cursor = None
     while True:
         if body is None:
             page = await ledger.get("diff", cursor=cursor, **query)

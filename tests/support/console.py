@@ -14,18 +14,29 @@ from ledger.console import add_console
 
 
 def app_with_console(service):
-    add_console(app := create_app(service))
+    app = create_app(service)
+    add_console(app)
     return app
 
 
 class Page(HTMLParser):
-    """`text` is what stands in <main>, and `rows` has the text of each table row or entry there."""
+    """A response of the console, parsed.
+
+    `text` is what stands in <main>, and `rows` has the text of each table row or entry there.
+    """
 
     def __init__(self, response, body):
         super().__init__()
-        self.status, self.headers, self.url, self.body = response.status, response.headers, response.url, body
-        self.tags, self.links, self.rows = [], [], []
-        self._words, self._row_start, self._in_main = [], None, False
+        self.status = response.status
+        self.headers = response.headers
+        self.url = response.url
+        self.body = body
+        self.tags = []
+        self.links = []
+        self.rows = []
+        self._words = []
+        self._row_start = None
+        self._in_main = False
         if response.content_type == "text/html":
             self.feed(body.decode())
         self.text = self._since(0)
@@ -35,7 +46,8 @@ class Page(HTMLParser):
         return list(csv.DictReader(io.StringIO(self.body.decode("utf-8-sig"), newline="")))
 
     def handle_starttag(self, tag, attrs):
-        self.tags.append((tag, attrs := dict(attrs)))
+        attrs = dict(attrs)
+        self.tags.append((tag, attrs))
         self._in_main |= tag == "main"
         if tag == "a" and attrs.get("href", "").startswith("/"):
             self.links.append(attrs["href"])
@@ -62,7 +74,10 @@ class Page(HTMLParser):
 
 @dataclass
 class Visitor:
-    """Paths are relative to `base`, which for a ledger is /ledgers/NAME."""
+    """An HTTP client of the console that keeps its cookie.
+
+    Paths are relative to `base`, which for a ledger is /ledgers/NAME.
+    """
 
     session: aiohttp.ClientSession
     url: str
@@ -86,14 +101,18 @@ class Visitor:
 
     async def crawl(self, *starts, each=1):
         """Follow the links within the ledger, `each` of those that differ only in their values."""
-        waiting, followed, pages = deque(f"{self.base}{start}" for start in starts), {}, []
+        waiting = deque(f"{self.base}{start}" for start in starts)
+        followed = {}
+        pages = []
         while waiting:
-            url = URL(link := waiting.popleft(), encoded=True)
+            link = waiting.popleft()
+            url = URL(link, encoded=True)
             alike = followed.setdefault(
                 (url.path, "at" in url.query, url.query.get("id", "")[:5] == "group"), set()
             )
             if url.path.startswith(self.base) and link not in alike and len(alike) < each:
                 alike.add(link)
-                pages.append(page := await self.get(link))
+                page = await self.get(link)
+                pages.append(page)
                 waiting += page.links
         return pages

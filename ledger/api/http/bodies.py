@@ -24,11 +24,14 @@ class SlowBody(LedgerError):
 
 @dataclass(slots=True)
 class Budget:
-    """Bytes count as they arrive, so that announcing a large body and sending none of it costs nothing."""
+    """The bytes of request bodies that a worker holds.
+
+    Bytes count as they arrive, so that announcing a large body and sending none of it costs nothing.
+    """
 
     held_bytes: int = 0
 
-    def give_back(self, size: int) -> None:
+    def release(self, size: int) -> None:
         self.held_bytes -= size
 
 
@@ -36,7 +39,7 @@ BUDGET = web.AppKey("budget", Budget)
 
 
 async def read_body(request: web.Request) -> bytes:
-    """The body counts against the budget until its request has been answered."""
+    """Read a request's body, which counts against the budget until the request has been answered."""
     declared = request.content_length
     if declared is not None and declared > MAX_BODY_BYTES:
         raise _too_large()
@@ -52,7 +55,8 @@ async def read_body(request: web.Request) -> bytes:
 
 
 async def _read_counting(request: web.Request, budget: Budget) -> bytes:
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     try:
         async for chunk in request.content.iter_any():
             chunks.append(chunk)
@@ -61,14 +65,15 @@ async def _read_counting(request: web.Request, budget: Budget) -> bytes:
             if size > MAX_BODY_BYTES:
                 raise _too_large()
             if size > SMALL_BODY_BYTES and budget.held_bytes > MAX_HELD_BYTES:
-                raise Overloaded(f"body: the service is holding {MAX_HELD_BYTES:,} bytes of requests already")
+                cause = f"the service is holding {MAX_HELD_BYTES:,} bytes of requests already"
+                raise Overloaded(cause, field="body")
     except BaseException:
-        budget.give_back(size)
+        budget.release(size)
         chunks.clear()  # The traceback would keep them.
         raise
-    handling = asyncio.current_task()  # aiohttp gives each request a task of its own.
-    assert handling is not None
-    handling.add_done_callback(lambda _: budget.give_back(size))
+    task = asyncio.current_task()  # aiohttp gives each request a task of its own.
+    assert task is not None
+    task.add_done_callback(lambda _: budget.release(size))
     return b"".join(chunks)
 
 

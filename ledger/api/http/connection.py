@@ -17,11 +17,14 @@ HEAD_SECONDS = 10.0  # From their first byte.
 IDLE_SECONDS = 75.0  # Longer than a load balancer's usual 60, so that it is the one to close.
 
 _READ_BUFFER_BYTES = 32_768
-_CLIENTS_FAULTS = (HttpProcessingError, web.RequestPayloadError, ConnectionError)
+_CLIENT_ERRORS = (HttpProcessingError, web.RequestPayloadError, ConnectionError)
 
 
 class Connection(web.RequestHandler):
-    """`peers` are the open connections of this server, oldest first."""
+    """aiohttp's protocol for one connection, with limits on its headers and on the number of connections.
+
+    `peers` are the open connections of this server, oldest first.
+    """
 
     def __init__(self, server: web.Server, peers: dict["Connection", None]) -> None:
         super().__init__(
@@ -61,7 +64,8 @@ class Connection(web.RequestHandler):
             if self._head_timer is not None:
                 self._stop_head_timer()
             # Only an error can be parsed before a body has ended, and aiohttp does not tell its reader.
-            if (request := self._current_request) is not None and not request.content.is_eof():
+            request = self._current_request
+            if request is not None and not request.content.is_eof():
                 request.content.set_exception(web.RequestPayloadError())
         elif data and self.is_waiting:
             self._count_head(len(data))
@@ -71,7 +75,10 @@ class Connection(web.RequestHandler):
         super().pause_reading()
 
     def resume_reading(self, resume_parser: bool = True) -> None:
-        """aiohttp comes here after every read of a body, and would run its parser on nothing."""
+        """Resume only if reading has ever been paused.
+
+        aiohttp comes here after every read of a body, and would run its parser on nothing.
+        """
         if self._has_paused:
             super().resume_reading(resume_parser)
 
@@ -82,21 +89,27 @@ class Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        """aiohttp's own answer and log quote the offending line, which may be the one with the token."""
+        """Answer malformed HTTP with a problem document.
+
+        aiohttp's own answer and log quote the offending line, which may be the one with the token.
+        """
         if not isinstance(exc, HttpProcessingError):
             return super().handle_error(request, status, exc, message)
         if isinstance(exc, LineTooLong):
             limits = f"{MAX_LINE_BYTES:,} bytes, or a header over {MAX_HEADER_BYTES:,}"
-            response = problem_response(problem(431, f"request: its first line is over {limits}"))
+            response = problem_response(problem(431, f"its first line is over {limits}", field="request"))
         else:
             cause = exc.message.partition("\n")[0].partition(":")[0][:100]
-            response = problem_response(problem(400, f"request: is not valid HTTP/1.1 ({cause})"))
+            response = problem_response(problem(400, f"is not valid HTTP/1.1 ({cause})", field="request"))
         response.force_close()
         return response
 
     def log_exception(self, *args: Any, **kw: Any) -> None:
-        """aiohttp also comes here when a body that nobody has asked for turns out to be malformed."""
-        if not isinstance(kw.get("exc_info"), _CLIENTS_FAULTS):
+        """Log an exception, unless the client caused it.
+
+        aiohttp also comes here when a body that nobody has asked for turns out to be malformed.
+        """
+        if not isinstance(kw.get("exc_info"), _CLIENT_ERRORS):
             super().log_exception(*args, **kw)
 
     def abort(self) -> None:
@@ -107,15 +120,17 @@ class Connection(web.RequestHandler):
     def _count_head(self, size: int) -> None:
         self._head_bytes += size
         if self._head_bytes > MAX_HEAD_BYTES:
-            self._refuse(431, f"headers: are over the limit of {MAX_HEAD_BYTES:,} bytes")
+            self._refuse_headers(431, f"are over the limit of {MAX_HEAD_BYTES:,} bytes")
         elif self._head_timer is None:
-            detail = f"headers: did not arrive within {HEAD_SECONDS:g} seconds"
-            self._head_timer = asyncio.get_running_loop().call_later(HEAD_SECONDS, self._refuse, 408, detail)
+            cause = f"did not arrive within {HEAD_SECONDS:g} seconds"
+            self._head_timer = asyncio.get_running_loop().call_later(
+                HEAD_SECONDS, self._refuse_headers, 408, cause
+            )
 
-    def _refuse(self, status: int, detail: str) -> None:
-        """There is no request for aiohttp to answer."""
+    def _refuse_headers(self, status: int, cause: str) -> None:
+        """Write an error straight to the socket, since there is no request for aiohttp to answer."""
         if self.transport is not None:
-            answer = problem_response(problem(status, detail))
+            answer = problem_response(problem(status, cause, field="headers"))
             assert isinstance(answer.body, bytes)
             headers = {**answer.headers, "Content-Length": len(answer.body), "Connection": "close"}
             lines = [f"HTTP/1.1 {status} {answer.reason}", *(f"{k}: {v}" for k, v in headers.items()), "", ""]
@@ -125,4 +140,5 @@ class Connection(web.RequestHandler):
     def _stop_head_timer(self) -> None:
         if self._head_timer is not None:
             self._head_timer.cancel()
-        self._head_timer, self._head_bytes = None, 0
+        self._head_timer = None
+        self._head_bytes = 0

@@ -1,4 +1,4 @@
-"""What happens around every request: its errors, its id, its metrics and its line in the log."""
+"""The middleware of every request: error handling, the request id, metrics and logging."""
 
 import itertools
 import logging
@@ -6,13 +6,14 @@ import re
 import secrets
 from collections.abc import Awaitable, Callable
 from time import perf_counter
+from typing import cast
 
-from aiohttp import web
+from aiohttp import typedefs, web
 
+from ledger.api.http.authzen_binding import ACCESS, rewrite_error
 from ledger.api.http.request_context import SERVICE, bearer_token
 from ledger.api.http.responses import REQUEST_ID, Answer, Reply, problem, problem_of, problem_response
-from ledger.api.http.worker_metrics import Meter, RouteCounts
-from ledger.api.routes import authzen
+from ledger.api.http.worker_metrics import Meter
 from ledger.model.errors import LedgerError
 from ledger.model.names import quoted
 from ledger.service.service import Service
@@ -24,17 +25,21 @@ QUIET_SECONDS = 1.0  # In an outage or under overload, one failed request in thi
 _USABLE_ID = re.compile(r"[\w.:=/+-]{1,128}", re.ASCII)
 
 Handler = Callable[[web.Request], Awaitable[Answer]]
-Around = Callable[[web.Request, Handler], Awaitable[Answer]]
 
 
-def request_middleware(service: Service, meter: Meter) -> Around:
-    """It is all one middleware, since each further one would slow every check."""
+def request_middleware(service: Service, meter: Meter) -> typedefs.Middleware:
+    """Make the application's middleware.
+
+    It is all one middleware, since each further one would slow every check.
+    """
     ids = map(f"{secrets.token_hex(6)}-{{:x}}".format, itertools.count(1))
     log = _RequestLog()
 
     @web.middleware
-    async def around(request: web.Request, handler: Handler) -> Answer:
-        began, match, failure = perf_counter(), request.match_info, None
+    async def middleware(request: web.Request, handler: Handler) -> Answer:
+        began = perf_counter()
+        match = request.match_info
+        failure = None
         try:
             unrouted = match.http_exception
             answer = await (handler(request) if unrouted is None else _no_route(request, unrouted))
@@ -42,13 +47,16 @@ def request_middleware(service: Service, meter: Meter) -> Around:
             answer = web.Response(status=error.status, headers=error.headers, text=error.text)
             answer.cookies.update(error.cookies)
         except Exception as error:
-            answer, failure = _failed(request, error), error
+            answer = _error_response(request, error)
+            failure = error
 
-        seconds, status, counts = perf_counter() - began, answer.status, meter.counts_of(match.route)
+        seconds = perf_counter() - began
+        status = answer.status
+        counts = meter.counts_of(match.route)
         counts.count(status, seconds)
         given = request.headers.get(REQUEST_ID)
         request_id = shown_id = given if given is not None and _USABLE_ID.fullmatch(given) else next(ids)
-        if given is not None and counts.route.startswith(authzen.ACCESS) and given.isprintable():
+        if given is not None and counts.route.startswith(ACCESS) and given.isprintable():
             shown_id = given  # AuthZEN wants it back, whatever it is.
         if service.stopping.is_set():
             answer.force_close()
@@ -56,17 +64,24 @@ def request_middleware(service: Service, meter: Meter) -> Around:
             answer.request_id = shown_id
         elif not answer.prepared:
             answer.headers[REQUEST_ID] = shown_id
-            if counts.route.startswith(authzen.ACCESS):
-                authzen.conform(answer)
-        if failure is not None or log.of_all:
-            log.write(request, request_id, counts, status, seconds, failure)
+            if counts.route.startswith(ACCESS):
+                rewrite_error(answer)
+        if failure is not None or log.logs_every_request:
+            log.write(
+                request,
+                request_id=request_id,
+                route=counts.route,
+                status=status,
+                seconds=seconds,
+                failure=failure,
+            )
             failure = None  # Its traceback holds this frame, and the body: a cycle would keep both.
         return answer
 
-    return around
+    return cast(typedefs.Middleware, middleware)  # aiohttp takes a `Reply` for a response.
 
 
-def _failed(request: web.Request, error: Exception) -> web.Response:
+def _error_response(request: web.Request, error: Exception) -> web.Response:
     transport = request.transport
     if isinstance(error, ConnectionError) and (transport is None or transport.is_closing()):
         return web.Response(status=499)  # The client has gone, so only the metrics see this.
@@ -78,17 +93,21 @@ def _failed(request: web.Request, error: Exception) -> web.Response:
 
 
 class _RequestLog:
-    """A line names the route. The path, the query and the headers may hold secrets, and stay out."""
+    """Logs failed requests, and at debug level all requests.
+
+    A line names the route. The path, the query and the headers may hold secrets, and stay out.
+    """
 
     def __init__(self) -> None:
-        self.of_all = logger.isEnabledFor(logging.DEBUG)
+        self.logs_every_request = logger.isEnabledFor(logging.DEBUG)
         self._quiet_until = 0.0
 
     def write(
         self,
         request: web.Request,
+        *,
         request_id: str,
-        counts: RouteCounts,
+        route: str,
         status: int,
         seconds: float,
         failure: Exception | None,
@@ -96,8 +115,9 @@ class _RequestLog:
         if status == 500:
             level = logging.ERROR
         elif status in (429, 503) and perf_counter() >= self._quiet_until:
-            level, self._quiet_until = logging.WARNING, perf_counter() + QUIET_SECONDS
-        elif self.of_all:
+            level = logging.WARNING
+            self._quiet_until = perf_counter() + QUIET_SECONDS
+        elif self.logs_every_request:
             level = logging.DEBUG
         else:
             return
@@ -110,15 +130,15 @@ class _RequestLog:
         if level == logging.WARNING:
             fields["cause"] = str(failure)
         cause = failure if level == logging.ERROR else None
-        logger.log(level, "%s %s", request.method, counts.route, extra={"fields": fields}, exc_info=cause)
+        logger.log(level, "%s %s", request.method, route, extra={"fields": fields}, exc_info=cause)
 
 
 async def _no_route(request: web.Request, error: web.HTTPException) -> web.Response:
     if request.path.split("/")[1:2] == ["v1"]:
         await request.app[SERVICE].authenticate(bearer_token(request))
     if not isinstance(error, web.HTTPMethodNotAllowed):
-        return problem_response(problem(404, f"path: there is no route {quoted(request.path)}"))
+        return problem_response(problem(404, f"there is no route {quoted(request.path)}", field="path"))
     allowed = ", ".join(sorted(error.allowed_methods))
-    response = problem_response(problem(405, f"method: expected {allowed}, got {request.method}"))
+    response = problem_response(problem(405, f"expected {allowed}, got {request.method}", field="method"))
     response.headers["Allow"] = allowed
     return response

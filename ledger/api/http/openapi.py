@@ -11,10 +11,10 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from ledger.api.http.authzen_binding import ACCESS, WELL_KNOWN
 from ledger.api.http.request_context import JSON
 from ledger.api.http.responses import REQUEST_ID, json_response
 from ledger.api.http.routing import LEDGER, Route
-from ledger.api.routes import authzen
 from ledger.model.events import MAX_POSITION, Event
 from ledger.model.names import LEDGER_NAME
 from ledger.wire.authzen import AccessDecision, AccessDecisions, PdpMetadata
@@ -60,13 +60,16 @@ def handler_for(routes: Sequence[Route]) -> Handler:
 
 
 def document(routes: Sequence[Route]) -> Json:
-    """Types stand in it as `_Type`, until all their schemas are made at once and can share components."""
+    """Build the OpenAPI document.
+
+    Types stand in it as `_TypeSchema`, until all their schemas are made at once and can share components.
+    """
     paths: dict[str, Json] = {}
     for route in routes:
         path = _PLACEHOLDER.sub(r"{\1}", route.path)
         paths.setdefault(path, {})[route.method.lower()] = _operation(route)
-    _add_what_declarations_cannot_say(paths)
-    paths |= _open_routes()
+    _add_special_cases(paths)
+    paths |= _unauthenticated_routes()
     schemas = _make_schemas(paths)
     return {
         "openapi": "3.1.0",
@@ -87,7 +90,7 @@ def document(routes: Sequence[Route]) -> Json:
     }
 
 
-class _Type(dict[str, Any]):
+class _TypeSchema(dict[str, Any]):
     """The schema of a type. It is empty until `_make_schemas` fills it."""
 
     def __init__(self, type: object) -> None:
@@ -98,7 +101,7 @@ def _operation(route: Route) -> Json:
     summary, _, details = (inspect.getdoc(route.handler) or "").partition("\n\n")
     subject = route.handler.__module__.rpartition(".")[2]
     operation: Json = {
-        "operationId": route.handler.__name__,
+        "operationId": route.operation_id,
         "tags": [subject],
         "summary": " ".join(summary.split()),
         "description": f"{details}\n\nNeeds the scope `{route.scope}`.".strip(),
@@ -107,8 +110,8 @@ def _operation(route: Route) -> Json:
         "responses": {str(route.status): _success(route), **_failures(route)},
     }
     if route.body is not None:
-        operation["requestBody"] = {"required": True, "content": {JSON: {"schema": _Type(route.body)}}}
-    if route.path.startswith(authzen.ACCESS):
+        operation["requestBody"] = {"required": True, "content": {JSON: {"schema": _TypeSchema(route.body)}}}
+    if route.path.startswith(ACCESS):
         operation["parameters"].append(_header(REQUEST_ID, "It is returned with the answer."))
     return operation
 
@@ -144,16 +147,16 @@ def _success(route: Route) -> Json:
     if route.status == 204:
         return {"description": "Done."}
     if route.media_type == JSON:
-        return _response("The answer.", JSON, _Type(route.response))
+        return _response("The answer.", JSON, _TypeSchema(route.response))
     if route.response is None:
         return _response("The answer.", route.media_type, _STRING if route.media_type == TEXT else {})
     # OpenAPI 3.1 cannot give the schema of a stream's items, so that goes in an extension.
-    stream = {"schema": _STRING, "x-item-schema": _Type(route.response)}
+    stream = {"schema": _STRING, "x-item-schema": _TypeSchema(route.response)}
     return {"description": f"A stream of `{route.response.__name__}`.", "content": {route.media_type: stream}}
 
 
 def _failures(route: Route) -> Json:
-    if route.path.startswith(authzen.ACCESS):
+    if route.path.startswith(ACCESS):
         statuses = sorted(_ERRORS.keys() - _NOT_FOR_AUTHZEN)
         return {str(status): _response(_ERRORS[status], TEXT, _STRING) for status in statuses}
     statuses = sorted(_ERRORS.keys() - (_NOT_FOR_GET if route.method == "GET" else set()))
@@ -164,24 +167,28 @@ def _problem(status: int) -> Json:
     return {"$ref": f"#/components/responses/Problem{status}"}
 
 
-def _add_what_declarations_cannot_say(paths: dict[str, Json]) -> None:
+def _add_special_cases(paths: dict[str, Json]) -> None:
+    """Add the headers, bodies and responses that a route's declaration cannot express."""
     submit = paths[f"{LEDGER}/events"]["post"]
     submit["parameters"].append(
         _header("Idempotency-Key", "A single event's `id`. In a batch, an event with no id gets KEY#INDEX.")
     )
-    submit["requestBody"]["content"]["application/jsonl"] = {"schema": _STRING, "x-item-schema": _Type(Event)}
-    submit["responses"]["200"] = _response("The results of a batch, in order.", JSON, _Type(Results))
+    submit["requestBody"]["content"]["application/jsonl"] = {
+        "schema": _STRING,
+        "x-item-schema": _TypeSchema(Event),
+    }
+    submit["responses"]["200"] = _response("The results of a batch, in order.", JSON, _TypeSchema(Results))
 
     stream = paths[f"{LEDGER}/events/stream"]["get"]
     stream["parameters"].append(_header("Last-Event-ID", "The position after which to go on."))
 
-    evaluations = paths[f"{authzen.ACCESS}/evaluations"]["post"]
-    either = {"anyOf": [_Type(AccessDecisions), _Type(AccessDecision)]}
+    evaluations = paths[f"{ACCESS}/evaluations"]["post"]
+    either = {"anyOf": [_TypeSchema(AccessDecisions), _TypeSchema(AccessDecision)]}
     evaluations["responses"]["200"] = _response("One decision, if there was no list.", JSON, either)
 
 
-def _open_routes() -> dict[str, Json]:
-    """The routes that need no token."""
+def _unauthenticated_routes() -> dict[str, Json]:
+    """Describe the routes that need no token."""
 
     def get(path: str, id: str, summary: str, media_type: str, schema: Json, *failures: int) -> Json:
         operation = {
@@ -195,13 +202,14 @@ def _open_routes() -> dict[str, Json]:
         }
         return {path: {"get": operation}}
 
-    anything, discovery = {"type": "object"}, authzen.WELL_KNOWN + LEDGER
+    anything = {"type": "object"}
+    discovery = WELL_KNOWN + LEDGER
     paths = (
         get("/healthz", "alive", "Is the process alive?", JSON, anything)
         | get("/readyz", "ready", "Is the node able to serve?", JSON, anything, 503)
         | get("/metrics", "metrics", "Metrics for Prometheus.", TEXT, _STRING)
         | get("/openapi.json", "openapi", "This document.", JSON, anything)
-        | get(discovery, "discover_pdp", "A ledger's AuthZEN endpoints.", JSON, _Type(PdpMetadata), 404)
+        | get(discovery, "discover_pdp", "A ledger's AuthZEN endpoints.", JSON, _TypeSchema(PdpMetadata), 404)
     )
     for path in ("/readyz", "/metrics"):
         paths[path]["get"]["description"] = (
@@ -212,11 +220,11 @@ def _open_routes() -> dict[str, Json]:
 
 
 def _make_schemas(paths: Json) -> Json:
-    """Fill every `_Type` in the paths, and return the components to which they refer."""
-    found: list[Any] = [paths, _Type(Problem)]
+    """Fill every `_TypeSchema` in the paths, and return the components to which they refer."""
+    found: list[Any] = [paths, _TypeSchema(Problem)]
     for value in found:
         found += value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    empty = [value for value in found if isinstance(value, _Type)]
+    empty = [value for value in found if isinstance(value, _TypeSchema)]
     schemas, components = msgspec.json.schema_components(
         [each.type for each in empty], ref_template="#/components/schemas/{name}"
     )
@@ -228,7 +236,10 @@ def _make_schemas(paths: Json) -> Json:
 
 
 def _mark_times(properties: Json) -> None:
-    """msgspec gives the format only to a time that is declared to have a zone. All of ours have one."""
+    """Give each time the format `date-time`.
+
+    msgspec gives the format only to a time that is declared to have a zone. All of ours have one.
+    """
     for name, schema in properties.items():
         for choice in schema.get("anyOf", [schema]):
             if name.endswith("_at") and choice.get("type") == "string":

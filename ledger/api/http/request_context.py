@@ -1,18 +1,18 @@
 """One authenticated request: who sent it, about which ledger, with what."""
 
-from functools import cache
 from typing import Generic, TypeVar
 
 import msgspec
 from aiohttp import hdrs, web
 
 from ledger.api.http.bodies import read_body
-from ledger.api.http.routing import Query, Route
-from ledger.model.decoding import convert, decode
-from ledger.model.errors import Invalid, LedgerError, Unauthenticated
-from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.api.http.parameters import Query
+from ledger.model.decoding import decode
+from ledger.model.errors import LedgerError, Unauthenticated
+from ledger.model.names import quoted
 from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.queries.engine.context import QueryContext
 from ledger.service.service import Service
 
 SERVICE = web.AppKey("service", Service)
@@ -27,7 +27,10 @@ class WrongMediaType(LedgerError):
 
 
 class RequestContext(msgspec.Struct, Generic[_Q]):
-    """On a route with no `{ledger}`, `ledger` is the system ledger."""
+    """What a route's handler gets: an authorised request, with its parameters parsed.
+
+    On a route with no `{ledger}`, `ledger` is the system ledger.
+    """
 
     request: web.Request
     service: Service
@@ -35,10 +38,16 @@ class RequestContext(msgspec.Struct, Generic[_Q]):
     ledger: LiveLedger
     query: _Q
 
+    def query_context(self) -> QueryContext:
+        """Return what the service's queries need to know of this request."""
+        return QueryContext(self.service, self.caller, self.ledger)
+
     async def body(self, decoder: msgspec.json.Decoder[_T]) -> _T:
+        """Read the body, and decode it as JSON."""
         return decode(await self.read(JSON), decoder)
 
     async def read(self, *media_types: str) -> bytes:
+        """Read the body, which must have one of these media types."""
         request = self.request
         if request.content_type not in media_types:
             sent = request.headers.get(hdrs.CONTENT_TYPE)
@@ -49,41 +58,10 @@ class RequestContext(msgspec.Struct, Generic[_Q]):
         return await read_body(request)
 
 
-async def admit(service: Service, request: web.Request, route: Route) -> RequestContext[Query]:
-    caller = await service.authenticate(bearer_token(request))
-    caller.require(route.scope)
-    query = _parse_query(request, route.query)
-    fresh = getattr(query, "consistency", None) == "fresh"
-    if (name := request.match_info.get("ledger")) is not None:
-        ledger = await service.open(caller, name, fresh=fresh)
-    else:
-        ledger = service.hold(SYSTEM_LEDGER)
-        if fresh:
-            await service.refresh(caller, ledger)
-    return RequestContext(request, service, caller, ledger, query)
-
-
 def bearer_token(request: web.Request) -> str:
+    """Return the token in the `Authorization` header."""
     scheme, _, token = request.headers.get(hdrs.AUTHORIZATION, "").partition(" ")
-    if scheme.lower() != "bearer" or not (token := token.strip()):
+    token = token.strip()
+    if scheme.lower() != "bearer" or not token:
         raise Unauthenticated("expected `Bearer TOKEN`", field="Authorization")
     return token
-
-
-def _parse_query(request: web.Request, query_type: type[Query]) -> Query:
-    if not request.rel_url.raw_query_string:
-        return _without_parameters(query_type)
-    given = request.rel_url.query
-    fields = dict(given.items())
-    if len(fields) != len(given):
-        repeated = next(name for name in fields if len(given.getall(name)) > 1)
-        raise Invalid(
-            "is given more than once", field=repeated if repeated.isidentifier() else quoted(repeated)
-        )
-    return convert(fields, query_type, from_text=True)
-
-
-@cache
-def _without_parameters(query_type: type[Query]) -> Query:
-    """One instance serves every request, so a handler must not change its query."""
-    return convert({}, query_type)

@@ -46,21 +46,23 @@ class Reply:
         self.keep_alive = False
 
     async def prepare(self, request: web.BaseRequest) -> None:
-        """Send all of it."""
+        """Send the whole response in one write."""
         self.keep_alive = self.keep_alive and request.keep_alive
-        head = _head(self.status, request.version == HttpVersion11, self.keep_alive, int(time.time()))
-        await request.writer.write_eof(head % (self.request_id.encode(), len(self._body), self._body))
+        template = _response_template(
+            self.status, request.version == HttpVersion11, self.keep_alive, int(time.time())
+        )
+        await request.writer.write_eof(template % (self.request_id.encode(), len(self._body), self._body))
 
     async def write_eof(self) -> None:
-        """Nothing is left to send."""
+        """Do nothing, since `prepare` has sent everything."""
 
 
 Answer = Reply | web.StreamResponse
 
 
 @lru_cache(maxsize=16)
-def _head(status: int, is_http_1_1: bool, keep_alive: bool, second: int) -> bytes:
-    """A pattern, with places for the request's id, the body's length and the body."""
+def _response_template(status: int, is_http_1_1: bool, keep_alive: bool, second: int) -> bytes:
+    """Build a response with `%` placeholders for the request's id, the body's length and the body."""
     headers = _JSON_HEADERS | {
         "Date": formatdate(second, usegmt=True),
         REQUEST_ID: "%b",
@@ -76,13 +78,17 @@ def json_response(value: object, status: int = 200) -> web.Response:
     return web.Response(body=_encode(value), status=status, headers=_JSON_HEADERS)
 
 
-def problem(status: int, detail: str) -> Problem:
-    return Problem("about:blank", HTTPStatus(status).phrase, status, _encodable(detail))
+def problem(status: int, cause: str, *, field: str | None = None) -> Problem:
+    """Make the problem document for a failure that no exception stands for."""
+    error = LedgerError(cause, field=field)
+    error.status = status
+    return problem_of(error)
 
 
 def problem_of(error: LedgerError) -> Problem:
     """Describe an error, with its facts as fields."""
-    document = problem(error.status, str(error))
+    title = HTTPStatus(error.status).phrase
+    document = Problem("about:blank", title, error.status, _encodable(str(error)))
     if error.field is not None or error.index is not None:
         document.index = error.index
         document.field = error.field and _encodable(error.field)

@@ -1,61 +1,50 @@
-"""How a route is declared. The declaration guards it, and describes it in the OpenAPI document."""
+"""Declaring routes. A declaration sets the route's authorisation, and describes it for OpenAPI."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import Any, TypeVar, cast
 
-from msgspec import Meta, Struct
+from aiohttp import typedefs, web
 
+from ledger.api.http.parameters import Query, ReadQuery, parse_query
+from ledger.api.http.request_context import RequestContext, bearer_token
+from ledger.api.http.responses import Answer, Reply
 from ledger.model.events import Scope
-
-if TYPE_CHECKING:
-    from ledger.api.http.request_context import RequestContext
+from ledger.model.names import SYSTEM_LEDGER
+from ledger.service.service import Service
 
 LEDGER = "/v1/ledgers/{ledger}"
 
-Handler = Callable[["RequestContext[Any]"], Awaitable[object]]
-_H = TypeVar("_H", bound=Handler)
+RouteHandler = Callable[[RequestContext[Any]], Awaitable[object]]
+_H = TypeVar("_H", bound=RouteHandler)
 
 
-class Query(Struct, kw_only=True, forbid_unknown_fields=True):
-    """A route's parameters. An unknown one is an error: a misspelt `at` must not get today's answer."""
-
-
-class ReadQuery(Query, kw_only=True):
-    consistency: Annotated[
-        Literal["fresh", "cached"], Meta(description="`cached` may miss what other nodes have just logged")
-    ] = "fresh"
-
-
-class PageQuery(ReadQuery, kw_only=True):
-    limit: Annotated[int, Meta(ge=1, le=1000)] = 100
-    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
-
-
-At = Annotated[str, Meta(description="A position, or an RFC 3339 time")]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Route:
-    """A handler runs only for a token that has `scope` and reaches the `{ledger}` in the path.
+    """The declaration of one route.
 
-    A route whose query is a `ReadQuery` finds its ledger, or else the system ledger, fresh. The
-    handler returns a `response`, which is sent as JSON, or an aiohttp response. `body`, `response`
-    and `media_type` only describe the route, as does the handler's docstring.
+    A handler runs only for a token that has `scope` and reaches the `{ledger}` in the path.
+
+    A route whose query is a `ReadQuery` finds its ledger, or else the system ledger, fresh. The handler
+    returns a `response`, which is sent as JSON, or an aiohttp response. `body`, `response` and `media_type`
+    only describe the route, as does the handler's docstring.
     """
 
     method: str
     path: str
-    handler: Handler
+    handler: RouteHandler
     scope: Scope
     query: type[Query]
     body: Any
     response: Any
     status: int
     media_type: str
+    operation_id: str
 
 
 class Routes(list[Route]):
+    """The routes that one module declares."""
+
     def add(
         self,
         method: str,
@@ -67,9 +56,49 @@ class Routes(list[Route]):
         response: Any = None,
         status: int = 200,
         media_type: str = "application/json",
+        operation_id: str | None = None,
     ) -> Callable[[_H], _H]:
+        """Return a decorator that declares a route. Its OpenAPI id is by default the handler's name."""
+
         def declare(handler: _H) -> _H:
-            self.append(Route(method, path, handler, scope, query, body, response, status, media_type))
+            route = Route(
+                method=method,
+                path=path,
+                handler=handler,
+                scope=scope,
+                query=query,
+                body=body,
+                response=response,
+                status=status,
+                media_type=media_type,
+                operation_id=operation_id or handler.__name__,
+            )
+            self.append(route)
             return handler
 
         return declare
+
+
+def authorised_handler(service: Service, route: Route) -> typedefs.Handler:
+    """Make the aiohttp handler that authorises a request, runs the route and encodes what it returns."""
+
+    async def handle(request: web.Request) -> Answer:
+        ctx = await _authorise(service, request, route)
+        answer = await route.handler(ctx)
+        return answer if isinstance(answer, Answer) else Reply(answer, route.status)
+
+    return cast(typedefs.Handler, handle)  # aiohttp takes a `Reply` for a response.
+
+
+async def _authorise(service: Service, request: web.Request, route: Route) -> RequestContext[Query]:
+    caller = await service.authenticate(bearer_token(request))
+    caller.require(route.scope)
+    query = parse_query(request, route.query)
+    fresh = getattr(query, "consistency", None) == "fresh"
+    if (name := request.match_info.get("ledger")) is not None:
+        ledger = await service.open(caller, name, fresh=fresh)
+    else:
+        ledger = service.hold(SYSTEM_LEDGER)
+        if fresh:
+            await service.refresh(caller, ledger)
+    return RequestContext(request, service, caller, ledger, query)

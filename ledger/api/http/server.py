@@ -24,7 +24,7 @@ _BACKLOG = 1024
 
 @contextmanager
 def bound(host: str, port: int, *, joining: bool = False) -> Iterator[list[socket.socket]]:
-    """A socket for each of the host's addresses, not yet listening. Port 0 takes a free one.
+    """Bind a socket to each of the host's addresses, without listening yet. Port 0 takes a free one.
 
     A further worker is `joining` the sockets that the first has begun to `share`.
     """
@@ -83,8 +83,13 @@ def url_of(host: str, sockets: list[socket.socket], tls: ssl.SSLContext | None =
 async def serving_http(
     app: web.Application, sockets: list[socket.socket], tls: ssl.SSLContext | None = None
 ) -> AsyncIterator[None]:
-    """Leaving the block takes no more connections, and finishes the requests that have begun."""
-    runner, peers, listeners = web.AppRunner(app, shutdown_timeout=1), dict[Connection, None](), []
+    """Serve the application on these sockets for the length of the block.
+
+    Leaving the block takes no more connections, and finishes the requests that have begun.
+    """
+    runner = web.AppRunner(app, shutdown_timeout=1)
+    peers: dict[Connection, None] = {}
+    listeners = []
     await runner.setup()
     server: Any = runner.server
     server.request_handler = with_route_cache(app, server.request_handler)
@@ -120,7 +125,10 @@ async def listening(app: web.Application, host: str, port: int) -> AsyncIterator
 
 
 async def _drain(peers: dict[Connection, None]) -> None:
-    """aiohttp's own shutdown reads no further, so a request whose body is on its way would be lost."""
+    """Wait for the connections to finish their requests, and close each as it falls idle.
+
+    aiohttp's own shutdown reads no further, so a request whose body is on its way would be lost.
+    """
     while peers:
         await asyncio.sleep(0.01)
         for peer in [each for each in peers if each.is_waiting]:

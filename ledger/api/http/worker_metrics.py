@@ -1,7 +1,7 @@
 """What a worker counts, and how the workers of one node read each other's counts.
 
-Counting is plain arithmetic, because it is on the way of every check. Each worker posts its counts
-to a board, a nameless file that all the workers have open.
+Counting is plain arithmetic, because it is on the way of every check. Each worker publishes its
+counts in a nameless file of its own, which all the workers have open.
 """
 
 import fcntl
@@ -38,41 +38,51 @@ class WorkerCounts(Struct):
 
 
 class Meter:
-    """`boards` has a file descriptor for each worker, or none if this worker is alone."""
+    """One worker's request counts, and its way to read those of the others.
 
-    def __init__(self, worker: int = 0, boards: Sequence[int] = ()) -> None:
+    `metrics_files` has a file descriptor for each worker, or none if this worker is alone.
+    """
+
+    def __init__(self, worker: int = 0, metrics_files: Sequence[int] = ()) -> None:
         self.worker = worker
-        self.boards = boards
+        self.metrics_files = metrics_files
         self.routes: dict[web.AbstractRoute | None, RouteCounts] = {None: RouteCounts("", "unknown")}
 
     def counts_of(self, route: web.AbstractRoute) -> RouteCounts:
-        """Labels come from the route, never from the request, which might hold a name or a secret."""
+        """Return the counts of a route.
+
+        Labels come from the route, never from the request, which might hold a name or a secret.
+        """
         if (counts := self.routes.get(route)) is not None:
             return counts
         if route.resource is None:
             return self.routes[None]
         return self.routes.setdefault(route, RouteCounts(route.method, route.resource.canonical))
 
-    def post(self, counts: WorkerCounts) -> None:
-        board, data = self.boards[self.worker], msgspec.json.encode(counts)
-        fcntl.lockf(board, fcntl.LOCK_EX)
+    def publish(self, counts: WorkerCounts) -> None:
+        """Write this worker's counts where the others can read them."""
+        file = self.metrics_files[self.worker]
+        data = msgspec.json.encode(counts)
+        fcntl.lockf(file, fcntl.LOCK_EX)
         with suppress(OSError):  # On a full disk the figures stand still, and the worker goes on.
-            os.pwrite(board, data, 0)
-            os.ftruncate(board, len(data))
-        fcntl.lockf(board, fcntl.LOCK_UN)
+            os.pwrite(file, data, 0)
+            os.ftruncate(file, len(data))
+        fcntl.lockf(file, fcntl.LOCK_UN)
 
     def gather(self, own: WorkerCounts) -> dict[int, WorkerCounts]:
-        """Each worker's counts. Ours are posted first, so that no later scrape finds them lower."""
+        """Collect each worker's counts.
+
+        Ours are published first, so that no later scrape finds them lower.
+        """
         found = {}
-        if self.boards:
-            self.post(own)
-        for worker, board in enumerate(self.boards):
-            fcntl.lockf(board, fcntl.LOCK_SH)
-            with suppress(OSError, msgspec.DecodeError):  # A worker that is starting has posted nothing.
-                found[worker] = msgspec.json.decode(
-                    os.pread(board, os.fstat(board).st_size, 0), type=WorkerCounts
-                )
-            fcntl.lockf(board, fcntl.LOCK_UN)
+        if self.metrics_files:
+            self.publish(own)
+        for worker, file in enumerate(self.metrics_files):
+            fcntl.lockf(file, fcntl.LOCK_SH)
+            with suppress(OSError, msgspec.DecodeError):  # A worker that is starting has published nothing.
+                data = os.pread(file, os.fstat(file).st_size, 0)
+                found[worker] = msgspec.json.decode(data, type=WorkerCounts)
+            fcntl.lockf(file, fcntl.LOCK_UN)
         return found | {self.worker: own}
 
 

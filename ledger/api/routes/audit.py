@@ -5,10 +5,9 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
+from ledger.api.http.parameters import At, ChildKind, PageQuery, ReadQuery, Since
 from ledger.api.http.request_context import RequestContext
-from ledger.api.http.routing import LEDGER, At, PageQuery, ReadQuery, Routes
-from ledger.api.routes.history import Since
-from ledger.api.routes.questions import ChildKind, query_context
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.points import parse_time
 from ledger.service.queries.diff import diff
 from ledger.service.queries.holdings import holdings
@@ -73,10 +72,9 @@ class ViolationsQuery(ReportQuery, kw_only=True):
 @routes.add("GET", f"{LEDGER}/spans", "audit", query=SpansQuery, response=Spans)
 async def list_spans(ctx: RequestContext[SpansQuery]) -> Spans:
     """Each period in which this principal could do this, with the entries that opened and closed it."""
-    q = ctx.query
-    return await spans(
-        query_context(ctx), Check(q.principal, q.action, q.resource, q.kind), q.limit, q.cursor
-    )
+    query = ctx.query
+    asked = Check(query.principal, query.action, query.resource, query.kind)
+    return await spans(ctx.query_context(), asked, query.limit, query.cursor)
 
 
 @routes.add("GET", f"{LEDGER}/diff", "audit", query=DiffQuery, response=Diff)
@@ -85,16 +83,16 @@ async def list_diff(ctx: RequestContext[DiffQuery]) -> Diff:
 
     `limit` counts `gained` and `lost` together. A page can be short and still have a `next`.
     """
-    q = ctx.query
+    query = ctx.query
     return await diff(
-        query_context(ctx),
-        q.action,
-        q.from_,
-        q.to,
-        under=q.under,
-        principal=q.principal,
-        limit=q.limit,
-        cursor=q.cursor,
+        ctx.query_context(),
+        query.action,
+        query.from_,
+        query.to,
+        under=query.under,
+        principal=query.principal,
+        limit=query.limit,
+        cursor=query.cursor,
     )
 
 
@@ -104,55 +102,68 @@ async def preview_events(ctx: RequestContext[PreviewQuery]) -> Preview:
 
     For the next page of the diff, send the same body with `cursor`.
     """
-    q, body = ctx.query, await ctx.body(_proposal)
+    query = ctx.query
+    body = await ctx.body(_proposal)
     return await preview(
-        query_context(ctx),
+        ctx.query_context(),
         body.events,
         body.action,
-        atomic=q.atomic,
-        under=q.under,
-        principal=q.principal,
-        limit=q.limit,
-        cursor=q.cursor,
+        atomic=query.atomic,
+        under=query.under,
+        principal=query.principal,
+        limit=query.limit,
+        cursor=query.cursor,
     )
 
 
 @routes.add("GET", f"{LEDGER}/report/holdings", "audit", query=HoldingsQuery, response=Holdings)
 async def report_holdings(ctx: RequestContext[HoldingsQuery]) -> Holdings:
     """Who holds what, and by which route."""
-    q = ctx.query
+    query = ctx.query
     return await holdings(
-        query_context(ctx),
-        under=q.under,
-        at=q.at,
-        action=q.action,
-        principal=q.principal,
-        limit=q.limit,
-        cursor=q.cursor,
+        ctx.query_context(),
+        under=query.under,
+        at=query.at,
+        action=query.action,
+        principal=query.principal,
+        limit=query.limit,
+        cursor=query.cursor,
     )
 
 
 @routes.add("GET", f"{LEDGER}/report/public", "audit", query=PublicQuery, response=PublicResources)
 async def report_public(ctx: RequestContext[PublicQuery]) -> PublicResources:
     """What is open to everyone, or to any authenticated user."""
-    q = ctx.query
+    query = ctx.query
     return await public(
-        query_context(ctx), under=q.under, at=q.at, action=q.action, limit=q.limit, cursor=q.cursor
+        ctx.query_context(),
+        under=query.under,
+        at=query.at,
+        action=query.action,
+        limit=query.limit,
+        cursor=query.cursor,
     )
 
 
 @routes.add("GET", f"{LEDGER}/report/unmanaged", "audit", query=ReportQuery, response=UnmanagedResources)
 async def report_unmanaged(ctx: RequestContext[ReportQuery]) -> UnmanagedResources:
     """What no user can manage, leaving aside the power that admins have as admins."""
-    q = ctx.query
-    return await unmanaged(query_context(ctx), under=q.under, at=q.at, limit=q.limit, cursor=q.cursor)
+    query = ctx.query
+    return await unmanaged(
+        ctx.query_context(), under=query.under, at=query.at, limit=query.limit, cursor=query.cursor
+    )
 
 
 @routes.add("GET", f"{LEDGER}/report/violations", "audit", query=ViolationsQuery, response=Events)
 async def report_violations(ctx: RequestContext[ViolationsQuery]) -> Events:
     """The flagged and the refused events up to a point."""
-    q = ctx.query
-    since = None if q.since is None else parse_time("since", q.since)
+    query = ctx.query
+    since = None if query.since is None else parse_time("since", query.since)
     return await violations(
-        query_context(ctx), under=q.under, at=q.at, since=since, limit=q.limit, cursor=q.cursor
+        ctx.query_context(),
+        under=query.under,
+        at=query.at,
+        since=since,
+        limit=query.limit,
+        cursor=query.cursor,
     )

@@ -3,10 +3,11 @@
 import msgspec
 from aiohttp import web
 
+from ledger.api.http.authzen_binding import ACCESS, WELL_KNOWN, authzen_status
+from ledger.api.http.parameters import At, Query, ReadQuery
 from ledger.api.http.request_context import SERVICE, RequestContext
 from ledger.api.http.responses import json_response
-from ledger.api.http.routing import LEDGER, At, Query, ReadQuery, Routes
-from ledger.api.routes.questions import query_context
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.decoding import decode
 from ledger.model.errors import Invalid, LedgerError, NotFound, TooLarge
 from ledger.model.names import LEDGER_NAME, quoted
@@ -27,23 +28,22 @@ from ledger.wire.authzen import (
     ResourceSearch,
     SubjectSearch,
 )
-from ledger.wire.ledgers import Problem
 
 routes = Routes()
-
-ACCESS = f"{LEDGER}/access/v1"
-WELL_KNOWN = "/.well-known/authzen-configuration"
 
 _LAST_DECISION = {"execute_all": None, "deny_on_first_deny": False, "permit_on_first_permit": True}
 
 
 class AccessQuery(ReadQuery, kw_only=True):
-    """`at` is not read from the request's `context`, which gateways fill with what their callers sent."""
+    """The parameters of every AuthZEN route.
+
+    `at` is not read from the request's `context`, which gateways fill with what their callers sent.
+    """
 
     at: At | None = None
 
 
-class _Batch(PartialEvaluation):
+class _RawEvaluations(PartialEvaluation):
     """`Evaluations` with its items left undecoded, so that a bad one fails alone."""
 
     evaluations: list[msgspec.Raw] | None = None
@@ -52,7 +52,7 @@ class _Batch(PartialEvaluation):
 
 _evaluation = msgspec.json.Decoder(Evaluation)
 _item = msgspec.json.Decoder(PartialEvaluation)
-_batch = msgspec.json.Decoder(_Batch)
+_batch = msgspec.json.Decoder(_RawEvaluations)
 _subject_search = msgspec.json.Decoder(SubjectSearch)
 _resource_search = msgspec.json.Decoder(ResourceSearch)
 _action_search = msgspec.json.Decoder(ActionSearch)
@@ -63,7 +63,7 @@ _action_search = msgspec.json.Decoder(ActionSearch)
 )
 async def evaluation(ctx: RequestContext[AccessQuery]) -> AccessDecision:
     """May this subject do this to this resource?"""
-    return await authzen.evaluate(query_context(ctx), await ctx.body(_evaluation), ctx.query.at)
+    return await authzen.evaluate(ctx.query_context(), await ctx.body(_evaluation), ctx.query.at)
 
 
 @routes.add(
@@ -73,17 +73,18 @@ async def evaluations(ctx: RequestContext[AccessQuery]) -> AccessDecisions | Acc
     """Many evaluations, all at one position. One that fails is denied, with the error in its context."""
     batch = await ctx.body(_batch)
     if not batch.evaluations:
-        return await authzen.evaluate(query_context(ctx), _completed(batch, batch, ""), ctx.query.at)
+        return await authzen.evaluate(ctx.query_context(), _with_defaults(batch, batch, ""), ctx.query.at)
     if (count := len(batch.evaluations)) > MAX_CHECKS:
         raise TooLarge(f"there are {count:,}, and the limit is {MAX_CHECKS:,} a request", field="evaluations")
-    asked = [_decoded(item, batch, f"evaluations[{index}]") for index, item in enumerate(batch.evaluations)]
+    asked = [
+        _decode_item(item, batch, f"evaluations[{index}]") for index, item in enumerate(batch.evaluations)
+    ]
     last = _LAST_DECISION[(batch.options or EvaluationOptions()).evaluations_semantic]
     decisions = []
-    for answer in await authzen.evaluate_all(query_context(ctx), asked, ctx.query.at):
+    for answer in await authzen.evaluate_all(ctx.query_context(), asked, ctx.query.at):
         if isinstance(answer, LedgerError):
-            answer = AccessDecision(
-                False, {"error": {"status": _status(answer.status), "message": str(answer)}}
-            )
+            error = {"status": authzen_status(answer.status), "message": str(answer)}
+            answer = AccessDecision(False, {"error": error})
         decisions.append(answer)
         if answer.decision is last:
             break
@@ -95,7 +96,7 @@ async def evaluations(ctx: RequestContext[AccessQuery]) -> AccessDecisions | Acc
 )
 async def search_subjects(ctx: RequestContext[AccessQuery]) -> FoundEntities:
     """The known users who may do this to this resource."""
-    return await authzen.subjects(query_context(ctx), await ctx.body(_subject_search), ctx.query.at)
+    return await authzen.subjects(ctx.query_context(), await ctx.body(_subject_search), ctx.query.at)
 
 
 @routes.add(
@@ -108,7 +109,7 @@ async def search_subjects(ctx: RequestContext[AccessQuery]) -> FoundEntities:
 )
 async def search_resources(ctx: RequestContext[AccessQuery]) -> FoundEntities:
     """The resources of one kind to which this subject may do this."""
-    return await authzen.resources(query_context(ctx), await ctx.body(_resource_search), ctx.query.at)
+    return await authzen.resources(ctx.query_context(), await ctx.body(_resource_search), ctx.query.at)
 
 
 @routes.add(
@@ -116,7 +117,7 @@ async def search_resources(ctx: RequestContext[AccessQuery]) -> FoundEntities:
 )
 async def search_actions(ctx: RequestContext[AccessQuery]) -> FoundActions:
     """What this subject may do to this resource."""
-    return await authzen.actions(query_context(ctx), await ctx.body(_action_search), ctx.query.at)
+    return await authzen.actions(ctx.query_context(), await ctx.body(_action_search), ctx.query.at)
 
 
 @routes.add("GET", f"{LEDGER}{WELL_KNOWN}", "check", query=Query, response=PdpMetadata)
@@ -127,31 +128,20 @@ async def get_pdp_metadata(ctx: RequestContext[Query]) -> PdpMetadata:
 
 async def discover_pdp(request: web.Request) -> web.Response:
     """A ledger's AuthZEN endpoints. It needs no token, so it does not tell whether the ledger exists."""
-    if not LEDGER_NAME.fullmatch(name := request.match_info["ledger"]):
+    name = request.match_info["ledger"]
+    if not LEDGER_NAME.fullmatch(name):
         raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
     return json_response(_metadata(request.app[SERVICE], name))
 
 
-def conform(response: web.StreamResponse) -> None:
-    """In AuthZEN an error is a line of text."""
-    if isinstance(response, web.Response) and response.status >= 400 and isinstance(response.body, bytes):
-        response.set_status(_status(response.status))
-        response.headers["Content-Type"] = "text/plain; charset=utf-8"
-        response.body = msgspec.json.decode(response.body, type=Problem).detail.encode()
-
-
-def _status(status: int) -> int:
-    return 400 if status in (415, 422) else status
-
-
-def _decoded(item: msgspec.Raw, defaults: PartialEvaluation, root: str) -> Evaluation | LedgerError:
+def _decode_item(item: msgspec.Raw, defaults: PartialEvaluation, root: str) -> Evaluation | LedgerError:
     try:
-        return _completed(decode(bytes(item), _item, root), defaults, f"{root}.")
+        return _with_defaults(decode(bytes(item), _item, root), defaults, f"{root}.")
     except Invalid as error:
         return error
 
 
-def _completed(item: PartialEvaluation, defaults: PartialEvaluation, prefix: str) -> Evaluation:
+def _with_defaults(item: PartialEvaluation, defaults: PartialEvaluation, prefix: str) -> Evaluation:
     entities = {}
     for field in ("subject", "action", "resource"):
         entities[field] = getattr(item, field) or getattr(defaults, field)
@@ -161,8 +151,12 @@ def _completed(item: PartialEvaluation, defaults: PartialEvaluation, prefix: str
 
 
 def _metadata(service: Service, ledger: str) -> PdpMetadata:
-    """The URLs come from configuration. A request's Host could send clients, and their tokens, anywhere."""
-    base, access = (service.public_url + path.format(ledger=ledger) for path in (LEDGER, ACCESS))
+    """List a ledger's AuthZEN endpoints.
+
+    The URLs come from configuration. A request's Host could send clients, and their tokens, anywhere.
+    """
+    base = service.public_url + LEDGER.format(ledger=ledger)
+    access = service.public_url + ACCESS.format(ledger=ledger)
     return PdpMetadata(
         policy_decision_point=base,
         access_evaluation_endpoint=f"{access}/evaluation",

@@ -21,7 +21,10 @@ _QUOTED = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1""")
 
 
 class ProjectionStatuses:
-    """However many strangers ask at once, they take one connection."""
+    """Reads the status of all projections, for the routes that need no token.
+
+    However many strangers ask at once, they take one connection.
+    """
 
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -44,24 +47,28 @@ async def alive(request: web.Request) -> web.Response:
 
 
 async def ready(request: web.Request) -> web.Response:
-    service, named = request.app[SERVICE], may_know_names(request)
+    service = request.app[SERVICE]
+    named = may_know_names(request)
     try:
         if not any(ledger.halted for ledger in service.ledgers()):
             await service.refresh(tokens.OPERATOR, service.system)
     except LedgerError:
         if service.system.halted is None:
             raise
-    faults = [_halted(each.name, each.halted, named) for each in service.ledgers() if each.halted]
+    faults = [_describe_halt(each.name, each.halted, named) for each in service.ledgers() if each.halted]
     if not faults:
         projections = await request.app[PROJECTIONS].read()
-        faults = [_stopped(each, named) for each in projections if each.live.error is not None]
+        faults = [_describe_stop(each, named) for each in projections if each.live.error is not None]
     if faults:
         raise Unavailable("; ".join(faults))
     return json_response({"status": "ok"})
 
 
 def may_know_names(request: web.Request) -> bool:
-    """This asks no database, which may be what is wrong."""
+    """Tell whether the request's token may see the names of ledgers.
+
+    This asks no database, which may be what is wrong.
+    """
     try:
         caller = tokens.recognise(request.app[SERVICE].system.state.tokens, bearer_token(request))
         caller.require("audit")
@@ -71,12 +78,12 @@ def may_know_names(request: web.Request) -> bool:
     return True
 
 
-def _halted(ledger: str, reason: str, named: bool) -> str:
+def _describe_halt(ledger: str, reason: str, named: bool) -> str:
     if named:
         return f"ledger {ledger} has stopped appending: {reason.removeprefix(f'ledger {ledger}: ')}"
     return f"a ledger has stopped appending: {_QUOTED.sub('…', _PREFIX.sub('', reason))}"
 
 
-def _stopped(status: ProjectionStatus, named: bool) -> str:
+def _describe_stop(status: ProjectionStatus, named: bool) -> str:
     fault = f"the {status.name} projection has stopped at position {status.live.stopped_at}"
     return f"ledger {status.ledger}: {fault}: {status.live.error}" if named else fault

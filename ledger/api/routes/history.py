@@ -9,10 +9,10 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
+from ledger.api.http.parameters import ReadQuery, Since, Until
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
-from ledger.api.http.routing import LEDGER, ReadQuery, Routes
-from ledger.api.routes.questions import query_context
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.decoding import convert
 from ledger.model.entries import Outcome
 from ledger.model.errors import Invalid, LedgerError
@@ -20,7 +20,7 @@ from ledger.model.events import Position
 from ledger.model.points import parse_time
 from ledger.service.queries import history
 from ledger.service.queries.history import Filters
-from ledger.wire.history import Activity, Events, Item, Step
+from ledger.wire.history import Activity, Events, Item, TimeStep
 
 routes = Routes()
 
@@ -29,9 +29,6 @@ WATCH_SECONDS = 0.25
 HEARTBEAT_SECONDS = 15.0
 
 _encode = msgspec.json.Encoder().encode
-
-Since = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not earlier")]
-Until = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not later")]
 
 
 class FilterQuery(ReadQuery, kw_only=True):
@@ -70,7 +67,7 @@ class StreamQuery(FilterQuery, kw_only=True):
 
 
 class ActivityQuery(ReadQuery, kw_only=True):
-    step: Step = "day"
+    step: TimeStep = "day"
     since: Since | None = None
     until: Until | None = None
 
@@ -78,16 +75,16 @@ class ActivityQuery(ReadQuery, kw_only=True):
 @routes.add("GET", f"{LEDGER}/events", "audit", query=EventsQuery, response=Events)
 async def events(ctx: RequestContext[EventsQuery]) -> Events:
     """The entries that pass every filter, with what each changed."""
-    q = ctx.query
+    query = ctx.query
     return await history.events(
-        query_context(ctx),
-        q.filters(),
-        after=q.after,
-        before=q.before,
-        descending=q.order == "desc",
-        limit=q.limit,
-        cursor=q.cursor,
-        fresh=q.consistency == "fresh",
+        ctx.query_context(),
+        query.filters(),
+        after=query.after,
+        before=query.before,
+        descending=query.order == "desc",
+        limit=query.limit,
+        cursor=query.cursor,
+        fresh=query.consistency == "fresh",
     )
 
 
@@ -96,7 +93,9 @@ async def events(ctx: RequestContext[EventsQuery]) -> Events:
 )
 async def stream(ctx: RequestContext[StreamQuery]) -> web.StreamResponse:
     """The same as server-sent events, each with its position as its id. `Last-Event-ID` overrides `after`."""
-    filters, field, after = ctx.query.filters(), "after", ctx.query.after
+    filters = ctx.query.filters()
+    field = "after"
+    after = ctx.query.after
     if last := ctx.request.headers.get("Last-Event-ID"):
         field = "Last-Event-ID"
         after = _position(field, last)
@@ -104,7 +103,7 @@ async def stream(ctx: RequestContext[StreamQuery]) -> web.StreamResponse:
         raise Invalid(
             f"position {after} has not been reached; the last is {ctx.ledger.size - 1}", field=field
         )
-    history.validate(query_context(ctx), filters, after)
+    history.validate(ctx.query_context(), filters, after)
 
     response = web.StreamResponse(
         headers={**HEADERS, "Content-Type": EVENT_STREAM, "X-Accel-Buffering": "no"}
@@ -112,55 +111,57 @@ async def stream(ctx: RequestContext[StreamQuery]) -> web.StreamResponse:
     with suppress(ConnectionError):
         await response.prepare(ctx.request)
         try:
-            await _send_while_wanted(ctx, response, filters, after)
+            await _stream_entries(ctx, response, filters, after)
         finally:
-            await _end(ctx.request, response)
+            await _end_stream(ctx.request, response)
     return response
 
 
 @routes.add("GET", f"{LEDGER}/events/{{position}}", "audit", response=Item)
 async def entry(ctx: RequestContext[ReadQuery]) -> Item:
     """One entry, as the list shows it."""
-    return await history.item_at(
-        query_context(ctx), _position("position", ctx.request.match_info["position"])
-    )
+    position = _position("position", ctx.request.match_info["position"])
+    return await history.item_at(ctx.query_context(), position)
 
 
 @routes.add("GET", f"{LEDGER}/activity", "audit", query=ActivityQuery, response=Activity)
 async def activity(ctx: RequestContext[ActivityQuery]) -> Activity:
     """How many events of each outcome took effect in each step of time, in UTC. Hours count whole."""
-    q = ctx.query
+    query = ctx.query
     return await history.activity(
-        query_context(ctx), q.step, _time("since", q.since), _time("until", q.until)
+        ctx.query_context(), query.step, _time("since", query.since), _time("until", query.until)
     )
 
 
-async def _send_while_wanted(
+async def _stream_entries(
     ctx: RequestContext[StreamQuery], response: web.StreamResponse, filters: Filters, after: int | None
 ) -> None:
-    """The sender may be stuck behind a reader that takes nothing, so it is watched from outside.
+    """Send entries and heartbeats until the client leaves, its token ends or the service stops.
+
+    The sender may be stuck behind a reader that takes nothing, so it is watched from outside.
 
     An error of the ledger's just ends the stream. The client's next request is told what is wrong.
     """
 
     async def send() -> None:
-        async with aclosing(history.follow(query_context(ctx), filters, after)) as pages:
+        async with aclosing(history.follow(ctx.query_context(), filters, after)) as pages:
             async for items in pages:
                 await response.write(
                     b"".join(b"id: %d\ndata: %b\n\n" % (i.position, _encode(i)) for i in items)
                 )
 
-    async def beat() -> None:
+    async def send_heartbeats() -> None:
         while True:
             await asyncio.sleep(HEARTBEAT_SECONDS)
             await response.write(b":\n\n")
 
-    tasks = [asyncio.create_task(send()), asyncio.create_task(beat())]
+    tasks = [asyncio.create_task(send()), asyncio.create_task(send_heartbeats())]
     try:
         with suppress(LedgerError):
             while ctx.request.transport is not None and not ctx.service.stopping.is_set():
                 ctx.service.admit(ctx.caller)
-                for task in (await asyncio.wait(tasks, timeout=WATCH_SECONDS))[0]:
+                done, _ = await asyncio.wait(tasks, timeout=WATCH_SECONDS)
+                for task in done:
                     task.result()
     finally:
         for task in tasks:
@@ -168,7 +169,7 @@ async def _send_while_wanted(
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-async def _end(request: web.Request, response: web.StreamResponse) -> None:
+async def _end_stream(request: web.Request, response: web.StreamResponse) -> None:
     if (transport := request.transport) is None:
         return
     if transport.get_write_buffer_size() > 0:  # The reader is not keeping up, and nobody waits for it.

@@ -3,9 +3,10 @@
 import msgspec
 from aiohttp import web
 
+from ledger.api.http.parameters import Query, ReadQuery
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import json_response
-from ledger.api.http.routing import LEDGER, Query, ReadQuery, Routes
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.service import registry
 from ledger.service.live_ledger import LiveLedger
 from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger
@@ -45,7 +46,8 @@ async def get_ledger(ctx: RequestContext[ReadQuery]) -> LedgerInfo:
 
 
 def describe(ledger: LiveLedger) -> LedgerInfo:
-    settings, origin = ledger.settings, ledger.state.origin
+    settings = ledger.settings
+    origin = ledger.state.origin
     assert origin is not None
     return LedgerInfo(
         name=ledger.name,

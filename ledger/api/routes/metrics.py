@@ -20,31 +20,33 @@ from ledger.model.errors import LedgerError
 from ledger.service.service import Service
 from ledger.wire.history import ProjectionStatus
 
-POST_SECONDS = 1.0
+PUBLISH_SECONDS = 1.0
 DATABASE_SECONDS = 3.0  # The other series matter most just when the database does not answer.
 
 _HEADERS = {**HEADERS, "Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 
 
 async def scrape(request: web.Request) -> web.Response:
-    app, projections = request.app, None
+    app = request.app
+    projections = None
     with suppress(LedgerError, TimeoutError):
         projections = await asyncio.wait_for(app[PROJECTIONS].read(), DATABASE_SECONDS)
     families = [
-        *_of_workers(app[METER].gather(_own_counts(app))),
-        *_of_node(app[SERVICE], database_up=projections is not None),
-        *_of_ledgers(app[SERVICE], projections or [], named=may_know_names(request)),
+        *_worker_metrics(app[METER].gather(_own_counts(app))),
+        *_node_metrics(app[SERVICE], database_up=projections is not None),
+        *_ledger_metrics(app[SERVICE], projections or [], named=may_know_names(request)),
     ]
-    return web.Response(body=generate_latest(_Collected(families)), headers=_HEADERS)
+    return web.Response(body=generate_latest(_FixedCollector(families)), headers=_HEADERS)
 
 
 async def keep_posting(app: web.Application) -> None:
-    while app[METER].boards:
-        app[METER].post(_own_counts(app))
-        await asyncio.sleep(POST_SECONDS)
+    """Publish this worker's counts for the others, again and again. A lone worker returns at once."""
+    while app[METER].metrics_files:
+        app[METER].publish(_own_counts(app))
+        await asyncio.sleep(PUBLISH_SECONDS)
 
 
-class _Collected(Collector):
+class _FixedCollector(Collector):
     def __init__(self, families: list[Metric]) -> None:
         self._families = families
 
@@ -53,12 +55,13 @@ class _Collected(Collector):
 
 
 def _own_counts(app: web.Application) -> WorkerCounts:
-    service, routes = app[SERVICE], list(app[METER].routes.values())
+    service = app[SERVICE]
+    routes = list(app[METER].routes.values())
     return WorkerCounts(routes, dict(service.appends), service.waiting_events, app[BUDGET].held_bytes)
 
 
-def _of_workers(workers: dict[int, WorkerCounts]) -> list[Metric]:
-    """A series for each worker. A sum would fall when one of them restarts, which reads as a reset of all."""
+def _worker_metrics(workers: dict[int, WorkerCounts]) -> list[Metric]:
+    """Make a series for each worker. A sum would fall when one restarts, which reads as a reset of all."""
     by_route = ["worker", "method", "route"]
     requests = CounterMetricFamily("acl_ledger_requests", "Requests answered.", labels=[*by_route, "status"])
     latency = HistogramMetricFamily("acl_ledger_request_seconds", "Time to answer.", labels=by_route)
@@ -80,7 +83,7 @@ def _of_workers(workers: dict[int, WorkerCounts]) -> list[Metric]:
     return [requests, latency, appends, waiting, held]
 
 
-def _of_node(service: Service, *, database_up: bool) -> Iterator[Metric]:
+def _node_metrics(service: Service, *, database_up: bool) -> Iterator[Metric]:
     guards = service.background_verifier.guards
     yield GaugeMetricFamily("acl_ledger_database_up", "Whether the database answers.", database_up)
     yield GaugeMetricFamily("acl_ledger_awaited_nodes", "Nodes yet to answer.", len(service.roll.awaited))
@@ -88,7 +91,9 @@ def _of_node(service: Service, *, database_up: bool) -> Iterator[Metric]:
     yield GaugeMetricFamily("acl_ledger_missing_guards", "Guards never installed.", len(guards.missing))
 
 
-def _of_ledgers(service: Service, projections: list[ProjectionStatus], *, named: bool) -> Iterator[Metric]:
+def _ledger_metrics(
+    service: Service, projections: list[ProjectionStatus], *, named: bool
+) -> Iterator[Metric]:
     def gauge(
         name: str,
         text: str,
@@ -96,7 +101,10 @@ def _of_ledgers(service: Service, projections: list[ProjectionStatus], *, named:
         values: Iterable[tuple[str, str, float]],
         label: str | None = None,
     ) -> Metric:
-        """`values` are by ledger and by `label`. Without names, the ledgers make one figure, `overall`."""
+        """Make one gauge.
+
+        `values` are by ledger and by `label`. Without names, the ledgers make one figure, `overall`.
+        """
         grouped = defaultdict(list)
         for ledger, part, value in values:
             grouped[ledger if named else "", part].append(value)

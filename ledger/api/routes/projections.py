@@ -4,9 +4,9 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from ledger.api.http.parameters import ReadQuery
 from ledger.api.http.request_context import RequestContext
-from ledger.api.http.routing import LEDGER, ReadQuery, Routes
-from ledger.api.routes.questions import query_context
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.wire.history import Projections
 from projections.engine import builds
 
@@ -20,7 +20,7 @@ class RebuildQuery(ReadQuery, kw_only=True):
 @routes.add("GET", f"{LEDGER}/projections", "audit", response=Projections)
 async def projections(ctx: RequestContext[ReadQuery]) -> Projections:
     """Each projection's size and lag, where and why it has stopped, and its rebuild if one is under way."""
-    query_context(ctx).visibility.require_everything()
+    ctx.query_context().visibility.require_everything()
     return Projections(await builds.statuses(ctx.service.db, ctx.ledger.name))
 
 
@@ -29,5 +29,5 @@ async def projections(ctx: RequestContext[ReadQuery]) -> Projections:
 )
 async def rebuild(ctx: RequestContext[RebuildQuery]) -> Projections:
     """Begin to rebuild from the log, beside the live rows. When it is done, the status has no `rebuild`."""
-    query_context(ctx).visibility.require_everything()
+    ctx.query_context().visibility.require_everything()
     return Projections(await builds.request_rebuild(ctx.service.db, ctx.ledger.name, ctx.query.projection))

@@ -6,9 +6,10 @@ from typing import Annotated
 from aiohttp import hdrs, web
 from msgspec import Meta
 
+from ledger.api.http.parameters import ReadQuery
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
-from ledger.api.http.routing import LEDGER, ReadQuery, Routes
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.errors import Forbidden, NotFound
 from ledger.model.names import quoted
 from ledger.proofs.tiles import parse_path
@@ -58,7 +59,8 @@ async def get_tile(ctx: RequestContext[ReadQuery]) -> web.Response:
     if (named := parse_path(path)) is None:
         raise NotFound(f"{quoted(path)} is not the name of a tile", field="path")
     tile, is_bundle = named
-    data = await (proving.bundle if is_bundle else proving.tile)(ctx.service, ctx.ledger, tile)
+    read = proving.bundle if is_bundle else proving.tile
+    data = await read(ctx.service, ctx.ledger, tile)
     response = web.Response(body=data, content_type=BINARY, headers=_TILE_HEADERS)
     if is_bundle and _ACCEPTS_GZIP.search(ctx.request.headers.get(hdrs.ACCEPT_ENCODING, "")):
         response.enable_compression(web.ContentCoding.gzip)

@@ -6,9 +6,10 @@ from aiohttp import web
 from msgspec import Meta
 from msgspec.structs import replace
 
+from ledger.api.http.parameters import Query
 from ledger.api.http.request_context import JSON, RequestContext
 from ledger.api.http.responses import Answer, Reply, problem, problem_response
-from ledger.api.http.routing import LEDGER, Query, Routes
+from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.decoding import decode_events
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
@@ -52,7 +53,8 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
     for each event. If any event is invalid the answer is 422, and nothing is logged.
     """
     body = decode_events(await ctx.read(JSON, *JSON_LINES), as_lines=ctx.request.content_type != JSON)
-    events = body if (is_batch := isinstance(body, list)) else [body]
+    is_batch = isinstance(body, list)
+    events = body if isinstance(body, list) else [body]
     if (key := _idempotency_key(ctx.request)) is not None:
         events = _with_ids(events, key, is_batch)
     entries = await ctx.service.submit(
@@ -71,8 +73,11 @@ def _single(result: Result) -> Answer:
     if result.outcome != "refused" or result.reason is None:
         return Reply(result, 201)
     document = problem(_REFUSAL_STATUS[result.reason], result.detail or result.reason)
-    document.position, document.outcome, document.reason = result.position, result.outcome, result.reason
-    document.late, document.receipt = result.late, result.receipt
+    document.position = result.position
+    document.outcome = result.outcome
+    document.reason = result.reason
+    document.late = result.late
+    document.receipt = result.receipt
     return problem_response(document)
 
 
@@ -86,7 +91,10 @@ def _idempotency_key(request: web.Request) -> str | None:
 
 
 def _with_ids(events: list[Event], key: str, is_batch: bool) -> list[Event]:
-    """The key is a single event's id. In a batch, an event with no id gets KEY#INDEX."""
+    """Give the events ids from an `Idempotency-Key`.
+
+    The key is a single event's id. In a batch, an event with no id gets KEY#INDEX.
+    """
     if is_batch:
         return [
             replace(event, id=f"{key}#{i}") if event.id is None else event for i, event in enumerate(events)

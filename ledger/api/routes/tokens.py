@@ -3,8 +3,9 @@
 import msgspec
 from aiohttp import web
 
+from ledger.api.http.parameters import Query, ReadQuery
 from ledger.api.http.request_context import RequestContext
-from ledger.api.http.routing import Query, ReadQuery, Routes
+from ledger.api.http.routing import Routes
 from ledger.service import registry
 from ledger.wire.ledgers import IssuedToken, NewToken, TokenInfo, Tokens
 
@@ -24,7 +25,19 @@ async def list_tokens(ctx: RequestContext[ReadQuery]) -> Tokens:
     """List the tokens that have not been revoked, oldest first."""
     ctx.caller.require_unbound()
     issued = ctx.service.system.state.tokens.values()
-    return Tokens([TokenInfo(t.token_id, t.name, t.scopes, t.ledger, t.user, t.expires_at) for t in issued])
+    return Tokens(
+        [
+            TokenInfo(
+                id=token.token_id,
+                name=token.name,
+                scopes=token.scopes,
+                ledger=token.ledger,
+                user=token.user,
+                expires_at=token.expires_at,
+            )
+            for token in issued
+        ]
+    )
 
 
 @routes.add("DELETE", "/v1/tokens/{id}", "admin", query=Query, status=204)

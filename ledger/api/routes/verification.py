@@ -10,9 +10,10 @@ from collections.abc import Callable
 import msgspec
 from aiohttp import web
 
+from ledger.api.http.parameters import Query
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
-from ledger.api.http.routing import Query, Routes
+from ledger.api.http.routing import Routes
 from ledger.model.errors import Forbidden, LedgerError, NotFound
 from ledger.model.names import SYSTEM_LEDGER, check_ledger_name, quoted
 from ledger.service.integrity.verification import verify_ledger
@@ -35,7 +36,7 @@ class VerifyQuery(Query, kw_only=True):
 @routes.add("GET", "/v1/integrity", "audit", query=Query, response=Integrity)
 async def get_integrity(ctx: RequestContext[Query]) -> Integrity:
     """How far this node has verified each ledger that the token reaches, and the state of the guards."""
-    await _admit(ctx)
+    await _authorise(ctx)
     background_verifier = ctx.service.background_verifier
     ledgers = [
         background_verifier.integrity(each) for each in ctx.service.ledgers() if ctx.caller.reaches(each.name)
@@ -49,9 +50,10 @@ async def verify(ctx: RequestContext[VerifyQuery]) -> web.StreamResponse:
 
     A node verifies one ledger at a time. If it finds the log damaged, it halts the ledger.
     """
-    service, name = ctx.service, ctx.query.ledger
+    service = ctx.service
+    name = ctx.query.ledger
     check_ledger_name("ledger", name)
-    await _admit(ctx)
+    await _authorise(ctx)
     if not ctx.caller.reaches(name):
         raise Forbidden(f"this token does not reach the ledger {quoted(name)}", field="Authorization")
     if name != SYSTEM_LEDGER and name not in service.system.state.ledgers:
@@ -76,7 +78,7 @@ async def verify(ctx: RequestContext[VerifyQuery]) -> web.StreamResponse:
     return response
 
 
-async def _admit(ctx: RequestContext[Query]) -> None:
+async def _authorise(ctx: RequestContext[Query]) -> None:
     if ctx.caller.user is not None:
         raise Forbidden(
             "a token that is bound to a user cannot ask about the whole log", field="Authorization"
@@ -88,9 +90,8 @@ async def _verify(
     service: Service, ledger: LiveLedger, report: Callable[[Progress], None]
 ) -> VerificationLine:
     try:
-        async with (
-            service.background_verifier.on_request
-        ):  # A replay holds a second copy of the ledger's state.
+        # One at a time, since a replay holds a second copy of the ledger's state.
+        async with service.background_verifier.on_request:
             known = open_known(ledger.verifier, ledger.tip.checkpoint, service.heads.read(ledger.name))
             result = await verify_ledger(service.db, ledger.name, ledger.verifier, known, report)
     except LedgerError as error:

@@ -5,12 +5,12 @@ from contextlib import aclosing
 from functools import partial
 
 from ledger.console import access_path
-from ledger.console.page_context import Context, Page, PageContext, Records
+from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues, attribution_cells
 from ledger.console.pages import periods
 from ledger.console.pages.subject import subject
 from ledger.service.queries import holders
 from ledger.service.queries.holders import Explained
-from ledger.service.queries.who import who as query_who
+from ledger.service.queries.who import who
 from ledger.wire.questions import Check
 
 MAX_EXPLAINED = 5000  # A page stops there. Its CSV does not.
@@ -19,74 +19,74 @@ MAX_STEPS = 200
 _Lister = Callable[[PageContext], AsyncGenerator[list[Explained], None]]
 
 
-async def show_access(visit: PageContext) -> Context:
-    async def fill() -> Context:
-        id, position = visit.required("id"), visit.reader.position
-        who = await query_who(visit.context, id, visit.action, at=position, limit=1)
-        return await _routes(visit, _who, access_path.of_users) | {"open_to": who.open_to}
+async def show_access(ctx: PageContext) -> TemplateValues:
+    async def fill() -> TemplateValues:
+        id = ctx.required("id")
+        first_page = await who(ctx.query_context, id, ctx.action, at=ctx.reader.position, limit=1)
+        return await _access_paths(ctx, _who, access_path.of_users) | {"open_to": first_page.open_to}
 
-    return await subject(visit, fill)
-
-
-async def show_reach(visit: PageContext) -> Context:
-    return await subject(visit, partial(_routes, visit, _what, access_path.of_resources), outlives=True)
+    return await subject(ctx, fill)
 
 
-async def show_why(visit: PageContext) -> Context:
-    asked = Check(
-        visit.principal("principal") or visit.required("principal"), visit.action, visit.required("id")
-    )
-    allowed, explained = await holders.why(visit.reader, asked)
+async def show_reach(ctx: PageContext) -> TemplateValues:
+    return await subject(ctx, partial(_access_paths, ctx, _what, access_path.of_resources), outlives=True)
+
+
+async def show_why(ctx: PageContext) -> TemplateValues:
+    principal = ctx.principal("principal") or ctx.required("principal")
+    asked = Check(principal, ctx.action, ctx.required("id"))
+    allowed, explained = await holders.why(ctx.reader, asked)
     steps = explained.steps[:MAX_STEPS]
     drawn = allowed or any(step.rule == "deny" for step in steps)
     return {
         "asked": asked,
         "allowed": allowed,
-        "hops": access_path.route_of(explained) if drawn else (),
+        "edges": access_path.route_of(explained) if drawn else (),
         "steps": steps,
         "more_steps": len(explained.steps) - len(steps),
-        "entries": await visit.entries(step.position for step in steps),
-        **await periods.periods_of(visit, asked),
+        "entries": await ctx.entries(step.position for step in steps),
+        **await periods.periods_of(ctx, asked),
     }
 
 
-async def table(lister: _Lister, visit: PageContext) -> Records:
+async def table(lister: _Lister, ctx: PageContext) -> CsvRows:
     yield [("user", "action", "resource", "granted_by", "granted_at", "entry", "outcome", "note", "because")]
-    async for some in lister(visit):
-        entries = await visit.entries(map(access_path.granted_at, some))
+    async for some in lister(ctx):
+        entries = await ctx.entries(map(access_path.granted_at, some))
         rows = []
         for each in some:
-            e = entries.get(access_path.granted_at(each) or 0)
-            grant = (e.event.actor, e.effective_at, e.position, e.outcome, e.event.note) if e else (None,) * 5
-            rows.append(
-                (each.user, visit.action, each.resource, *grant, "; ".join(s.text for s in each.steps))
-            )
+            grant = entries.get(access_path.granted_at(each) or 0)
+            details = (grant.outcome, grant.event.note) if grant else (None, None)
+            because = "; ".join(step.text for step in each.steps)
+            rows.append((each.user, ctx.action, each.resource, *attribution_cells(grant), *details, because))
         yield rows
 
 
-def _who(visit: PageContext) -> AsyncGenerator[list[Explained], None]:
-    return holders.who(visit.reader, visit.required("id"), visit.action, visit.text)
+def _who(ctx: PageContext) -> AsyncGenerator[list[Explained], None]:
+    return holders.explain_who(ctx.reader, ctx.required("id"), ctx.action, ctx.text)
 
 
-def _what(visit: PageContext) -> AsyncGenerator[list[Explained], None]:
-    return holders.what(visit.reader, visit.required("id"), visit.action, visit.text)
+def _what(ctx: PageContext) -> AsyncGenerator[list[Explained], None]:
+    return holders.explain_what(ctx.reader, ctx.required("id"), ctx.action, ctx.text)
 
 
-async def _routes(
-    visit: PageContext, lister: _Lister, share: Callable[[Iterable[Explained]], list[access_path.AccessPath]]
-) -> Context:
+async def _access_paths(
+    ctx: PageContext,
+    lister: _Lister,
+    group_paths: Callable[[Iterable[Explained]], list[access_path.AccessPath]],
+) -> TemplateValues:
     found: list[Explained] = []
-    async with aclosing(lister(visit)) as pages:
+    async with aclosing(lister(ctx)) as pages:
         async for some in pages:
             found += some
             if len(found) > MAX_EXPLAINED:
                 break
-    sheet = visit.sheet(share(found[:MAX_EXPLAINED]))
+    listing = ctx.paginate(group_paths(found[:MAX_EXPLAINED]))
     return {
-        "sheet": sheet,
+        "listing": listing,
         "count": min(len(found), MAX_EXPLAINED),
-        "cut": len(found) > MAX_EXPLAINED,
-        "entries": await visit.entries(at for route in sheet.items for at in (route.granted, route.placed)),
+        "truncated": len(found) > MAX_EXPLAINED,
+        "entries": await ctx.entries(at for route in listing.items for at in (route.granted, route.placed)),
     }
 
 

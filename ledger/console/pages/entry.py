@@ -5,7 +5,7 @@ import base64
 import msgspec
 from msgspec import UNSET
 
-from ledger.console.page_context import Context, Page, PageContext
+from ledger.console.page_context import Page, PageContext, TemplateValues
 from ledger.model.decoding import convert
 from ledger.model.errors import NotFound
 from ledger.model.events import Position
@@ -17,48 +17,53 @@ from ledger.wire.history import Facts, Item
 from ledger.wire.ledgers import Receipt
 
 
-async def show(visit: PageContext) -> Context:
-    item = await _item(visit)
-    context: Context = {"item": item, "changes": _changes(item), "proof": await _proof(visit, item)}
-    if visit.user is None:
-        data = (await _receipt(visit, item)).entry
-        context |= {"bytes": data.decode(), "leaf": base64.b64encode(leaf_hash(data)).decode()}
-    return context
+async def show(ctx: PageContext) -> TemplateValues:
+    item = await _item(ctx)
+    values: TemplateValues = {"item": item, "changes": _changes(item), "proof": await _proof(ctx, item)}
+    if ctx.user is None:
+        data = (await _receipt(ctx, item)).entry
+        values |= {"bytes": data.decode(), "leaf": base64.b64encode(leaf_hash(data)).decode()}
+    return values
 
 
-async def file(visit: PageContext, kind: str) -> tuple[str, bytes]:
-    """The name and the content of a download."""
-    item = await _item(visit)
-    name = f"{visit.context.ledger.name}-{item.position}"
+async def file(ctx: PageContext, kind: str) -> tuple[str, bytes]:
+    """Return the name and the content of a download."""
+    item = await _item(ctx)
+    name = f"{ctx.query_context.ledger.name}-{item.position}"
     match kind:
         case "bytes":
-            return f"{name}.json", (await _receipt(visit, item)).entry
+            return f"{name}.json", (await _receipt(ctx, item)).entry
         case "proof":
-            return f"{name}.tlog-proof", (await _proof(visit, item)).encode()
+            return f"{name}.tlog-proof", (await _proof(ctx, item)).encode()
         case "receipt":
-            return f"{name}.receipt.json", msgspec.json.encode(await _receipt(visit, item))
+            return f"{name}.receipt.json", msgspec.json.encode(await _receipt(ctx, item))
     raise NotFound(f"there is no download {quoted(kind)}")
 
 
-async def _item(visit: PageContext) -> Item:
-    position = convert(visit.required("position"), Position, "position", from_text=True)
-    return await history.item_at(visit.context, position)
+async def _item(ctx: PageContext) -> Item:
+    position = convert(ctx.required("position"), Position, "position", from_text=True)
+    return await history.item_at(ctx.query_context, position)
 
 
-async def _proof(visit: PageContext, item: Item) -> str:
-    service, ledger = visit.context.service, visit.context.ledger
+async def _proof(ctx: PageContext, item: Item) -> str:
+    service = ctx.query_context.service
+    ledger = ctx.query_context.ledger
     return (await proving.proofs(service, ledger, proving.checkpoint(service, ledger), [item.position]))[0]
 
 
-async def _receipt(visit: PageContext, item: Item) -> Receipt:
-    """The bytes cannot be blanked, so a user's token does not get them."""
-    visit.context.visibility.require_everything()
-    return (await proving.receipts(visit.context.service, visit.context.ledger, [item.position]))[0]
+async def _receipt(ctx: PageContext, item: Item) -> Receipt:
+    """Fetch the entry's bytes and their proof.
+
+    The bytes cannot be blanked, so a user's token does not get them.
+    """
+    ctx.query_context.visibility.require_everything()
+    return (await proving.receipts(ctx.query_context.service, ctx.query_context.ledger, [item.position]))[0]
 
 
 def _changes(item: Item) -> list[tuple[str, str | None, str, str]]:
-    """Each field or row that changed: what it is, whose row, and its words before and after."""
-    before, after = _words(item.before), _words(item.after)
+    """List each field or row that changed: what it is, whose row, and its words before and after."""
+    before = _words(item.before)
+    after = _words(item.after)
     return [(*key, before.get(key, ""), after.get(key, "")) for key in before | after]
 
 

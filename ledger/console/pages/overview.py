@@ -3,55 +3,60 @@
 from datetime import UTC, date, datetime
 
 from ledger.console import charts
-from ledger.console.page_context import Context, Page, PageContext, Records
+from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues
 from ledger.console.pages.timeline import latest
 from ledger.model.errors import Unavailable
 from ledger.model.points import typed_time
 from ledger.service.queries import history
 from ledger.service.queries.history import Filters
-from ledger.wire.history import Activity, Step
+from ledger.wire.history import Activity, TimeStep
 from projections.engine import builds
 
 SHOWN_ENTRIES = 6
 RANGES_IN_DAYS = {"A year": 365, "90 days": 90, "30 days": 30}
 
 
-async def show(visit: PageContext) -> Context:
-    """The state of the log is shown also while the history cannot be read. That is when it matters most."""
-    service, ledger = visit.context.service, visit.context.ledger
-    context: Context = {}
-    if visit.user is None:
-        context |= {
+async def show(ctx: PageContext) -> TemplateValues:
+    """Fill the overview.
+
+    The state of the log is shown also while the history cannot be read. That is when it matters most.
+    """
+    service = ctx.query_context.service
+    ledger = ctx.query_context.ledger
+    values: TemplateValues = {}
+    if ctx.user is None:
+        values |= {
             "integrity": service.background_verifier.integrity(ledger),
             "guards": service.background_verifier.guards,
             "witnesses": service.witnesses.describe(ledger),
             "projections": await builds.statuses(service.db, ledger.name),
         }
     try:
-        context |= await _happenings(visit)
+        values |= await _history_values(ctx)
     except Unavailable as error:
-        context |= {"no_history": error}
-    return context
+        values |= {"no_history": error}
+    return values
 
 
-async def table(visit: PageContext) -> Records:
-    activity = await _activity(visit)
+async def table(ctx: PageContext) -> CsvRows:
+    activity = await _activity(ctx)
     yield [(activity.step, "applied", "flagged", "refused")]
     yield ((each.start, each.applied, each.flagged, each.refused) for each in activity.buckets)
 
 
-async def _happenings(visit: PageContext) -> Context:
-    odd = [
-        *(await latest(visit, Filters(outcome="flagged"), limit=SHOWN_ENTRIES)).events,
-        *(await latest(visit, Filters(outcome="refused"), limit=SHOWN_ENTRIES)).events,
+async def _history_values(ctx: PageContext) -> TemplateValues:
+    violations = [
+        *(await latest(ctx, Filters(outcome="flagged"), limit=SHOWN_ENTRIES)).events,
+        *(await latest(ctx, Filters(outcome="refused"), limit=SHOWN_ENTRIES)).events,
     ]
-    context: Context = {
-        "odd": sorted(odd, key=lambda item: -item.position)[:SHOWN_ENTRIES],
-        "recent": (await latest(visit, Filters(), limit=SHOWN_ENTRIES)).events,
+    values: TemplateValues = {
+        "violations": sorted(violations, key=lambda item: -item.position)[:SHOWN_ENTRIES],
+        "recent": (await latest(ctx, Filters(), limit=SHOWN_ENTRIES)).events,
     }
-    if visit.user is None:
-        activity, end = await _activity(visit), _end(visit)
-        context |= {
+    if ctx.user is None:
+        activity = await _activity(ctx)
+        end = _end(ctx)
+        values |= {
             "buckets": activity.buckets,
             "chart": activity.buckets and charts.activity_chart(activity.step, activity.buckets, end),
             "ranges": {
@@ -59,27 +64,32 @@ async def _happenings(visit: PageContext) -> Context:
                 for words, days in RANGES_IN_DAYS.items()
             },
         }
-    return context
+    return values
 
 
-async def _activity(visit: PageContext) -> Activity:
-    """Each look with a finer step tells more exactly where the events begin, and so which step suits."""
-    since, end = visit.given.get("since"), _end(visit)
+async def _activity(ctx: PageContext) -> Activity:
+    """Count the events by the step of time that suits the chart.
+
+    Each look with a finer step tells more exactly where the events begin, and so which step suits.
+    """
+    since = ctx.parameters.get("since")
+    end = _end(ctx)
     start = None if since is None else typed_time("Since", since, start=True)
-    step: Step = "year"
-    while visit.reader.position > 0:
-        activity = await history.activity(visit.context, step, start, end)
+    step: TimeStep = "year"
+    while ctx.reader.position > 0:
+        activity = await history.activity(ctx.query_context, step, start, end)
         if not activity.buckets:
             break
         length = end - max(activity.buckets[0].start, start or activity.buckets[0].start)
-        if not charts.is_finer(finer := charts.step_for(length), step):
+        finer = charts.step_for(length)
+        if not charts.is_finer(finer, step):
             return activity
         step = finer
     return Activity(step, [])
 
 
-def _end(visit: PageContext) -> datetime:
-    return (visit.past and visit.past.time) or datetime.now(UTC)
+def _end(ctx: PageContext) -> datetime:
+    return (ctx.past and ctx.past.time) or datetime.now(UTC)
 
 
 PAGES = [Page("", "overview.html", "since", show, table)]

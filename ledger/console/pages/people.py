@@ -3,50 +3,53 @@
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-from ledger.console.page_context import Context, Page, PageContext, Records, signed
+from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues, attribution_cells
 from ledger.console.pages.subject import subject
 from ledger.service.queries import browse
 from ledger.service.queries.browse import Membership
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
-from ledger.service.queries.holders import having
+from ledger.service.queries.holders import ids_containing
 
 _Ids = Callable[[ChunkedReader], Awaitable[list[str]]]
 _Memberships = Callable[[PageContext], Awaitable[list[Membership]]]
 
 
-async def show_list(ids: _Ids, visit: PageContext) -> Context:
-    sheet = visit.sheet(having(visit.text, await ids(visit.reader)))
-    return {"sheet": sheet, "ties": await browse.ties(visit.reader, sheet.items)}
+async def show_list(ids: _Ids, ctx: PageContext) -> TemplateValues:
+    listing = ctx.paginate(ids_containing(ctx.text, await ids(ctx.reader)))
+    return {"listing": listing, "memberships": await browse.direct_memberships(ctx.reader, listing.items)}
 
 
-async def table_of_list(ids: _Ids, visit: PageContext) -> Records:
+async def table_of_list(ids: _Ids, ctx: PageContext) -> CsvRows:
     yield [("id", "groups", "members")]
-    async for some in in_runs(having(visit.text, await ids(visit.reader))):
-        yield ((each.id, each.groups or None, each.members) for each in await browse.ties(visit.reader, some))
+    async for some in in_runs(ids_containing(ctx.text, await ids(ctx.reader))):
+        yield (
+            (each.id, each.groups or None, each.members)
+            for each in await browse.direct_memberships(ctx.reader, some)
+        )
 
 
-async def show_memberships(memberships: _Memberships, visit: PageContext) -> Context:
-    async def fill() -> Context:
-        sheet = visit.sheet(await memberships(visit))
-        return {"sheet": sheet, "entries": await visit.entries(each.position for each in sheet.items)}
+async def show_memberships(memberships: _Memberships, ctx: PageContext) -> TemplateValues:
+    async def fill() -> TemplateValues:
+        listing = ctx.paginate(await memberships(ctx))
+        return {"listing": listing, "entries": await ctx.entries(each.position for each in listing.items)}
 
-    return await subject(visit, fill)
+    return await subject(ctx, fill)
 
 
-async def table_of_memberships(memberships: _Memberships, visit: PageContext) -> Records:
+async def table_of_memberships(memberships: _Memberships, ctx: PageContext) -> CsvRows:
     yield [("member", "group", "added_by", "added_at", "entry")]
-    async for some in in_runs(await memberships(visit)):
-        entries = await visit.entries(each.position for each in some)
-        yield ((each.member, each.group, *signed(entries.get(each.position))) for each in some)
+    async for some in in_runs(await memberships(ctx)):
+        entries = await ctx.entries(each.position for each in some)
+        yield ((each.member, each.group, *attribution_cells(entries.get(each.position))) for each in some)
 
 
-async def _members(visit: PageContext) -> list[Membership]:
-    found = {each.member: each for each in await browse.members(visit.reader, visit.required("id"))}
-    return [found[member] for member in having(visit.text, list(found))]
+async def _members(ctx: PageContext) -> list[Membership]:
+    found = {each.member: each for each in await browse.members(ctx.reader, ctx.required("id"))}
+    return [found[member] for member in ids_containing(ctx.text, list(found))]
 
 
-async def _groups(visit: PageContext) -> list[Membership]:
-    return await browse.memberships(visit.reader, visit.required("id"))
+async def _groups(ctx: PageContext) -> list[Membership]:
+    return await browse.memberships(ctx.reader, ctx.required("id"))
 
 
 PAGES = [
@@ -59,9 +62,9 @@ PAGES = [
             path,
             "memberships.html",
             "id q page",
-            partial(show_memberships, m),
-            partial(table_of_memberships, m),
+            partial(show_memberships, memberships),
+            partial(table_of_memberships, memberships),
         )
-        for path, m in (("members", _members), ("groups", _groups))
+        for path, memberships in (("members", _members), ("groups", _groups))
     ),
 ]

@@ -9,7 +9,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from ledger.console.charts import Axis
-from ledger.console.page_context import Context, Page, PageContext, Records
+from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues
 from ledger.console.pages.subject import subject
 from ledger.service.queries import holders
 from ledger.service.queries.engine.scan import SCAN_SECONDS
@@ -23,58 +23,64 @@ SHOWN_USERS = 40
 SHOWN_SPANS = 200  # The latest of each user.
 
 
-async def show(visit: PageContext) -> Context:
-    async def fill() -> Context:
-        users = await _users(visit)
-        lines, last, deadline = {}, None, time.monotonic() + SCAN_SECONDS
-        for last in users[bisect_right(users, visit.given.get("cursor", "")) :]:
-            if found := await _spans(visit, Check(last, visit.action, visit.required("id"))):
+async def show(ctx: PageContext) -> TemplateValues:
+    async def fill() -> TemplateValues:
+        users = await _users(ctx)
+        lines = {}
+        last = None
+        deadline = time.monotonic() + SCAN_SECONDS
+        for last in users[bisect_right(users, ctx.parameters.get("cursor", "")) :]:
+            if found := await _spans(ctx, Check(last, ctx.action, ctx.required("id"))):
                 lines[last] = found[-SHOWN_SPANS:]
             if len(lines) == SHOWN_USERS or time.monotonic() > deadline:
                 break
         more = last is not None and last != users[-1]
-        return {"lines": lines, "axis": _axis(visit, lines.values()), "next": last if more else None}
+        return {"lines": lines, "axis": _axis(ctx, lines.values()), "next": last if more else None}
 
-    return await subject(visit, fill, outlives=True)
-
-
-async def periods_of(visit: PageContext, asked: Check) -> Context:
-    sees = visit.context.visibility.reads(asked.resource, visit.reader.position)
-    found = (await _spans(visit, asked))[-SHOWN_SPANS:] if sees else []
-    entries = await visit.entries(position for span in found for position in (span.from_, span.to))
-    causes = {at: item_of(visit.context.visibility, entry, Difference()) for at, entry in entries.items()}
-    return {"spans": found, "axis": _axis(visit, [found]), "causes": causes}
+    return await subject(ctx, fill, outlives=True)
 
 
-async def table(visit: PageContext) -> Records:
-    """Of everyone, or of one `principal`."""
-    id, action, principal = visit.required("id"), visit.action, visit.principal("principal")
+async def periods_of(ctx: PageContext, asked: Check) -> TemplateValues:
+    sees = ctx.query_context.visibility.reads(asked.resource, ctx.reader.position)
+    found = (await _spans(ctx, asked))[-SHOWN_SPANS:] if sees else []
+    entries = await ctx.entries(position for span in found for position in (span.from_, span.to))
+    causes = {at: item_of(ctx.query_context.visibility, entry, Difference()) for at, entry in entries.items()}
+    return {"spans": found, "axis": _axis(ctx, [found]), "causes": causes}
+
+
+async def table(ctx: PageContext) -> CsvRows:
+    """Yield the CSV rows of everyone's periods, or of one `principal`'s."""
+    id = ctx.required("id")
+    action = ctx.action
+    principal = ctx.principal("principal")
     ends = (f"{end}_{part}" for end in ("opened", "closed") for part in ("at", "entry", "by", "how"))
     yield [("user", "action", "resource", *ends)]
-    for user in [principal] if principal else await _users(visit):
+    for user in [principal] if principal else await _users(ctx):
         yield [
             (user, action, id, *_cells(span.from_, span.opened), *_cells(span.to, span.closed))
-            for span in await _spans(visit, Check(user, action, id))
+            for span in await _spans(ctx, Check(user, action, id))
         ]
 
 
-async def _users(visit: PageContext) -> list[str]:
-    return holders.having(visit.text, await holders.ever(visit.reader, visit.required("id"), visit.action))
+async def _users(ctx: PageContext) -> list[str]:
+    return holders.ids_containing(
+        ctx.text, await holders.possible_holders(ctx.reader, ctx.required("id"), ctx.action)
+    )
 
 
-async def _spans(visit: PageContext, asked: Check) -> list[Span]:
-    """As they were known at the page's time: what ended later is still open."""
-    position = visit.reader.position
+async def _spans(ctx: PageContext, asked: Check) -> list[Span]:
+    """List the periods as they were known at the page's time: what ended later is still open."""
+    position = ctx.reader.position
     return [
         span if span.to is not None and span.to <= position else replace(span, to=None, closed=None)
-        async for page in holders.pages(visit.context, partial(spans, visit.context, asked))
+        async for page in holders.pages(ctx.query_context, partial(spans, ctx.query_context, asked))
         for span in page.spans
         if span.from_ <= position
     ]
 
 
-def _axis(visit: PageContext, lines: Iterable[list[Span]]) -> Axis:
-    end = (visit.past and visit.past.time) or datetime.now(UTC)
+def _axis(ctx: PageContext, lines: Iterable[list[Span]]) -> Axis:
+    end = (ctx.past and ctx.past.time) or datetime.now(UTC)
     return Axis(min([end, *(span.opened.effective_at for line in lines for span in line)]), end)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from ledger.console.page_context import PAGE_ROWS, Context, Page, PageContext, Records
+from ledger.console.page_context import PAGE_ROWS, CsvRows, Page, PageContext, TemplateValues
 from ledger.service.queries.holders import pages
 from ledger.service.queries.holdings import holdings
 from ledger.service.queries.public import public
@@ -17,20 +17,23 @@ _LISTS: dict[str, tuple[Callable[..., Awaitable[Any]], tuple[str, ...]]] = {
 }
 
 
-async def show(name: str, visit: PageContext) -> Context:
-    page = await _fetcher(name, visit)(limit=PAGE_ROWS, cursor=visit.given.get("cursor"))
+async def show(name: str, ctx: PageContext) -> TemplateValues:
+    page = await _fetcher(name, ctx)(limit=PAGE_ROWS, cursor=ctx.parameters.get("cursor"))
     return {"page": page, "items": getattr(page, name)}
 
 
-async def table(name: str, visit: PageContext) -> Records:
-    yield [columns := _LISTS[name][1]]
-    async for page in pages(visit.context, _fetcher(name, visit)):
+async def table(name: str, ctx: PageContext) -> CsvRows:
+    _, columns = _LISTS[name]
+    yield [columns]
+    async for page in pages(ctx.query_context, _fetcher(name, ctx)):
         yield ([getattr(item, column) for column in columns] for item in getattr(page, name))
 
 
-def _fetcher(name: str, visit: PageContext) -> Callable[..., Awaitable[Any]]:
-    fetch = partial(_LISTS[name][0], visit.context, under=visit.given.get("under"), at=visit.reader.position)
-    return partial(fetch, principal=visit.principal("principal")) if name == "holdings" else fetch
+def _fetcher(name: str, ctx: PageContext) -> Callable[..., Awaitable[Any]]:
+    fetch = partial(
+        _LISTS[name][0], ctx.query_context, under=ctx.parameters.get("under"), at=ctx.reader.position
+    )
+    return partial(fetch, principal=ctx.principal("principal")) if name == "holdings" else fetch
 
 
 PAGES = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 
-from ledger.console.page_context import Context, PageContext
+from ledger.console.page_context import PageContext, TemplateValues
 from ledger.model.names import is_named_principal, is_user
 from ledger.service.queries import browse, history
 from ledger.service.queries.history import Filters
@@ -13,26 +13,30 @@ _SEARCHED_ENTRIES = 50
 
 
 async def subject(
-    visit: PageContext, fill: Callable[[], Awaitable[Context]], *, outlives: bool = False
-) -> Context:
-    """Where the subject did not exist at the time, only a tab that `outlives` it is filled."""
-    id, reader = visit.required("id"), visit.reader
-    if (thing := await browse.thing(reader, id)) is not None:
-        above = await browse.above(reader, id, SHOWN_CONTAINERS)
-        return {"thing": thing, "above": above, "tabs": _tabs(visit, id, thing), **await fill()}
-    context: Context = {
-        "thing": None,
-        "above": [],
-        "tabs": _tabs(visit, id, None),
-        "trace": await _trace(visit, id),
+    ctx: PageContext, fill: Callable[[], Awaitable[TemplateValues]], *, outlives: bool = False
+) -> TemplateValues:
+    """Fill the heading and the tabs, and have `fill` do the chosen tab.
+
+    Where the subject did not exist at the time, only a tab that `outlives` it is filled.
+    """
+    id = ctx.required("id")
+    reader = ctx.reader
+    if (node := await browse.summary(reader, id)) is not None:
+        ancestors = await browse.ancestors(reader, id, SHOWN_CONTAINERS)
+        return {"node": node, "ancestors": ancestors, "tabs": _tabs(ctx, id, node), **await fill()}
+    values: TemplateValues = {
+        "node": None,
+        "ancestors": [],
+        "tabs": _tabs(ctx, id, None),
+        "bounding_entry": await _bounding_entry(ctx, id),
     }
-    if outlives and (context["trace"] or is_user(id)):
-        return context | await fill()
-    return context | {"empty": True, "status": 404}
+    if outlives and (values["bounding_entry"] or is_user(id)):
+        return values | await fill()
+    return values | {"empty": True, "status": 404}
 
 
-def _tabs(visit: PageContext, id: str, thing: browse.NodeSummary | None) -> dict[str, str]:
-    contents = {"contents": "Contents"} if thing and thing.inside else {}
+def _tabs(ctx: PageContext, id: str, node: browse.NodeSummary | None) -> dict[str, str]:
+    contents = {"contents": "Contents"} if node and node.child_count else {}
     access = {"access": "Access", "periods": "Over time", "acl": "ACL"}
     if is_user(id):
         return {
@@ -43,7 +47,7 @@ def _tabs(visit: PageContext, id: str, thing: browse.NodeSummary | None) -> dict
             "history": "History",
         }
     if is_named_principal(id):
-        held = access if visit.context.ledger.state.sits_in_owner else {}
+        held = access if ctx.query_context.ledger.state.sits_in_owner else {}
         return {
             "members": "Members",
             "rows": "Rights",
@@ -52,15 +56,16 @@ def _tabs(visit: PageContext, id: str, thing: browse.NodeSummary | None) -> dict
             **contents,
             "history": "History",
         }
-    versions = {"versions": "Versions"} if thing and thing.status else {}
+    versions = {"versions": "Versions"} if node and node.status else {}
     return {**access, **contents, **versions, "history": "History"}
 
 
-async def _trace(visit: PageContext, id: str) -> Item | None:
-    """The entry that ended something absent, or else the one that was yet to begin it."""
-    if visit.user is not None:
+async def _bounding_entry(ctx: PageContext, id: str) -> Item | None:
+    """Find the entry that ended something absent, or else the one that was yet to begin it."""
+    if ctx.user is not None:
         return None
-    context, position = visit.context, visit.reader.position
+    context = ctx.query_context
+    position = ctx.reader.position
     filters = Filters(resource=id)
     earlier = await history.events(
         context, filters, before=position + 1, descending=True, limit=_SEARCHED_ENTRIES

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from ledger.console.page_context import Context, Page, PageContext, Records
+from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues
 from ledger.console.pages.subject import subject
 from ledger.exporting.columns import COLUMNS
 from ledger.exporting.sentences import sentence
@@ -23,56 +23,59 @@ from ledger.wire.history import Events, Item
 SHOWN_ENTRIES = 50
 
 
-async def latest(visit: PageContext, filters: Filters, **paging: Any) -> Events:
-    """The matches up to the page's time, newest first.
+async def latest(ctx: PageContext, filters: Filters, **paging: Any) -> Events:
+    """Fetch the matches up to the page's time, newest first.
 
-    A time stands for the last change before it. A refusal may have come after that change, so there
-    the time is the limit, and not the position.
+    A time stands for the last change before it. A refusal may have come after that change, so there the
+    time is the limit, and not the position.
     """
-    past, before = visit.past, None
+    past = ctx.past
+    before = None
     if past is not None and (past.is_entry or past.time is None):
         before = past.position + 1
     elif past is not None and past.time is not None:
         filters = replace(filters, until=min(past.time, filters.until or past.time))
-    return await history.events(visit.context, filters, before=before, descending=True, **paging)
+    return await history.events(ctx.query_context, filters, before=before, descending=True, **paging)
 
 
 def record(item: Item) -> list[object]:
     return [*map(msgspec.to_builtins(item).get, COLUMNS), sentence(item)]
 
 
-async def show(visit: PageContext) -> Context:
-    """With `after` it is what the page's script asks for, to follow the log."""
+async def show(ctx: PageContext) -> TemplateValues:
+    """Fill the timeline. The page's script asks for it with `after`, to follow the log."""
     after = (
-        convert(visit.given["after"], Position, "after", from_text=True) if "after" in visit.given else None
+        convert(ctx.parameters["after"], Position, "after", from_text=True)
+        if "after" in ctx.parameters
+        else None
     )
-    return await _list(visit, _chosen(visit), after)
+    return await _list(ctx, _form_filters(ctx), after)
 
 
-async def show_of_subject(filters: Callable[[PageContext], Filters], visit: PageContext) -> Context:
-    return await subject(visit, lambda: _list(visit, filters(visit)), outlives=True)
+async def show_of_subject(filters: Callable[[PageContext], Filters], ctx: PageContext) -> TemplateValues:
+    return await subject(ctx, lambda: _list(ctx, filters(ctx)), outlives=True)
 
 
-async def table(filters: Callable[[PageContext], Filters], visit: PageContext) -> Records:
+async def table(filters: Callable[[PageContext], Filters], ctx: PageContext) -> CsvRows:
     yield [(*COLUMNS, "sentence")]
-    async for page in pages(visit.context, partial(latest, visit, filters(visit))):
+    async for page in pages(ctx.query_context, partial(latest, ctx, filters(ctx))):
         yield map(record, page.events)
 
 
-async def _list(visit: PageContext, filters: Filters, after: int | None = None) -> Context:
+async def _list(ctx: PageContext, filters: Filters, after: int | None = None) -> TemplateValues:
     return {
         "page": await latest(
-            visit, filters, after=after, limit=SHOWN_ENTRIES, cursor=visit.given.get("cursor")
+            ctx, filters, after=after, limit=SHOWN_ENTRIES, cursor=ctx.parameters.get("cursor")
         )
     }
 
 
-def _chosen(visit: PageContext) -> Filters:
-    given = visit.given
+def _form_filters(ctx: PageContext) -> Filters:
+    given = ctx.parameters
     return Filters(
         subtree=given.get("under"),
-        principal=visit.principal("principal"),
-        actor=visit.principal("actor"),
+        principal=ctx.principal("principal"),
+        actor=ctx.principal("actor"),
         type=given.get("type"),
         outcome=convert({"outcome": given.get("outcome")}, Filters).outcome,
         since=typed_time("From", given["since"], start=True) if "since" in given else None,
@@ -80,21 +83,36 @@ def _chosen(visit: PageContext) -> Filters:
     )
 
 
-def _about(visit: PageContext) -> Filters:
-    """A group's history has its rows too, but a user's token may not ask for those."""
-    id = visit.required("id")
-    by_name = is_user(id) or (is_named_principal(id) and visit.user is None)
+def _subject_filters(ctx: PageContext) -> Filters:
+    """Choose the filters for the history of one resource, user or group.
+
+    A group's history has its rows too, but a user's token may not ask for those.
+    """
+    id = ctx.required("id")
+    by_name = is_user(id) or (is_named_principal(id) and ctx.user is None)
     return Filters(principal=id) if by_name else Filters(resource=id)
 
 
-def _by(visit: PageContext) -> Filters:
-    return Filters(actor=visit.required("id"))
+def _actor_filters(ctx: PageContext) -> Filters:
+    return Filters(actor=ctx.required("id"))
 
 
 _FILTERS = "under principal actor type outcome since until after cursor"
 
 PAGES = [
-    Page("timeline", "timeline.html", _FILTERS, show, partial(table, _chosen)),
-    Page("history", "history.html", "id cursor", partial(show_of_subject, _about), partial(table, _about)),
-    Page("deeds", "history.html", "id cursor", partial(show_of_subject, _by), partial(table, _by)),
+    Page("timeline", "timeline.html", _FILTERS, show, partial(table, _form_filters)),
+    Page(
+        "history",
+        "history.html",
+        "id cursor",
+        partial(show_of_subject, _subject_filters),
+        partial(table, _subject_filters),
+    ),
+    Page(
+        "deeds",
+        "history.html",
+        "id cursor",
+        partial(show_of_subject, _actor_filters),
+        partial(table, _actor_filters),
+    ),
 ]

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound
 from ledger.model.facts import View
 from ledger.model.names import ANONYMOUS, check_name, quoted
-from ledger.service.queries.check import checks as query_checks
+from ledger.service.queries.check import checks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
-from ledger.service.queries.what import what as query_what
-from ledger.service.queries.who import who as query_who
+from ledger.service.queries.what import what
+from ledger.service.queries.who import who
 from ledger.wire.authzen import (
     AccessDecision,
     Action,
@@ -44,29 +44,36 @@ class _Unanswerable(Exception):
 
 
 class _Paging:
-    """A page token is `LIMIT.CURSOR`, since clients send the token without the limit that they asked for."""
+    """The paging of one search.
+
+    A page token is `LIMIT.CURSOR`, since clients send the token without the limit that they asked for.
+    """
 
     def __init__(self, asked: PageRequest | None) -> None:
         self._asked = asked
-        self._wanted, self.cursor = MAX_PAGE_RESULTS, None
+        self._wanted = MAX_PAGE_RESULTS
+        self.cursor = None
         if asked is not None and asked.token:
             if (token := _PAGE_TOKEN.fullmatch(asked.token)) is None:
                 raise Invalid("is not the `next_token` of an earlier page", field="page.token")
-            self._wanted, self.cursor = int(token["limit"]), token["cursor"] or None
+            self._wanted = int(token["limit"])
+            self.cursor = token["cursor"] or None
         if asked is not None and asked.limit is not None:
             self._wanted = asked.limit
         self.limit = min(self._wanted, MAX_PAGE_RESULTS) or MAX_PAGE_RESULTS
 
     def page(self, found: list[str], next_cursor: str | None) -> tuple[list[str], PageInfo | None]:
         if self._wanted == 0 and found:
-            found, next_cursor = [], self.cursor or ""
+            found = []
+            next_cursor = self.cursor or ""
         if next_cursor is not None:
             return found, PageInfo(f"{self.limit}.{next_cursor}", len(found))
         return found, None if self._asked is None else PageInfo("", len(found))
 
 
 async def evaluate(context: QueryContext, asked: Evaluation, at: str | None) -> AccessDecision:
-    if isinstance(answer := (await evaluate_all(context, [asked], at))[0], LedgerError):
+    (answer,) = await evaluate_all(context, [asked], at)
+    if isinstance(answer, LedgerError):
         raise answer
     return answer
 
@@ -74,26 +81,28 @@ async def evaluate(context: QueryContext, asked: Evaluation, at: str | None) -> 
 async def evaluate_all(
     context: QueryContext, asked: Sequence[Evaluation | LedgerError], at: str | None
 ) -> list[AccessDecision | LedgerError]:
-    """An answer or an error for each, all at one position."""
+    """Give an answer or an error for each evaluation, all at one position."""
     answers: dict[int, AccessDecision | LedgerError] = {}
-    sensible: dict[int, tuple[Check, Entity]] = {}
+    answerable: dict[int, tuple[Check, Entity]] = {}
     for index, each in enumerate(asked):
         try:
             if isinstance(each, LedgerError):
                 answers[index] = each
             else:
                 check = _check(context, _principal(context, each.subject), each.action, each.resource)
-                sensible[index] = check, each.resource
+                answerable[index] = check, each.resource
         except Forbidden as error:
             answers[index] = error
-        except _Unanswerable as senseless:
-            answers[index] = AccessDecision(False, senseless.context)
+        except _Unanswerable as unanswerable:
+            answers[index] = AccessDecision(False, unanswerable.context)
 
-    decisions = await query_checks(context, [check for check, _ in sensible.values()], at)
-    allowed = {i: sensible[i][1] for i, each in zip(sensible, decisions.results, strict=True) if each.allowed}
-    misfits = await _misfits(context, decisions.position, list(allowed.values()))
-    for index, misfit in zip(allowed, misfits, strict=True):
-        answers[index] = AccessDecision(True) if misfit is None else AccessDecision(False, misfit.context)
+    decisions = await checks(context, [check for check, _ in answerable.values()], at)
+    allowed = {
+        i: answerable[i][1] for i, each in zip(answerable, decisions.results, strict=True) if each.allowed
+    }
+    mismatches = await _type_mismatches(context, decisions.position, list(allowed.values()))
+    for index, mismatch in zip(allowed, mismatches, strict=True):
+        answers[index] = AccessDecision(True) if mismatch is None else AccessDecision(False, mismatch.context)
     return [answers.get(index, AccessDecision(False)) for index in range(len(asked))]
 
 
@@ -103,7 +112,7 @@ async def subjects(context: QueryContext, asked: SubjectSearch, at: str | None) 
         if asked.subject.type != "user":
             raise _Unanswerable(f"subject.type: only user is searched for, not {quoted(asked.subject.type)}")
         check = _check(context, ANONYMOUS, asked.action, asked.resource)
-        who = await query_who(
+        found = await who(
             context,
             check.resource,
             check.action,
@@ -112,32 +121,33 @@ async def subjects(context: QueryContext, asked: SubjectSearch, at: str | None) 
             limit=paging.limit,
             cursor=paging.cursor,
         )
-        await _require_fit(context, who.position, asked.resource)
+        await _require_type(context, found.position, asked.resource)
     except NotFound:
         return FoundEntities(results=[], page=paging.page([], None)[1])
-    except _Unanswerable as senseless:
-        return FoundEntities(results=[], page=paging.page([], None)[1], context=senseless.context)
-    users, page = paging.page(who.users, who.next)
+    except _Unanswerable as unanswerable:
+        return FoundEntities(results=[], page=paging.page([], None)[1], context=unanswerable.context)
+    users, page = paging.page(found.users, found.next)
     return FoundEntities(
         results=[Entity(type="user", id=user.removeprefix("user:")) for user in users],
         page=page,
-        context=None if who.open_to is None else {"open_to": who.open_to},
+        context=None if found.open_to is None else {"open_to": found.open_to},
     )
 
 
 async def resources(context: QueryContext, asked: ResourceSearch, at: str | None) -> FoundEntities:
-    paging, kind = _Paging(asked.page), asked.resource.type
+    paging = _Paging(asked.page)
+    kind = asked.resource.type
     try:
         principal = _principal(context, asked.subject)
         check = _check(context, principal, asked.action, Entity(type=kind, id="any"))
         if check.kind is not None:
             raise _Unanswerable("action.properties.kind: cannot be part of a search for resources")
-    except _Unanswerable as senseless:
-        return FoundEntities(results=[], page=paging.page([], None)[1], context=senseless.context)
-    what = await query_what(
+    except _Unanswerable as unanswerable:
+        return FoundEntities(results=[], page=paging.page([], None)[1], context=unanswerable.context)
+    found = await what(
         context, principal, check.action, kind=kind, at=at, limit=paging.limit, cursor=paging.cursor
     )
-    ids, page = paging.page(what.resources, what.next)
+    ids, page = paging.page(found.resources, found.next)
     return FoundEntities(results=[Entity(type=kind, id=id) for id in ids], page=page)
 
 
@@ -150,12 +160,12 @@ async def actions(context: QueryContext, asked: ActionSearch, at: str | None) ->
     names = sorted(name for name in context.ledger.rules.actions if name > (pager.after or ""))
     try:
         principal = _principal(context, asked.subject)
-        checks = [_check(context, principal, Action(name), asked.resource) for name in names]
-        decisions = await query_checks(context, checks, position)
+        questions = [_check(context, principal, Action(name), asked.resource) for name in names]
+        decisions = await checks(context, questions, position)
         if allowed := [name for name, each in zip(names, decisions.results, strict=True) if each.allowed]:
-            await _require_fit(context, position, asked.resource)
-    except _Unanswerable as senseless:
-        return FoundActions(results=[], page=paging.page([], None)[1], context=senseless.context)
+            await _require_type(context, position, asked.resource)
+    except _Unanswerable as unanswerable:
+        return FoundActions(results=[], page=paging.page([], None)[1], context=unanswerable.context)
     found, page = paging.page(*pager.page(allowed, position, str))
     return FoundActions(results=[Action(name) for name in found], page=page)
 
@@ -179,8 +189,10 @@ def _check(context: QueryContext, principal: str, action: Action, resource: Enti
     return Check(principal, action.name, resource.id, kind)
 
 
-async def _misfits(context: QueryContext, position: int, named: list[Entity]) -> list[_Unanswerable | None]:
-    """For each resource, the objection if it has not the type that the question gave it.
+async def _type_mismatches(
+    context: QueryContext, position: int, named: list[Entity]
+) -> list[_Unanswerable | None]:
+    """Give for each resource the objection, if it has not the type that the question gave it.
 
     That tells its kind, so ask only about resources that the caller has been found to see.
     """
@@ -197,6 +209,7 @@ def _kind(view: View, id: str) -> str:
     return "" if (node := view.node(id)) is None else node.kind
 
 
-async def _require_fit(context: QueryContext, position: int, resource: Entity) -> None:
-    if (misfit := (await _misfits(context, position, [resource]))[0]) is not None:
-        raise misfit
+async def _require_type(context: QueryContext, position: int, resource: Entity) -> None:
+    (mismatch,) = await _type_mismatches(context, position, [resource])
+    if mismatch is not None:
+        raise mismatch

@@ -1,4 +1,4 @@
-"""Finding one's way about a ledger: the tree, a search, the versions of a resource, and memberships.
+"""Browsing a ledger: the tree, a search, the versions of a resource, and memberships.
 
 Nothing here tells a token more than it could piece together from `what`, `acl` and the history.
 """
@@ -23,7 +23,7 @@ from ledger.wire.questions import OpenTo
 
 
 class NodeSummary(NamedTuple):
-    """A resource or a principal. `inside` counts what it holds directly, and `open_to` is for `read`."""
+    """A resource or a principal. `child_count` counts what it holds directly, and `open_to` is for `read`."""
 
     id: str
     kind: str
@@ -33,7 +33,7 @@ class NodeSummary(NamedTuple):
     status: Status | None
     inherit: bool
     open_to: OpenTo | None
-    inside: int
+    child_count: int
     created: int
     published: int | None
 
@@ -59,20 +59,27 @@ class DirectMemberships(NamedTuple):
     members: int
 
 
-async def thing(reader: ChunkedReader, id: str) -> NodeSummary | None:
-    """None if it did not exist at the time. What the token may not see is refused, whether it did or not."""
-    _require(reader, id)
-    return next(iter(await things(reader, [id])), None)
+async def summary(reader: ChunkedReader, id: str) -> NodeSummary | None:
+    """Describe one resource or principal.
+
+    None if it did not exist at the time. What the token may not see is refused, whether it did or not.
+    """
+    _require_visible(reader, id)
+    return next(iter(await summaries(reader, [id])), None)
 
 
-async def things(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSummary]:
-    """Those that exist, and that the token may see."""
-    visibility, rules, position = reader.context.visibility, reader.context.ledger.rules, reader.position
+async def summaries(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSummary]:
+    """Describe those of the ids that exist, and that the token may see."""
+    visibility = reader.context.visibility
+    rules = reader.context.ledger.rules
+    position = reader.position
 
     def describe(view: View, id: str) -> NodeSummary | None:
         if (node := view.node(id)) is None or not _sees(reader, id):
             return None
-        inside = contents(view, id)
+        child_ids = contents(view, id)
+        if visibility.user is not None:
+            child_ids = [each for each in child_ids if _sees(reader, each)]
         return NodeSummary(
             id=id,
             kind=node.kind,
@@ -82,7 +89,7 @@ async def things(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSummary]
             status=node.status,
             inherit=node.inherit,
             open_to=None if is_named_principal(id) else rules.open_to(view, id, "read"),
-            inside=len(inside) if visibility.user is None else sum(_sees(reader, each) for each in inside),
+            child_count=len(child_ids),
             created=node.created,
             published=node.published,
         )
@@ -90,27 +97,27 @@ async def things(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSummary]
     return [each for each in await reader.map(describe, ids) if each is not None]
 
 
-async def above(reader: ChunkedReader, id: str, most: int) -> list[NodeSummary]:
-    """The nearest containers, outermost first, as far up as the token may see."""
+async def ancestors(reader: ChunkedReader, id: str, most: int) -> list[NodeSummary]:
+    """Describe the nearest containers, outermost first, as far up as the token may see."""
     ids = await reader.ask(lambda view: [node.id for node in islice(lineage(view, id), 1, most + 1)])
-    return await things(reader, list(takewhile(partial(_sees, reader), ids))[::-1])
+    return await summaries(reader, list(takewhile(partial(_sees, reader), ids))[::-1])
 
 
-async def inside(reader: ChunkedReader, id: str) -> list[str]:
-    _require(reader, id)
-    return await _seen(reader, await reader.ask(lambda view: list(contents(view, id))))
+async def children(reader: ChunkedReader, id: str) -> list[str]:
+    _require_visible(reader, id)
+    return await _visible_ids(reader, await reader.ask(lambda view: list(contents(view, id))))
 
 
 async def everything(reader: ChunkedReader, under: str | None) -> list[str]:
     if under is not None:
-        _require(reader, under)
-    return await _seen(reader, await reader.everything(under))
+        _require_visible(reader, under)
+    return await _visible_ids(reader, await reader.everything(under))
 
 
-async def tops(reader: ChunkedReader) -> Matches:
-    """Where browsing begins: whatever sits in nothing that the token may see."""
+async def roots(reader: ChunkedReader) -> Matches:
+    """Find where browsing begins: whatever sits in nothing that the token may see."""
 
-    def is_top(view: View, node: Node) -> bool:
+    def is_root(view: View, node: Node) -> bool:
         if is_named_principal(node.id) and not any(_sees(reader, id) for id in contents(view, node.id)):
             return False
         return (outer := container(view, node)) is None or not _sees(reader, outer)
@@ -118,11 +125,11 @@ async def tops(reader: ChunkedReader) -> Matches:
     ids = await _resources(reader)
     if reader.context.ledger.state.sits_in_owner:
         ids = [*await users(reader), *await groups(reader), *ids]
-    return await _select(reader, ids, is_top, SCAN_SECONDS)
+    return await _select(reader, ids, is_root, SCAN_SECONDS)
 
 
 async def search(reader: ChunkedReader, text: str, seconds: float = SCAN_SECONDS) -> Matches:
-    """Whatever has each word of the text in its id or its name, in any case."""
+    """Find whatever has each word of the text in its id or its name, in any case."""
     words = text.casefold().split()
 
     def matches(_: View, node: Node) -> bool:
@@ -140,7 +147,10 @@ async def users(reader: ChunkedReader) -> list[str]:
 
 
 async def groups(reader: ChunkedReader) -> list[str]:
-    """Groups and roles. A view of the past cannot list them, so one that is gone is found by its members."""
+    """List the groups and roles.
+
+    A view of the past cannot list them, so one that is gone is found by its members.
+    """
     state = reader.context.ledger.state
     ids = {node.id for node in state.nodes() if node.id.startswith(("group:", "role:"))}
     if reader.position < state.head.changed:
@@ -150,70 +160,71 @@ async def groups(reader: ChunkedReader) -> list[str]:
 
 
 async def versions(reader: ChunkedReader, id: str) -> list[NodeSummary]:
-    """The chain of drafts and published versions, oldest first, as far as the token may see."""
-    _require(reader, id)
+    """List the chain of drafts and published versions, oldest first, as far as the token may see."""
+    _require_visible(reader, id)
 
     def along(view: View, field: str) -> list[str]:
-        found, node = [], view.node(id)
+        found = []
+        node = view.node(id)
         while node is not None and (other := getattr(node, field)) is not None and _sees(reader, other):
             found.append(other)
             node = view.node(other)
         return found
 
     chain = await reader.ask(lambda view: [*along(view, "predecessor")[::-1], id, *along(view, "successor")])
-    return await things(reader, chain)
+    return await summaries(reader, chain)
 
 
 async def memberships(reader: ChunkedReader, member: str) -> list[Membership]:
-    """The groups and roles that hold a member, then those that hold them. Each comes once."""
-    _require(reader, member)
+    """List the groups and roles that hold a member, then those that hold them. Each comes once."""
+    _require_visible(reader, member)
 
     def answer(view: View) -> list[Membership]:
         found: dict[str, Membership] = {}
         reached = [member]
         for inner in reached:  # The list grows as it is read.
             for group, position in sorted(view.groups(inner).items()):
-                if group not in found and _sees_membership(
-                    reader, each := Membership(inner, group, position)
-                ):
-                    found[group] = each
+                membership = Membership(inner, group, position)
+                if group not in found and _sees_membership(reader, membership):
+                    found[group] = membership
                     reached.append(group)
         return list(found.values())
 
     return await reader.ask(answer)
 
 
-async def ties(reader: ChunkedReader, ids: Sequence[str]) -> list[DirectMemberships]:
-    def of(view: View, id: str) -> DirectMemberships:
+async def direct_memberships(reader: ChunkedReader, ids: Sequence[str]) -> list[DirectMemberships]:
+    def describe(view: View, id: str) -> DirectMemberships:
         outer = (Membership(id, group, since) for group, since in sorted(view.groups(id).items()))
         inner = (Membership(member, id, since) for member, since in view.members(id).items())
         sees = partial(_sees_membership, reader)
         return DirectMemberships(id, [each.group for each in outer if sees(each)], sum(map(sees, inner)))
 
-    return await reader.map(of, ids)
+    return await reader.map(describe, ids)
 
 
 async def members(reader: ChunkedReader, group: str) -> list[Membership]:
-    """The direct members: groups, then users."""
-    _require(reader, group)
+    """List the direct members: groups, then users."""
+    _require_visible(reader, group)
     found = await reader.ask(lambda view: sorted(view.members(group).items()))
     every = (Membership(member, group, position) for member, position in found)
     return [each async for some in in_runs(every) for each in some if _sees_membership(reader, each)]
 
 
 async def rows_on(reader: ChunkedReader, resource: str) -> list[tuple[str, Row]]:
-    """The rows that `acl` shows, by principal."""
-    rules, visibility = reader.context.ledger.rules, reader.context.visibility
-    _require(reader, resource)
+    """List the rows that `acl` shows, by principal."""
+    rules = reader.context.ledger.rules
+    visibility = reader.context.visibility
+    _require_visible(reader, resource)
     return await reader.ask(
         lambda view: sorted(visibility.rows(resource, rules.acl(view, resource), reader.position).items())
     )
 
 
 async def rows_of(reader: ChunkedReader, principal: str) -> list[tuple[str, Row]]:
-    """A principal's own rows, by resource."""
-    _require(reader, principal)
-    ids = await _seen(reader, await reader.ask(lambda view: list(view.granted(principal))))
+    """List a principal's own rows, by resource."""
+    _require_visible(reader, principal)
+    ids = await _visible_ids(reader, await reader.ask(lambda view: list(view.granted(principal))))
     visibility = reader.context.visibility
 
     def row(view: View, id: str) -> Row | None:
@@ -223,7 +234,7 @@ async def rows_of(reader: ChunkedReader, principal: str) -> list[tuple[str, Row]
 
 
 async def entries(context: QueryContext, positions: Iterable[int]) -> dict[int, Entry]:
-    """Those that the token may see, as it may see them. They come from the log, with no projection."""
+    """Read entries from the log, with no projection: those that the token may see, as it may see them."""
     if not (wanted := set(positions)):
         return {}
     stored = await proving.entries(context.service, context.ledger, wanted)
@@ -236,7 +247,7 @@ def _sees(reader: ChunkedReader, id: str) -> bool:
     return id == visibility.user or visibility.reads(id, reader.position)
 
 
-def _require(reader: ChunkedReader, id: str) -> None:
+def _require_visible(reader: ChunkedReader, id: str) -> None:
     check_name("id", id)
     if not _sees(reader, id):
         raise no_such(id, "id")
@@ -247,12 +258,13 @@ def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
     return membership.member == visibility.user or visibility.reads_acl(membership.group, membership.position)
 
 
-async def _seen(reader: ChunkedReader, ids: Iterable[str]) -> list[str]:
+async def _visible_ids(reader: ChunkedReader, ids: Iterable[str]) -> list[str]:
     return await in_order([id async for some in in_runs(ids) for id in some if _sees(reader, id)])
 
 
 async def _resources(reader: ChunkedReader) -> Collection[str]:
-    ledger, user = reader.context.ledger, reader.context.visibility.user
+    ledger = reader.context.ledger
+    user = reader.context.visibility.user
     if user is None:
         return await reader.everything(None)
     return ledger.rules.possible_resources(ledger.state, user, "read")
@@ -271,7 +283,11 @@ async def _select(
         unlikely: list[str] = []
         async for some in in_runs(ids):
             for id in some:
-                (likely if (node := state.node(id)) is None or wanted(state, node) else unlikely).append(id)
+                node = state.node(id)
+                if node is None or wanted(state, node):
+                    likely.append(id)
+                else:
+                    unlikely.append(id)
         ids = likely + unlikely
 
     found: list[str] = []

@@ -10,8 +10,8 @@ from ledger.model.names import EVERYONE, check_name
 from ledger.service.queries.check import check
 from ledger.service.queries.engine.chunked_reader import RUN_ITEMS, ChunkedReader, in_order
 from ledger.service.queries.engine.context import QueryContext
-from ledger.service.queries.what import what as query_what
-from ledger.service.queries.who import who as query_who
+from ledger.service.queries.what import what
+from ledger.service.queries.who import who
 from ledger.wire.questions import Check, Step
 from projections.read.membership_history import users_ever_within
 
@@ -25,7 +25,10 @@ _Page = TypeVar("_Page", bound=_Paged)
 
 
 class Explained(NamedTuple):
-    """`rights` has, for each step that rests on a row, all that the row allows or denies."""
+    """A user's access to a resource, with the steps that decided it.
+
+    `rights` has, for each step that rests on a row, all that the row allows or denies.
+    """
 
     user: str
     resource: str
@@ -53,29 +56,33 @@ class _WithoutMembers:
 
 
 async def pages(context: QueryContext, fetch: Callable[..., Awaitable[_Page]]) -> AsyncIterator[_Page]:
-    """Every page of a list, for as long as the token works."""
-    yield (page := await fetch(limit=RUN_ITEMS))
+    """Yield every page of a list, for as long as the token works."""
+    page = await fetch(limit=RUN_ITEMS)
+    yield page
     while page.next is not None:
         context.service.admit(context.caller)
-        yield (page := await fetch(limit=RUN_ITEMS, cursor=page.next))
+        page = await fetch(limit=RUN_ITEMS, cursor=page.next)
+        yield page
 
 
-async def who(
+async def explain_who(
     reader: ChunkedReader, resource: str, action: str, text: str
 ) -> AsyncGenerator[list[Explained], None]:
-    """The users whose id has this text in it, some at a time."""
+    """Explain the access of each allowed user whose id has this text in it, some at a time."""
     context = reader.context
-    async for page in pages(context, partial(query_who, context, resource, action, at=reader.position)):
-        yield await _explain_all(reader, action, [(user, resource) for user in having(text, page.users)])
+    async for page in pages(context, partial(who, context, resource, action, at=reader.position)):
+        yield await _explain_all(
+            reader, action, [(user, resource) for user in ids_containing(text, page.users)]
+        )
 
 
-async def what(
+async def explain_what(
     reader: ChunkedReader, user: str, action: str, text: str
 ) -> AsyncGenerator[list[Explained], None]:
-    """The resources whose id has this text in it, some at a time."""
+    """Explain a user's access to each resource whose id has this text in it, some at a time."""
     context = reader.context
-    async for page in pages(context, partial(query_what, context, user, action, at=reader.position)):
-        yield await _explain_all(reader, action, [(user, id) for id in having(text, page.resources)])
+    async for page in pages(context, partial(what, context, user, action, at=reader.position)):
+        yield await _explain_all(reader, action, [(user, id) for id in ids_containing(text, page.resources)])
 
 
 async def why(reader: ChunkedReader, asked: Check) -> tuple[bool, Explained]:
@@ -85,9 +92,10 @@ async def why(reader: ChunkedReader, asked: Check) -> tuple[bool, Explained]:
     return decision.allowed, Explained(asked.principal, asked.resource, steps, rights)
 
 
-async def ever(reader: ChunkedReader, resource: str, action: str) -> list[str]:
-    """In order, a superset of the users who were allowed at any position so far."""
-    context, ledger = reader.context, reader.context.ledger
+async def possible_holders(reader: ChunkedReader, resource: str, action: str) -> list[str]:
+    """List, in order, a superset of the users who were allowed at any position so far."""
+    context = reader.context
+    ledger = context.ledger
     ledger.rules.validate_question(None, action)
     check_name("resource", resource)
     if context.visibility.user is not None:
@@ -106,13 +114,14 @@ async def ever(reader: ChunkedReader, resource: str, action: str) -> list[str]:
     return await in_order(await users_ever_within(context.service.history_db, ledger.name, found, last))
 
 
-def having(text: str, ids: Sequence[str]) -> list[str]:
+def ids_containing(text: str, ids: Sequence[str]) -> list[str]:
     wanted = text.strip().casefold()
     return [id for id in ids if wanted in id.casefold()]
 
 
 async def _explain_all(reader: ChunkedReader, action: str, pairs: list[tuple[str, str]]) -> list[Explained]:
-    rules, visibility = reader.context.ledger.rules, reader.context.visibility
+    rules = reader.context.ledger.rules
+    visibility = reader.context.visibility
 
     def explain(view: View, pair: tuple[str, str]) -> Explained:
         user, resource = pair

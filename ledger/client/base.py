@@ -16,8 +16,11 @@ _T = TypeVar("_T")
 _P = TypeVar("_P", bound=_Page)
 
 
-class AsyncRoutes:
-    """A path is relative: to /v1 on a client, and to the ledger on a ledger."""
+class AsyncBaseClient:
+    """What a client and a ledger share: a request to any route.
+
+    A path is relative: to /v1 on a client, and to the ledger on a ledger.
+    """
 
     def __init__(self, transport: Transport, base: str) -> None:
         self._transport = transport
@@ -33,9 +36,13 @@ class AsyncRoutes:
         *,
         repeatable: bool = False,
     ) -> _T:
-        """The answer as this type, or as it came if the type is `bytes`.
+        """Send a request to any route, and decode the body as the type `answer`.
 
-        A parameter that is None is left out. A GET is always taken to be `repeatable`.
+        The path is relative to /v1 on a client, and to the ledger on a ledger. The type `bytes` gives the
+        body as it came. A parameter that is None is left out. A `repeatable` request is sent again even if
+        the service may have acted on it, and a GET always is.
+
+            decision = await ledger.request("GET", "check", Decision, query)
         """
         data = await self._transport.send(
             method, self._path(path), query, body, repeatable=repeatable or method == "GET"
@@ -43,7 +50,7 @@ class AsyncRoutes:
         return data if isinstance(data, answer) and answer is bytes else decode(data, answer)
 
     async def pages(self, path: str, page: type[_P], query: Query | None = None) -> AsyncGenerator[_P, None]:
-        """Every page of a list."""
+        """Iterate over the pages of any list. The type `page` must have the field `next`."""
         query = {"limit": PAGE_ITEMS, **(query or {})}
         while True:
             found = await self.request("GET", path, page, query)

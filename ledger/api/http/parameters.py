@@ -1,0 +1,54 @@
+"""Query parameters: the types that routes share, and parsing a query string into one."""
+
+from functools import cache
+from typing import Annotated, Literal
+
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from ledger.model.decoding import convert
+from ledger.model.errors import Invalid
+from ledger.model.names import quoted
+
+
+class Query(Struct, kw_only=True, forbid_unknown_fields=True):
+    """A route's parameters. An unknown one is an error: a misspelt `at` must not get today's answer."""
+
+
+class ReadQuery(Query, kw_only=True):
+    consistency: Annotated[
+        Literal["fresh", "cached"], Meta(description="`cached` may miss what other nodes have just logged")
+    ] = "fresh"
+
+
+class PageQuery(ReadQuery, kw_only=True):
+    limit: Annotated[int, Meta(ge=1, le=1000)] = 100
+    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
+
+
+At = Annotated[str, Meta(description="A position, or an RFC 3339 time")]
+ChildKind = Annotated[str, Meta(description="For the action `create`: the kind of the child")]
+Since = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not earlier")]
+Until = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not later")]
+
+
+def parse_query(request: web.Request, query_type: type[Query]) -> Query:
+    """Convert a request's query string to a route's type of parameters."""
+    if not request.rel_url.raw_query_string:
+        return _without_parameters(query_type)
+    given = request.rel_url.query
+    fields = dict(given.items())
+    if len(fields) != len(given):
+        repeated = next(name for name in fields if len(given.getall(name)) > 1)
+        field = repeated if repeated.isidentifier() else quoted(repeated)
+        raise Invalid("is given more than once", field=field)
+    return convert(fields, query_type, from_text=True)
+
+
+@cache
+def _without_parameters(query_type: type[Query]) -> Query:
+    """Return the query in which every parameter has its default.
+
+    One instance serves every request, so a handler must not change its query.
+    """
+    return convert({}, query_type)
