@@ -11,7 +11,7 @@ from eventsourcing.domain import Aggregate, event
 
 from bench.stage import BATCH_EVENTS, output_of
 from bench.workload import team_history
-from ledger.store.embedded.binaries import installed_programs
+from ledger.store.embedded.binaries import installed_binaries
 
 MESSAGE_DB = "@eventide/message-db@1.3.1"
 # All but its pgcrypto extension: PostgreSQL has had gen_random_uuid itself since version 13.
@@ -93,7 +93,7 @@ async def message_db(stage, connections):
     environment = {f"PG{key}": value for key, value in login.items()} | {
         "PGOPTIONS": "-c search_path=message_store"
     }
-    pgbench = installed_programs().directory / "pgbench"
+    pgbench = installed_binaries().directory / "pgbench"
     options = ["-n", "-M", "prepared", f"-c{connections}", f"-T{stage.seconds:.0f}"]
     output = await output_of(pgbench, *options, "-f", script, database, environment=environment)
     return float(re.search(r"tps = ([\d.]+)", output)[1])

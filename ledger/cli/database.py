@@ -44,7 +44,7 @@ async def reach_database(
     data_dir: DataDir, url: str | None, *, create: bool = False
 ) -> AsyncIterator["Urls"]:
     """Yield the URLs of the database that the flags name, starting the embedded one if need be."""
-    from ledger.store.embedded.supervisor import reach_postgres
+    from ledger.store.embedded.supervisor import running_or_temporary_postgres
     from ledger.store.roles import Urls
 
     if url is not None:
@@ -54,7 +54,7 @@ async def reach_database(
         raise NotFound(
             f"there is no database in {data_dir.path}; pass --data-dir or --database", field="data-dir"
         )
-    async with reach_postgres(data_dir.postgres) as urls:
+    async with running_or_temporary_postgres(data_dir.postgres) as urls:
         yield urls
 
 

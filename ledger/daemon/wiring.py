@@ -30,7 +30,7 @@ from ledger.service.integrity.witness_client import keep_witnessed
 from ledger.service.integrity.witness_state import Witness, Witnesses
 from ledger.service.lifecycle import in_background, load_or_create_signing_key, node_name, running_service
 from ledger.service.service import Service
-from ledger.service.snapshot_schedule import keep_snapshots, take_snapshots
+from ledger.service.snapshot_schedule import snapshot_periodically, take_snapshots
 from ledger.store.database import Database
 from ledger.store.embedded.supervisor import embedded_postgres
 from ledger.store.guards import audit_login
@@ -139,7 +139,7 @@ class _Worker:
 
             if config.number == 0:
                 stack.push_async_callback(take_snapshots, service)
-                await enter(in_background(keep_snapshots(service)))
+                await enter(in_background(snapshot_periodically(service)))
             await enter(in_background(service.background_verifier.run(settings.workers)))
             await enter(in_background(keep_witnessed(service)))
             await enter(in_background(keep_posting(app)))

@@ -36,7 +36,7 @@ _ROUTINE_EDITS = [
 ]
 
 
-def story(end: date) -> list[Event]:
+def year_of_events(end: date) -> list[Event]:
     """Return the events of the year before this day, in order. They are the same whatever the day."""
     events = []
     for week, weekday, batch in [*_scripted_events(), *_routine_events()]:
@@ -49,7 +49,7 @@ def story(end: date) -> list[Event]:
 
 
 def day(end: date, week: int, weekday: int = MON) -> date:
-    """The date of a day in the story that ends on `end`."""
+    """The date of a day in the year that ends on `end`."""
     return end + timedelta(weeks=week - 52, days=weekday - end.weekday())
 
 

@@ -45,9 +45,9 @@ async def running_service(
         async def poll(doing: str, work: Callable[[], Awaitable[None]]) -> None:
             await stack.enter_async_context(in_background(_repeat(doing, work)))
 
-        stack.push_async_callback(service.roll.leave, roll_db)
-        await service.roll.join(roll_db, name or node_name(data_dir))
-        await poll("call the roll", partial(service.roll.call, roll_db))
+        stack.push_async_callback(service.roll_call.leave, roll_db)
+        await service.roll_call.join(roll_db, name or node_name(data_dir))
+        await poll("call the roll", partial(service.roll_call.call, roll_db))
         stack.push_async_callback(service.drain)
         await snapshot_schedule.resume(service)
         await service.load()

@@ -31,7 +31,7 @@ async def bootstrap(service: Service) -> None:
         return
     if system.size == 0:
         with suppress(Conflict):
-            await begin(service, OPERATOR, system, _settings(NewLedger(SYSTEM_LEDGER)))
+            await write_origin(service, OPERATOR, system, _settings(NewLedger(SYSTEM_LEDGER)))
     if system.size == 1:
         token = write_secret_once(service.data_dir.admin_token, tokens.new_token())
         with suppress(Conflict):
@@ -48,10 +48,10 @@ async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> Liv
     settings = _settings(new)
     if new.name == SYSTEM_LEDGER or new.name in service.system.state.ledgers:
         raise _exists(new.name)
-    ledger = service.hold(new.name)
+    ledger = service.live_ledger(new.name)
     with suppress(Conflict):
-        await begin(service, caller, ledger, settings)
-    await enlist(service, caller, ledger)
+        await write_origin(service, caller, ledger, settings)
+    await list_ledger(service, caller, ledger)
     if ledger.settings != settings:
         raise _exists(new.name)
     return ledger
@@ -99,7 +99,7 @@ def _settings(new: NewLedger) -> LedgerCreated:
     return LedgerCreated(actor=SYSTEM, name=new.name, rules=new.rules, mode=new.mode, rights=rights)
 
 
-async def begin(service: Service, caller: Caller, ledger: LiveLedger, settings: LedgerCreated) -> None:
+async def write_origin(service: Service, caller: Caller, ledger: LiveLedger, settings: LedgerCreated) -> None:
     """Write a ledger's position 0. Raises `Conflict` if it has one."""
 
     def judge(state: State, event: LedgerCreated) -> Verdict:
@@ -110,7 +110,7 @@ async def begin(service: Service, caller: Caller, ledger: LiveLedger, settings: 
     await _log(service, caller, ledger, settings, judge)
 
 
-async def enlist(service: Service, caller: Caller, ledger: LiveLedger) -> None:
+async def list_ledger(service: Service, caller: Caller, ledger: LiveLedger) -> None:
     """List a ledger in the system ledger. Raises `Conflict` if it is listed."""
     await _log(service, caller, service.system, ledger.settings, _judge)
 

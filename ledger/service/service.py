@@ -53,7 +53,7 @@ class Service:
         self.past = Past(self.history_db)
         self.witnesses = Witnesses()
         self.background_verifier = BackgroundVerifier(db, self.ledgers)
-        self.roll = RollCall(self.ledgers, self._known_heads, self._demand)
+        self.roll_call = RollCall(self.ledgers, self._known_heads, self._demand)
         self.oidc: Oidc | None = None
         self.public_url = ""  # Where clients reach the node. Never taken from a request's Host header.
         self.appends = dict.fromkeys(get_args(Outcome), 0)
@@ -62,15 +62,15 @@ class Service:
         self.heads = Heads(data_dir.heads)
         self.stopping = asyncio.Event()
         self._open_ledgers: dict[str, _OpenLedger] = {}
-        self.system = self.hold(SYSTEM_LEDGER)
+        self.system = self.live_ledger(SYSTEM_LEDGER)
 
-    def hold(self, name: str) -> LiveLedger:
+    def live_ledger(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
         if name not in self._open_ledgers:
             signer = self.signer_of(name)
             ledger = LiveLedger(name, signer.verifier, self.heads)
             system = ledger if name == SYSTEM_LEDGER else self.system
-            sequencer = Sequencer(self.db, ledger, system, signer, self.roll)
+            sequencer = Sequencer(self.db, ledger, system, signer, self.roll_call)
             self._open_ledgers[name] = _OpenLedger(
                 ledger, sequencer, Coalescer(partial(self._catch_up, ledger))
             )
@@ -81,7 +81,7 @@ class Service:
 
     def ledgers(self) -> list[LiveLedger]:
         """The system ledger and every one that it lists, by name."""
-        return [self.hold(name) for name in sorted({SYSTEM_LEDGER, *self.system.state.ledgers})]
+        return [self.live_ledger(name) for name in sorted({SYSTEM_LEDGER, *self.system.state.ledgers})]
 
     @property
     def waiting_events(self) -> int:
@@ -116,7 +116,7 @@ class Service:
             await self.refresh(caller, self.system)
             if name not in self.system.state.ledgers:
                 raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
-        ledger = self.hold(name)
+        ledger = self.live_ledger(name)
         if fresh or not ledger.loaded or ledger.halted is not None:
             await self.refresh(caller, ledger)
         return ledger
@@ -130,7 +130,7 @@ class Service:
         both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
         async with self.db.connection() as connection:
             server, heads = await log.read_server_and_heads(connection, [each.name for each, _ in both])
-            self.roll.require(server)
+            self.roll_call.require(server)
             for (each, known), head in zip(both, heads, strict=True):
                 await each.catch_up(connection, head, known)
         if ledger.size == 0 and ledger.name in self.system.state.ledgers:
@@ -219,7 +219,7 @@ class Service:
         with suppress(Tampered):
             if LEDGER_NAME.fullmatch(name):
                 open_checkpoint(head, self.signer_of(name).verifier)
-                self.hold(name).demand(head)
+                self.live_ledger(name).demand(head)
 
     async def drain(self) -> None:
         """Finish what has been accepted. Call it once no more requests come."""

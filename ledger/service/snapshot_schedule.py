@@ -17,13 +17,13 @@ async def resume(service: Service) -> None:
     """Start each ledger from its snapshot, if it has a sound one. Call it before they are loaded."""
     for path in sorted(service.data_dir.snapshots.glob("*")):
         if LEDGER_NAME.fullmatch(path.name):
-            ledger = service.hold(path.name)
+            ledger = service.live_ledger(path.name)
             async with service.db.connection() as connection:
                 if (snapshot := await snapshots.load(connection, path, ledger.verifier)) is not None:
                     ledger.resume(snapshot)
 
 
-async def keep_snapshots(service: Service) -> None:
+async def snapshot_periodically(service: Service) -> None:
     """Take snapshots at intervals, until cancelled.
 
     The larger a state, the rarer its snapshots, so that their cost per event is fixed.

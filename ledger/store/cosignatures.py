@@ -15,6 +15,6 @@ async def read(connection: Connection, ledger: str) -> dict[str, bytes]:
     return {row[0]: row[1] for row in await connection.fetch(_READ, ledger)}
 
 
-async def keep(connection: Connection, ledger: str, vkey: str, size: int, note: bytes) -> None:
+async def save(connection: Connection, ledger: str, vkey: str, size: int, note: bytes) -> None:
     """Store a witness's cosigned checkpoint, unless a larger one is stored."""
     await connection.execute(_UPSERT, ledger, vkey, size, note)

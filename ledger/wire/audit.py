@@ -21,7 +21,10 @@ class Cause(Struct, omit_defaults=True):
 
 
 class Span(Struct):
-    """`check` allows at `from`, and at each later position before `to`. An open span has no `to`."""
+    """A period in which a principal had access.
+
+    `check` allows at `from`, and at each later position before `to`. An open span has no `to`.
+    """
 
     from_: int = field(name="from")
     to: int | None
@@ -30,7 +33,10 @@ class Span(Struct):
 
 
 class Spans(Struct):
-    """`existed` is false if no resource ever had this id."""
+    """One page of periods of access.
+
+    `existed` is false if no resource ever had this id.
+    """
 
     spans: list[Span]
     existed: bool
@@ -39,6 +45,8 @@ class Spans(Struct):
 
 
 class Access(Struct, frozen=True, gc=False):
+    """A user and a resource, between which access was gained or lost."""
+
     user: str
     resource: str
 
@@ -52,7 +60,10 @@ class Exposure(Struct, frozen=True, gc=False):
 
 
 class Diff(Struct):
-    """In order of resource, then user. `from` and `to` are the two positions that were compared."""
+    """One page of the access gained and lost between two points.
+
+    In order of resource, then user. `from` and `to` are the two positions that were compared.
+    """
 
     gained: list[Access]
     lost: list[Access]
@@ -63,12 +74,17 @@ class Diff(Struct):
 
 
 class Proposal(Struct, forbid_unknown_fields=True):
+    """Events to preview, and the action whose diff is wanted."""
+
     events: list[Event]
     action: str
 
 
 class Preview(Struct):
-    """The results are what submitting the events just after `position` would return."""
+    """What some events would do, if they were submitted.
+
+    The results are what submitting the events just after `position` would return.
+    """
 
     results: list[Result]
     diff: Diff
@@ -92,6 +108,8 @@ class Holdings(Struct):
 
 
 class PublicResource(Struct, gc=False):
+    """A resource that is open to everyone or to every user, and for which actions."""
+
     resource: str
     open_to: OpenTo
     actions: list[str]
@@ -104,13 +122,18 @@ class PublicResources(Struct):
 
 
 class UnmanagedResource(Struct, gc=False):
+    """A resource that only the admins can manage."""
+
     resource: str
     kind: str
     owner: str | None
 
 
 class UnmanagedResources(Struct):
-    """No user has `action` on these, leaving aside what the ledger's `admins` have for being admins."""
+    """One page of the resources that only the admins can manage.
+
+    No user has `action` on these, leaving aside what the ledger's `admins` have for being admins.
+    """
 
     unmanaged: list[UnmanagedResource]
     action: str

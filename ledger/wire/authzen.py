@@ -9,20 +9,29 @@ Object = dict[str, Any]
 
 
 class EntityType(Struct, kw_only=True, omit_defaults=True):
-    """A subject's `type` is `user` or `anonymous`. A resource's is its kind."""
+    """A kind of subject or resource, to search for.
+
+    A subject's `type` is `user` or `anonymous`. A resource's is its kind.
+    """
 
     type: str
     properties: Object | None = None
 
 
 class Entity(EntityType, kw_only=True):
-    """The subject `{"type": "user", "id": "ann"}` is `user:ann`. A resource's `type` is its kind."""
+    """A subject or a resource.
+
+    The subject `{"type": "user", "id": "ann"}` is `user:ann`. A resource's `type` is its kind.
+    """
 
     id: str
 
 
 class ActionProperties(Struct):
-    """For the action `create`, `kind` is that of the child."""
+    """The details of an action.
+
+    For the action `create`, `kind` is that of the child.
+    """
 
     kind: str | None = None
 
@@ -40,7 +49,10 @@ class Evaluation(Struct):
 
 
 class PartialEvaluation(Struct):
-    """What is left out comes from the top of the request."""
+    """One item of a batch of evaluations.
+
+    What is left out comes from the top of the request.
+    """
 
     subject: Entity | None = None
     action: Action | None = None
@@ -53,14 +65,20 @@ class EvaluationOptions(Struct):
 
 
 class Evaluations(PartialEvaluation):
-    """With no `evaluations`, this is a single evaluation."""
+    """A batch of evaluations.
+
+    With no `evaluations`, this is a single evaluation.
+    """
 
     evaluations: list[PartialEvaluation] | None = None
     options: EvaluationOptions | None = None
 
 
 class AccessDecision(Struct, omit_defaults=True):
-    """`context` has a `reason` if the ledger could make no sense of the question, or an item's `error`."""
+    """The answer to one evaluation.
+
+    `context` has a `reason` if the ledger could make no sense of the question, or an item's `error`.
+    """
 
     decision: bool
     context: Object | None = None
@@ -98,7 +116,10 @@ class ActionSearch(Search, kw_only=True):
 
 
 class PageInfo(Struct):
-    """`next_token` is empty on the last page."""
+    """Where a page of search results ends.
+
+    `next_token` is empty on the last page.
+    """
 
     next_token: str
     count: int
@@ -110,7 +131,10 @@ class SearchResults(Struct, kw_only=True, omit_defaults=True):
 
 
 class FoundEntities(SearchResults, kw_only=True):
-    """Where users that the ledger has never seen are allowed too, `context` has `open_to`."""
+    """The subjects or the resources that a search found.
+
+    Where users that the ledger has never seen are allowed too, `context` has `open_to`.
+    """
 
     results: list[Entity]
 

@@ -11,7 +11,6 @@ from ledger.model.events import LOGGED_TYPES, AclRow, LoggedEvent
 from ledger.wire.questions import ShownRow
 
 TimeStep = Literal["hour", "day", "week", "month", "year"]
-Step = TimeStep  # Prefer `TimeStep`: a step of an explanation is a `Step` too.
 
 
 class Facts(Struct, gc=False):
@@ -98,7 +97,10 @@ class Item(Difference, kw_only=True):
 
 
 class Events(Struct):
-    """`position` is the last entry that the list takes into account."""
+    """One page of the history.
+
+    `position` is the last entry that the list takes into account.
+    """
 
     events: list[Item]
     next: str | None
@@ -106,6 +108,8 @@ class Events(Struct):
 
 
 class Bucket(Struct, gc=False):
+    """The number of events of each outcome in the step of time that begins at `start`."""
+
     start: datetime
     applied: int
     flagged: int
@@ -131,7 +135,10 @@ class Build(Struct, omit_defaults=True):
 
 
 class ProjectionStatus(Struct):
-    """`live` answers questions. `rebuild` takes its place once it has caught up."""
+    """How far one projection of a ledger has got.
+
+    `live` answers questions. `rebuild` takes its place once it has caught up.
+    """
 
     ledger: str
     name: str

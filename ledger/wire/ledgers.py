@@ -9,7 +9,10 @@ from ledger.model.events import Mode, Scope, Time
 
 
 class NewLedger(Struct, omit_defaults=True, forbid_unknown_fields=True):
-    """`rights` maps each right to those it implies, and is for the `standard` rules alone."""
+    """The settings of a ledger to create.
+
+    `rights` maps each right to those it implies, and is for the `standard` rules alone.
+    """
 
     name: str
     rules: str = "standard"
@@ -18,7 +21,10 @@ class NewLedger(Struct, omit_defaults=True, forbid_unknown_fields=True):
 
 
 class LedgerInfo(Struct):
-    """`size` is the number of entries, and `vkey` verifies the ledger's checkpoints."""
+    """A ledger's settings and size.
+
+    `size` is the number of entries, and `vkey` verifies the ledger's checkpoints.
+    """
 
     name: str
     rules: str
@@ -43,13 +49,18 @@ class NewToken(Struct, omit_defaults=True, forbid_unknown_fields=True):
 
 
 class IssuedToken(Struct):
-    """`token` is shown this once. `id` names it in the log, and revokes it."""
+    """A token that has just been issued.
+
+    `token` is shown this once. `id` names it in the log, and revokes it.
+    """
 
     id: str
     token: str
 
 
 class TokenInfo(Struct):
+    """A token's name and limits, without its secret."""
+
     id: str
     name: str
     scopes: tuple[Scope, ...]

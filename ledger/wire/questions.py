@@ -27,6 +27,8 @@ class Step(Struct, frozen=True, gc=False, omit_defaults=True):
 
 
 class Decision(Struct, gc=False, omit_defaults=True):
+    """The answer to a check. It is true only if it allows."""
+
     allowed: bool
     position: int
     because: list[Step] | None = None
@@ -37,6 +39,8 @@ class Decision(Struct, gc=False, omit_defaults=True):
 
 
 class Check(Struct, gc=False, omit_defaults=True, forbid_unknown_fields=True):
+    """A question: may this principal do this to this resource?"""
+
     principal: str
     action: str
     resource: str
@@ -44,7 +48,10 @@ class Check(Struct, gc=False, omit_defaults=True, forbid_unknown_fields=True):
 
 
 class Checks(Struct, omit_defaults=True, forbid_unknown_fields=True):
-    """`at` is a position or an RFC 3339 time."""
+    """Many checks, to be answered at one position.
+
+    `at` is a position or an RFC 3339 time.
+    """
 
     checks: list[Check]
     at: Position | str | None = None
@@ -60,12 +67,16 @@ class Decisions(Struct):
 
 
 class ShownRow(Struct, frozen=True, gc=False):
+    """The rights that an ACL allows and denies to one principal."""
+
     principal: str
     allow: tuple[str, ...]
     deny: tuple[str, ...]
 
 
 class Acl(Struct):
+    """A resource and its rows, as they were at `position`."""
+
     resource: str
     kind: str
     name: str | None

@@ -11,7 +11,10 @@ Subject = Literal["log", "ledgers", "projections", "guards"]
 
 
 class Fault(Struct, omit_defaults=True):
-    """`position` is the first bad entry, where the fault has one."""
+    """One kind of damage that a verification found.
+
+    `position` is the first bad entry, where the fault has one.
+    """
 
     subject: Subject
     detail: str
@@ -19,7 +22,10 @@ class Fault(Struct, omit_defaults=True):
 
 
 class Verification(Struct):
-    """The ledger passed if there are no `faults`. `checkpoint` is the last signed note that held."""
+    """The result of verifying a ledger.
+
+    The ledger passed if there are no `faults`. `checkpoint` is the last signed note that held.
+    """
 
     ledger: str
     vkey: str
@@ -29,13 +35,18 @@ class Verification(Struct):
 
 
 class Progress(Struct):
+    """How far a verification has got with one subject."""
+
     subject: Subject
     done: int
     total: int
 
 
 class VerificationLine(Struct, omit_defaults=True):
-    """One of these is set. The last line has the `result`, or the `error` that cut the work short."""
+    """One line of a verification's output, in which one field is set.
+
+    The last line has the `result`, or the `error` that cut the work short.
+    """
 
     progress: Progress | None = None
     result: Verification | None = None
@@ -43,7 +54,9 @@ class VerificationLine(Struct, omit_defaults=True):
 
 
 class LedgerIntegrity(Struct):
-    """Since it started, the node has read back and verified the first `verified_size` entries.
+    """How far a node has verified one ledger in the background.
+
+    Since it started, the node has read back and verified the first `verified_size` entries.
 
     It last did so for any of them at `verified_at`, and for all of them in the round that ended at
     `round_completed_at`. `halted` says why the ledger takes no more events.
@@ -58,7 +71,10 @@ class LedgerIntegrity(Struct):
 
 
 class Integrity(Struct):
-    """A broken guard has been changed since its installation. A missing one could not be installed."""
+    """What a node's background verification has found.
+
+    A broken guard has been changed since its installation. A missing one could not be installed.
+    """
 
     ledgers: list[LedgerIntegrity]
     broken_guards: list[str]

@@ -6,7 +6,9 @@ from msgspec import Struct
 
 
 class WitnessInfo(Struct):
-    """The witness has cosigned `size` entries, `behind` fewer than the ledger has.
+    """How far one witness has followed a ledger.
+
+    The witness has cosigned `size` entries, `behind` fewer than the ledger has.
 
     `cosigned_at` is by the witness's own clock, and `error` says why the last attempt failed.
     """

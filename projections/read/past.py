@@ -35,7 +35,7 @@ class Past:
     def __init__(self, db: Database) -> None:
         self.db = db
         self._views: OrderedDict[tuple[str, int], _PositionView] = OrderedDict()
-        self._kept_facts = 0
+        self._cached_facts = 0
 
     async def ask(
         self, ledger: str, position: int, sits_in_owner: bool, question: Callable[[View], _T]
@@ -46,7 +46,7 @@ class Past:
         answer = await view.ask(question)
         cached = self._views.setdefault((ledger, position), view)
         if cached is view:
-            self._kept_facts += view.facts - view.counted
+            self._cached_facts += view.facts - view.counted
             view.counted = view.facts
             self._evict()
         return answer
@@ -67,10 +67,10 @@ class Past:
     def _evict(self) -> None:
         while self._views:
             oldest = next(iter(self._views.values()))
-            if self._kept_facts <= MAX_CACHED_FACTS and time.monotonic() - oldest.made_at < CACHE_SECONDS:
+            if self._cached_facts <= MAX_CACHED_FACTS and time.monotonic() - oldest.made_at < CACHE_SECONDS:
                 return
             self._views.popitem(last=False)
-            self._kept_facts -= oldest.counted
+            self._cached_facts -= oldest.counted
             oldest.counted = 0  # A question that is still at work on it will put it back.
 
 

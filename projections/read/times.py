@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from ledger.store.database import Connection, Database
-from ledger.wire.history import Bucket, Step
+from ledger.wire.history import Bucket, TimeStep
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
 
@@ -41,7 +41,7 @@ async def first_change(
 
 
 async def activity(
-    db: Database, ledger: str, position: int, step: Step, since: datetime, until: datetime, most: int
+    db: Database, ledger: str, position: int, step: TimeStep, since: datetime, until: datetime, most: int
 ) -> list[Bucket]:
     """Counts that include the entry at `position`, of every hour that the two times touch."""
     async with builds.read_snapshot(db, ledger, HistoryProjection.name, position) as (connection, build):

@@ -133,7 +133,7 @@ async def test_pages_come_from_two_fixed_positions_while_writes_go_on(office, mo
         found += pairs(page["gained"] + page["lost"])
         await office.apply(granted("ann", "top", f"late{len(found)}", "read"))
         if len(found) > 1500:
-            monkeypatch.setattr(page_cache, "_kept", {})  # As on another node.
+            monkeypatch.setattr(page_cache, "_cache", {})  # As on another node.
         if (cursor := page["next"]) is None:
             break
     ids = ["top", "doc", *(f"d{number:04}" for number in range(1100))]
@@ -146,7 +146,7 @@ async def test_a_diff_of_a_short_interval_does_not_load_the_rest_of_the_ledger(n
     start = await ledger.apply(*(added("system", "group:staff", f"u{number}") for number in range(1000)))
     await ledger.apply(added("system", "group:lab", "cy"))
     assert await diff_of(ledger, start) == (["cy doc", "cy top"], [])
-    assert node.service.past._kept_facts < 100
+    assert node.service.past._cached_facts < 100
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ async def test_the_pages_of_a_preview_come_from_one_trial_or_are_refused(office,
     cursor = (await preview(office, lines, limit=1))["diff"]["next"]
     await office.apply(granted("ann", "top", "cy", "read"))
     assert pairs((await preview(office, lines, limit=1, cursor=cursor))["diff"]["gained"]) == ["cy top"]
-    monkeypatch.setattr(page_cache, "_kept", {})
+    monkeypatch.setattr(page_cache, "_cache", {})
     reply = await office.call("POST", "preview", {"events": events(lines), "action": "read"}, cursor=cursor)
     assert (reply.status, reply.detail[:30]) == (409, "cursor: the ledger has changed")
 

@@ -95,7 +95,8 @@ async def test_a_client_that_reads_nothing_is_cut_off(node, monkeypatch):
             client.connect(("127.0.0.1", urlsplit(url).port))
             client.sendall(b"GET /openapi.json HTTP/1.1\r\nHost: x\r\n\r\n")
 
-            def is_reset():
+            async def is_reset():
+                await asyncio.sleep(0.5)  # Each packet from the client restarts the kernel's timer.
                 with suppress(ConnectionError):
                     return not client.send(b"\r\n")
                 return True

@@ -33,7 +33,9 @@ async def test_the_documented_series_are_the_served_ones(api):
 async def test_only_an_auditor_of_all_ledgers_learns_their_names(node):
     ledger = await node.api.new_ledger("customer")
     await ledger.call("GET", "/v1/customer")
-    node.service.hold("customer").halt("ledger customer: the entry at position 7 names 'customer/plan'")
+    node.service.live_ledger("customer").halt(
+        "ledger customer: the entry at position 7 names 'customer/plan'"
+    )
     strangers = [
         node.api.using(None),
         node.api.using("wrong"),

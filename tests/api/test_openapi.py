@@ -144,6 +144,6 @@ def fuzz(document, url, token):
 
 async def test_generated_requests_get_only_the_answers_that_the_document_describes(node, document):
     ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
-    await ledger.submit(*msgspec.to_builtins(data.story(datetime.now(UTC).date())))
+    await ledger.submit(*msgspec.to_builtins(data.year_of_events(datetime.now(UTC).date())))
     succeeded = await asyncio.to_thread(fuzz, document, node.api.url, node.api.token)
     assert len(succeeded) > 0.75 * len(operations(document)), "the requests met little but errors"

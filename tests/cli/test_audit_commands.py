@@ -26,7 +26,7 @@ async def run(api, *arguments, given=""):
 
 async def test_the_ten_questions_in_the_manual_have_the_answers_that_it_prints(node):
     ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
-    await ledger.submit(*msgspec.to_builtins(data.story(date(2026, 1, 5))))
+    await ledger.submit(*msgspec.to_builtins(data.year_of_events(date(2026, 1, 5))))
     examples = EXAMPLE.findall(PAGE.read_text("utf-8"))
     assert len(examples) == 10
     results = await asyncio.gather(*(run(ledger, *shlex.split(command)) for command, _ in examples))

@@ -15,7 +15,7 @@ from tests.support.processes import PATIENCE_SECONDS, Process, environment
 
 @pytest.mark.parametrize("end", [date(2028, 2, 28) + timedelta(days) for days in range(7)])
 def test_the_plot_is_the_same_on_every_day_of_the_week(end):
-    ledger, events = MemoryLedger(data.RULES, data.MODE), data.story(end)
+    ledger, events = MemoryLedger(data.RULES, data.MODE), data.year_of_events(end)
     entries = [ledger.submit(event) for event in events]
     assert [(e.outcome, e.event.actor, type_of(e.event)) for e in entries if e.outcome != "applied"] == [
         ("refused", "user:chloe", "resource.updated"),

@@ -46,7 +46,10 @@ async def test_new_entries_are_verified_without_waiting_for_a_round(node, files,
         round_at = await eventually(lambda: integrity(files, "round_completed_at"))
         await files.apply(updated("ann", "doc"))
         await eventually(
-            lambda: node.service.background_verifier.integrity(node.service.hold("files")).verified_size == 4
+            lambda: (
+                node.service.background_verifier.integrity(node.service.live_ledger("files")).verified_size
+                == 4
+            )
         )
         assert await integrity(files, "round_completed_at") == round_at
 

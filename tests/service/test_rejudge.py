@@ -41,7 +41,9 @@ async def test_aborted_batches_and_bound_tokens_are_judged_as_they_were(shared_n
     await ledger.submit(updated("ann", "a"), created("ann", "a"))
     await (await ledger.with_new_token("submit", user="user:eve")).submit(updated("eve", "a"))
 
-    stored = await proving.entries(shared_node.service, shared_node.service.hold(ledger.name), range(7))
+    stored = await proving.entries(
+        shared_node.service, shared_node.service.live_ledger(ledger.name), range(7)
+    )
     entries = [decode_entry(stored[position]) for position in range(7)]
     assert [e.reason for e in entries[1:]] == [
         "aborted",

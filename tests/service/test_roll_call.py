@@ -53,7 +53,8 @@ async def test_a_node_that_never_saw_the_lost_commits_halts_on_the_word_of_one_t
     async def has_told():
         told = "SELECT FROM nodes.roll WHERE $1 = ANY (heads)"
         return (
-            await execute(first.database.admin, told, first.service.hold("acme").tip.checkpoint) == "SELECT 1"
+            await execute(first.database.admin, told, first.service.live_ledger("acme").tip.checkpoint)
+            == "SELECT 1"
         )
 
     await eventually(has_told)
@@ -67,13 +68,13 @@ async def test_a_node_that_never_saw_the_lost_commits_halts_on_the_word_of_one_t
 @pytest.mark.parametrize("size", [1, 3, 9])
 async def test_a_signed_head_of_another_history_stops_reads_and_appends(first, size):
     await answer_as("other", first, sign_checkpoint(first.service.signer_of("acme"), size, bytes(32)))
-    await eventually(lambda: first.service.hold("acme").halted)
+    await eventually(lambda: first.service.live_ledger("acme").halted)
     assert (await first.api.ledger("acme").call("GET", "check", **QUESTION)).status == 503
     assert not await has_been_heard(first, "other")
 
 
 async def test_forged_heads_and_true_old_ones_stop_nothing_and_are_forgotten(first):
-    acme, ledger = first.service.hold("acme"), first.api.ledger("acme")
+    acme, ledger = first.service.live_ledger("acme"), first.api.ledger("acme")
     old, forged = acme.tip.checkpoint, sign_checkpoint(Signer.generate(acme.verifier.name), 99, bytes(32))
     await ledger.apply(*[updated("ann", "doc")] * 300)
     await answer_as("other", first, old, forged, b"", b"\xff/..\n", None)

@@ -44,7 +44,7 @@ async def test_a_node_starts_from_its_snapshots_and_folds_only_the_tail(stopped,
     async with running_node(database, stopped.data_dir.path, projector=False) as node:
         assert len(entries_read) == 1
         for name in ("system", "acme"):
-            assert vars(node.service.hold(name).state) == vars(stopped.hold(name).state)
+            assert vars(node.service.live_ledger(name).state) == vars(stopped.live_ledger(name).state)
         again = created("ann", "first", id="first")
         assert await node.api.ledger("acme").submit(again, updated("ann", "first")) == [
             {"position": 1, "outcome": "applied"},
@@ -66,8 +66,8 @@ async def test_a_bad_snapshot_is_ignored_with_a_warning(stopped, database, caplo
     path = stopped.data_dir.snapshots / "acme"
     path.write_bytes(DAMAGE[damage](path.read_bytes(), path.with_name("system").read_bytes()))
     async with running_node(database, stopped.data_dir.path, projector=False) as node:
-        assert vars(node.service.hold("acme").state) == vars(stopped.hold("acme").state)
-        assert node.service.hold("acme").is_sound
+        assert vars(node.service.live_ledger("acme").state) == vars(stopped.live_ledger("acme").state)
+        assert node.service.live_ledger("acme").is_sound
     assert "ledger acme: ignoring the snapshot" in caplog.text
 
 
@@ -76,7 +76,7 @@ async def test_a_snapshot_does_not_hide_that_the_database_has_lost_entries(stopp
     await tamper(database.admin, "DELETE FROM log.entries WHERE ledger = 'acme' AND position >= $1", kept)
     await tamper(database.admin, "DELETE FROM log.checkpoints WHERE ledger = 'acme' AND size > $1", kept)
     async with running_node(database, stopped.data_dir.path, projector=False) as node:
-        assert f"holds {kept} entries, but this node has seen 303" in node.service.hold("acme").halted
+        assert f"holds {kept} entries, but this node has seen 303" in node.service.live_ledger("acme").halted
 
 
 def test_a_change_to_the_state_changes_the_snapshot_format():

@@ -105,7 +105,7 @@ async def fill(database, directory):
         await files.apply(updated("ann", "doc", note="a needle"))
         await files.get("events")
         await files.get("acl", resource="doc", at=REVOKE)
-        signer, note = node.service.signer_of("files"), node.service.hold("files").tip.checkpoint
+        signer, note = node.service.signer_of("files"), node.service.live_ledger("files").tip.checkpoint
     return SimpleNamespace(urls=database, signer=signer, head=open_checkpoint(note, signer.verifier))
 
 
@@ -250,7 +250,7 @@ async def test_a_ledger_that_is_being_written_passes(node):
     files = await node.api.new_ledger()
     await files.apply(created("ann", "doc"))
     writes = asyncio.gather(*(files.apply(updated("ann", "doc", id=secrets.token_hex())) for _ in range(200)))
-    verifier = node.service.hold(files.name).verifier
+    verifier = node.service.live_ledger(files.name).verifier
     while not writes.done():
         assert (await verify_ledger(node.service.db, files.name, verifier)).faults == []
     await writes

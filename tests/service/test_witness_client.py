@@ -40,7 +40,7 @@ def start(database, tmp_path):
             if "docs" not in node.service.system.state.ledgers:
                 await node.api.new_ledger("docs")
             for witness in witnesses if trusted else ():
-                witness.trust(node.service.hold("docs").verifier.vkey)
+                witness.trust(node.service.live_ledger("docs").verifier.vkey)
             node.service.witnesses = Witnesses(Witness.parse(witness.flag) for witness in witnesses)
             async with in_background(witness_client.keep_witnessed(node.service)):
                 yield node.api.ledger("docs")

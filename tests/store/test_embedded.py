@@ -14,7 +14,11 @@ import pytest
 from ledger.model.errors import Conflict, Unavailable
 from ledger.store.database import Database
 from ledger.store.embedded import binaries
-from ledger.store.embedded.supervisor import embedded_postgres, reach_postgres, running_postgres
+from ledger.store.embedded.supervisor import (
+    embedded_postgres,
+    running_or_temporary_postgres,
+    running_postgres,
+)
 from tests.support.postgres import connected, execute, with_login
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root changes the account")
@@ -75,7 +79,7 @@ async def test_a_second_server_is_refused_but_a_command_finds_the_first(director
         with pytest.raises(Conflict, match="another acl-ledger is running on"):
             async with embedded_postgres(directory):
                 pass
-        async with reach_postgres(directory) as found:
+        async with running_or_temporary_postgres(directory) as found:
             assert found == urls
         assert await ask(urls.service, "SELECT 1") == 1
     assert running_postgres(directory) is None
@@ -139,7 +143,7 @@ async def test_a_server_that_cannot_start_says_why(directory):
 @as_root
 async def test_under_root_it_runs_from_a_closed_home_and_cannot_read_the_key(tmp_path, monkeypatch):
     tmp_path.chmod(0o700)
-    binaries.copy_programs(tmp_path / "venv")
+    binaries.copy_binaries(tmp_path / "venv")
     monkeypatch.setattr(binaries, "_site_packages", lambda: tmp_path / "venv")
     (tmp_path / "signing.key").write_text("secret")
 

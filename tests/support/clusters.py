@@ -12,7 +12,12 @@ from pathlib import Path
 
 import asyncpg
 
-from ledger.store.embedded.binaries import Programs, copy_programs, installed_programs, unprivileged_account
+from ledger.store.embedded.binaries import (
+    PostgresBinaries,
+    copy_binaries,
+    installed_binaries,
+    unprivileged_account,
+)
 from tests.support.postgres import execute
 
 _SETTINGS = {
@@ -80,10 +85,10 @@ class Clusters:
         self._directory = Path(tempfile.mkdtemp(prefix="acl-ledger-test-", dir="/tmp"))
         self._directory.chmod(0o711)
         self._installed = (
-            Programs(Path(programs), unprivileged_account()) if programs else installed_programs()
+            PostgresBinaries(Path(programs), unprivileged_account()) if programs else installed_binaries()
         )
         self._programs = (
-            self._installed if self._installed.can_run() else copy_programs(self._new_directory())
+            self._installed if self._installed.can_run() else copy_binaries(self._new_directory())
         )
         self._servers = []
         self._poolers = []
@@ -116,7 +121,7 @@ class Clusters:
         directory, port = self._new_directory(), _free_port()
         (directory / "pgbouncer.ini").write_text(_PGBOUNCER.format(server=server.port, port=port))
         (directory / "users.txt").write_text(f'"postgres" "{server.password}"\n')
-        programs = Programs(program.parent, unprivileged_account())
+        programs = PostgresBinaries(program.parent, unprivileged_account())
         programs.own(directory)
         self._poolers.append(_start(programs, program.name, "pgbouncer.ini", data=directory))
         url = server.url.replace(f":{server.port}/", f":{port}/")

@@ -98,7 +98,7 @@ async def _authorise(service: Service, request: web.Request, route: Route) -> Re
     if (name := request.match_info.get("ledger")) is not None:
         ledger = await service.open(caller, name, fresh=fresh)
     else:
-        ledger = service.hold(SYSTEM_LEDGER)
+        ledger = service.live_ledger(SYSTEM_LEDGER)
         if fresh:
             await service.refresh(caller, ledger)
     return RequestContext(request, service, caller, ledger, query)

@@ -86,7 +86,9 @@ def _worker_metrics(workers: dict[int, WorkerCounts]) -> list[Metric]:
 def _node_metrics(service: Service, *, database_up: bool) -> Iterator[Metric]:
     guards = service.background_verifier.guards
     yield GaugeMetricFamily("acl_ledger_database_up", "Whether the database answers.", database_up)
-    yield GaugeMetricFamily("acl_ledger_awaited_nodes", "Nodes yet to answer.", len(service.roll.awaited))
+    yield GaugeMetricFamily(
+        "acl_ledger_awaited_nodes", "Nodes yet to answer.", len(service.roll_call.awaited)
+    )
     yield GaugeMetricFamily("acl_ledger_broken_guards", "Guards that were changed.", len(guards.broken))
     yield GaugeMetricFamily("acl_ledger_missing_guards", "Guards never installed.", len(guards.missing))
 

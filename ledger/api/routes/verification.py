@@ -61,12 +61,12 @@ async def verify(ctx: RequestContext[VerifyQuery]) -> web.StreamResponse:
 
     response = web.StreamResponse(headers={**HEADERS, "Content-Type": JSON_LINES})
     await response.prepare(ctx.request)
-    line = VerificationLine(Progress("log", 0, service.hold(name).size))
+    line = VerificationLine(Progress("log", 0, service.live_ledger(name).size))
 
     def report(progress: Progress) -> None:
         line.progress = progress
 
-    work = asyncio.create_task(_verify(service, service.hold(name), report))
+    work = asyncio.create_task(_verify(service, service.live_ledger(name), report))
     try:
         while not work.done() and not service.stopping.is_set():
             await response.write(msgspec.json.encode(line) + b"\n")

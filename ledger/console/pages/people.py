@@ -7,7 +7,7 @@ from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValu
 from ledger.console.pages.subject import subject
 from ledger.service.queries import browse
 from ledger.service.queries.browse import Membership
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.holders import ids_containing
 
 _Ids = Callable[[ChunkedReader], Awaitable[list[str]]]
@@ -21,7 +21,7 @@ async def show_list(ids: _Ids, ctx: PageContext) -> TemplateValues:
 
 async def table_of_list(ids: _Ids, ctx: PageContext) -> CsvRows:
     yield [("id", "groups", "members")]
-    async for some in in_runs(ids_containing(ctx.text, await ids(ctx.reader))):
+    async for some in in_chunks(ids_containing(ctx.text, await ids(ctx.reader))):
         yield (
             (each.id, each.groups or None, each.members)
             for each in await browse.direct_memberships(ctx.reader, some)
@@ -38,7 +38,7 @@ async def show_memberships(memberships: _Memberships, ctx: PageContext) -> Templ
 
 async def table_of_memberships(memberships: _Memberships, ctx: PageContext) -> CsvRows:
     yield [("member", "group", "added_by", "added_at", "entry")]
-    async for some in in_runs(await memberships(ctx)):
+    async for some in in_chunks(await memberships(ctx)):
         entries = await ctx.entries(each.position for each in some)
         yield ((each.member, each.group, *attribution_cells(entries.get(each.position))) for each in some)
 

@@ -17,7 +17,7 @@ from ledger.model.facts import Row
 from ledger.model.names import is_user
 from ledger.service.queries import browse
 from ledger.service.queries.browse import NodeSummary
-from ledger.service.queries.engine.chunked_reader import in_runs
+from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.holders import ids_containing
 
 MAX_OPEN_LEVELS = 4
@@ -66,7 +66,7 @@ async def show_rows(rows: _Rows, ctx: PageContext) -> TemplateValues:
 
 async def table_of_nodes(ids: Callable[[PageContext], Awaitable[list[str]]], ctx: PageContext) -> CsvRows:
     yield [_COLUMNS]
-    async for some in in_runs(await ids(ctx)):
+    async for some in in_chunks(await ids(ctx)):
         yield (
             [getattr(each, column) for column in _COLUMNS]
             for each in await browse.summaries(ctx.reader, some)
@@ -75,7 +75,7 @@ async def table_of_nodes(ids: Callable[[PageContext], Awaitable[list[str]]], ctx
 
 async def table_of_rows(other: str, rows: _Rows, ctx: PageContext) -> CsvRows:
     yield [(other, "allow", "deny", "changed_by", "changed_at", "entry")]
-    async for some in in_runs(await rows(ctx)):
+    async for some in in_chunks(await rows(ctx)):
         entries = await ctx.entries(row.changed for _, row in some)
         yield (
             (id, row.allow or None, row.deny or None, *attribution_cells(entries.get(row.changed)))

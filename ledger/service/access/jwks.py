@@ -45,7 +45,7 @@ class Jwks:
         if time.monotonic() - self._read_at > RENEW_SECONDS or not self._named(kid):
             await self._renew()
         if time.monotonic() - self._read_at > STALE_SECONDS:
-            raise Unavailable("Authorization: the identity provider's keys cannot be read")
+            raise Unavailable("the identity provider's keys cannot be read", field="Authorization")
         return self._named(kid)
 
     def _named(self, kid: str | None) -> list[jwk.Key]:

@@ -230,11 +230,13 @@ async def _reconcile_ledger_list(service: Service, absent: list[str], unlisted: 
     """Begin anew each listed ledger that is lost, and list each that the system ledger's mirror missed."""
     await service.refresh(OPERATOR, service.system)
     for name in absent:
-        await registry.begin(service, OPERATOR, service.hold(name), service.system.state.ledgers[name])
+        await registry.write_origin(
+            service, OPERATOR, service.live_ledger(name), service.system.state.ledgers[name]
+        )
     for name in unlisted:
-        ledger = service.hold(name)
+        ledger = service.live_ledger(name)
         await service.refresh(OPERATOR, ledger)
-        await registry.enlist(service, OPERATOR, ledger)
+        await registry.list_ledger(service, OPERATOR, ledger)
     await service.drain()
 
 

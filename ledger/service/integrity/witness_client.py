@@ -96,7 +96,7 @@ class _WitnessClient:
             cosigned = await self._offer(status, note)
             async with self.database_lock, self.service.db.connection() as connection:
                 stored = cosigned.checkpoint + cosigned.line
-                await cosignatures.keep(connection, name, witness.vkey, cosigned.size, stored)
+                await cosignatures.save(connection, name, witness.vkey, cosigned.size, stored)
         except Exception as error:
             if status.error != str(error):
                 unexpected = not isinstance(error, LedgerError)

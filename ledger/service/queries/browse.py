@@ -16,7 +16,7 @@ from ledger.model.names import check_name, is_group, is_named_principal, is_role
 from ledger.model.tree import container, contents, lineage
 from ledger.service.access.visibility import no_such
 from ledger.service.integrity import proving
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.scan import SCAN_SECONDS
 from ledger.wire.questions import OpenTo
@@ -208,7 +208,7 @@ async def members(reader: ChunkedReader, group: str) -> list[Membership]:
     _require_visible(reader, group)
     found = await reader.ask(lambda view: sorted(view.members(group).items()))
     every = (Membership(member, group, position) for member, position in found)
-    return [each async for some in in_runs(every) for each in some if _sees_membership(reader, each)]
+    return [each async for some in in_chunks(every) for each in some if _sees_membership(reader, each)]
 
 
 async def rows_on(reader: ChunkedReader, resource: str) -> list[tuple[str, Row]]:
@@ -259,7 +259,7 @@ def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
 
 
 async def _visible_ids(reader: ChunkedReader, ids: Iterable[str]) -> list[str]:
-    return await in_order([id async for some in in_runs(ids) for id in some if _sees(reader, id)])
+    return await in_order([id async for some in in_chunks(ids) for id in some if _sees(reader, id)])
 
 
 async def _resources(reader: ChunkedReader) -> Collection[str]:
@@ -281,7 +281,7 @@ async def _select(
         # Loading the past is slow, and the present is a good guess at what to load first.
         likely: list[str] = []
         unlikely: list[str] = []
-        async for some in in_runs(ids):
+        async for some in in_chunks(ids):
             for id in some:
                 node = state.node(id)
                 if node is None or wanted(state, node):
@@ -292,7 +292,7 @@ async def _select(
 
     found: list[str] = []
     deadline = time.monotonic() + seconds
-    async for some in in_runs(ids):
+    async for some in in_chunks(ids):
         if time.monotonic() > deadline:
             return Matches(await in_order(found), complete=False)
         found += (id for id, passed in zip(some, await reader.map(passes, some), strict=True) if passed)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ledger.model.events import Position
 from ledger.model.facts import View
 from ledger.service.queries.engine import page_cache
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.impact import Impact
 from ledger.service.queries.engine.paging import Pager
@@ -100,7 +100,7 @@ class Comparison:
     async def _scan(self, after: ListKey) -> Scan[_Changed | Exposure]:
         later = max(self.ends, key=lambda end: end.position)
         async for resources in batches(later, self.impact.resources, after):
-            async for keys in in_runs(await self._keys_to_check(resources, after), CHECKED_AT_ONCE):
+            async for keys in in_chunks(await self._keys_to_check(resources, after), CHECKED_AT_ONCE):
                 answers = [await end.each(keys, partial(self._make_answerer, end)) for end in self.ends]
                 for key, was, is_now in zip(keys, *answers, strict=True):
                     if was == is_now:

@@ -16,7 +16,7 @@ from ledger.service.access.visibility import HIDDEN, Visibility
 from ledger.service.integrity import proving
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
-from ledger.wire.history import Activity, Difference, Events, Facts, Item, Step
+from ledger.wire.history import Activity, Difference, Events, Facts, Item, TimeStep
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
 from projections.read import search, times
@@ -106,7 +106,7 @@ async def follow(
 
 
 async def activity(
-    context: QueryContext, step: Step, since: datetime | None = None, until: datetime | None = None
+    context: QueryContext, step: TimeStep, since: datetime | None = None, until: datetime | None = None
 ) -> Activity:
     """Count the entries of each outcome, for each step of time."""
     context.visibility.require_everything()

@@ -5,7 +5,7 @@ from functools import partial
 
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, EVERYONE
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report, report_page
@@ -52,7 +52,7 @@ async def holdings(
     async def scan(resources: list[str], after: ListKey) -> Scan[Holding]:
         users = zip(resources, await reader.map(users_on, resources), strict=True)
         pairs = ((id, user) for id, names in users for user in names if (id, user) >= after[:2])
-        async for some in in_runs(pairs, EXPLAINED_AT_ONCE):
+        async for some in in_chunks(pairs, EXPLAINED_AT_ONCE):
             for held in await reader.each(some, partial(_explainer, reader, actions)):
                 for number, holding in enumerate(held):
                     yield ListKey(holding.resource, holding.user, number), holding

@@ -14,7 +14,7 @@ from ledger.model.events import Event
 from ledger.service.batch import Batch, Submission
 from ledger.service.queries.diff import Comparison, impact_of
 from ledger.service.queries.engine import page_cache
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.impact import Impact
 from ledger.service.queries.engine.overlay import Overlay
@@ -86,7 +86,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
             batch.roll_back()
 
     overlay = Overlay()
-    async for changes in in_runs(batch.changes):
+    async for changes in in_chunks(batch.changes):
         overlay.add(changes)
     results = [result_of(e) for e in entries]
     impact = await impact_of(_ends(context, position, overlay), overlay.delta, action, under)

@@ -11,7 +11,7 @@ from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
-from ledger.service.queries.engine.chunked_reader import in_runs
+from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.history import item_of
@@ -79,7 +79,7 @@ async def _transitions(
 
 async def _causes(context: QueryContext, positions: Iterable[int]) -> dict[int, Cause]:
     causes = {}
-    async for some in in_runs(positions, ENTRIES_AT_ONCE):
+    async for some in in_chunks(positions, ENTRIES_AT_ONCE):
         for position, data in (await proving.entries(context.service, context.ledger, some)).items():
             causes[position] = _cause(context.visibility, decode_entry(data))
     return causes

@@ -42,7 +42,7 @@ class Account:
 
 
 @dataclass(frozen=True)
-class Programs:
+class PostgresBinaries:
     """A directory of PostgreSQL's programs, and the account that runs them if it is not ours."""
 
     directory: Path
@@ -88,12 +88,12 @@ class Programs:
         data.chmod(0o700)
 
 
-def installed_programs() -> Programs:
+def installed_binaries() -> PostgresBinaries:
     """The PostgreSQL binaries that came with the package, where they are installed."""
-    return Programs(_site_packages() / _INSTALLATION / "bin", unprivileged_account())
+    return PostgresBinaries(_site_packages() / _INSTALLATION / "bin", unprivileged_account())
 
 
-def copy_programs(target: Path) -> Programs:
+def copy_binaries(target: Path) -> PostgresBinaries:
     """Copy what a server needs into a directory of ours, for all to read."""
     source = _site_packages()
     for file in (file for pattern in _NEEDED_FILES for file in source.glob(pattern) if file.is_file()):
@@ -103,7 +103,7 @@ def copy_programs(target: Path) -> Programs:
     for path in [*target.rglob("*"), target]:
         if not path.is_symlink():
             path.chmod(0o755)
-    return Programs(target / _INSTALLATION / "bin", unprivileged_account())
+    return PostgresBinaries(target / _INSTALLATION / "bin", unprivileged_account())
 
 
 def unprivileged_account() -> Account | None:

@@ -26,7 +26,7 @@ from urllib.parse import quote
 import msgspec
 
 from ledger.model.errors import Conflict, Unavailable
-from ledger.store.embedded.binaries import Programs, copy_programs, installed_programs, last_lines
+from ledger.store.embedded.binaries import PostgresBinaries, copy_binaries, installed_binaries, last_lines
 from ledger.store.files import sync
 from ledger.store.roles import Roles, Urls
 
@@ -100,7 +100,7 @@ def running_postgres(directory: Path) -> Urls | None:
 
 
 @asynccontextmanager
-async def reach_postgres(directory: Path) -> AsyncIterator[Urls]:
+async def running_or_temporary_postgres(directory: Path) -> AsyncIterator[Urls]:
     """Yield the URLs of the running server, or else run one for the length of the block.
 
     It is for a command that runs beside the service.
@@ -118,7 +118,7 @@ class _Server:
         self.data = directory / "data"
         self.log = directory / "server.log"
         self.record = _ServerRecord()
-        self._binaries = installed_programs()
+        self._binaries = installed_binaries()
         self._process: subprocess.Popen[bytes] | None = None
         self._locks = locks
 
@@ -210,7 +210,7 @@ class _Server:
             return
         for parent in ("/tmp", "/var/tmp", "/run"):  # Any of them may be read-only, or mounted noexec.
             with suppress(OSError):
-                self._binaries = copy_programs(self._make_scratch(parent))
+                self._binaries = copy_binaries(self._make_scratch(parent))
                 if self._binaries.can_run():
                     return
             self._drop_scratch()
@@ -234,7 +234,7 @@ class _Server:
         _write_private(self.directory / "server.json", msgspec.json.encode(self.record))
 
 
-def _create_cluster(binaries: Programs, directory: Path) -> None:
+def _create_cluster(binaries: PostgresBinaries, directory: Path) -> None:
     """Create the cluster under another name and rename it, so that a crash leaves it whole or absent."""
     for unfinished in directory.glob("draft-*"):
         shutil.rmtree(unfinished, ignore_errors=True)

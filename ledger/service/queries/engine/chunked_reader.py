@@ -64,13 +64,13 @@ class ChunkedReader:
         self, starts: Iterable[str], step: Callable[[View, str], Iterable[str]]
     ) -> dict[str, list[str]]:
         """All that the steps reach, with the starts. Each has a list of those that lead straight to it."""
-        reached: dict[str, list[str]] = {id: [] async for some in in_runs(starts) for id in some}
+        reached: dict[str, list[str]] = {id: [] async for some in in_chunks(starts) for id in some}
         layer = list(reached)
         while layer:
             onward = await self.map(lambda view, id: tuple(step(view, id)), layer)
             edges = ((tail, head) for tail, heads in zip(layer, onward, strict=True) for head in heads)
             layer = []
-            async for some in in_runs(edges):
+            async for some in in_chunks(edges):
                 for tail, head in some:
                     if head not in reached:
                         reached[head] = []
@@ -89,7 +89,7 @@ class ChunkedReader:
         if under is None:
             return ids
         if len(ids) > RUN_ITEMS:
-            return [id async for some in in_runs(await self.everything(under)) for id in some if id in ids]
+            return [id async for some in in_chunks(await self.everything(under)) for id in some if id in ids]
         inside = await self.map(lambda view, id: any(n.id == under for n in lineage(view, id)), list(ids))
         return [id for id, is_inside in zip(ids, inside, strict=True) if is_inside]
 
@@ -97,7 +97,7 @@ class ChunkedReader:
         return await self.ask(lambda view: view.node(id) is not None)
 
 
-async def in_runs(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncIterator[list[_Item]]:
+async def in_chunks(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncIterator[list[_Item]]:
     """The items, some at a time. Other tasks get a turn after each full list."""
     rest = iter(items)
     while some := list(islice(rest, size)):
@@ -108,5 +108,5 @@ async def in_runs(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncIterato
 
 async def in_order(ids: Iterable[str]) -> list[str]:
     """Sort ids and drop repeats, in runs. The last sort has only to merge what is sorted already."""
-    merged = sorted([id async for some in in_runs(ids, SORTED_AT_ONCE) for id in sorted(some)])
+    merged = sorted([id async for some in in_chunks(ids, SORTED_AT_ONCE) for id in sorted(some)])
     return list(dict.fromkeys(merged))

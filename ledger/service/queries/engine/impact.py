@@ -20,7 +20,7 @@ from ledger.model.tree import closure, contents
 from ledger.rules import RuleSet
 from ledger.rules.chain import chain
 from ledger.rules.policy import EVENT_ACTIONS
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order, in_runs
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from projections.read.delta import Delta
 
 _LIMITED_BY_DEPTH = ("create", "create_draft")
@@ -99,7 +99,7 @@ class Impact:
         The way back from a resource skips all that only passes rights on, so depth costs nothing.
         """
         sources = await end.walk(self._tails, self.rules.downstream)
-        async for ids in in_runs(sources):
+        async for ids in in_chunks(sources):
             for id in ids:  # Nearest first.
                 if len(sources[id]) == 1 and (source := sources[id][0]) not in self._tails:
                     sources[id] = sources[source]
@@ -109,7 +109,7 @@ class Impact:
         """Note what differs, and return what has moved or has turned its inheritance."""
         moved = []
         at_one_end = delta.before.keys() ^ delta.after.keys()
-        async for ids in in_runs(delta.before | delta.after):
+        async for ids in in_chunks(delta.before | delta.after):
             for id in ids:
                 before, after = delta.before.get(id), delta.after.get(id)
                 if before is not None and after is not None:
@@ -122,7 +122,7 @@ class Impact:
                     self._altered[id] = True
                 elif (node := before or after) is not None and node.owner is not None:
                     self._tails[id].add(node.owner)
-        async for links in in_runs(delta.links):
+        async for links in in_chunks(delta.links):
             for tail, head in links:
                 # All that lies below a resource which only one end has is new, gone or moved itself.
                 if head not in at_one_end or is_named_principal(head):
@@ -144,7 +144,7 @@ class Impact:
 
         A move matters to whoever is named on the ancestors that it leaves or comes under.
         """
-        async for ids in in_runs(moved):
+        async for ids in in_chunks(moved):
             chains = [await end.map(_top_down, ids) for end in ends]
             shared = list(map(_in_common, *chains))
             for end, own in zip(ends, chains, strict=True):

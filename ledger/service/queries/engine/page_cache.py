@@ -15,23 +15,23 @@ class _Cached(NamedTuple):
     expiry: asyncio.TimerHandle
 
 
-_kept: dict[Hashable, _Cached] = {}
+_cache: dict[Hashable, _Cached] = {}
 
 
 def put(key: Hashable, value: object, facts: int) -> None:
     """Cache a value whose size is `facts`. What was put longest ago makes room."""
     _drop(key)
-    while _kept and (len(_kept) >= MAX_LISTS or facts + sum(k.facts for k in _kept.values()) > MAX_FACTS):
-        _drop(next(iter(_kept)))
+    while _cache and (len(_cache) >= MAX_LISTS or facts + sum(k.facts for k in _cache.values()) > MAX_FACTS):
+        _drop(next(iter(_cache)))
     expiry = asyncio.get_running_loop().call_later(TTL_SECONDS, _drop, key)
-    _kept[key] = _Cached(value, facts, expiry)
+    _cache[key] = _Cached(value, facts, expiry)
 
 
 def get(key: Hashable) -> Any:
     """The cached value, or None."""
-    return _kept[key].value if key in _kept else None
+    return _cache[key].value if key in _cache else None
 
 
 def _drop(key: Hashable) -> None:
-    if key in _kept:
-        _kept.pop(key).expiry.cancel()
+    if key in _cache:
+        _cache.pop(key).expiry.cancel()
