@@ -1,8 +1,11 @@
 import os
 
+import pytest
+
 from tests.faults.harness import run
 
 
+@pytest.mark.slow
 async def test_no_fault_loses_or_repeats_an_event_or_allows_after_a_revoke():
     report = await run(faults=None, nodes=2, seed=1)
     assert report.violations == []
