@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, printable, progress_callback
-from ledger.importing.options import DateOrder, Format
+from ledger.importing.options import Covers, DateOrder, Format
 
 _RETRY_SECONDS = 30
 
@@ -27,6 +27,17 @@ def import_(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the events that would be logged, and log nothing.")
     ] = False,
+    check: Annotated[
+        bool, typer.Option("--check", help="As --dry-run, and exit with 1 if the ledger differs.")
+    ] = False,
+    covers: Annotated[
+        Covers | None,
+        typer.Option(
+            "--covers",
+            case_sensitive=False,
+            help="What a dump speaks for: all, the ACLs and groups that are listed, or only its own rows.",
+        ),
+    ] = None,
     prune: Annotated[
         bool, typer.Option("--prune", help="Delete what a dump lacks, in the places that it covers.")
     ] = False,
@@ -50,7 +61,7 @@ def import_(
     data_dir: DataDirFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Log events from files, or what differs in a dump of another system.
+    """Log events from files, or what differs in tables of permissions or a dump of another system.
 
     The whole input is checked first. Run again, or after an interruption, it logs nothing twice.
     """
@@ -59,6 +70,7 @@ def import_(
     from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
 
     gc.disable()  # The collector would only walk millions of lasting objects, over and over.
+    dry_run = dry_run or check
     zone = parse_zone(timezone)
     dump_time = None
     if taken_at is not None:
@@ -72,6 +84,7 @@ def import_(
             format=format,
             dry_run=dry_run,
             prune=prune,
+            covers=covers,
             taken_at=dump_time,
             timezone=zone,
             date_order=date_order,
@@ -88,3 +101,5 @@ def import_(
         print_json(result.summary)
     else:
         print(result.summary)
+    if check and result.summary.has_drift:
+        raise typer.Exit(EXIT_NO)

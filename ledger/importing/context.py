@@ -9,9 +9,10 @@ import msgspec
 from msgspec import Struct
 
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
-from ledger.importing.options import DateOrder
+from ledger.importing.options import Covers, DateOrder, Format
 from ledger.model.events import Event
 from ledger.model.state import State
+from ledger.rules import RuleSet
 
 _canonical = msgspec.json.Encoder(order="sorted").encode
 
@@ -31,7 +32,15 @@ class ImportContext:
     date_order: DateOrder | None = None
     prune: bool = False
     taken_at: datetime | None = None  # When a dump was made, if not just now.
+    covers: Covers | None = None
+    dry_run: bool = False
+    rules: RuleSet | None = None
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def inherits_whole_acls(self) -> bool:
+        """Whether a resource that inherits holds a copy of its parent's ACL, and no rows of its own."""
+        return self.rules is not None and self.rules.name == Format.ENONIC
 
 
 class ParsedEvent(Struct, frozen=True, gc=False):

@@ -7,11 +7,11 @@ from ledger.exporting.columns import EVENT_FIELDS
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.input.files import File
-from ledger.importing.input.tables import find_header
+from ledger.importing.input.tables import find_header, header_of
 from ledger.importing.input.text import Document, NotText, read_document
 from ledger.importing.options import Format
 from ledger.importing.reconcile import reconcile
-from ledger.importing.sources import cedar, cloud_pipeline, enonic, events
+from ledger.importing.sources import cedar, cloud_pipeline, enonic, events, snapshot
 from ledger.importing.sources.arvados import lists, log, records
 from ledger.importing.sources.irods import zone
 from ledger.importing.sources.irods.listing import is_listing
@@ -38,11 +38,13 @@ class ImportSource:
             format = Format.CEDAR
         if format not in (Format.ENONIC, Format.CEDAR):
             self._documents = list(_documents(files, format, context))
+            if format is None and _are_irods_groups(self._documents, context):
+                self._documents = [(Format.IRODS, document) for _, document in self._documents]
             format = _common_format(name, self._documents)
         self.format: Format = format
-        if format.holds_events and (context.prune or context.taken_at):
+        if format.holds_events and (context.prune or context.taken_at or context.covers):
             raise BadInput(
-                SourceLocation(name), "holds events, and --prune and --taken-at are for a system's dump"
+                SourceLocation(name), "holds events, and --prune, --covers and --taken-at are for a dump"
             )
 
     def events(self) -> Iterator[ParsedEvent]:
@@ -50,6 +52,8 @@ class ImportSource:
         context = self._context
         documents = [document for _, document in self._documents]
         match self.format:
+            case Format.TABLES:
+                dump = snapshot.read(documents, context)
             case Format.IRODS:
                 dump = zone.read(documents, context)
             case Format.CEDAR:
@@ -67,7 +71,7 @@ class ImportSource:
                     read = events.read_csv if format is Format.CSV else events.read_json
                     yield from read(document, context)
                 return
-        if not (dump.resources or dump.members or self.format is Format.ARVADOS):
+        if not (dump.resources or dump.members or self.format in (Format.ARVADOS, Format.TABLES)):
             raise BadInput(SourceLocation(self.name), f"holds nothing that {self.format} writes")
         source = self.name.rstrip("/").rpartition("/")[2].encode(errors="replace").decode()
         yield from reconcile(dump, context, f"imported from {self.format}: {source}")
@@ -93,6 +97,8 @@ def _documents(
         format = _format_of(document)
         if format is None and not is_data:
             context.diagnostics.warn("skipped a file of no known format", file.location)
+        elif format is Format.TABLES and given is Format.CSV:
+            yield Format.TABLES, document
         elif format := given or format:
             yield format, document
         else:
@@ -110,6 +116,8 @@ def _format_of(document: Document) -> Format | None:
         return Format.CLOUD_PIPELINE if cloud_pipeline.is_reply(document) else Format.JSON
     if is_listing(document):
         return Format.IRODS
+    if snapshot.is_snapshot(header_of(document, EVENT_FIELDS)):
+        return Format.TABLES
     if find_header(document, set(EVENT_FIELDS) - {"group", "member"}):
         return Format.CSV
     if zone.is_group_list(document):
@@ -117,6 +125,20 @@ def _format_of(document: Document) -> Format | None:
     if name.endswith((".csv", ".tsv")):
         return Format.CSV
     return Format.JSON if name.endswith((".json", ".jsonl", ".ndjson")) else None
+
+
+def _are_irods_groups(documents: list[tuple[Format, Document]], context: ImportContext) -> bool:
+    """Tell whether the only tables are lists of groups for an iRODS ledger, whose names need their zone."""
+    is_irods = context.rules is not None and context.rules.name == Format.IRODS
+    return is_irods and all(
+        format is Format.IRODS
+        or (
+            format is Format.TABLES
+            and "resource" not in header_of(document, EVENT_FIELDS)
+            and zone.is_group_list(document)
+        )
+        for format, document in documents
+    )
 
 
 def _common_format(name: str, documents: list[tuple[Format, Document]]) -> Format:

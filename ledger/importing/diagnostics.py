@@ -44,6 +44,7 @@ class Diagnostics:
         self._counts: Counter[str] = Counter()
         self._first: dict[str, str] = {}
         self._faults: list[str] = []
+        self.unmended_count = 0
 
     def warn(
         self, what: str, location: SourceLocation | None = None, count: int = 1, detail: str | None = None
@@ -53,6 +54,11 @@ class Diagnostics:
             if what not in self._counts:
                 self._first[what] = ": ".join(str(part) for part in (location, what, detail) if part)
             self._counts[what] += count
+
+    def unmended(self, what: str, location: SourceLocation) -> None:
+        """Warn of a difference from a dump that no event can mend."""
+        self.unmended_count += 1
+        self.warn(what, location)
 
     def warnings(self) -> list[str]:
         return [

@@ -47,6 +47,11 @@ class Dump:
     covered: list[str] = field(default_factory=list)
     # What no event can bring into its shown state, and so must be deleted and created again.
     remade: set[str] = field(default_factory=set)
+    # Where the input shows itself to be only a part, if it does. Then nothing that it lacks is removed.
+    partial: SourceLocation | None = None
+    # Whether a resource that it does not name has no rows, and a group that it does not name no members.
+    has_every_row: bool = False
+    has_every_member: bool = False
 
     def add(self, resource: DumpedResource) -> DumpedResource:
         self.resources[resource.id] = resource

@@ -4,6 +4,8 @@ from enum import StrEnum
 from typing import Literal
 
 DateOrder = Literal["dmy", "mdy"]
+# What a dump speaks for: all that it can, the ACLs and groups that it lists, or only its own rows.
+Covers = Literal["all", "listed", "rows"]
 
 
 class Format(StrEnum):
@@ -12,6 +14,7 @@ class Format(StrEnum):
     JSON = "json"
     JSONL = "jsonl"
     CSV = "csv"
+    TABLES = "tables"
     IRODS = "irods"
     ARVADOS = "arvados"
     CEDAR = "cedar"

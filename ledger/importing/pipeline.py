@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime, tzinfo
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import msgspec
 
@@ -13,7 +13,7 @@ from ledger.importing.detect import ImportSource
 from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import STANDARD_INPUT, files_at
-from ledger.importing.options import DateOrder, Format
+from ledger.importing.options import Covers, DateOrder, Format
 from ledger.importing.summary import ImportResult, ImportSummary
 from ledger.model.entries import decode_entry
 from ledger.model.errors import Conflict, Forbidden, Invalid, LedgerError, TooLarge
@@ -41,6 +41,7 @@ def import_files(
     format: Format | str | None = None,
     dry_run: bool = False,
     prune: bool = False,
+    covers: Covers | None = None,
     taken_at: datetime | None = None,
     timezone: tzinfo = UTC,
     date_order: DateOrder | None = None,
@@ -60,6 +61,8 @@ def import_files(
         raise Invalid("expected a file, a folder or an archive", field="paths")
     if format is not None and format not in list(Format):
         raise Invalid(f"{quoted(format)} is not one of {', '.join(Format)}", field="format")
+    if covers not in (None, *get_args(Covers)):
+        raise Invalid(f"{quoted(str(covers))} is not one of {', '.join(get_args(Covers))}", field="covers")
     names = [os.fspath(path) for path in paths]
     files = [file for name in names for file in files_at(name)]
 
@@ -74,6 +77,9 @@ def import_files(
         date_order=date_order,
         prune=prune,
         taken_at=taken_at,
+        covers=covers,
+        dry_run=dry_run,
+        rules=simulation.rules,
     )
     source_name = STANDARD_INPUT if names[0] == "-" else names[0]
     source = ImportSource(source_name, files, Format(format) if format else None, context)
@@ -85,6 +91,7 @@ def import_files(
     for parsed, result in results:
         summary.add(parsed, result, first_new, context.diagnostics)
     summary.warnings = context.diagnostics.warnings()
+    summary.unmended = context.diagnostics.unmended_count
     return ImportResult(summary, [parsed.event for parsed, _ in planned])
 
 
@@ -115,7 +122,7 @@ def _plan(
         events = list(events)
         # The service checks one request as a whole, ids too, so a small file is spared reading the log.
         needs_log = exact or any(parsed.was_refused for parsed in events) or len(list(_batches(events))) > 1
-    elif info is not None and info.rules != source.format:
+    elif info is not None and source.format not in (info.rules, Format.TABLES):
         raise Invalid(
             f"{info.name} has the {info.rules} rules, and this dump needs "
             f"`acl-ledger create NAME --rules {source.format} --mode record`",

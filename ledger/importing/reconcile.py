@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from ledger.importing import coverage
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Rows
@@ -32,6 +33,10 @@ def reconcile(dump: Dump, context: ImportContext, note: str) -> Iterator[ParsedE
 
 def _differences(dump: Dump, context: ImportContext) -> Iterator[tuple[SourceLocation, Event]]:
     ledger = context.ledger
+    coverage.narrow(dump, context)
+    unlisted = coverage.unlisted(dump, context)
+    if context.prune:
+        coverage.check_prune(dump, context)
     items = _top_down(dump.resources)
     for item in items:
         if (node := ledger.node(item.id)) is not None:
@@ -61,6 +66,19 @@ def _differences(dump: Dump, context: ImportContext) -> Iterator[tuple[SourceLoc
             count=len(absent),
             detail=quoted(min(absent, default="")),
         )
+    yield from ((_LEDGER, event) for event in _empty(ledger, unlisted, context.diagnostics))
+
+
+def _empty(ledger: View, unlisted: coverage.Unlisted, diagnostics: Diagnostics) -> Iterator[Event]:
+    """Take the rows and the members from what a whole table has no line for."""
+    for id in unlisted.resources:
+        if ledger.rows(id):
+            diagnostics.warn("a resource that the table lacks loses its rows", detail=quoted(id))
+            yield from _set_rows(ledger, id, {}, is_new=False)
+    for group in unlisted.groups:
+        if members := sorted(ledger.members(group)):
+            diagnostics.warn("a group that the table lacks loses its members", detail=quoted(group))
+            yield from (events.MemberRemoved(actor=SYSTEM, group=group, member=member) for member in members)
 
 
 def _top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:

@@ -22,6 +22,12 @@ class ImportSummary(Struct):
     late: int = 0
     repeated: int = 0
     warnings: list[str] = []
+    unmended: int = 0  # Differences from a dump that no event can mend.
+
+    @property
+    def has_drift(self) -> bool:
+        """Whether the ledger differed from the input."""
+        return bool(self.logged or self.unmended)
 
     def add(self, parsed: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics) -> None:
         """Count one event's result. One from before the position `first_new` is that of an earlier run."""

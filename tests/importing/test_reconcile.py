@@ -27,7 +27,7 @@ def dump_of(source, ledger):
 
 
 def reconciled(dry_run, source):
-    context = ImportContext(dry_run.state, prune=True)
+    context = ImportContext(dry_run.state, prune=True, covers="all")
     events = reconcile(dump_of(source, dry_run.state), context, "test")
     return list(dry_run.simulate(events, context.diagnostics))
 

@@ -26,7 +26,9 @@ def import_into(ledger, path, format=None, **options):
     dry_run = DryRun(ledger.rules, ledger.mode)
     for entry in ledger.entries:
         dry_run.load(entry)
-    context = ImportContext(dry_run.state, dry_run.logged_ids, dry_run.keywords, **options)
+    context = ImportContext(
+        dry_run.state, dry_run.logged_ids, dry_run.keywords, rules=ledger.rules, **options
+    )
     source = ImportSource(str(path), files_at(str(path)), format, context)
     simulated = list(dry_run.simulate(source.events(), context.diagnostics))
     entries = [ledger.submit(parsed.event) for parsed, _ in simulated]

@@ -27,10 +27,22 @@ def find_header(document: Document, fields: Collection[str]) -> tuple[int, str] 
     """Find the first line that names two fields, and return its index and its separator."""
     for index, line in enumerate(islice(_LINE.finditer(document.text), MAX_LINES_ABOVE_HEADER)):
         for separator in _SEPARATORS:
-            cells = {field_name(cell.strip().strip('"')) for cell in line[0][:10_000].split(separator)}
-            if len(cells.intersection(fields)) >= 2:
+            if len(set(_headings(line[0], separator)).intersection(fields)) >= 2:
                 return index, separator
     return None
+
+
+def header_of(document: Document, fields: Collection[str]) -> list[str]:
+    """Return the headings as field names, or none if no line names two of these fields."""
+    layout = find_header(document, fields)
+    if layout is None:
+        return []
+    line = next(islice(_LINE.finditer(document.text), layout[0], None))[0]
+    return _headings(line, layout[1])
+
+
+def _headings(line: str, separator: str) -> list[str]:
+    return [field_name(cell.strip().strip('"')) for cell in line[:10_000].split(separator)]
 
 
 def read_table(

@@ -12,12 +12,12 @@ from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
 from ledger.exporting.spreadsheet import unguarded
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.input import words
 from ledger.importing.input.dates import detect_date_order, parse_date
 from ledger.importing.input.tables import field_name, read_table
 from ledger.importing.input.text import Document, json_values
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.options import DateOrder
-from ledger.model import names
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, Event
@@ -28,11 +28,6 @@ _Record = tuple[SourceLocation, dict[str, Any]]
 
 _SIGNS_OF_AN_EXPORT = {"position", "recorded_at", "outcome"}
 _RIGHTS = ("allow", "deny", "rights")
-_PRINCIPALS = ("actor", "principal", "owner", "group", "member")
-_BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
-_BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
-    ("false", "f", "no", "n", "0"), False
-)
 
 
 def read_json(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
@@ -114,7 +109,7 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
     order = context.date_order or detect_date_order(
         "occurred_at", ((location, str(date)) for location, date in dates)
     )
-    keywords = {word.lower(): word for word in context.keywords} | {word: word for word in context.keywords}
+    keywords = words.keywords_of(context.keywords)
     seen: Counter[str] = Counter()
     for location, fields in _without_own_entries(records, context):
         was_refused = fields.get("outcome") == "refused"
@@ -182,14 +177,10 @@ def _normalized(field: str, value: Any, keywords: dict[str, str]) -> Any:
     if field == "type":
         return re.sub(r"[ _]", ".", value.strip().lower())
     if field == "kind":
-        return keywords.get(value) or keywords.get(value.strip().lower(), value)
+        return words.parse_kind(value, keywords)
     if field in ("recursive", "inherit"):
-        return _BOOLEANS.get(value.strip().lower(), value)
-    if field in _PRINCIPALS:
-        prefix, colon, name = value.lstrip().partition(":")
-        if (keyword := prefix.strip().lower() + colon) in (*names.PRINCIPAL_PREFIXES, *_BUILT_IN):
-            return keyword + name
-    return value
+        return words.BOOLEANS.get(value.strip().lower(), value)
+    return words.parse_principal(value) if field in words.PRINCIPAL_FIELDS else value
 
 
 def _normalized_row(row: dict[str, Any], keywords: dict[str, str]) -> dict[str, Any]:
@@ -201,22 +192,7 @@ def _normalized_row(row: dict[str, Any], keywords: dict[str, str]) -> dict[str, 
 
 def _rights(value: Any, keywords: dict[str, str]) -> Any:
     if isinstance(value, str):
-        phrases = [phrase for phrase in re.split(r"[,;|+\n]", value) if phrase.strip()]
-        value = (
-            [value]
-            if value in keywords
-            else [word for phrase in phrases for word in _split(phrase, keywords)]
-        )
+        return words.parse_rights(value, keywords)
     if isinstance(value, list):
-        return [_right(right, keywords) if isinstance(right, str) else right for right in value]
+        return [words.parse_right(right, keywords) if isinstance(right, str) else right for right in value]
     return value
-
-
-def _split(phrase: str, keywords: dict[str, str]) -> list[str]:
-    """Split a phrase into rights: `read write` is two, and `read object` is one."""
-    return [phrase] if _right(phrase, keywords) in keywords else phrase.split()
-
-
-def _right(text: str, keywords: dict[str, str]) -> str:
-    lower = text.strip().lower()
-    return keywords.get(text) or keywords.get(lower) or keywords.get(lower.replace(" ", "_"), lower)

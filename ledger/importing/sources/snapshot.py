@@ -1,0 +1,257 @@
+"""Any application's present permissions, from tables of rights, of resources and of members."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+from ledger.importing.context import ImportContext
+from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels, separate_rights
+from ledger.importing.input import words
+from ledger.importing.input.tables import read_table
+from ledger.importing.input.text import Document
+from ledger.model import names
+from ledger.model.errors import Invalid
+from ledger.model.facts import Node
+from ledger.model.names import is_named_principal, quoted
+from ledger.model.tree import descendants
+from ledger.rules.rights import not_one_of
+from ledger.rules.vocabulary import Vocabulary
+
+_ATTRIBUTES = ("parent", "kind", "owner", "name", "inherit")
+_RIGHTS = ("rights", "allow", "deny")
+_MEMBERSHIP = ("group", "member")
+FIELDS = ("resource", "principal", *_RIGHTS, *_ATTRIBUTES, *_MEMBERSHIP)
+
+# To skip such a column could turn a row that is over, or a denial, into a grant.
+_BEARS_ON_ACCESS = re.compile(
+    r"(^|_)(action|operation|event|change|type|effect|status|state|(in)?active|(en|dis)abled|allowed|denied"
+    r"|granted$|revoked?|deleted|removed|expir[a-z]*|until|valid|ends?|recursive)(_|$)"
+)
+
+_Line = tuple[SourceLocation, dict[str, str]]
+
+
+def is_snapshot(header: Collection[str]) -> bool:
+    """Whether a table with these fields shows a state, and not changes."""
+    if any(field in header for field in ("type", "actor", "occurred_at")):
+        return False
+    if "resource" in header:
+        return any(field in header for field in ("principal", *_ATTRIBUTES))
+    return all(field in header for field in _MEMBERSHIP)
+
+
+def read(documents: Sequence[Document], context: ImportContext) -> Dump:
+    """Turn the tables into one dump."""
+    assert context.rules is not None
+    reader = _SnapshotReader(context, context.rules.vocabulary)
+    lines = [line for document in documents for line in reader.lines_of(document)]
+    reader.groups = {words.with_prefix("group", cells["group"]) for _, cells in lines if "group" in cells}
+    for location, cells in lines:
+        try:
+            reader.add(location, cells)
+        except Invalid as error:
+            context.diagnostics.fault(location, error)
+    context.diagnostics.raise_faults()
+    return reader.finish()
+
+
+class _SnapshotReader:
+    """Gathers the lines of tables, in which one resource may stand many times."""
+
+    def __init__(self, context: ImportContext, vocabulary: Vocabulary) -> None:
+        self.groups: set[str] = set()
+        self._context = context
+        self._vocabulary = vocabulary
+        self._keywords = words.keywords_of(context.keywords)
+        self._dump = Dump()
+        self._grants: dict[str, list[tuple[str, set[str], set[str]]]] = {}
+        self._blank: set[tuple[str, str]] = set()  # Each resource, with each column that it left empty.
+
+    def lines_of(self, document: Document) -> Iterator[_Line]:
+        """Yield a table's lines, each with a cell for every field of the header."""
+        rows = read_table(document, FIELDS, self._context.diagnostics)
+        location, header = next(rows)
+        fields = _fields_of(location, header)
+        for field in header:
+            if field in fields:
+                continue
+            if field in FIELDS or _BEARS_ON_ACCESS.search(field):
+                cause = f"the column {quoted(field)} may bear on who has access, and is not read"
+                raise BadInput(location, f"{cause}; keep only the rows that hold now, and leave it out")
+            self._context.diagnostics.warn(f"skipped the column {quoted(field)}", location)
+        self._dump.has_every_row |= "principal" in fields
+        self._dump.has_every_member |= "member" in fields
+        if "resource" in fields:
+            self._dump.covered = list(self._context.ledger.resources())
+        for location, cells in rows:
+            yield location, {field: cells.get(field, "").strip() for field in fields}
+
+    def add(self, location: SourceLocation, cells: dict[str, str]) -> None:
+        if "group" in cells:
+            self._add_member(location, cells)
+            return
+        id = cells["resource"]
+        names.check_resource("resource", id)
+        item = self._dump.resources.get(id) or self._dump.add(DumpedResource(id, "", location))
+        for field in _ATTRIBUTES:
+            if cells.get(field):
+                _set_once(item, field, self._attribute(field, cells[field], location))
+            elif field in cells:
+                self._blank.add((id, field))
+        if "principal" in cells:
+            self._add_grant(location, cells)
+
+    def finish(self) -> Dump:
+        """Fill in what the tables leave unsaid."""
+        dump = self._dump
+        ledger = self._context.ledger
+        parents = {item.parent: item.location for item in dump.resources.values() if item.parent}
+        for id, location in parents.items():
+            if id not in dump.resources and ledger.node(id) is None:
+                self._context.diagnostics.warn("created a parent with no line of its own", location)
+                dump.add(DumpedResource(id, "", location))
+        for item in dump.resources.values():
+            node = ledger.node(item.id)
+            item.kind = item.kind or (node.kind if node else self._usual_kind(item, item.id in parents))
+            if dump.has_every_row:
+                self._set_rows(item)
+        for item in dump.resources.values():
+            if (node := ledger.node(item.id)) is not None:
+                self._compare(item, node)
+            if self._context.inherits_whole_acls and not is_named_principal(item.id):
+                self._settle_inheritance(item)
+        return dump
+
+    def _add_member(self, location: SourceLocation, cells: dict[str, str]) -> None:
+        names.check_name("group", cells["group"])
+        group = words.with_prefix("group", cells["group"])
+        names.check_group("group", group)
+        members = self._dump.members.setdefault(group, Members(location, set()))
+        if cells["member"]:
+            member = self._principal(cells["member"], location)
+            if member == group:
+                raise Invalid(
+                    f"{quoted(cells['member'])} is the group's own name; write user:NAME", field="member"
+                )
+            names.check_member("member", member)
+            members.ids.add(member)
+
+    def _add_grant(self, location: SourceLocation, cells: dict[str, str]) -> None:
+        allow = self._rights("rights", cells) | self._rights("allow", cells)
+        deny = self._rights("deny", cells)
+        if deny and self._vocabulary.rights.ladder:
+            raise Invalid("these rules have levels, and no deny", field="deny")
+        if allow or deny:
+            names.check_name("principal", cells["principal"])
+            principal = self._principal(cells["principal"], location)
+            names.check_principal("principal", principal)
+            self._grants.setdefault(cells["resource"], []).append((principal, allow, deny))
+        elif cells["principal"]:
+            self._context.diagnostics.warn("a principal is listed with no rights, and so has none", location)
+
+    def _rights(self, field: str, cells: dict[str, str]) -> set[str]:
+        known = self._vocabulary.rights
+        text = cells.get(field, "")
+        if text[:1] + text[-1:] in ("{}", "[]"):  # An array of PostgreSQL's, or of JSON.
+            text = re.sub("[\"']", "", text[1:-1])
+        rights: set[str] = set()
+        for name in words.parse_rights(text, self._keywords):
+            if name not in known.names and name not in known.shorthands:
+                raise not_one_of(field, name, [*known.names, *known.shorthands])
+            rights.update(known.shorthands.get(name, [name]))
+        return rights
+
+    def _attribute(self, field: str, text: str, location: SourceLocation) -> str | bool:
+        if field == "inherit":
+            if text.lower() not in words.BOOLEANS:
+                raise Invalid(f"expected true or false, got {quoted(text)}", field=field)
+            return words.BOOLEANS[text.lower()]
+        if field == "owner":
+            return self._principal(text, location)
+        return words.parse_kind(text, self._keywords) if field == "kind" else text
+
+    def _principal(self, text: str, location: SourceLocation) -> str:
+        context = self._context
+        return words.user_or_group(text, self.groups, context.ledger, context.diagnostics, location)
+
+    def _usual_kind(self, item: DumpedResource, is_parent: bool) -> str:
+        if is_named_principal(item.id):
+            return item.id.partition(":")[0]
+        kinds = self._vocabulary.kinds
+        if is_parent:
+            return "folder"
+        if kinds is None:
+            return "resource"
+        raise BadInput(item.location, f"{quoted(item.id)} is new, and needs a kind: {', '.join(kinds)}")
+
+    def _set_rows(self, item: DumpedResource) -> None:
+        rights = self._vocabulary.rights
+        grants = self._grants.get(item.id, [])
+        if rights.ladder:
+            levels = ((principal, level) for principal, allow, _ in grants for level in allow)
+            item.rows = highest_levels(levels, rights.names)
+        else:
+            item.rows = separate_rights(grants)
+
+    def _settle_inheritance(self, item: DumpedResource) -> None:
+        """Let a resource inherit its whole ACL only where the tables agree with that."""
+        if item.inherit and not item.rows:
+            item.rows = None
+        elif item.rows is not None:
+            parent = self._dump.resources.get(item.parent or "")
+            if parent is None or parent.rows != item.rows:
+                item.inherit = False
+
+    def _compare(self, item: DumpedResource, node: Node) -> None:
+        """Deal with the differences that no one event mends."""
+        diagnostics = self._context.diagnostics
+        if item.owner is None and node.owner is not None and (item.id, "owner") in self._blank:
+            diagnostics.unmended("has no owner here, and no event takes one away", item.location)
+        left_parent = item.parent is None and node.parent is not None and (item.id, "parent") in self._blank
+        if is_named_principal(item.id) or (item.kind == node.kind and not left_parent):
+            return
+        ledger = self._context.ledger
+        tree = [item.id, *descendants(ledger, item.id)]
+        has_rows = self._dump.has_every_row and self._context.covers != "rows"
+        if has_rows and all(id in self._dump.resources for id in tree):
+            self._dump.remade.add(item.id)
+            for id in tree:
+                self._keep_unshown(self._dump.resources[id], ledger.node(id))
+        else:
+            item.kind = node.kind
+            cause = (
+                "has another kind, or no parent; to make it anew, list it and all below it with their rights"
+            )
+            diagnostics.unmended(cause, item.location)
+
+    def _keep_unshown(self, item: DumpedResource, node: Node | None) -> None:
+        """Carry over to what is deleted and created again all that the tables have no column for."""
+        for field in _ATTRIBUTES:
+            if getattr(item, field) is None and (item.id, field) not in self._blank:
+                setattr(item, field, getattr(node, field))
+
+
+def _fields_of(location: SourceLocation, header: Collection[str]) -> list[str]:
+    """Choose the fields to read, by the sort of table that has this header."""
+    if "resource" not in header:
+        if not all(field in header for field in _MEMBERSHIP):
+            raise BadInput(
+                location, "expected the columns resource, principal and rights, or group and member"
+            )
+        return list(_MEMBERSHIP)
+    if ("principal" in header) != any(field in header for field in _RIGHTS):
+        raise BadInput(
+            location, f"the header has no column {'rights' if 'principal' in header else 'principal'}"
+        )
+    return [field for field in header if field in FIELDS and field not in _MEMBERSHIP]
+
+
+def _set_once(item: DumpedResource, field: str, value: Any) -> None:
+    earlier = getattr(item, field)
+    if earlier not in (None, "", value):
+        cause = (
+            f"is {quoted(str(value))}, and an earlier line of {quoted(item.id)} has {quoted(str(earlier))}"
+        )
+        raise Invalid(cause, field=field)
+    setattr(item, field, value)
