@@ -5,6 +5,7 @@ import zipfile
 
 import pytest
 
+from ledger.importing.options import Format
 from ledger.model.errors import Invalid
 from tests.support.importing import import_into, rows, write
 from tests.support.memory import MemoryLedger
@@ -25,7 +26,8 @@ V1, V2, FORM = iri("template", "v1"), iri("template", "v2"), iri("instance", "fo
 def sample():
     """Each node's fields, with the arcs that point to it in capitals."""
     return {
-        **{user: {} for user in (ADMIN, ANN, BEN, CY)},
+        **{user: {} for user in (ANN, BEN, CY)},
+        ADMIN: {"roles": [*ROLES, "filesystemAdministrator"], "permissions": DO_ALL},
         ALL: {"specialGroup": "EVERYBODY", "MEMBEROF": [ADMIN, ANN, BEN, CY]},
         LAB: {"schema:name": "Lab", "MEMBEROF": [BEN], "ADMINISTERS": [BEN, ANN]},
         ROOT: {"schema:name": "/", "isRoot": True, "OWNS": [ADMIN], "CANREAD": [ALL]},
@@ -39,7 +41,13 @@ def sample():
             "CANREAD": [LAB],
             "EDITOR_ROLE": [LAB],
         },
-        V2: {"schema:name": "Intake 2", "CONTAINS": [STUDY], "OWNS": [ANN], "bibo:status": "bibo:draft"},
+        V2: {
+            "schema:name": "Intake 2",
+            "CONTAINS": [STUDY],
+            "OWNS": [ANN],
+            "bibo:status": "bibo:draft",
+            "pav:previousVersion": {"id": V1},
+        },
         V1: {
             "schema:name": "Intake",
             "bibo:status": "bibo:published",
@@ -47,21 +55,48 @@ def sample():
             "CONTAINS": [HOME],
             "OWNS": [ANN],
             "PREVIOUSVERSION": [V2],
+            "DERIVEDFROM": [FORM],
         },
         FORM: {"schema:name": "Form", "CONTAINS": [SHARED], "OWNS": [BEN]},
     }
 
 
+ROLES = ["defaultUser", "templateCreator", "metadataCreator"]
+READ_ALL = "permission_not_readable_node_read"
+DO_ALL = [READ_ALL, "permission_not_writable_node_write", "permission_not_writable_node_permissions_update"]
+
+
 def node_archive(id, node):
+    """A node's zip, with the fields that CEDAR's FolderServer classes always serialise."""
     type = id.split("/")[-2][:-1]
     arcs = [{"sourceId": s, "label": key, "targetId": id} for key in node if key.isupper() for s in node[key]]
-    fields = {key: value for key, value in node.items() if not key.isupper()}
-    roles = ["filesystemAdministrator"] if id == ADMIN else ["templateCreator"]
+    fields = {"@id": id, "resourceId": {"id": id}, "resourceType": type, "schema:name": None}
+    if type == "user":
+        fields |= {"apiKeys": ["SECRET"], "roles": ROLES, "permissions": ["permission_template_read"]}
+    elif type == "group":
+        fields |= {"specialGroup": None}
+    else:
+        fields |= {"isOpen": False, "everybodyPermission": None, "ownedBy": node.get("OWNS", [None])[0]}
+        fields |= {"isRoot": False} if type == "folder" else {"pav:derivedFrom": None}
+    if type == "template":
+        fields |= {"pav:version": "0.0.1", "pav:previousVersion": None, "isLatestVersion": True}
+    fields |= {key: value for key, value in node.items() if not key.isupper()}
     with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("resource.json", json.dumps({"@id": id, "resourceType": type, **fields}))
-        archive.writestr("arcs-incoming.json", json.dumps(arcs))
-        archive.writestr("content.json", json.dumps({"apiKeys": [{"key": "SECRET"}], "roles": roles}))
+        archive.writestr("resource.json", json.dumps(fields, indent=2))
+        archive.writestr("arcs-incoming.json", json.dumps(arcs, indent=2))
+        if type not in ("folder", "group"):
+            archive.writestr("content.json", json.dumps({"@id": id, "apiKeys": [{"key": "SECRET"}]}))
     return data.getvalue()
+
+
+def folder_of(id, nodes):
+    """Where ImpexExportAll puts a node: below its parent's folder, under the first two letters of its id."""
+    *_, types, name = id.split("/")
+    if parents := nodes.get(id, {}).get("CONTAINS"):
+        above = folder_of(parents[0], nodes | {id: {}})
+    else:
+        above = types if types in ("users", "groups") else "resources"
+    return f"{above}/{name[:2]}/{name}"
 
 
 @pytest.fixture
@@ -74,9 +109,7 @@ def export(tmp_path_factory):
     def export(nodes):
         folder = tmp_path_factory.mktemp("export")
         for id, node in nodes.items():
-            *_, types, name = id.split("/")
-            top = types if types in ("users", "groups") else "resources"
-            write(folder / top / name[:2] / f"{name}.zip", node_archive(id, node))
+            write(folder / f"{folder_of(id, nodes)}.zip", node_archive(id, node))
         return folder
 
     return export
@@ -97,7 +130,9 @@ def test_checks_give_the_answers_of_cedar(ledger, export):
     assert ledger.check(f"user:{ADMIN}", "write", HOME)
     assert ledger.state.node(HOME).parent == "/Users"
     assert ledger.state.node(V2).name == "Intake 2"
+    assert ledger.state.node(V2).predecessor == V1
     assert "several administrators" in warnings
+    assert "skipped" not in warnings
     assert not any(b"SECRET" in entry for entry in ledger.encoded)
     assert import_into(ledger, export(sample())).events == []
 
@@ -124,6 +159,7 @@ def test_pruning_deletes_what_is_gone_after_moving_out_what_is_not(ledger, expor
     import_into(ledger, export(nodes := sample()))
     del nodes[STUDY], nodes[LAB], nodes[BEN], nodes[FORM]
     nodes[V2]["CONTAINS"] = [HOME]
+    nodes[ALL]["MEMBEROF"].remove(BEN)
 
     assert import_into(ledger, export(nodes), prune=True).events == [
         f"resource.moved {V2} {HOME}",
@@ -151,4 +187,79 @@ def test_a_damaged_archive_is_named(ledger, export):
     folder = export(sample())
     write(folder / "resources/st/study.zip", node_archive(STUDY, {})[:-30])
     with pytest.raises(Invalid, match=r"study\.zip: cannot be read"):
+        import_into(ledger, folder)
+
+
+def test_all_in_an_open_folder_is_public_until_it_is_closed(ledger, export):
+    nodes = sample()
+    nodes[STUDY]["isOpen"] = True
+    import_into(ledger, export(nodes))
+    assert ledger.rules.open_to(ledger.state, V2, "read") == "everyone"
+    assert not ledger.check("anonymous", "write", V2)
+    assert not ledger.check("anonymous", "read", V1)
+    assert import_into(ledger, export(sample())).events == [f"permission.revoked {STUDY} everyone"]
+
+
+def test_an_admin_is_whoever_has_the_permissions_that_cedar_checks(ledger, export):
+    nodes = sample()
+    nodes[ADMIN]["permissions"] = ["permission_template_read"]
+    nodes[CY]["permissions"] = DO_ALL
+    import_into(ledger, export(nodes))
+    assert set(ledger.state.members("role:admin")) == {f"user:{CY}"}
+
+
+@pytest.mark.parametrize(
+    ("id", "fields", "warning"),
+    [
+        (BEN, {"roles": ["defaultUser"]}, "lacks templateCreator"),
+        (BEN, {"roles": [*ROLES, "groupPrivilegedAdministrator"]}, "may change every group"),
+        (BEN, {"permissions": [READ_ALL]}, "some of an admin's permissions"),
+        (ALL, {"MEMBEROF": [ADMIN, ANN]}, "not in the group of everybody, yet has its rows here (2 in all)"),
+        (USERS, {"isOpen": True}, "a top folder is open"),
+        (
+            FORM,
+            {"everybodyPermission": "read"},
+            "no grant behind it, so only CEDAR's search heeds it (2 in all)",
+        ),
+        (FORM, {"EDITOR_ROLE": [CY]}, "who here may also share (2 in all)"),
+    ],
+)
+def test_what_changes_access_and_is_not_modelled_is_warned_of(ledger, export, id, fields, warning):
+    nodes = sample()
+    assert warning not in import_into(ledger, export(nodes)).warnings
+    nodes[id] |= fields
+    assert warning in import_into(ledger, export(nodes)).warnings
+
+
+def test_a_branch_of_versions_is_imported_and_warned_of(ledger, export):
+    nodes = sample()
+    nodes[branch := iri("template", "v3")] = nodes[V2]
+    assert "a version stands alone" in import_into(ledger, export(nodes)).warnings
+    assert ledger.check(f"user:{BEN}", "write", branch)
+
+
+def test_a_draft_whose_folder_is_missing_does_not_land_beside_its_source(ledger, export):
+    nodes = sample()
+    del nodes[STUDY]
+    import_into(ledger, export(nodes))
+    assert ledger.state.node(V2).parent is None
+
+
+def test_a_part_of_an_export_prunes_nothing_outside_it(ledger, export):
+    import_into(ledger, folder := export(nodes := sample()))
+    for part in (f"{folder_of(HOME, nodes)}.zip", "users/cy/cy.zip", "users/cy", "groups/al"):
+        assert import_into(ledger, folder / part, Format.CEDAR, prune=True).events == []
+
+
+def test_the_export_of_another_installation_is_refused(ledger, export):
+    import_into(ledger, export(sample()))
+    with pytest.raises(Invalid, match=r"is from 'other\.example', and the ledger holds 'cedar\.example'"):
+        import_into(ledger, export({"https://other.example/folders/root": {"isRoot": True}}))
+
+
+def test_a_node_left_behind_by_an_earlier_export_is_an_error(ledger, export):
+    folder = export(nodes := sample())
+    nodes[FORM]["CONTAINS"] = [HOME]
+    write(folder / f"{folder_of(FORM, nodes)}.zip", node_archive(FORM, nodes[FORM]))
+    with pytest.raises(Invalid, match="export again into an empty folder"):
         import_into(ledger, folder)

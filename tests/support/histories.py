@@ -30,7 +30,8 @@ _WORDS = {  # Kinds, rights and roles. A word that is repeated is drawn more oft
     "cloud-pipeline": (
         " ".join(["folder", "folder", *KINDS]),
         "read write execute",
-        "role:folder_manager role:pipeline_manager role:storage_manager role:tool_group_manager",
+        "role:folder_manager role:pipeline_manager role:storage_manager role:tool_group_manager "
+        "role:storage_admin",
     ),
     "arvados": ("collection workflow project", "can_read can_write can_manage", ""),
     "enonic": (

@@ -1,21 +1,23 @@
 """The `cloud-pipeline` rules, after the "Permissions" chapter of EPAM Cloud Pipeline's manual."""
 
-from collections.abc import Collection, Set
+from collections.abc import Collection, Iterable, Set
 from typing import NamedTuple
 
 from ledger.model import events
-from ledger.model.facts import Node, Row
+from ledger.model.facts import Node, Row, View
 from ledger.model.names import is_group, is_user, quoted
 from ledger.rules.case import Case, obstacle
 from ledger.rules.chain import FINAL, Ruling, along_chain
 from ledger.rules.findings import Finding, Steps, all_of, as_anyone, by_row, membership, no, owning, yes
-from ledger.rules.policy import Only, Policy, as_admin_only, needing
+from ledger.rules.policy import Need, Only, Policy, as_admin_only, needing
 from ledger.rules.rights import separate
 from ledger.rules.subject import Subject
 from ledger.rules.vocabulary import Vocabulary
 from ledger.wire.questions import Step
 
 ADMINS = None
+STORAGE_ADMIN = "role:storage_admin"
+STORAGE_KINDS = ("storage", "storage_file")
 
 
 class Kind(NamedTuple):
@@ -79,6 +81,11 @@ class CloudPipeline(Policy):
     def holds(self, who: Subject, right: str, node: Node) -> Finding:
         return along_chain(who, right, node, _ruling_at, _nothing_decides)
 
+    def has(self, who: Subject, need: Need, node: Node) -> Finding:
+        if _administers(who, node.kind):
+            return yes(_as_storage_admin)
+        return super().has(who, need, node)
+
     def may(self, who: Subject, operation: str, node: Node) -> Finding:
         if operation == "delete":
             return self._may_by_kind(who, "delete", node.kind, KINDS[node.kind].to_delete, node)
@@ -94,7 +101,7 @@ class CloudPipeline(Policy):
             return as_admin_only(who, f"{verb} a {kind}")
         held = self.has(who, right, node)
         role = KINDS[kind].manager
-        if role is None:
+        if role is None or _administers(who, kind):
             return held
         managing = yes(membership, role) if role in who.principals() else no(_no_manager, verb, kind, role)
         return all_of((held, managing))
@@ -121,7 +128,31 @@ class CloudPipeline(Policy):
         managers = [
             kind.manager for kind in KINDS.values() if kind.manager and action in ("create", "delete")
         ]
-        return [*super().roles_behind(action), *managers]
+        return [*super().roles_behind(action), STORAGE_ADMIN, *managers]
+
+    def possible_holders(self, view: View, node: Node, rights: Set[str]) -> Iterable[str]:
+        yield from super().possible_holders(view, node, rights)
+        if node.kind in STORAGE_KINDS:
+            yield STORAGE_ADMIN
+
+    def possible_holdings(self, who: Subject, rights: Set[str]) -> Iterable[str]:
+        if STORAGE_ADMIN in who.principals():
+            return who.view.resources()
+        return super().possible_holdings(who, rights)
+
+    def downstream(self, view: View, id: str) -> Iterable[str]:
+        return view.resources() if id == STORAGE_ADMIN else super().downstream(view, id)
+
+
+def _administers(who: Subject, kind: str) -> bool:
+    return kind in STORAGE_KINDS and STORAGE_ADMIN in who.principals()
+
+
+def _as_storage_admin(who: Subject) -> Steps:
+    steps = list(membership(who, STORAGE_ADMIN))
+    yield from steps
+    text = f"{STORAGE_ADMIN!r} has every right on every storage"
+    yield Step("admin", text, steps[-1].position, who.name, STORAGE_ADMIN)
 
 
 def _ruling_at(who: Subject, right: str, node: Node) -> Ruling | None:
