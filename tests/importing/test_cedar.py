@@ -247,7 +247,7 @@ def test_a_draft_whose_folder_is_missing_does_not_land_beside_its_source(ledger,
 
 def test_a_part_of_an_export_prunes_nothing_outside_it(ledger, export):
     import_into(ledger, folder := export(nodes := sample()))
-    for part in (f"{folder_of(HOME, nodes)}.zip", "users/cy/cy.zip", "users/cy", "groups/al"):
+    for part in (f"{folder_of(HOME, nodes)}.zip", "users/cy/cy.zip", "users/cy", "groups/la"):
         assert import_into(ledger, folder / part, Format.CEDAR, prune=True).events == []
 
 
