@@ -2,7 +2,7 @@
 
 import gc
 import sys
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +10,10 @@ from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, printable, progress_callback
 from ledger.importing.options import Covers, DateOrder, Format
+from ledger.model.errors import Invalid
+
+if TYPE_CHECKING:
+    from ledger.importing.summary import ImportResult
 
 _RETRY_SECONDS = 30
 
@@ -38,6 +42,9 @@ def import_(
             help="What a dump speaks for: all, the ACLs and groups that are listed, or only its own rows.",
         ),
     ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Log each line of a pipe as it arrives, until the pipe closes.")
+    ] = False,
     prune: Annotated[
         bool, typer.Option("--prune", help="Delete what a dump lacks, in the places that it covers.")
     ] = False,
@@ -69,9 +76,30 @@ def import_(
     from ledger.importing.diagnostics import SourceLocation
     from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
 
-    gc.disable()  # The collector would only walk millions of lasting objects, over and over.
     dry_run = dry_run or check
     zone = parse_zone(timezone)
+    if follow:
+        from ledger.importing.follow import FeedFollower
+        from ledger.importing.input.pipes import arriving_lines
+
+        if len(paths) > 1 or check or prune or covers or taken_at:
+            raise Invalid("takes one pipe, and no --check, --prune, --covers or --taken-at", field="--follow")
+        with connect(url, token, data_dir, _RETRY_SECONDS) as client:
+            follower = FeedFollower(
+                client.ledger(ledger),
+                report=lambda result: _print_result(result, as_json),
+                alert=_warn,
+                format=format,
+                dry_run=dry_run,
+                timezone=zone,
+                date_order=date_order,
+            )
+            follower.run(arriving_lines(paths[0], encoding))
+        if count := follower.set_aside:
+            raise Invalid(f"{count:,} {'line was' if count == 1 else 'lines were'} set aside")
+        return
+
+    gc.disable()  # The collector would only walk millions of lasting objects, over and over.
     dump_time = None
     if taken_at is not None:
         order = date_order or detect_date_order("time", [(SourceLocation("--taken-at"), taken_at)])
@@ -92,14 +120,22 @@ def import_(
             progress=progress,
         )
 
-    if dry_run and not as_json:
+    _print_result(result, as_json)
+    if check and result.summary.has_drift:
+        raise typer.Exit(EXIT_NO)
+
+
+def _print_result(result: "ImportResult", as_json: bool) -> None:
+    if result.summary.dry_run and not as_json:
         for event in result.events:
             print_json(event)
     for warning in result.summary.warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+        _warn(warning)
     if as_json:
         print_json(result.summary)
     else:
-        print(result.summary)
-    if check and result.summary.has_drift:
-        raise typer.Exit(EXIT_NO)
+        print(result.summary, flush=True)
+
+
+def _warn(warning: str) -> None:
+    print(f"warning: {printable(warning)}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """What every importer is given, and what it gives back."""
 
+from collections import Counter
 from collections.abc import Collection, Container
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
@@ -8,6 +9,7 @@ from hashlib import blake2b
 import msgspec
 from msgspec import Struct
 
+from ledger.importing.chronology import Chronology
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.model.events import Event
@@ -35,6 +37,8 @@ class ImportContext:
     covers: Covers | None = None
     dry_run: bool = False
     rules: RuleSet | None = None
+    chronology: Chronology = field(default_factory=Chronology)
+    occurrences: Counter[str] | None = None  # In a pipe, how often each event has stood in earlier lines.
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     @property

@@ -71,6 +71,9 @@ class Diagnostics:
             self._faults.append(f"stopped after {MAX_FAULTS} errors")
             self.raise_faults()
 
+    def forget_faults(self) -> None:
+        self._faults.clear()
+
     def raise_faults(self) -> None:
         if self._faults:
             raise Invalid("\n".join(self._faults))

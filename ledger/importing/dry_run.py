@@ -1,19 +1,22 @@
 """Trying an import out on a copy of the ledger, so that all of it is checked before any of it is logged."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
-from ledger.importing.context import ParsedEvent, derived_id
+from ledger.importing.chronology import Chronology
+from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid
 from ledger.model.events import LoggedEvent, Mode, subject_of, type_of
 from ledger.model.fold import fold
 from ledger.model.names import quoted
-from ledger.model.state import State
+from ledger.model.state import Change, State
 from ledger.model.validation import validate
 from ledger.model.verdicts import APPLIED, next_entry
 from ledger.rules import RuleSet
@@ -34,6 +37,8 @@ class DryRun:
         self.state = State()
         self.logged_ids: dict[str, int] = {}  # By id, the hash of the event.
         self.repeats = 0
+        self.chronology = Chronology()
+        self._tried: list[tuple[str, list[Change]]] | None = None  # In a trial, each event's id and changes.
         self._enforce = mode == "enforce"
         self._now = datetime.now(UTC)
 
@@ -45,9 +50,38 @@ class DryRun:
         vocabulary = self.rules.vocabulary
         return [*vocabulary.rights.names, *vocabulary.rights.shorthands, *(vocabulary.kinds or ())]
 
+    def context(self, **options: Any) -> ImportContext:
+        """Make what an importer is given: this copy, and the options."""
+        return ImportContext(
+            self.state,
+            self.logged_ids,
+            self.keywords,
+            rules=self.rules,
+            chronology=self.chronology,
+            **options,
+        )
+
+    @contextmanager
+    def trial(self, *, keep: bool) -> Iterator[None]:
+        """Undo what the block simulates if it fails, and without `keep` also if it does not."""
+        outer = self._tried
+        tried = self._tried = []
+        is_kept = False
+        try:
+            yield
+            is_kept = keep
+        finally:
+            self._tried = outer
+            if not is_kept:
+                for id, changes in reversed(tried):
+                    self.logged_ids.pop(id, None)
+                    self.state.undo(changes)
+            elif outer is not None:
+                outer += tried
+
     def load(self, entry: Entry) -> None:
         """Take in the next entry of the ledger's log."""
-        fold(self.state, entry)
+        self._fold(entry)
         if entry.event.id is not None:
             self.logged_ids[entry.event.id] = _content_hash(entry.event)
 
@@ -101,11 +135,16 @@ class DryRun:
             return None
         entry = next_entry(state.head, event, verdict, _CLIENT, self._now)
         encode_entry(entry)
-        if has_log:
-            fold(state, entry)
+        changes = self._fold(entry) if has_log else []
+        if self._tried is not None:
+            self._tried.append((event.id or "", changes))
         if not parsed.must_apply:
             self.logged_ids[event.id or ""] = _content_hash(event)
         return parsed, entry
+
+    def _fold(self, entry: Entry) -> list[Change]:
+        self.chronology.take_in(entry)
+        return fold(self.state, entry)
 
 
 def _content_hash(event: LoggedEvent) -> int:

@@ -8,7 +8,7 @@ from typing import TypeVar, get_args
 import msgspec
 
 from ledger.client import Ledger
-from ledger.importing.context import ImportContext, ParsedEvent
+from ledger.importing.context import ParsedEvent
 from ledger.importing.detect import ImportSource
 from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
@@ -66,12 +66,9 @@ def import_files(
     names = [os.fspath(path) for path in paths]
     files = [file for name in names for file in files_at(name)]
 
-    info = _info_if_readable(ledger)
+    info = info_if_readable(ledger)
     simulation = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
-    context = ImportContext(
-        ledger=simulation.state,
-        logged_ids=simulation.logged_ids,
-        keywords=simulation.keywords,
+    context = simulation.context(
         encoding=encoding,
         zone=timezone,
         date_order=date_order,
@@ -79,7 +76,6 @@ def import_files(
         taken_at=taken_at,
         covers=covers,
         dry_run=dry_run,
-        rules=simulation.rules,
     )
     source_name = STANDARD_INPUT if names[0] == "-" else names[0]
     source = ImportSource(source_name, files, Format(format) if format else None, context)
@@ -95,12 +91,22 @@ def import_files(
     return ImportResult(summary, [parsed.event for parsed, _ in planned])
 
 
-def _info_if_readable(ledger: Ledger) -> LedgerInfo | None:
+def info_if_readable(ledger: Ledger) -> LedgerInfo | None:
     """Describe the ledger, or return None for a token that may submit but not read."""
     try:
         return ledger.info()
     except Forbidden:
         return None
+
+
+def check_rules(info: LedgerInfo, source: ImportSource) -> None:
+    """Refuse a system's dump or feed if the ledger has another's rules."""
+    if source.format not in (info.rules, Format.TABLES):
+        raise Invalid(
+            f"{info.name} has the {info.rules} rules, and this dump needs "
+            f"`acl-ledger create NAME --rules {source.format} --mode record`",
+            field="ledger",
+        )
 
 
 def _plan(
@@ -121,15 +127,11 @@ def _plan(
     if source.format.holds_events:
         events = list(events)
         # The service checks one request as a whole, ids too, so a small file is spared reading the log.
-        needs_log = exact or any(parsed.was_refused for parsed in events) or len(list(_batches(events))) > 1
-    elif info is not None and source.format not in (info.rules, Format.TABLES):
-        raise Invalid(
-            f"{info.name} has the {info.rules} rules, and this dump needs "
-            f"`acl-ledger create NAME --rules {source.format} --mode record`",
-            field="ledger",
-        )
+        needs_log = exact or any(parsed.was_refused for parsed in events) or len(list(batches_of(events))) > 1
+    elif info is not None:
+        check_rules(info, source)
     if needs_log:
-        _read_log(ledger, info or ledger.info(), simulation, progress)
+        read_log(ledger, info or ledger.info(), simulation, progress)
     elif info is None:
         source.diagnostics.warn(
             "this token cannot read the ledger, so events logged earlier are counted as new"
@@ -145,8 +147,8 @@ def _send(
     sent = 0
     progress("Logging", sent, len(events))
     try:
-        for batch in _batches(events):
-            results = _submit(ledger, batch)
+        for batch in batches_of(events):
+            results = submit(ledger, batch)
             sent += len(batch)
             progress("Logging", sent, len(events))
             for parsed, result in zip(batch, results, strict=True):
@@ -162,15 +164,16 @@ def _send(
         raise LedgerError(f"{error}\n{done}") from None
 
 
-def _read_log(ledger: Ledger, info: LedgerInfo, simulation: DryRun, progress: ProgressCallback) -> None:
-    """Verify the ledger's whole log, and bring the dry run up to its end."""
+def read_log(ledger: Ledger, info: LedgerInfo, simulation: DryRun, progress: ProgressCallback) -> None:
+    """Verify the entries that the dry run lacks, and bring it up to the log's end."""
 
     def fetch(path: str) -> bytes:
         return ledger.request("GET", f"log/{path}", bytes)
 
     checkpoint = open_checkpoint(fetch("checkpoint"), Verifier.parse(info.vkey))
-    entries = TiledLog(checkpoint, fetch).entries()
-    for data in _tracked(entries, progress, "Reading the log", checkpoint.size):
+    start = simulation.state.head.position + 1
+    entries = TiledLog(checkpoint, fetch).entries(start)
+    for data in _tracked(entries, progress, "Reading the log", checkpoint.size - start):
         simulation.load(decode_entry(data))
 
 
@@ -187,7 +190,7 @@ def _tracked(
     progress(stage, done, total)
 
 
-def _batches(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
+def batches_of(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
     batch: list[ParsedEvent] = []
     size = 0
     for parsed in events:
@@ -201,13 +204,13 @@ def _batches(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
         yield batch
 
 
-def _submit(ledger: Ledger, batch: list[ParsedEvent]) -> list[Result]:
+def submit(ledger: Ledger, batch: list[ParsedEvent]) -> list[Result]:
     try:
         return ledger.submit_batch([parsed.event for parsed in batch])
     except TooLarge:  # Recursive events can change more than one request may.
         if (half := len(batch) // 2) == 0:
             raise
-        return _submit(ledger, batch[:half]) + _submit(ledger, batch[half:])
+        return submit(ledger, batch[:half]) + submit(ledger, batch[half:])
     except Invalid as error:
         if error.index is None:
             raise

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import msgspec
 
-from ledger.importing.context import ImportContext
 from ledger.importing.detect import ImportSource
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import files_at
@@ -26,9 +25,7 @@ def import_into(ledger, path, format=None, **options):
     dry_run = DryRun(ledger.rules, ledger.mode)
     for entry in ledger.entries:
         dry_run.load(entry)
-    context = ImportContext(
-        dry_run.state, dry_run.logged_ids, dry_run.keywords, rules=ledger.rules, **options
-    )
+    context = dry_run.context(**options)
     source = ImportSource(str(path), files_at(str(path)), format, context)
     simulated = list(dry_run.simulate(source.events(), context.diagnostics))
     entries = [ledger.submit(parsed.event) for parsed, _ in simulated]

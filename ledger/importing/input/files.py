@@ -39,10 +39,11 @@ class File:
     path: str  # Below the folder or the archive that holds it, with slashes. Empty if it was given itself.
     size: int
     load: Callable[[], bytes]
+    first_line: int | None = None  # If it is one line of a pipe, that line's number.
 
     @property
     def location(self) -> SourceLocation:
-        return SourceLocation(self.name)
+        return SourceLocation(self.name, self.first_line)
 
     @property
     def base_name(self) -> str:

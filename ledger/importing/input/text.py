@@ -77,7 +77,7 @@ def json_values(document: Document) -> Iterator[tuple[SourceLocation, Any]]:
     name = document.file.name
     parse = json.JSONDecoder().raw_decode
     in_array = False
-    line = 1
+    line = first_line = document.file.first_line or 1
     counted = 0
     at = _skip_whitespace(text, 0)
     while at < len(text) or in_array:
@@ -98,7 +98,7 @@ def json_values(document: Document) -> Iterator[tuple[SourceLocation, Any]]:
             elif in_array and not text.startswith("]", at):
                 raise json.JSONDecodeError("Expecting ',' or ']'", text, at)
         except json.JSONDecodeError as error:
-            raise _malformed(name, line, error) from None
+            raise _malformed(SourceLocation(name, first_line + error.lineno - 1), line, error) from None
         except (RecursionError, ValueError):
             raise BadInput(
                 SourceLocation(name, line), "is nested too deeply, or holds too long a number"
@@ -106,11 +106,11 @@ def json_values(document: Document) -> Iterator[tuple[SourceLocation, Any]]:
         yield SourceLocation(name, line), value
 
 
-def _malformed(name: str, first_line: int, error: json.JSONDecodeError) -> BadInput:
+def _malformed(location: SourceLocation, first_line: int, error: json.JSONDecodeError) -> BadInput:
     cause = f"is not valid JSON: {error.msg.removesuffix(' at').lower()} at column {error.colno}"
-    if error.lineno != first_line:
+    if location.line != first_line:
         cause += f", in the value that starts on line {first_line}"
-    return BadInput(SourceLocation(name, error.lineno), cause)
+    return BadInput(location, cause)
 
 
 def _skip_whitespace(text: str, at: int) -> int:

@@ -110,7 +110,7 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
         "occurred_at", ((location, str(date)) for location, date in dates)
     )
     keywords = words.keywords_of(context.keywords)
-    seen: Counter[str] = Counter()
+    seen = Counter[str]() if context.occurrences is None else context.occurrences
     for location, fields in _without_own_entries(records, context):
         was_refused = fields.get("outcome") == "refused"
         try:
@@ -123,6 +123,10 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
         if event.id is None:
             file = next(iter(seen)) if event.occurred_at is None else None
             event = replace(event, id=derived_id(content, seen[content], file))
+            if file and context.occurrences is not None and event.id in context.logged_ids:
+                context.diagnostics.warn(
+                    "took an event with neither an id nor a time for one that an earlier run logged", location
+                )
         parts = list(split_long_acl(event))
         if len(parts) > 1:
             context.diagnostics.warn("split an ACL that is too long for one entry", location)
