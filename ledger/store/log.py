@@ -13,13 +13,14 @@ from ledger.proofs.merkle import TreeHash
 from ledger.proofs.tiles import TILE_WIDTH, Tile
 from ledger.store.database import Connection
 
-# A node that freezes while it holds a lock must not stop the others for ever, and a commit must be
-# durable whatever the server's default is. Stronger settings, such as remote_apply, are kept.
+# A node that freezes while it holds a lock must not stop the others for ever. Whatever the server's
+# defaults are, a commit waits for the disk of every synchronous standby, and `_end` hears its warnings.
 _BEGIN = """
     BEGIN ISOLATION LEVEL READ COMMITTED;
     SET LOCAL idle_in_transaction_session_timeout = '30s';
+    SET LOCAL client_min_messages = warning;
     SELECT pg_catalog.set_config('synchronous_commit', 'on', true)
-    WHERE pg_catalog.current_setting('synchronous_commit') = 'off'
+    WHERE pg_catalog.current_setting('synchronous_commit') NOT IN ('on', 'remote_apply')
 """
 # A transaction that has written nothing to the WAL does not wait for a synchronous standby.
 _CONFIRM = """
