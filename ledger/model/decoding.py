@@ -11,6 +11,7 @@ import msgspec
 from ledger.model.errors import Invalid
 from ledger.model.events import EVENT_TYPES, Event
 from ledger.model.names import check_text, quoted
+from ledger.model.rfc3339 import representable_in_fields, representable_in_json
 
 _T = TypeVar("_T")
 
@@ -28,7 +29,7 @@ def decode(data: bytes, decoder: msgspec.json.Decoder[_T], root: str = "") -> _T
     """Decode JSON. `root` is what error messages call the whole, such as `events[3]`."""
     data = data.removeprefix(codecs.BOM_UTF8)
     try:
-        return decoder.decode(data)
+        return decoder.decode(representable_in_json(data))
     except msgspec.ValidationError as error:
         raise _as_invalid(error, root) from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
@@ -43,6 +44,8 @@ def decode(data: bytes, decoder: msgspec.json.Decoder[_T], root: str = "") -> _T
 
 def convert(value: object, type: type[_T], root: str = "", *, from_text: bool = False) -> _T:
     """Give plain values a type. With `from_text`, numbers and booleans may be spelled as strings."""
+    if isinstance(value, dict) and type is not dict:  # A plain dict is the user's own text.
+        value = representable_in_fields(value)
     try:
         return msgspec.convert(value, type, strict=not from_text)
     except msgspec.ValidationError as error:

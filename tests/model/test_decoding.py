@@ -53,7 +53,7 @@ def read(data):
         ({"if_version": -1}, "if_version: expected int >= 0"),
         ({"occurred_at": "2024-01-01T00:00:00"}, "occurred_at: expected datetime with a timezone"),
         ({"occurred_at": "yesterday"}, "occurred_at: invalid RFC3339"),
-        ({"occurred_at": "0001-01-01T00:00:00+14:00"}, "occurred_at: 0001-01-01T00:00:00+14:00 lies outside"),
+        ({"occurred_at": "2016-12-31T12:00:60Z"}, "occurred_at: invalid RFC3339"),
     ],
 )
 def test_an_error_names_the_field_and_the_cause(change, message):

@@ -9,6 +9,7 @@ from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.options import DateOrder
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
+from ledger.model.rfc3339 import representable
 from ledger.model.validation import in_utc
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
@@ -33,7 +34,7 @@ _FORMATS = [
 ]
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # A spreadsheet's days: 1954 to 2119.
 _SERIAL_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
-_UNIX = re.compile(r"(?P<seconds>\d{9,10}(?:\.\d+)?)|(?P<milliseconds>1\d{12})")
+_UNIX = re.compile(r"(?P<seconds>\d{9,10}(?:\.\d{1,6})?)(?:(?<=\.\d{6})\d+)?|(?P<milliseconds>1\d{12})")
 
 
 def parse_zone(text: str) -> tzinfo:
@@ -73,7 +74,7 @@ def parse_date(field: str, text: str, zone: tzinfo = UTC, order: DateOrder = "dm
     """Parse a moment into UTC. `zone` is for a time with no offset; a date alone is the start of its day."""
     text = text.strip()
     try:
-        if match := _match_format(text):
+        if match := _match_format(representable(text)):
             time = _from_match(match, zone, order)
         elif match := _UNIX.fullmatch(text):
             time = datetime.fromtimestamp(float(match["seconds"] or int(text) / 1000), UTC)
