@@ -11,3 +11,16 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def replace_durably(path: Path, content: bytes, *, mode: int = 0o666) -> None:
+    """Write a file, so that a crash leaves either all of its old content or all of the new."""
+    draft = path.with_name(f".{path.name}.new")
+    try:
+        draft.touch(mode=mode)
+        draft.write_bytes(content)
+        sync(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync(path.parent)
