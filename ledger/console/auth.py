@@ -64,14 +64,14 @@ async def _reachable_ledgers(request: web.Request) -> list[LiveLedger]:
 
 async def _start_session(request: web.Request, token: str, next: str) -> web.Response:
     service = request.app[SERVICE]
+    response = redirect(next if _OWN_PAGE.fullmatch(next) else "/")
     try:
         caller = await service.authenticate(token)
         await service.refresh(caller, service.system)
         caller.require("audit")
+        await sessions.begin(request, response, service, token)
     except (Unauthenticated, Forbidden) as error:
         return _refuse(request, next, error)
-    response = redirect(next if _OWN_PAGE.fullmatch(next) else "/")
-    sessions.begin(request, response, service.signer, token)
     return response
 
 

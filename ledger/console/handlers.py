@@ -1,13 +1,14 @@
 """What every request goes through: the session, the scope, a fresh ledger, and errors as pages."""
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
 from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 from yarl import URL
 
+from ledger.api.http.downloads import send_download
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
 from ledger.console.moments import moment
@@ -63,10 +64,7 @@ def render_page(request: web.Request, template: str, /, **values: Any) -> web.Re
 
 async def signed_in(request: web.Request) -> Caller:
     """Authenticate the session's token, which must have the scope `audit`."""
-    service = request.app[SERVICE]
-    if (token := sessions.token_of_session(request, service.signer)) is None:
-        raise Unauthenticated
-    request[_CALLER] = caller = await service.authenticate(token)
+    request[_CALLER] = caller = await sessions.caller_of_session(request, request.app[SERVICE])
     caller.require("audit")
     return caller
 
@@ -84,31 +82,24 @@ async def show(page: Page, request: web.Request) -> web.Response:
 
 
 async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
-    """Stream a page's whole list as CSV.
-
-    A list that fails half way breaks the connection, so that no short file passes for the whole.
-    """
+    """Send a page's whole list as CSV."""
     assert page.table is not None
     ctx = await _page_context(request, page.path)
     await _parse_parameters(ctx, page)
     table = page.table(ctx)
     beginning = [*await anext(table), *await anext(table, [])]  # What is refused is refused by now.
+
+    async def chunks() -> AsyncIterator[bytes]:
+        yield (_BYTE_ORDER_MARK + "".join(map(csv_line, beginning))).encode()
+        async for rows in table:
+            ctx.query_context.service.admit(ctx.query_context.caller)
+            yield "".join(map(csv_line, rows)).encode()
+
     name = f"{ctx.query_context.ledger.name}-{request.path.rpartition('/')[2].removesuffix('.csv')}"
     response = web.StreamResponse(headers=_download_headers(f"{name}-at-{ctx.reader.position}.csv"))
     response.content_type = "text/csv"
     response.charset = "utf-8"
-    await response.prepare(request)
-    try:
-        await response.write((_BYTE_ORDER_MARK + "".join(map(csv_line, beginning))).encode())
-        async for rows in table:
-            ctx.query_context.service.admit(ctx.query_context.caller)
-            await response.write("".join(map(csv_line, rows)).encode())
-    except Exception as error:
-        if not isinstance(error, LedgerError | ConnectionError):
-            logger.exception("%s %r failed", request.method, request.path)
-        if request.transport is not None:
-            request.transport.abort()
-    return response
+    return await send_download(request, response, chunks())
 
 
 async def send_file(

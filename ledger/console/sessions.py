@@ -3,20 +3,27 @@
 The cookie holds the token, sealed with a key that is derived from the installation's signing key. So
 every node can open it, none has to remember it, and it is of no use as a token for the API. A sign-in
 link holds the same under another key: nobody can make a link of a cookie, and so sign someone else in.
+
+A browser drops a cookie of over 4 kB, so in place of a JWT the cookie holds the identity that it proved.
 """
 
 import base64
 import hmac
 
+import msgspec
 from aiohttp import hdrs, web
 from cryptography.fernet import Fernet, InvalidToken
 from yarl import URL
 
-from ledger.model.errors import Forbidden
+from ledger.model.errors import Forbidden, Unauthenticated
 from ledger.proofs.note import Signer
+from ledger.service.access.oidc import Identity
+from ledger.service.access.tokens import TOKEN_PREFIX, Caller
+from ledger.service.service import Service
 
 COOKIE = "acl_ledger_session"
 SESSION_SECONDS = 12 * 3600
+MAX_COOKIE_BYTES = 4096
 
 
 def sign_in_link(url: str, signer: Signer, token: str) -> str:
@@ -28,19 +35,32 @@ def token_of_link(signer: Signer, code: str) -> str | None:
     return _unseal(signer, "link", code)
 
 
-def token_of_session(request: web.Request, signer: Signer) -> str | None:
-    return _unseal(signer, "cookie", request.cookies.get(COOKIE, ""))
+async def caller_of_session(request: web.Request, service: Service) -> Caller:
+    """Return whoever the request's cookie stands for, or raise `Unauthenticated`."""
+    cookie = request.cookies.get(COOKIE, "")
+    if (token := _unseal(service.signer, "cookie", cookie)) is not None:
+        return await service.authenticate(token)
+    if service.oidc is not None and (identity := _unseal(service.signer, "identity", cookie)) is not None:
+        return await service.oidc.resume(msgspec.json.decode(identity, type=Identity))
+    raise Unauthenticated
 
 
-def begin(request: web.Request, response: web.StreamResponse, signer: Signer, token: str) -> None:
+async def begin(request: web.Request, response: web.StreamResponse, service: Service, token: str) -> None:
     """Set the session's cookie.
 
     SameSite is Lax, so that a link from a colleague opens signed in. No page changes anything.
     """
+    if service.oidc is None or token.startswith(TOKEN_PREFIX):
+        cookie = _seal(service.signer, "cookie", token)
+    else:
+        identity = msgspec.json.encode(await service.oidc.identify(token))
+        cookie = _seal(service.signer, "identity", identity.decode())
+    if len(COOKIE) + len(cookie) >= MAX_COOKIE_BYTES:
+        raise Unauthenticated("the token's user and issuer have names too long for a browser's cookie")
     behind_tls = request.headers.get(hdrs.ORIGIN, "").startswith("https:")
     response.set_cookie(
         COOKIE,
-        _seal(signer, "cookie", token),
+        cookie,
         httponly=True,
         samesite="Lax",
         secure=request.secure or behind_tls,

@@ -15,6 +15,7 @@ from tests.support.api import created
 from tests.support.logs import SIGNER
 from tests.support.nodes import running_node
 from tests.support.postgres import tamper
+from tests.support.proxies import name_proxy
 from tests.support.witness import FakeWitness, running_witness
 
 
@@ -134,6 +135,7 @@ async def test_a_bad_answer_is_an_error_that_is_neither_served_nor_a_reason_to_h
             ({"status": 307, "headers": {"Location": "/elsewhere"}}, "answered 307"),
             ({"status": 409, "text": "+99\n"}, "not a plain decimal"),
             ({"status": 409, "text": "0\n"}, "409 3 times"),
+            ({"status": 409}, "'' is not a plain decimal"),
         ]:
             witness.instead = lambda answer=answer: web.Response(**answer)
             await witness_infos(ledger, lambda infos, cause=cause: cause in (infos[0]["error"] or ""))
@@ -180,11 +182,19 @@ async def test_a_witness_that_has_seen_more_than_the_database_holds_halts_the_le
         assert witness.name in (await ledger.call("GET", "/readyz")).detail
 
 
-@pytest.mark.parametrize(("count", "status"), [(4, 422), (4, 409), (9, 422)])
+@pytest.mark.parametrize(
+    ("count", "answer"),
+    [
+        (4, {"status": 422}),
+        (4, {"status": 409, "text": "5\n"}),
+        (4, {"status": 409}),  # As transparency-dev's witness answers.
+        (9, {"status": 422}),
+    ],
+)
 async def test_a_history_rewritten_with_the_real_key_is_refused_and_halts_the_ledger(
-    start, witness, database, tmp_path, count, status
+    start, witness, database, tmp_path, count, answer
 ):
-    witness.other_root_status = status
+    witness.other_root = answer
     async with start(witness) as ledger:
         await grow(ledger, 4)
         await caught_up(ledger)
@@ -197,6 +207,14 @@ async def test_a_history_rewritten_with_the_real_key_is_refused_and_halts_the_le
         assert witness.held == held
         assert cosigners(await ledger.get("log/checkpoint")) == (count + 1, 0)
         assert (await ledger.call("POST", "events", created("ann", "/b"))).status == 503
+
+
+async def test_a_witness_is_reached_through_the_proxy_of_the_environment(start, witness, monkeypatch):
+    vkey, _, url = witness.flag.rpartition("@")
+    name_proxy(monkeypatch, http_proxy=url.removesuffix("/prefix"))  # It serves a proxy's requests too.
+    witness.flag = f"{vkey}@http://witness.invalid/prefix"
+    async with start(witness) as ledger:
+        await caught_up(ledger)
 
 
 def test_the_flag_has_a_witness_key_and_a_url():

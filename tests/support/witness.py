@@ -23,7 +23,7 @@ class FakeWitness:
         self.logs = {}
         self.held = {}
         self.statuses = []
-        self.other_root_status = 422  # Version 1.0 of the protocol has 409.
+        self.other_root = {"status": 422}  # Version 1.0 of the protocol has 409.
         self.instead = None  # Makes the answer, in place of the protocol.
         self.awake = asyncio.Event()
         self.awake.set()
@@ -60,7 +60,7 @@ class FakeWitness:
         if old != size:
             return web.Response(status=409, text=f"{size}\n", content_type="text/x.tlog.size")
         if size == checkpoint.size and root != checkpoint.root_hash:
-            return web.Response(status=self.other_root_status, text=f"{size}\n")
+            return web.Response(**self.other_root)
         try:
             hashes = [base64.b64decode(line) for line in proof]
             ConsistencyProof(old, checkpoint.size, hashes).check(root, checkpoint.root_hash)

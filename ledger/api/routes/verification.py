@@ -59,7 +59,7 @@ async def verify(ctx: RequestContext[VerifyQuery]) -> web.StreamResponse:
     if name != SYSTEM_LEDGER and name not in service.system.state.ledgers:
         raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
 
-    response = web.StreamResponse(headers={**HEADERS, "Content-Type": JSON_LINES})
+    response = web.StreamResponse(headers={**HEADERS, "Content-Type": JSON_LINES, "X-Accel-Buffering": "no"})
     await response.prepare(ctx.request)
     line = VerificationLine(Progress("log", 0, service.live_ledger(name).size))
 

@@ -1,10 +1,10 @@
 """An identity provider's public keys, from a URL or a file, read again as they grow old or change."""
 
 import asyncio
+import codecs
 import logging
 import time
 from contextlib import suppress
-from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from joserfc.errors import JoseError
 from yarl import URL
 
 from ledger.model.errors import Invalid, Unavailable
+from ledger.model.names import quoted
 from ledger.service.coalescer import Coalescer
+from ledger.service.proxy import is_loopback, proxy_for
 
 logger = logging.getLogger(__name__)
 
@@ -25,10 +27,12 @@ STALE_SECONDS = 3600.0  # While the provider is away, its keys are good for this
 FETCH_SECONDS = 5.0
 MAX_BYTES = 1 << 20
 MIN_RSA_BITS = 2048
+EDWARDS = ("Ed25519", "EdDSA")  # Two names of one algorithm. RFC 9864 replaces the second with the first.
 
 
 class _KeySet(msgspec.Struct):
-    keys: list[dict[str, Any]]
+    keys: list[dict[str, Any]] | None = None
+    jwks_uri: str | None = None  # Only a discovery document has it.
 
 
 class Jwks:
@@ -55,16 +59,23 @@ class Jwks:
         if time.monotonic() - self._attempted_at < COOLDOWN_SECONDS:
             return
         try:
-            source = self._source
+            if (keys := await self.try_reading()) is not None:
+                self._keys = keys
+                self._read_at = time.monotonic()
+        finally:
+            self._attempted_at = time.monotonic()
+
+    async def try_reading(self) -> list[jwk.Key] | None:
+        """Read the keys from their source, or else log why that fails."""
+        source = self._source
+        try:
             data = await (_fetch(source) if isinstance(source, URL) else asyncio.to_thread(source.read_bytes))
-            self._keys = _parse_keys(data)
-            self._read_at = time.monotonic()
+            return _parse_keys(data)
         except (aiohttp.ClientError, OSError) as error:  # Their text may repeat the URL.
             logger.warning("cannot read the identity provider's keys: %s", type(error).__name__)
         except (Unavailable, ValueError) as error:
             logger.warning("cannot read the identity provider's keys: %s", error)
-        finally:
-            self._attempted_at = time.monotonic()
+        return None
 
 
 def _parse_source(text: str) -> URL | Path:
@@ -76,7 +87,7 @@ def _parse_source(text: str) -> URL | Path:
         url = URL(text)
         if url.host and url.scheme == "https":
             return url
-        if url.scheme == "http" and (url.host == "localhost" or ip_address(url.host or "").is_loopback):
+        if url.scheme == "http" and is_loopback(url):
             return url
     raise Invalid("expected an https URL; whoever can alter the keys can be any user", field="oidc-jwks")
 
@@ -84,7 +95,7 @@ def _parse_source(text: str) -> URL | Path:
 async def _fetch(url: URL) -> bytes:
     async with (
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=FETCH_SECONDS)) as session,
-        session.get(url, allow_redirects=False) as response,
+        session.get(url, allow_redirects=False, proxy=proxy_for(url)) as response,
     ):
         if response.status != 200:
             raise Unavailable(f"it answered {response.status}")
@@ -98,8 +109,15 @@ async def _fetch(url: URL) -> bytes:
 
 def _parse_keys(data: bytes) -> list[jwk.Key]:
     """Parse a key set. As RFC 7517 asks, keys that cannot be used are passed over."""
+    document = msgspec.json.decode(data.removeprefix(codecs.BOM_UTF8), type=_KeySet)
+    if document.jwks_uri is not None and document.keys is None:
+        raise Unavailable(f"it is a discovery document; give --oidc-jwks {quoted(document.jwks_uri)}")
+    if document.keys is None:
+        raise Unavailable("it is not a key set, since it has no `keys`")
     keys = []
-    for fields in msgspec.json.decode(data, type=_KeySet).keys:
+    for fields in document.keys:
+        if fields.get("kty") == "OKP" and fields.get("alg") in EDWARDS:
+            del fields["alg"]  # A token may use either name.
         with suppress(JoseError, ValueError, TypeError, KeyError):
             if fields["kty"] != "oct" and (fields["kty"] != "RSA" or 6 * len(fields["n"]) >= MIN_RSA_BITS):
                 keys.append(jwk.import_key(fields))

@@ -1,6 +1,7 @@
 """OIDC bearer tokens. A JWT from the one configured issuer stands for a token that is bound to its user."""
 
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -8,19 +9,20 @@ from typing import Annotated, Any
 
 import msgspec
 from joserfc import jws
-from joserfc.errors import JoseError
+from joserfc.errors import JoseError, SecurityWarning
 from msgspec import Meta, Struct
 
 from ledger.model import names
 from ledger.model.errors import Invalid, Unauthenticated
 from ledger.model.events import Scope
-from ledger.service.access.jwks import Jwks
+from ledger.service.access.jwks import EDWARDS, Jwks
 from ledger.service.access.tokens import Caller
 
 CLIENT = "oidc"  # What the log records in place of a token's name.
-ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "Ed25519")
+ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", *EDWARDS)
 SCOPES: tuple[Scope, ...] = ("submit", "check", "audit")
 EARLY_SECONDS = 60  # The provider's clock may be this far ahead. No token lives a second longer for it.
+MAX_PART_BYTES = 65_536  # Of a JWT's three parts. joserfc's own limits are below what providers send.
 
 _MALFORMED = (JoseError, ValueError, TypeError, KeyError, RecursionError)
 _Time = Annotated[float, Meta(ge=0, le=253_402_300_799)]
@@ -36,6 +38,17 @@ class _Claims(Struct):
     aud: str | list[str]
     exp: _Time
     nbf: _Time = 0
+
+
+class Identity(Struct, frozen=True, array_like=True):
+    """What a JWT whose signature holds says of its user. It is small, however large the JWT is."""
+
+    issuer: str
+    audience: str
+    key_id: str | None
+    user_claim: str
+    user: str
+    expires_at: datetime
 
 
 class Oidc:
@@ -64,16 +77,35 @@ class Oidc:
             names.check_ledger_name("oidc-ledger", ledger)
         self._issuer = issuer
         self._audience = audience
-        self._jwks = Jwks(jwks)
+        self.jwks = Jwks(jwks)
+        if not set(algorithms).isdisjoint(EDWARDS):
+            algorithms = list(dict.fromkeys([*algorithms, *EDWARDS]))
         self._algorithms = algorithms
         self._registry = jws.JWSRegistry(algorithms=algorithms, strict_check_header=False)
+        self._registry.max_header_length = MAX_PART_BYTES
+        self._registry.max_payload_length = MAX_PART_BYTES
+        self._registry.max_signature_length = MAX_PART_BYTES
         self._user_claim = user_claim
         self._scopes = tuple(scope for scope in SCOPES if scope in scopes)
         self._ledger = ledger
 
     async def recognise(self, token: str) -> Caller:
         """Return the caller that a JWT stands for, or raise `Unauthenticated`."""
-        payload = await self._signed_payload(token)
+        return self._caller(await self.identify(token))
+
+    async def resume(self, identity: Identity) -> Caller:
+        """Return the caller for an identity from earlier, as long as its JWT would still be accepted."""
+        shown_to = identity.issuer, identity.audience, identity.user_claim
+        if shown_to != (self._issuer, self._audience, self._user_claim):
+            raise _refused("was accepted under other settings")
+        if not await self.jwks.named(identity.key_id):
+            raise _refused("is not signed by any key of the issuer")
+        _require_unexpired(identity.expires_at)
+        return self._caller(identity)
+
+    async def identify(self, token: str) -> Identity:
+        """Verify a JWT, or raise `Unauthenticated`."""
+        key_id, payload = await self._open(token)
         try:
             fields = msgspec.json.decode(payload, type=dict[str, Any])
             claims = msgspec.convert(fields, _Claims)
@@ -84,15 +116,20 @@ class Oidc:
             raise _refused("is from another issuer")
         if self._audience not in ([claims.aud] if isinstance(claims.aud, str) else claims.aud):
             raise _refused("is for another audience")
-        if claims.exp <= time.time():
-            raise _refused(f"expired at {expires_at.isoformat()}")
+        _require_unexpired(expires_at)
         if claims.nbf > time.time() + EARLY_SECONDS:
             raise _refused("is not valid yet")
-        return Caller(
-            CLIENT, self._scopes, ledger=self._ledger, user=self._user(fields), expires_at=expires_at
+        return Identity(
+            self._issuer, self._audience, key_id, self._user_claim, self._user(fields), expires_at
         )
 
-    async def _signed_payload(self, token: str) -> bytes:
+    def _caller(self, identity: Identity) -> Caller:
+        return Caller(
+            CLIENT, self._scopes, ledger=self._ledger, user=identity.user, expires_at=identity.expires_at
+        )
+
+    async def _open(self, token: str) -> tuple[str | None, bytes]:
+        """Check a JWT's signature, and return the id of the key that made it, and the payload."""
         try:
             signed = jws.extract_compact(token.encode(), registry=self._registry)
             header = msgspec.convert(signed.protected, _Header)
@@ -100,10 +137,11 @@ class Oidc:
             raise _refused("is not a JWT") from None
         if header.alg not in self._algorithms:
             raise _refused(f"is not signed with {' or '.join(self._algorithms)}")
-        for key in await self._jwks.named(header.kid):
-            with suppress(*_MALFORMED):
+        for key in await self.jwks.named(header.kid):
+            # joserfc warns of the name EdDSA, which is the provider's choice.
+            with suppress(*_MALFORMED), warnings.catch_warnings(action="ignore", category=SecurityWarning):
                 if jws.validate_compact(signed, key, registry=self._registry):
-                    return signed.payload
+                    return key.kid, signed.payload
         raise _refused("is not signed by any key of the issuer")
 
     def _user(self, fields: dict[str, Any]) -> str:
@@ -116,6 +154,11 @@ class Oidc:
                 names.check_user("user", user)
                 return user
         raise _refused(f"has no user's name in its claim {self._user_claim}")
+
+
+def _require_unexpired(expires_at: datetime) -> None:
+    if expires_at <= datetime.now(UTC):
+        raise _refused(f"expired at {expires_at.isoformat()}")
 
 
 def _refused(cause: str) -> Unauthenticated:

@@ -3,6 +3,7 @@
 POST URL/add-checkpoint     old SIZE, the consistency proof from that size, an empty line, the checkpoint
 200                         cosignature lines
 409                         the size that the witness holds, which is not SIZE
+409, with SIZE or no body   the witness holds another root of the checkpoint's size (version 1.0)
 422                         the checkpoint does not extend what the witness holds
 """
 
@@ -22,6 +23,7 @@ from ledger.service.access.tokens import OPERATOR
 from ledger.service.integrity import proving
 from ledger.service.integrity.witness_state import Cosigned, Witness, WitnessStatus
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.proxy import proxy_for
 from ledger.service.service import Service
 from ledger.store import cosignatures
 
@@ -128,9 +130,10 @@ class _WitnessClient:
             if http_status != 409:
                 raise Unavailable(f"answered {http_status}{_MEANINGS.get(http_status, '')}")
 
-            held = parse_decimal("its size", answer.decode("latin-1").removesuffix("\n"))
-            if held == old == tree.size:  # This is how version 1.0 of the protocol refuses another root.
+            stated = answer.decode("latin-1").removesuffix("\n")
+            if old == tree.size and stated in ("", str(old)):
                 raise _halt(ledger, witness, f"another history of {old} entries")
+            held = parse_decimal("its size", stated)
             if held > tree.size:
                 # Another node may have told it more than we know. If so, the database has it all by now.
                 await self.service.refresh(OPERATOR, ledger)
@@ -143,8 +146,9 @@ class _WitnessClient:
 
 async def _post(session: aiohttp.ClientSession, witness: Witness, body: bytes) -> tuple[int, bytes]:
     """Send one request to a witness. Errors do not repeat the URL, which may hold a password."""
+    url = witness.url / "add-checkpoint"
     try:
-        async with session.post(witness.url / "add-checkpoint", data=body, allow_redirects=False) as response:
+        async with session.post(url, data=body, allow_redirects=False, proxy=proxy_for(url)) as response:
             answer = b""
             async for chunk in response.content.iter_any():
                 answer += chunk
