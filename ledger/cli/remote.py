@@ -41,6 +41,12 @@ AtFlag = Annotated[
 def connect(url: str | None, token: str | None, data_dir: Path | None, retry_seconds: float = 5) -> "Client":
     """Open a client of the service that the flags name, by default the one on the data directory."""
     from ledger.client import Client  # Here, so that `--help` need not wait for aiohttp.
+
+    return Client(*find_service(url, token, data_dir), retry_seconds=retry_seconds)
+
+
+def find_service(url: str | None, token: str | None, data_dir: Path | None) -> tuple[str, str]:
+    """Return the URL and the token that the flags name, or else those of the data directory."""
     from ledger.client.transport import base_url
 
     local = data_dir_or_default(data_dir)
@@ -52,7 +58,7 @@ def connect(url: str | None, token: str | None, data_dir: Path | None, retry_sec
                 f"is needed for {url}; the local admin token is not sent to another machine", field="--token"
             )
         token = _admin_token(local)
-    return Client(url, token, retry_seconds=retry_seconds)
+    return url, token
 
 
 def point(flag: str, text: str | None, *, start: bool = False) -> Point | None:

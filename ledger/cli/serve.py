@@ -93,7 +93,7 @@ def serve(
         public_url=None if public_url is None else _public_url(public_url),
         tls=None if tls_cert is None else (tls_cert, tls_key or tls_cert),
         oidc=oidc,
-        logs=_start_logging(log_format, log_level, "serve"),
+        logs=begin_logging(log_format, log_level, "serve"),
     )
     run(until_signalled(_serve(settings)))
 
@@ -109,7 +109,7 @@ def project(
     log_level: LogLevelFlag = "info",
 ) -> None:
     """Run the projections, apart from `serve`. Of several projectors one works, and the rest stand by."""
-    _start_logging(log_format, log_level, "projector")
+    begin_logging(log_format, log_level, "projector")
     run(until_signalled(_project(data_dir_or_default(data_dir), database, vkey)))
 
 
@@ -142,7 +142,7 @@ def _public_url(text: str) -> str:
         raise Invalid(error.cause, field="public-url") from None
 
 
-def _start_logging(format: LogFormat | None, level: LogLevel, process: str) -> LogSettings:
+def begin_logging(format: LogFormat | None, level: LogLevel, process: str) -> LogSettings:
     logs = LogSettings(format or ("text" if sys.stderr.isatty() else "json"), level)
     start_logging(logs, process)
     return logs
