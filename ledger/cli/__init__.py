@@ -32,7 +32,8 @@ def command() -> TyperGroup:
     """Build the top command from every module of this package, with a variable for each flag."""
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
-    top = typer.main.get_group(app)
+    top = typer.main.get_command(app)
+    assert isinstance(top, TyperGroup)
     top.commands = dict(sorted(top.commands.items(), key=lambda item: _help_order(*item)))
     _add_variables(top)
     return top

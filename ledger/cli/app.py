@@ -39,7 +39,7 @@ app = typer.Typer(
     epilog="Every flag has a variable: --data-dir is ACL_LEDGER_DATA_DIR. "
     "Exit status: 0 success or allowed, 1 denied or verification failed, 2 any other error.",
     no_args_is_help=True,
-    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     rich_markup_mode=None,
 )
 

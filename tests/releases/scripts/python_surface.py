@@ -32,7 +32,8 @@ def describe_command(thing, command):
     arguments = [each for each in command.params if each.param_type_name == "argument"]
     declared = inspect.signature(command.callback, eval_str=True).parameters if command.callback else {}
     for parameter in command.params:
-        choices = choices_in(declared[parameter.name].annotation)
+        is_declared = parameter.name in declared  # Typer adds the flags for completion itself.
+        choices = choices_in(declared[parameter.name].annotation) if is_declared else []
         traits = [*parameter_traits(parameter), *(f"choice {choice}" for choice in choices)]
         names = [*parameter.opts, *parameter.secondary_opts]
         if parameter in arguments:
