@@ -221,10 +221,7 @@ def _unauthenticated_routes() -> dict[str, Json]:
 
 def _make_schemas(paths: Json) -> Json:
     """Fill every `_TypeSchema` in the paths, and return the components to which they refer."""
-    found: list[Any] = [paths, _TypeSchema(Problem)]
-    for value in found:
-        found += value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    empty = [value for value in found if isinstance(value, _TypeSchema)]
+    empty = [value for value in _all_within(paths, _TypeSchema(Problem)) if isinstance(value, _TypeSchema)]
     schemas, components = msgspec.json.schema_components(
         [each.type for each in empty], ref_template="#/components/schemas/{name}"
     )
@@ -232,7 +229,31 @@ def _make_schemas(paths: Json) -> Json:
         each.update(schema)
     for component in components.values():
         _mark_times(component["properties"])
+        _describe_defaults(component["properties"])
+    for value in _all_within(paths, components):
+        if value == {"type": "object"}:  # Generators would take this for an object that must be empty.
+            value["additionalProperties"] = True
     return components
+
+
+def _all_within(*documents: Json) -> list[Any]:
+    """List the documents and every value in them, at any depth."""
+    found: list[Any] = list(documents)
+    for value in found:
+        found += value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return found
+
+
+def _describe_defaults(properties: Json) -> None:
+    """Give each field's default in words, and not as `default`.
+
+    Generators such as openapi-typescript take a field with a `default` to be always there. Ours may be left
+    out, of a request and of an answer.
+    """
+    for schema in properties.values():
+        if (default := schema.pop("default", None)) is not None:
+            sentence = f"If left out, `{msgspec.json.encode(default).decode()}`."
+            schema["description"] = f"{sentence} {schema.get('description', '')}".strip()
 
 
 def _mark_times(properties: Json) -> None:
