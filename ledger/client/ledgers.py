@@ -5,20 +5,18 @@ import uuid
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import aclosing
 from datetime import datetime
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from msgspec.structs import replace
 
 from ledger.client.base import PAGE_ITEMS, AsyncBaseClient
-from ledger.client.transport import Transport, backoff_delays, decode, encode
-from ledger.model.decoding import convert, decode_events
+from ledger.client.transport import Transport, backoff_delays, decode
+from ledger.model.decoding import convert
 from ledger.model.entries import Outcome
-from ledger.model.errors import Overloaded, Tampered, Unavailable
+from ledger.model.errors import Invalid, Overloaded, Tampered, Unavailable
 from ledger.model.events import BaseEvent, Event
 from ledger.model.names import check_ledger_name
 from ledger.model.points import Point
-from ledger.proofs.note import Verifier
-from ledger.proofs.receipt import check_receipt
 from ledger.wire.audit import (
     Diff,
     Holding,
@@ -36,6 +34,9 @@ from ledger.wire.ledgers import LedgerInfo, Result, Results
 from ledger.wire.questions import Acl, Check, Decision, Decisions, OpenTo, What, Who
 from ledger.wire.witnesses import WitnessInfo, WitnessInfos
 
+if TYPE_CHECKING:
+    from ledger.client.receipts import PinnedKey
+
 At = Point | str | None
 When = datetime | str | None
 EventLike = Event | Mapping[str, object]
@@ -51,7 +52,7 @@ class AsyncLedger(AsyncBaseClient):
         check_ledger_name("ledger", name)
         super().__init__(transport, f"/v1/ledgers/{name}")
         self.name = name
-        self._verifier = None if vkey is None else Verifier.parse(vkey)
+        self._key = None if vkey is None else _pin(vkey)
 
     async def info(self) -> LedgerInfo:
         """Fetch the ledger's settings, its size and its public key."""
@@ -67,7 +68,7 @@ class AsyncLedger(AsyncBaseClient):
             result = await ledger.submit(ResourceCreated(actor="user:ann", resource="plan", kind="file"))
         """
         sent = _with_id(event)
-        query = {"receipt": self._verifier is not None or None}
+        query = {"receipt": self._key is not None or None}
         result = await self.request("POST", "events", Result, query, sent, repeatable=True)
         return self._verified(sent, result)
 
@@ -78,7 +79,7 @@ class AsyncLedger(AsyncBaseClient):
         `index` of the `Invalid` says which it was.
         """
         sent = [_with_id(event, f"events[{index}]") for index, event in enumerate(events)]
-        query = {"atomic": atomic, "receipt": self._verifier is not None}
+        query = {"atomic": atomic, "receipt": self._key is not None}
         results = (await self.request("POST", "events", Results, query, sent, repeatable=True)).results
         if len(results) != len(sent):
             raise Tampered(f"there are {len(results):,} for {len(sent):,} events", field="results")
@@ -86,13 +87,8 @@ class AsyncLedger(AsyncBaseClient):
 
     def _verified(self, sent: Event, result: Result) -> Result:
         """Return the result, after checking its receipt if the ledger's key is pinned."""
-        if self._verifier is not None:
-            if result.receipt is None:
-                raise Tampered("is missing", result.position, field="receipt")
-            entry = check_receipt(result.receipt, self._verifier)
-            logged = entry.event, entry.position, entry.outcome, entry.reason
-            if logged != (decode_events(encode(sent)), result.position, result.outcome, result.reason):
-                raise Tampered("is for another event, position or outcome", result.position, field="receipt")
+        if self._key is not None:
+            self._key.check(sent, result)
         return result
 
     # Who may do what
@@ -380,6 +376,15 @@ class AsyncLedger(AsyncBaseClient):
         """Begin to rebuild one projection, or all. It is done when `projections()` shows no `rebuild`."""
         query = {"projection": projection}
         return (await self.request("POST", "projections/rebuild", Projections, query)).projections
+
+
+def _pin(vkey: str) -> "PinnedKey":
+    try:
+        from ledger.client.receipts import PinnedKey
+    except ModuleNotFoundError as error:  # The light client has `cryptography` only as an extra.
+        cause = f"checking receipts needs {error.name}; install acl-ledger-client[receipts]"
+        raise Invalid(cause, field="vkey") from None
+    return PinnedKey(vkey)
 
 
 def _with_id(given: EventLike, root: str = "") -> Event:
