@@ -10,12 +10,13 @@ import typer
 from typer.core import TyperGroup, TyperOption
 
 from ledger.cli.app import EXIT_ERROR, HelpSection, app
-from ledger.cli.terminal import printable
+from ledger.cli.terminal import printable, write_utf8
 from ledger.model.errors import LedgerError
 
 
 def main() -> None:
     """Run the command line, and turn an error into a message and an exit status."""
+    write_utf8()
     try:
         command()(prog_name="acl-ledger")
     except (LedgerError, OSError) as error:

@@ -42,6 +42,18 @@ def import_(
             help="What a dump speaks for: all, the ACLs and groups that are listed, or only its own rows.",
         ),
     ] = None,
+    mapping: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--map",
+            metavar="OLD=NEW",
+            help="A table's HEADING=FIELD, or FIELD:VALUE=NEW. Repeat it. The first error proposes them.",
+        ),
+    ] = None,
+    create_missing: Annotated[
+        bool,
+        typer.Option("--create-missing", help="Create each resource that a grant names and none creates."),
+    ] = False,
     follow: Annotated[
         bool, typer.Option("--follow", help="Log each line of a pipe as it arrives, until the pipe closes.")
     ] = False,
@@ -75,6 +87,7 @@ def import_(
     from ledger.importing import import_files
     from ledger.importing.diagnostics import SourceLocation
     from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
+    from ledger.importing.input.mapping import split_pairs
 
     dry_run = dry_run or check
     zone = parse_zone(timezone)
@@ -82,8 +95,8 @@ def import_(
         from ledger.importing.follow import FeedFollower
         from ledger.importing.input.pipes import arriving_lines
 
-        if len(paths) > 1 or check or prune or covers or taken_at:
-            raise Invalid("takes one pipe, and no --check, --prune, --covers or --taken-at", field="--follow")
+        if len(paths) > 1 or check or prune or covers or taken_at or mapping or create_missing:
+            raise Invalid("takes one pipe, and none of the flags for dumps and tables", field="--follow")
         with connect(url, token, data_dir, _RETRY_SECONDS) as client:
             follower = FeedFollower(
                 client.ledger(ledger),
@@ -117,6 +130,8 @@ def import_(
             timezone=zone,
             date_order=date_order,
             encoding=encoding,
+            mapping=split_pairs(mapping or ()),
+            create_missing=create_missing,
             progress=progress,
         )
 

@@ -1,6 +1,8 @@
 """Output for people and for scripts. Users' text never reaches a terminal as a control sequence."""
 
+import io
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -18,6 +20,13 @@ def printable(text: str, *, keep_lines: bool = False) -> str:
     return _UNSAFE.sub(
         lambda match: "\n" if keep_lines and match[0] == "\n" else f"\\u{ord(match[0]):04x}", text
     )
+
+
+def write_utf8() -> None:
+    """Make output UTF-8 whatever the locale says, as JSON is, so that no name can fail to print."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors=stream.errors)
 
 
 def print_json(value: object) -> None:

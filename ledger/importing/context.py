@@ -1,7 +1,7 @@
 """What every importer is given, and what it gives back."""
 
 from collections import Counter
-from collections.abc import Collection, Container
+from collections.abc import Callable, Collection, Container
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from hashlib import blake2b
@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from ledger.importing.chronology import Chronology
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
+from ledger.importing.input.mapping import NO_MAPPING, TableMapping
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.model.events import Event
 from ledger.model.state import State
@@ -36,6 +37,9 @@ class ImportContext:
     taken_at: datetime | None = None  # When a dump was made, if not just now.
     covers: Covers | None = None
     dry_run: bool = False
+    mapping: TableMapping = NO_MAPPING
+    create_missing: bool = False
+    read_ledger: Callable[[], None] = lambda: None  # A file of events that needs `ledger` calls it first.
     rules: RuleSet | None = None
     chronology: Chronology = field(default_factory=Chronology)
     occurrences: Counter[str] | None = None  # In a pipe, how often each event has stood in earlier lines.
@@ -55,6 +59,7 @@ class ParsedEvent(Struct, frozen=True, gc=False):
     must_apply: bool = False  # It mends a difference from a dump, so a refusal is a fault.
     was_refused: bool = False  # Another ledger refused it, so here it must not take effect.
     id_decides: bool = False  # If its id is logged, it is a repeat, whatever the content there.
+    keeps_place: bool = False  # It is an entry of an export, whose order is that of its log.
 
 
 def derived_id(*parts: object) -> str:

@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 from ledger.exporting.columns import EVENT_FIELDS
+from ledger.importing import proposal, time_order
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.input import foreign, workbooks
 from ledger.importing.input.files import File
 from ledger.importing.input.tables import find_header, header_of
 from ledger.importing.input.text import Document, NotText, read_document
@@ -15,9 +19,10 @@ from ledger.importing.sources import cedar, cloud_pipeline, enonic, events, snap
 from ledger.importing.sources.arvados import lists, log, records
 from ledger.importing.sources.irods import zone
 from ledger.importing.sources.irods.listing import is_listing
+from ledger.model.errors import Invalid
 from ledger.model.events import LOGGED_TYPES
 
-_DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz")
+_DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz", ".xls", ".ods")
 _EVENT_TYPE = re.compile(rf'"type"\s*:\s*"({"|".join(map(re.escape, LOGGED_TYPES))})"', re.IGNORECASE)
 
 
@@ -40,12 +45,25 @@ class ImportSource:
             self._documents = list(_documents(files, format, context))
             if format is None and _are_irods_groups(self._documents, context):
                 self._documents = [(Format.IRODS, document) for _, document in self._documents]
-            format = _common_format(name, self._documents)
+            with self.advising():
+                format = _common_format(name, self._documents)
         self.format: Format = format
         if format.holds_events and (context.prune or context.taken_at or context.covers):
             raise BadInput(
                 SourceLocation(name), "holds events, and --prune, --covers and --taken-at are for a dump"
             )
+
+    @contextmanager
+    def advising(self) -> Iterator[None]:
+        """If the block finds a fault in a table, add the mapping that would seem to mend it."""
+        try:
+            yield
+        except Invalid as error:
+            tables = (each for format, each in self._documents if format in (Format.CSV, Format.TABLES))
+            advice = next(filter(None, (proposal.propose(table, self._context) for table in tables)), None)
+            if advice is None:
+                raise
+            raise Invalid(f"{str(error).splitlines()[0]}\n{advice}") from None
 
     def events(self) -> Iterator[ParsedEvent]:
         """Yield the files' own events, or those that bring the ledger into the state of a dump."""
@@ -67,9 +85,12 @@ class ImportSource:
                 yield from log.read(record_set.log, context)
                 dump = lists.read(record_set, context)
             case _:
-                for format, document in self._documents:
-                    read = events.read_csv if format is Format.CSV else events.read_json
-                    yield from read(document, context)
+                readers = {Format.CSV: events.read_csv}
+                files = (
+                    list(readers.get(format, events.read_json)(document, context))
+                    for format, document in self._documents
+                )
+                yield from time_order.merged(files, context.diagnostics)
                 return
         if not (dump.resources or dump.members or self.format in (Format.ARVADOS, Format.TABLES)):
             raise BadInput(SourceLocation(self.name), f"holds nothing that {self.format} writes")
@@ -85,29 +106,50 @@ def _documents(
     A folder may also hold files that are plainly no data, such as a README.
     """
     for file in files:
-        is_data = not file.path or file.name.lower().endswith(_DATA_SUFFIXES)
-        try:
-            document = read_document(file, context.encoding, context.diagnostics)
-        except NotText:
-            if is_data:
-                raise
-            document = Document(file, "")
-        if is_data and not document.text.strip():
-            raise BadInput(file.location, "is empty")
-        format = _format_of(document)
-        if format is None and not is_data:
-            context.diagnostics.warn("skipped a file of no known format", file.location)
-        elif format is Format.TABLES and given is Format.CSV:
-            yield Format.TABLES, document
-        elif format := given or format:
-            yield format, document
-        else:
-            raise BadInput(file.location, f"has no known format; --format takes {', '.join(Format)}")
+        for document in _read(file, context):
+            format = _format_of(document, context)
+            if format is None and not _is_data(document.file):
+                context.diagnostics.warn("skipped a file of no known format", document.file.location)
+            elif format is Format.TABLES and given is Format.CSV:
+                yield Format.TABLES, document
+            else:
+                yield given or format or _last_guess(document, context), document
 
 
-def _format_of(document: Document) -> Format | None:
-    start = document.text[:1000].lstrip()
+def _is_data(file: File) -> bool:
+    return not file.path or file.name.lower().endswith(_DATA_SUFFIXES)
+
+
+def _read(file: File, context: ImportContext) -> list[Document]:
+    """Read a file as text, or a workbook as the text of each sheet."""
+    data = file.read()
+    if workbooks.is_workbook(file, data):
+        return workbooks.read_sheets(file, data, context.diagnostics)
+    try:
+        document = read_document(replace(file, load=lambda: data), context.encoding, context.diagnostics)
+    except NotText:
+        if _is_data(file):
+            raise
+        document = Document(file, "")
+    if _is_data(file) and not document.text.strip():
+        raise BadInput(file.location, "is empty")
+    return [document]
+
+
+def _last_guess(document: Document, context: ImportContext) -> Format:
+    """Say what a file of no known format is, or choose the reader whose error will tell the most."""
     name = document.file.name.lower()
+    if cause := foreign.by_text(document.text):
+        raise BadInput(document.file.location, cause)
+    if name.endswith((".csv", ".tsv")) or proposal.looks_like_table(document, context):
+        return Format.CSV
+    if name.endswith((".json", ".jsonl", ".ndjson")):
+        return Format.JSON
+    raise BadInput(document.file.location, f"has no known format; --format takes {', '.join(Format)}")
+
+
+def _format_of(document: Document, context: ImportContext) -> Format | None:
+    start = document.text[:1000].lstrip()
     if re.match(r"\{|\[\s*[]{]", start):
         if _EVENT_TYPE.search(document.text[:100_000]):
             return Format.JSON
@@ -116,15 +158,20 @@ def _format_of(document: Document) -> Format | None:
         return Format.CLOUD_PIPELINE if cloud_pipeline.is_reply(document) else Format.JSON
     if is_listing(document):
         return Format.IRODS
-    if snapshot.is_snapshot(header_of(document, EVENT_FIELDS)):
+    if foreign.by_text(document.text[:200].partition("\n")[0]):
+        return None
+    if snapshot.is_snapshot(header_of(document, EVENT_FIELDS, context.mapping)):
         return Format.TABLES
-    if find_header(document, set(EVENT_FIELDS) - {"group", "member"}):
+    if find_header(document, set(EVENT_FIELDS) - {"group", "member"}, context.mapping):
         return Format.CSV
-    if zone.is_group_list(document):
+    is_irods = context.rules is None or context.rules.name == Format.IRODS
+    if zone.is_group_list(document) and (is_irods or not proposal.looks_like_table(document, context)):
         return Format.IRODS
-    if name.endswith((".csv", ".tsv")):
-        return Format.CSV
-    return Format.JSON if name.endswith((".json", ".jsonl", ".ndjson")) else None
+    return (
+        Format.CSV
+        if document.file.path == workbooks.SHEET and proposal.looks_like_table(document, context)
+        else None
+    )
 
 
 def _are_irods_groups(documents: list[tuple[Format, Document]], context: ImportContext) -> bool:

@@ -13,12 +13,12 @@ from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid
-from ledger.model.events import LoggedEvent, Mode, subject_of, type_of
+from ledger.model.events import Event, LoggedEvent, Mode, subject_of, type_of
 from ledger.model.fold import fold
 from ledger.model.names import quoted
 from ledger.model.state import Change, State
 from ledger.model.validation import validate
-from ledger.model.verdicts import APPLIED, next_entry
+from ledger.model.verdicts import APPLIED, Verdict, next_entry
 from ledger.rules import RuleSet
 
 _CLIENT = "x" * 200  # Room in each entry for the token's name and id.
@@ -36,6 +36,7 @@ class DryRun:
         self.rules = rules
         self.state = State()
         self.logged_ids: dict[str, int] = {}  # By id, the hash of the event.
+        self.refusals: dict[str, Entry] = {}  # By id, the entries of the log that were refused.
         self.repeats = 0
         self.chronology = Chronology()
         self._tried: list[tuple[str, list[Change]]] | None = None  # In a trial, each event's id and changes.
@@ -84,6 +85,20 @@ class DryRun:
         self._fold(entry)
         if entry.event.id is not None:
             self.logged_ids[entry.event.id] = _content_hash(entry.event)
+            if entry.outcome == "refused":
+                self.refusals[entry.event.id] = entry
+
+    def judge(self, event: Event) -> Verdict:
+        """The verdict that a valid event would get now. Without the log, it is taken to apply."""
+        if self.rules is None or self.state.origin is None:
+            return APPLIED
+        return self.rules.judge(self.state, event, enforce=self._enforce)
+
+    def check_repeat(self, parsed: ParsedEvent) -> None:
+        """Raise `Invalid` unless an event whose id is logged is the one that was logged."""
+        id = parsed.event.id or ""
+        if not parsed.id_decides and self.logged_ids[id] != _content_hash(parsed.event):
+            raise Invalid(f"{quoted(id)} was used before, for an event with other content", field="id")
 
     def simulate(
         self, events: Iterable[ParsedEvent], diagnostics: Diagnostics
@@ -115,15 +130,12 @@ class DryRun:
             event = replace(event, id=derived_id(state.head.position, event))
             parsed = replace(parsed, event=event)
         elif event.id in self.logged_ids:
-            if not parsed.id_decides and self.logged_ids[event.id] != _content_hash(event):
-                raise Invalid(
-                    f"{quoted(event.id)} was used before, for an event with other content", field="id"
-                )
+            self.check_repeat(parsed)
             self.repeats += 1
             return None
 
         has_log = state.origin is not None
-        verdict = rules.judge(state, event, enforce=self._enforce) if rules and has_log else APPLIED
+        verdict = self.judge(event)
         if parsed.must_apply and verdict.outcome == "refused":
             raise Invalid(
                 f"the ledger would refuse {type_of(event)} on {quoted(subject_of(event))}: {verdict.detail}"

@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from msgspec import Struct
 
 from ledger.importing.diagnostics import SourceLocation
+from ledger.model.errors import Invalid
 from ledger.model.events import AclRow
 from ledger.model.facts import View
 from ledger.model.names import MAX_NAME_BYTES
+from ledger.rules.vocabulary import Vocabulary
 
 Rows = Mapping[str, AclRow]
 
@@ -71,6 +73,14 @@ def as_name(text: str | None) -> str | None:
     """Trim a name to what the ledger accepts. It is only for people to read, so that does no harm."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text or "").strip()
     return line.encode(errors="replace")[:MAX_NAME_BYTES].decode(errors="ignore") or None
+
+
+def usual_kind(vocabulary: Vocabulary) -> str:
+    """Return the kind of a new resource whose input names none. Rules with kinds of their own have none."""
+    if vocabulary.kinds is not None:
+        kinds = ", ".join(vocabulary.kinds)
+        raise Invalid(f"a new resource needs one of {kinds}; --map kind:=KIND gives it to all", field="kind")
+    return "resource"
 
 
 def rows_in(ledger: View, id: str) -> dict[str, AclRow]:

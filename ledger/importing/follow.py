@@ -20,6 +20,8 @@ from ledger.importing.diagnostics import Diagnostics, located
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.pipes import Line
 from ledger.importing.options import DateOrder, Format
+from ledger.importing.progress import unreported
+from ledger.importing.remote_log import RemoteLog
 from ledger.importing.summary import ImportResult, ImportSummary
 from ledger.model.errors import Conflict, Invalid, Overloaded, TooLarge, Unavailable
 from ledger.rules import rule_set
@@ -78,7 +80,7 @@ class FeedFollower:
     def _catch_up(self) -> None:
         """Bring the copy up to the end of the log, which others may write to as well."""
         if (info := self._info) is not None:
-            self._patiently(lambda: pipeline.read_log(self._ledger, info, self._copy, lambda *_: None))
+            self._patiently(RemoteLog(self._ledger, info, self._copy, unreported).catch_up)
             self._first_new = self._copy.state.head.position + 1
 
     def _plan(self, line: Line) -> _Planned:

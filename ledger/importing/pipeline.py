@@ -1,38 +1,31 @@
 """An import's two passes: plan all of it against a copy of the ledger, then send it in batches."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
-from typing import TypeVar, get_args
+from typing import get_args
 
 import msgspec
 
 from ledger.client import Ledger
-from ledger.importing.context import ParsedEvent
+from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.detect import ImportSource
 from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import STANDARD_INPUT, files_at
+from ledger.importing.input.mapping import parse_mapping
 from ledger.importing.options import Covers, DateOrder, Format
+from ledger.importing.progress import ProgressCallback, tracked, unreported
+from ledger.importing.remote_log import RemoteLog
+from ledger.importing.retries import rows_to_log
 from ledger.importing.summary import ImportResult, ImportSummary
-from ledger.model.entries import decode_entry
 from ledger.model.errors import Conflict, Forbidden, Invalid, LedgerError, TooLarge
 from ledger.model.names import quoted
-from ledger.proofs.checkpoint import open_checkpoint
-from ledger.proofs.note import Verifier
-from ledger.proofs.tiled_log import TiledLog
 from ledger.rules import rule_set
 from ledger.wire.ledgers import LedgerInfo, Result, result_of
 
 BATCH_EVENTS = 2500  # Well under a request's limits, so that other writers wait little.
 BATCH_BYTES = 8 * 2**20
-_ITEMS_PER_REPORT = 256
-
-ProgressCallback = Callable[
-    [str, int, int | None], object
-]  # The stage, its count so far, its total if known.
-
-_T = TypeVar("_T")
 
 
 def import_files(
@@ -46,7 +39,9 @@ def import_files(
     timezone: tzinfo = UTC,
     date_order: DateOrder | None = None,
     encoding: str | None = None,
-    progress: ProgressCallback = lambda stage, done, total: None,
+    mapping: Mapping[str, str] | None = None,
+    create_missing: bool = False,
+    progress: ProgressCallback = unreported,
 ) -> ImportResult:
     """Log the events in files, or what differs between the ledger and a dump of another system.
 
@@ -68,6 +63,7 @@ def import_files(
 
     info = info_if_readable(ledger)
     simulation = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
+    log = RemoteLog(ledger, info, simulation, progress) if info else None
     context = simulation.context(
         encoding=encoding,
         zone=timezone,
@@ -76,10 +72,18 @@ def import_files(
         taken_at=taken_at,
         covers=covers,
         dry_run=dry_run,
+        mapping=parse_mapping(mapping or {}),
+        create_missing=create_missing,
+        read_ledger=log.read if log else lambda: None,
     )
     source_name = STANDARD_INPUT if names[0] == "-" else names[0]
     source = ImportSource(source_name, files, Format(format) if format else None, context)
-    planned = _plan(ledger, info, source, simulation, progress=progress, exact=dry_run)
+    if info is not None and not source.format.holds_events:
+        check_rules(info, source)
+    with source.advising():
+        events = _events(ledger, log, source, simulation, context)
+        checked = tracked(simulation.simulate(events, context.diagnostics), progress, "Checking")
+        planned = [(parsed, result_of(entry)) for parsed, entry in checked]
 
     summary = ImportSummary(source.format, dry_run, repeated=simulation.repeats)
     results = planned if dry_run else _send(ledger, [parsed for parsed, _ in planned], progress)
@@ -109,35 +113,29 @@ def check_rules(info: LedgerInfo, source: ImportSource) -> None:
         )
 
 
-def _plan(
-    ledger: Ledger,
-    info: LedgerInfo | None,
-    source: ImportSource,
-    simulation: DryRun,
-    *,
-    progress: ProgressCallback,
-    exact: bool,
-) -> list[tuple[ParsedEvent, Result]]:
-    """Check the whole input, and return the events to send.
-
-    With `exact`, or for a dump, each comes with the result that it should get.
-    """
-    events: Iterable[ParsedEvent] = source.events()
-    needs_log = True
-    if source.format.holds_events:
-        events = list(events)
-        # The service checks one request as a whole, ids too, so a small file is spared reading the log.
-        needs_log = exact or any(parsed.was_refused for parsed in events) or len(list(batches_of(events))) > 1
-    elif info is not None:
-        check_rules(info, source)
-    if needs_log:
-        read_log(ledger, info or ledger.info(), simulation, progress)
-    elif info is None:
-        source.diagnostics.warn(
+def _events(
+    ledger: Ledger, log: RemoteLog | None, source: ImportSource, simulation: DryRun, context: ImportContext
+) -> Iterable[ParsedEvent]:
+    """Return the input's events, and read the log if checking them takes it."""
+    rows = list(source.events()) if source.format.holds_events else None
+    # The service checks one request as a whole, ids too, so a small file can do without the log.
+    needs_log = (
+        rows is None
+        or context.dry_run
+        or context.create_missing
+        or any(parsed.was_refused for parsed in rows)
+        or len(list(batches_of(rows))) > 1
+    )
+    if log is not None:
+        if needs_log or log.may_have_refused(rows or ()):
+            log.read()
+    elif needs_log:
+        ledger.info()  # It raises, and names the scope that the token lacks.
+    else:
+        context.diagnostics.warn(
             "this token cannot read the ledger, so events logged earlier are counted as new"
         )
-    checked = _tracked(simulation.simulate(events, source.diagnostics), progress, "Checking")
-    return [(parsed, result_of(entry)) for parsed, entry in checked]
+    return source.events() if rows is None else rows_to_log(rows, simulation, context)
 
 
 def _send(
@@ -162,32 +160,6 @@ def _send(
             raise
         done = f"{sent:,} of {len(events):,} events are logged. Run the same command again for the rest."
         raise LedgerError(f"{error}\n{done}") from None
-
-
-def read_log(ledger: Ledger, info: LedgerInfo, simulation: DryRun, progress: ProgressCallback) -> None:
-    """Verify the entries that the dry run lacks, and bring it up to the log's end."""
-
-    def fetch(path: str) -> bytes:
-        return ledger.request("GET", f"log/{path}", bytes)
-
-    checkpoint = open_checkpoint(fetch("checkpoint"), Verifier.parse(info.vkey))
-    start = simulation.state.head.position + 1
-    entries = TiledLog(checkpoint, fetch).entries(start)
-    for data in _tracked(entries, progress, "Reading the log", checkpoint.size - start):
-        simulation.load(decode_entry(data))
-
-
-def _tracked(
-    items: Iterable[_T], progress: ProgressCallback, stage: str, total: int | None = None
-) -> Iterator[_T]:
-    """Pass the items on, and report their count at the start, now and then, and at the end."""
-    done = 0
-    progress(stage, done, total)
-    for done, item in enumerate(items, 1):
-        yield item
-        if done % _ITEMS_PER_REPORT == 0:
-            progress(stage, done, total)
-    progress(stage, done, total)
 
 
 def batches_of(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:

@@ -8,6 +8,7 @@ import msgspec
 from ledger.importing.detect import ImportSource
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import files_at
+from ledger.importing.retries import rows_to_log
 
 
 class Imported(NamedTuple):
@@ -27,7 +28,11 @@ def import_into(ledger, path, format=None, **options):
         dry_run.load(entry)
     context = dry_run.context(**options)
     source = ImportSource(str(path), files_at(str(path)), format, context)
-    simulated = list(dry_run.simulate(source.events(), context.diagnostics))
+    with source.advising():
+        events = source.events()
+        if source.format.holds_events:
+            events = rows_to_log(list(events), dry_run, context)
+        simulated = list(dry_run.simulate(events, context.diagnostics))
     entries = [ledger.submit(parsed.event) for parsed, _ in simulated]
     return Imported(entries, "\n".join(context.diagnostics.warnings()), dry_run.repeats)
 

@@ -20,11 +20,13 @@ from pathlib import Path
 from typing import NoReturn
 
 from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.input import foreign
 
 MIB = 2**20
 MAX_FILE_BYTES = 1024 * MIB  # Of one file, and of all that one archive holds, once unpacked.
 MAX_ARCHIVE_MEMBERS = 1_000_000
 STANDARD_INPUT = "standard input"
+WORKBOOK_PART = "xl/workbook.xml"  # What makes a zip an .xlsx file.
 
 _GZIP = b"\x1f\x8b"
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
@@ -83,8 +85,11 @@ def _files_in(name: str, data: bytes) -> list[File]:
     data = _in_memory(name, data).read()
     if data.startswith(_ZIP):
         members = zip_members(name, data)
-        if any(member.path in ("xl/workbook.xml", "META-INF/manifest.xml") for member in members):
-            raise BadInput(SourceLocation(name), "is a workbook; save the sheet as CSV")
+        paths = {member.path for member in members}
+        if WORKBOOK_PART in paths:
+            return [_in_memory(name, data)]
+        if cause := foreign.by_members(paths):
+            raise BadInput(SourceLocation(name), cause)
         return members
     return _tar_members(name, data) if data[257:262] == b"ustar" else [_in_memory(name, data)]
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import charset_normalizer
 
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
+from ledger.importing.input import foreign
 from ledger.importing.input.files import MAX_FILE_BYTES, File
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
@@ -54,6 +55,8 @@ def read_document(
 ) -> Document:
     """Decode a file. A byte-order mark outranks `encoding`, which outranks any guess."""
     data = file.read(max_bytes)
+    if cause := foreign.by_first_bytes(data):
+        raise NotText(file.location, cause)
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _evident_encoding(data) or _code_page(file, data, diagnostics)
     try:

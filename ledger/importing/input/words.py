@@ -23,6 +23,10 @@ def keywords_of(words: Collection[str]) -> Keywords:
     return {word.lower(): word for word in words} | {word: word for word in words}
 
 
+def parse_type(text: str) -> str:
+    return re.sub(r"[ _]", ".", text.strip().lower())
+
+
 def parse_kind(text: str, keywords: Keywords) -> str:
     return keywords.get(text) or keywords.get(text.strip().lower(), text)
 

@@ -1,7 +1,6 @@
 """Events from JSON, JSON Lines and CSV, this product's own exports included."""
 
 import json
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -12,12 +11,14 @@ from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
 from ledger.exporting.spreadsheet import unguarded
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import BadInput, SourceLocation
-from ledger.importing.input import words
+from ledger.importing.input import foreign, words
 from ledger.importing.input.dates import detect_date_order, parse_date
-from ledger.importing.input.tables import field_name, read_table
+from ledger.importing.input.mapping import field_name
+from ledger.importing.input.tables import read_table
 from ledger.importing.input.text import Document, json_values
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.options import DateOrder
+from ledger.importing.sources import sheet_rows
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, Event
@@ -31,11 +32,18 @@ _RIGHTS = ("allow", "deny", "rights")
 
 
 def read_json(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
-    return _events(list(_json_records(document)), context)
+    records = list(_json_records(document))
+    if records and not any(_resembles_event(fields) for _, fields in records):
+        raise BadInput(document.file.location, foreign.by_keys(records[0][1].keys()))
+    return _events(records, context)
 
 
 def read_csv(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
     return _events(list(_csv_records(document, context)), context)
+
+
+def _resembles_event(fields: dict[str, Any]) -> bool:
+    return "actor" in fields or words.parse_type(str(fields.get("type"))) in LOGGED_TYPES
 
 
 def _json_records(document: Document) -> Iterator[_Record]:
@@ -51,7 +59,7 @@ def _json_records(document: Document) -> Iterator[_Record]:
 
 
 def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record]:
-    rows = read_table(document, COLUMNS, context.diagnostics)
+    rows = read_table(document, COLUMNS, context.diagnostics, context.mapping)
     location, header = next(rows)
     for field in ("type", "actor"):
         if field not in header:
@@ -64,12 +72,16 @@ def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record
                 f"skipped the column {quoted(field)}, which is no field of an event", location
             )
     text = unguarded if is_export else _trimmed
-    for location, cells in rows:
+    table = [
+        (location, {field: text(cell) for field, cell in cells.items() if field in wanted})
+        for location, cells in rows
+    ]
+    groups = {words.with_prefix("group", cells["group"]) for _, cells in table if "group" in cells}
+    for location, cells in table:
         try:
-            yield (
-                location,
-                _from_cells({field: text(cell) for field, cell in cells.items() if field in wanted}),
-            )
+            if not is_export:
+                sheet_rows.complete(cells, groups, context, location)
+            yield location, _from_cells(cells)
         except Invalid as error:
             context.diagnostics.fault(location, error)
 
@@ -130,8 +142,9 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
         parts = list(split_long_acl(event))
         if len(parts) > 1:
             context.diagnostics.warn("split an ACL that is too long for one entry", location)
+        is_exported = fields.keys() >= _SIGNS_OF_AN_EXPORT
         for part in parts:
-            yield ParsedEvent(location, part, was_refused=was_refused)
+            yield ParsedEvent(location, part, was_refused=was_refused, keeps_place=is_exported)
 
 
 def _without_own_entries(records: Iterable[_Record], context: ImportContext) -> Iterator[_Record]:
@@ -179,7 +192,7 @@ def _normalized(field: str, value: Any, keywords: dict[str, str]) -> Any:
     if not isinstance(value, str):
         return value
     if field == "type":
-        return re.sub(r"[ _]", ".", value.strip().lower())
+        return words.parse_type(value)
     if field == "kind":
         return words.parse_kind(value, keywords)
     if field in ("recursive", "inherit"):

@@ -1,12 +1,13 @@
 """Any application's present permissions, from tables of rights, of resources and of members."""
 
 import re
+import shlex
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from ledger.importing.context import ImportContext
-from ledger.importing.diagnostics import BadInput, SourceLocation
-from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels, separate_rights
+from ledger.importing.diagnostics import BadInput, SourceLocation, located
+from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels, separate_rights, usual_kind
 from ledger.importing.input import words
 from ledger.importing.input.tables import read_table
 from ledger.importing.input.text import Document
@@ -28,6 +29,7 @@ _BEARS_ON_ACCESS = re.compile(
     r"(^|_)(action|operation|event|change|type|effect|status|state|(in)?active|(en|dis)abled|allowed|denied"
     r"|granted$|revoked?|deleted|removed|expir[a-z]*|until|valid|ends?|recursive)(_|$)"
 )
+_ENDS_ACCESS = re.compile(r"revoked?|removed?|deleted?|deny|denied|expired|inactive|disabled", re.IGNORECASE)
 
 _Line = tuple[SourceLocation, dict[str, str]]
 
@@ -37,8 +39,8 @@ def is_snapshot(header: Collection[str]) -> bool:
     if any(field in header for field in ("type", "actor", "occurred_at")):
         return False
     if "resource" in header:
-        return any(field in header for field in ("principal", *_ATTRIBUTES))
-    return all(field in header for field in _MEMBERSHIP)
+        return any(field in header for field in ("principal", "group", *_ATTRIBUTES))
+    return "group" in header and ("member" in header or "principal" in header)
 
 
 def read(documents: Sequence[Document], context: ImportContext) -> Dump:
@@ -46,7 +48,7 @@ def read(documents: Sequence[Document], context: ImportContext) -> Dump:
     assert context.rules is not None
     reader = _SnapshotReader(context, context.rules.vocabulary)
     lines = [line for document in documents for line in reader.lines_of(document)]
-    reader.groups = {words.with_prefix("group", cells["group"]) for _, cells in lines if "group" in cells}
+    reader.groups = {words.with_prefix("group", cells["group"]) for _, cells in lines if cells.get("group")}
     for location, cells in lines:
         try:
             reader.add(location, cells)
@@ -70,25 +72,28 @@ class _SnapshotReader:
 
     def lines_of(self, document: Document) -> Iterator[_Line]:
         """Yield a table's lines, each with a cell for every field of the header."""
-        rows = read_table(document, FIELDS, self._context.diagnostics)
-        location, header = next(rows)
-        fields = _fields_of(location, header)
-        for field in header:
-            if field in fields:
-                continue
+        mapping = self._context.mapping
+        rows = read_table(document, FIELDS, self._context.diagnostics, mapping)
+        top, header = next(rows)
+        fields = _fields_of(top, header)
+        skipped = [field for field in header if field not in fields and field not in mapping.defaults]
+        for field in skipped:
             if field in FIELDS or _BEARS_ON_ACCESS.search(field):
-                cause = f"the column {quoted(field)} may bear on who has access, and is not read"
-                raise BadInput(location, f"{cause}; keep only the rows that hold now, and leave it out")
-            self._context.diagnostics.warn(f"skipped the column {quoted(field)}", location)
-        self._dump.has_every_row |= "principal" in fields
-        self._dump.has_every_member |= "member" in fields
+                raise _not_read(top, field)
+            self._context.diagnostics.warn(f"skipped the column {quoted(field)}", top)
         if "resource" in fields:
             self._dump.covered = list(self._context.ledger.resources())
+            self._dump.has_every_row |= any(field in fields for field in _RIGHTS)
+        else:
+            self._dump.has_every_member = True
         for location, cells in rows:
+            for field in skipped:
+                if _ENDS_ACCESS.fullmatch(cells.get(field, "").strip()):
+                    raise _not_read(location, field)
             yield location, {field: cells.get(field, "").strip() for field in fields}
 
     def add(self, location: SourceLocation, cells: dict[str, str]) -> None:
-        if "group" in cells:
+        if "resource" not in cells:
             self._add_member(location, cells)
             return
         id = cells["resource"]
@@ -99,7 +104,7 @@ class _SnapshotReader:
                 _set_once(item, field, self._attribute(field, cells[field], location))
             elif field in cells:
                 self._blank.add((id, field))
-        if "principal" in cells:
+        if "principal" in cells or "group" in cells:
             self._add_grant(location, cells)
 
     def finish(self) -> Dump:
@@ -128,12 +133,10 @@ class _SnapshotReader:
         group = words.with_prefix("group", cells["group"])
         names.check_group("group", group)
         members = self._dump.members.setdefault(group, Members(location, set()))
-        if cells["member"]:
-            member = self._principal(cells["member"], location)
+        if name := cells.get("member") or cells.get("principal"):
+            member = self._principal(name, location)
             if member == group:
-                raise Invalid(
-                    f"{quoted(cells['member'])} is the group's own name; write user:NAME", field="member"
-                )
+                raise Invalid(f"{quoted(name)} is the group's own name; write user:NAME", field="member")
             names.check_member("member", member)
             members.ids.add(member)
 
@@ -142,12 +145,17 @@ class _SnapshotReader:
         deny = self._rights("deny", cells)
         if deny and self._vocabulary.rights.ladder:
             raise Invalid("these rules have levels, and no deny", field="deny")
+        name = cells.get("principal", "")
+        if name and cells.get("group"):
+            raise Invalid("a line is for a principal or for a group, and this names both", field="group")
+        if cells.get("group"):
+            name = words.with_prefix("group", cells["group"])
         if allow or deny:
-            names.check_name("principal", cells["principal"])
-            principal = self._principal(cells["principal"], location)
+            names.check_name("principal", name)
+            principal = self._principal(name, location)
             names.check_principal("principal", principal)
             self._grants.setdefault(cells["resource"], []).append((principal, allow, deny))
-        elif cells["principal"]:
+        elif name:
             self._context.diagnostics.warn("a principal is listed with no rights, and so has none", location)
 
     def _rights(self, field: str, cells: dict[str, str]) -> set[str]:
@@ -178,12 +186,10 @@ class _SnapshotReader:
     def _usual_kind(self, item: DumpedResource, is_parent: bool) -> str:
         if is_named_principal(item.id):
             return item.id.partition(":")[0]
-        kinds = self._vocabulary.kinds
         if is_parent:
             return "folder"
-        if kinds is None:
-            return "resource"
-        raise BadInput(item.location, f"{quoted(item.id)} is new, and needs a kind: {', '.join(kinds)}")
+        with located(item.location):
+            return usual_kind(self._vocabulary)
 
     def _set_rows(self, item: DumpedResource) -> None:
         rights = self._vocabulary.rights
@@ -235,16 +241,21 @@ class _SnapshotReader:
 def _fields_of(location: SourceLocation, header: Collection[str]) -> list[str]:
     """Choose the fields to read, by the sort of table that has this header."""
     if "resource" not in header:
-        if not all(field in header for field in _MEMBERSHIP):
+        fields = ["group", "member" if "member" in header else "principal"]
+        if not all(field in header for field in fields):
             raise BadInput(
                 location, "expected the columns resource, principal and rights, or group and member"
             )
-        return list(_MEMBERSHIP)
-    if ("principal" in header) != any(field in header for field in _RIGHTS):
-        raise BadInput(
-            location, f"the header has no column {'rights' if 'principal' in header else 'principal'}"
-        )
-    return [field for field in header if field in FIELDS and field not in _MEMBERSHIP]
+        return fields
+    has_holder = "principal" in header or "group" in header
+    if has_holder != any(field in header for field in _RIGHTS):
+        raise BadInput(location, f"the header has no column {'rights' if has_holder else 'principal'}")
+    return [field for field in header if field in FIELDS and field != "member"]
+
+
+def _not_read(location: SourceLocation, column: str) -> BadInput:
+    advice = f"keep only the rows that hold now, and skip it with --map {shlex.quote(column + '=')}"
+    return BadInput(location, f"the column {quoted(column)} may bear on who has access; {advice}")
 
 
 def _set_once(item: DumpedResource, field: str, value: Any) -> None:

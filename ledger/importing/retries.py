@@ -1,0 +1,71 @@
+"""Trying again the rows that an earlier import logged as refused, once their cause is mended."""
+
+from collections.abc import Iterator, Sequence
+
+from msgspec.structs import replace
+
+from ledger.importing.context import ImportContext, ParsedEvent, derived_id
+from ledger.importing.diagnostics import located
+from ledger.importing.dry_run import DryRun
+from ledger.importing.sources.sheet_rows import missing_resource
+from ledger.model.entries import Entry
+from ledger.model.events import subject_of
+
+STILL_REFUSED = (
+    "was refused when it was logged, and stays so; mend the cause in a row before it, or give it a new id"
+)
+
+
+def rows_to_log(rows: Sequence[ParsedEvent], copy: DryRun, context: ImportContext) -> Iterator[ParsedEvent]:
+    """Yield the rows, each after the creation that it needs, and under a new id if it is tried again.
+
+    The copy is live, so a row is judged after all the new ones before it.
+    """
+    attempts = [_last_attempt(parsed.event.id or "", copy) for parsed in rows]
+    # By subject, the last row that has taken effect. To retry one before it would undo that.
+    last_done = {
+        subject_of(parsed.event): index
+        for index, (parsed, id) in enumerate(zip(rows, attempts, strict=True))
+        if id in copy.logged_ids and id not in copy.refusals
+    }
+    logged_below = sum(id in copy.logged_ids for id in attempts)
+    end = copy.state.head.position
+    for index, (parsed, id) in enumerate(zip(rows, attempts, strict=True)):
+        refusal = copy.refusals.get(id)
+        is_logged = id in copy.logged_ids
+        logged_below -= is_logged
+        if context.create_missing and (refusal or not is_logged):
+            yield from missing_resource(parsed, context)
+        if refusal is None or refusal.position > end or parsed.was_refused:
+            yield parsed
+            continue
+        # Something else than this input must have changed, or each run of it would log more.
+        is_corrected = copy.state.head.position > end
+        has_appeared = refusal.reason == "not_found" and end - refusal.position > logged_below
+        is_overtaken = last_done.get(subject_of(parsed.event), -1) > index
+        yield _retried(
+            parsed, refusal, copy, context, may_retry=(is_corrected or has_appeared) and not is_overtaken
+        )
+
+
+def _last_attempt(id: str, copy: DryRun) -> str:
+    while id in copy.refusals and _next_id(id) in copy.logged_ids:
+        id = _next_id(id)
+    return id
+
+
+def _next_id(id: str) -> str:
+    return derived_id("retry", id)
+
+
+def _retried(
+    parsed: ParsedEvent, refusal: Entry, copy: DryRun, context: ImportContext, *, may_retry: bool
+) -> ParsedEvent:
+    """Return the row under its next id if it would now apply, and otherwise as the repeat that it is."""
+    with located(parsed.location):
+        copy.check_repeat(parsed)
+    if may_retry and copy.judge(parsed.event).outcome != "refused":
+        context.diagnostics.warn("tried again a row that was refused before", parsed.location)
+        return replace(parsed, event=replace(parsed.event, id=_next_id(refusal.event.id or "")))
+    context.diagnostics.warn(STILL_REFUSED, parsed.location, detail=refusal.detail)
+    return parsed
