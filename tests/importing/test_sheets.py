@@ -126,6 +126,14 @@ def test_a_bare_name_is_a_groups_if_the_ledger_has_that_group(load):
     assert load(SHEET, *proposed(load, SHEET)).events[1] == "permission.granted Plans group:ben read"
 
 
+def test_a_name_typed_in_two_ways_is_warned_of_and_can_be_mapped(ledger, load):
+    sheet = SHEET.replace("09,ann,ben", "09,ann,Ben")
+    flags = proposed(load, sheet)
+    assert "line 4: two ids look alike, and are kept apart: 'user:Ben' and" in load(sheet, *flags).warnings
+    load(sheet, *flags, "principal:ben=ben")
+    assert not ledger.check("user:ben", "read", "Plans")
+
+
 def test_a_column_that_bears_on_access_is_skipped_only_on_purpose(load):
     table = "resource,principal,rights,status\nplan,ben,read,ok\n"
     with pytest.raises(Invalid, match="--map status="):

@@ -138,6 +138,17 @@ def test_a_bad_table_logs_nothing_and_names_the_line(ledger, load, table, messag
     assert ledger.position == 0
 
 
+@pytest.mark.parametrize(
+    ("table", "warning"),
+    [
+        (MEMBERS + "STAFF,cy\n", "'group:STAFF' and 'group:staff'"),
+        (RIGHTS + "Total\n", "one cell for a resource"),
+    ],
+)
+def test_a_doubtful_line_is_warned_of(load, table, warning):
+    assert warning in load(table).warnings
+
+
 def test_a_name_that_a_user_and_a_group_share_needs_its_prefix(load, filled):
     with pytest.raises(Invalid, match="'ben' may be 'user:ben' or 'group:ben'"):
         load(RIGHTS, MEMBERS + "ben,cy\n")

@@ -14,6 +14,7 @@ from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.input import foreign, words
 from ledger.importing.input.dates import detect_date_order, parse_date
 from ledger.importing.input.mapping import field_name
+from ledger.importing.input.spellings import Spellings
 from ledger.importing.input.tables import read_table
 from ledger.importing.input.text import Document, json_values
 from ledger.importing.long_acls import split_long_acl
@@ -77,10 +78,14 @@ def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record
         for location, cells in rows
     ]
     groups = {words.with_prefix("group", cells["group"]) for _, cells in table if "group" in cells}
+    if context.mapping:
+        context.read_ledger()
+    spellings = Spellings(context.ledger, context.diagnostics)
     for location, cells in table:
         try:
             if not is_export:
                 sheet_rows.complete(cells, groups, context, location)
+                spellings.check(cells, location)
             yield location, _from_cells(cells)
         except Invalid as error:
             context.diagnostics.fault(location, error)

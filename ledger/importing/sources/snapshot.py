@@ -9,6 +9,7 @@ from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels, separate_rights, usual_kind
 from ledger.importing.input import words
+from ledger.importing.input.spellings import Spellings
 from ledger.importing.input.tables import read_table
 from ledger.importing.input.text import Document
 from ledger.model import names
@@ -66,6 +67,7 @@ class _SnapshotReader:
         self._context = context
         self._vocabulary = vocabulary
         self._keywords = words.keywords_of(context.keywords)
+        self._spellings = Spellings(context.ledger, context.diagnostics)
         self._dump = Dump()
         self._grants: dict[str, list[tuple[str, set[str], set[str]]]] = {}
         self._blank: set[tuple[str, str]] = set()  # Each resource, with each column that it left empty.
@@ -98,6 +100,11 @@ class _SnapshotReader:
             return
         id = cells["resource"]
         names.check_resource("resource", id)
+        self._spellings.check({"resource": id, "parent": cells.get("parent", "")}, location)
+        if sum(map(bool, cells.values())) == 1 and self._context.ledger.node(id) is None:
+            self._context.diagnostics.warn(
+                "took a line with one cell for a resource", location, detail=quoted(id)
+            )
         item = self._dump.resources.get(id) or self._dump.add(DumpedResource(id, "", location))
         for field in _ATTRIBUTES:
             if cells.get(field):
@@ -132,6 +139,7 @@ class _SnapshotReader:
         names.check_name("group", cells["group"])
         group = words.with_prefix("group", cells["group"])
         names.check_group("group", group)
+        self._spellings.check({"group": group}, location)
         members = self._dump.members.setdefault(group, Members(location, set()))
         if name := cells.get("member") or cells.get("principal"):
             member = self._principal(name, location)
@@ -181,7 +189,9 @@ class _SnapshotReader:
 
     def _principal(self, text: str, location: SourceLocation) -> str:
         context = self._context
-        return words.user_or_group(text, self.groups, context.ledger, context.diagnostics, location)
+        principal = words.user_or_group(text, self.groups, context.ledger, context.diagnostics, location)
+        self._spellings.check({"principal": principal}, location)
+        return principal
 
     def _usual_kind(self, item: DumpedResource, is_parent: bool) -> str:
         if is_named_principal(item.id):
