@@ -1,4 +1,4 @@
-"""Noticing one id typed in two ways. Ids are never changed, so a revoke for `Ben` would leave `ben` his row."""
+"""Noticing one id typed in two ways. No id is changed, so a revoke for `Ben` would leave `ben` his row."""
 
 import unicodedata
 from collections.abc import Mapping
