@@ -113,6 +113,10 @@ _FUNCTIONS = """
 """
 _HAS_RECORD = "SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = 'log' AND tablename = 'guards')"
 _RECORDED = "SELECT name FROM ONLY log.guards"
+# `migrate` also records the table's own object id, which a restored dump does not keep.
+_IS_RESTORED = """
+    SELECT EXISTS (SELECT FROM ONLY log.guards WHERE name LIKE 'oid %' AND name <> 'oid ' || tableoid)
+"""
 _SERVER = "SELECT current_user, current_setting('fsync') = 'on'"
 
 _CHECKS = {"triggers": _TRIGGERS, "privileges": _PRIVILEGES, "event-triggers": _EVENT_TRIGGERS}
@@ -122,6 +126,10 @@ _IF_NEVER_INSTALLED = {
     "event-triggers": "nothing stops the log's owner from altering or dropping it, though verification "
     "would show it. Run `acl-ledger migrate` as a superuser",
 }
+_IF_RESTORED = (
+    "the database was restored from a dump, which did not bring it back whole. "
+    "Run `acl-ledger migrate`, with --service-role and --projector-role if you use them"
+)
 _DEFINITION = re.compile(r"FUNCTION (log\w*\.\w+)\([^$;]*AS \$\$(.*?)\$\$", re.DOTALL)
 
 
@@ -129,7 +137,8 @@ _DEFINITION = re.compile(r"FUNCTION (log\w*\.\w+)\([^$;]*AS \$\$(.*?)\$\$", re.D
 class GuardAudit:
     """What is wrong with the log's guards.
 
-    `broken` is what someone has changed since the installation. `missing` could never be installed.
+    `broken` is what someone has changed since the installation. `missing` has never been installed
+    in this database: the login could not, or a dump was restored without it.
     """
 
     broken: list[str]
@@ -141,7 +150,8 @@ async def audit_guards(connection: Connection) -> GuardAudit:
     async with connection.transaction():
         await connection.execute("SET LOCAL search_path = pg_catalog, pg_temp")
         recorded = {"triggers"}
-        if await connection.fetchval(_HAS_RECORD):
+        restored = await is_restored(connection)
+        if await connection.fetchval(_HAS_RECORD) and not restored:
             recorded.update(row[0] for row in await connection.fetch(_RECORDED))
         audit = GuardAudit(await _faults(connection, _SHAPE), [])
         for guard, query in _CHECKS.items():
@@ -149,9 +159,17 @@ async def audit_guards(connection: Connection) -> GuardAudit:
             if guard in recorded:
                 audit.broken.extend(faults)
             elif faults:
-                audit.missing.append(f"the guard `{guard}` is not installed: {_IF_NEVER_INSTALLED[guard]}")
+                cause = _IF_RESTORED if restored else _IF_NEVER_INSTALLED[guard]
+                audit.missing.append(f"the guard `{guard}` is not installed: {cause}")
+            else:
+                recorded.add(guard)
         audit.broken.extend(await _changed_functions(connection, "event-triggers" in recorded))
     return audit
+
+
+async def is_restored(connection: Connection) -> bool:
+    """Tell whether the database has been restored from a dump since its guards were last installed."""
+    return bool(await connection.fetchval(_HAS_RECORD) and await connection.fetchval(_IS_RESTORED))
 
 
 async def audit_login(connection: Connection) -> list[str]:

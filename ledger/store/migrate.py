@@ -5,7 +5,7 @@ import asyncpg
 from ledger.model.errors import Conflict, Forbidden
 from ledger.store.connect import describe
 from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
-from ledger.store.guards import GuardAudit, audit_guards
+from ledger.store.guards import GuardAudit, audit_guards, is_restored
 from ledger.store.roles import Grantees, Roles, borrow_owner, grant, read_grantees
 from ledger.store.schema import Migration, guard_sql, pending_migrations
 
@@ -24,7 +24,7 @@ _LIFT_EVENT_TRIGGERS = """
     DROP SCHEMA IF EXISTS log_guard CASCADE;
 """
 _RECORD_MIGRATION = "INSERT INTO log.migrations (number, name, sha256) VALUES ($1, $2, $3)"
-_RECORD_GUARDS = "INSERT INTO log.guards SELECT unnest($1::text[])"
+_RECORD_GUARDS = "INSERT INTO log.guards SELECT unnest($1::text[] || ('oid ' || 'log.guards'::regclass::oid))"
 
 
 async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -> list[str]:
@@ -47,7 +47,7 @@ async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -
                 pending = await pending_migrations(connection)
                 grantees = await read_grantees(connection, roles or Roles())
                 is_due = pending or grantees != await read_grantees(connection, Roles())
-                if is_due or (mend and await audit_guards(connection) != GuardAudit([], [])):
+                if is_due or (mend and await _needs_mending(connection)):
                     await _install(connection, pending, grantees)
         except asyncpg.InsufficientPrivilegeError as error:
             raise Forbidden(
@@ -58,6 +58,10 @@ async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -
         except asyncpg.PostgresError as error:
             raise Conflict(f"cannot migrate: {describe(error)}", field="database") from error
     return [migration.name for migration in pending]
+
+
+async def _needs_mending(connection: Connection) -> bool:
+    return await is_restored(connection) or await audit_guards(connection) != GuardAudit([], [])
 
 
 async def _install(connection: Connection, pending: list[Migration], grantees: Grantees) -> None:
