@@ -41,7 +41,13 @@ def restore_command(
     )
     for loss in report.losses:
         print(f"Lost: {printable(loss)}.")
-    print("A token or a permission that was revoked after its mirror was taken is in force again.")
+    if report.losses:
+        print("A token or a permission that was revoked after its mirror was taken is in force again.")
+    elif report.compared:
+        print("The mirrors hold every entry that this node has seen signed.")
+    else:
+        print("This data directory has no record of how far the logs went, so it cannot tell whether")
+        print("the mirrors are up to date. Whatever was revoked after them is in force again.")
 
 
 async def _restore(

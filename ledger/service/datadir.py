@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ledger.model.errors import Invalid
-from ledger.model.names import LEDGER_NAME
+from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER
 from ledger.store.files import sync
 
 if TYPE_CHECKING:
@@ -42,6 +42,16 @@ class DataDir:
     @property
     def heads(self) -> Path:
         return self.path / "heads"
+
+    @property
+    def has_served(self) -> bool:
+        """Whether it has recorded a head, and so belongs to a log that has begun."""
+        return (self.heads / SYSTEM_LEDGER).exists()
+
+    @property
+    def heads_from_mirrors(self) -> Path:
+        """It exists while the heads are only those of the mirrors that `restore` was given."""
+        return self.heads / ".from-mirrors"
 
     @property
     def snapshots(self) -> Path:

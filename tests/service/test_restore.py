@@ -9,6 +9,7 @@ from ledger.client import Client
 from ledger.model.errors import Conflict, Invalid, Tampered
 from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Signer
+from ledger.service import snapshot_schedule
 from ledger.service.datadir import DataDir
 from ledger.service.integrity.restore import Restored, open_mirrors, restore
 from ledger.store import roll_call, verified
@@ -111,10 +112,31 @@ async def test_a_deleted_revoke_is_named_by_verify_and_brought_back_by_restore(s
     )
     assert restored.status == 0, restored
     assert restored.out.split("\n")[:3] == ["LEDGER  SIZE  ADDED", "system  3     3", "docs    5     5"]
+    assert restored.out.split("\n")[3:] == [
+        "The mirrors hold every entry that this node has seen signed.",
+        "",
+    ]
     async with running_node(site.empty, data_dir) as node:
         docs = node.api.ledger("docs")
         assert not await docs.allows("bob", "read", "/a")
         assert await docs.allows("bob", "read", "/a", at=position - 1)
+
+
+async def test_a_second_restore_does_not_take_the_first_for_proof_that_nothing_is_lost(site):
+    data_dir = site.new_data_dir(heads=False)
+    assert [(await site.restore(data_dir)).compared for _ in range(2)] == [False, False]
+
+
+async def test_a_node_warns_of_no_snapshot_after_a_restore(site, monkeypatch, caplog):
+    monkeypatch.setattr(snapshot_schedule, "MIN_NEW_ENTRIES", 0)
+    data_dir = site.new_data_dir(heads=True)
+    async with running_node(site.database, data_dir, projector=False) as node:
+        await snapshot_schedule.take_snapshots(node.service)
+    await site.api.apply(created("ann", "/b"))
+    await site.mirror("docs")
+    await site.restore(data_dir)
+    async with site.restored_node(data_dir):
+        assert "snapshot" not in caplog.text
 
 
 async def test_a_restored_database_has_the_same_rows_tokens_and_ids_and_goes_on(site, monkeypatch):

@@ -46,8 +46,11 @@ class Restored(Struct):
 
 
 class RestoreReport(Struct):
+    """What was restored. `compared` tells whether the node had heads of its own, by which a loss shows."""
+
     ledgers: list[Restored]
     losses: list[str]
+    compared: bool
 
 
 @contextmanager
@@ -106,6 +109,8 @@ async def restore(
             "\n  ".join(["restore: the mirrors lack a part of what was signed:", *losses]) + f"\n{advice}"
         )
 
+    if not data_dir.has_served:  # So that a second run does not take the mirrors' heads for the node's.
+        data_dir.heads_from_mirrors.touch()
     if accept_loss:
         _abandon_heads(service.heads, overtaken)
         async with db.connection() as connection:
@@ -116,6 +121,9 @@ async def restore(
         service.heads.record(name, size, sign_checkpoint(service.signer_of(name), size, root))
     service.heads.flush()
     for name, mirror in mirrors.items():
+        if starts[name].size < mirror.log.checkpoint.size:
+            # A snapshot rests on a checkpoint, and a mirror has only the last.
+            (data_dir.snapshots / name).unlink(missing_ok=True)
         async with db.connection() as connection:
             await _append(
                 connection,
@@ -130,7 +138,9 @@ async def restore(
 
     sizes = {name: mirror.log.checkpoint.size for name, mirror in mirrors.items()}
     return RestoreReport(
-        [Restored(name, size, size - starts[name].size) for name, size in sizes.items()], losses
+        [Restored(name, size, size - starts[name].size) for name, size in sizes.items()],
+        losses,
+        compared=not data_dir.heads_from_mirrors.exists(),
     )
 
 
