@@ -109,11 +109,14 @@ def database_url(
 async def _migrate(
     data_dir: DataDir, url: str | None, service: str | None, projector: str | None
 ) -> tuple[list[str], "GuardAudit"]:
+    from ledger.daemon.preflight import require_embedded_is_meant
     from ledger.store.database import Database
     from ledger.store.guards import audit_guards
     from ledger.store.migrate import migrate
     from ledger.store.roles import Roles
 
+    if url is None:
+        require_embedded_is_meant(data_dir, key_may_be_new=True)
     async with reach_database(data_dir, url, create=True) as urls:
         applied = await migrate(urls.admin, Roles(service, projector) if url else urls.roles, mend=True)
         async with await Database.open(urls.admin) as db, db.connection() as connection:

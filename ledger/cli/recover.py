@@ -22,10 +22,12 @@ def recover_token(
 
 async def _recover(data_dir: DataDir, database: str | None) -> str:
     from ledger.cli.database import reach_database
+    from ledger.daemon.preflight import require_signed_by
     from ledger.service.access.recovery import recover_admin_token
     from ledger.service.datadir import read_signing_key
     from ledger.store.database import Database
 
     signer = read_signing_key(data_dir)
     async with reach_database(data_dir, database) as urls, await Database.open(urls.service) as db:
+        await require_signed_by(db, signer.verifier, field="database")
         return await recover_admin_token(db, signer, data_dir)

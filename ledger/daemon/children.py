@@ -45,6 +45,7 @@ class WorkerConfig(Struct, frozen=True, tag=True):
     node: str
     number: int
     metrics_files: list[int]
+    projector_fault: str | None = None  # Why the node's own projector cannot work.
 
 
 async def supervise(

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ledger.daemon.memory import release_large_blocks_on_free
+from ledger.daemon.preflight import require_signed_by
 from ledger.model.errors import Invalid
 from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
@@ -21,6 +22,7 @@ async def run_projector_process(database: str, key: Verifier, snapshots: Path) -
     async with await Database.open(database, max_size=CONNECTIONS) as db:
         async with db.connection() as connection:
             await require_current(connection)
+        await require_signed_by(db, key, field="database")
         await run_projector(db, key, snapshots=snapshots)
 
 

@@ -16,8 +16,10 @@ from ledger.api.app import create_app
 from ledger.api.http.connection import MAX_CONNECTIONS
 from ledger.api.http.server import bound, serving_http, share, tls_context, url_of
 from ledger.api.http.worker_metrics import Meter
+from ledger.api.routes.health import PROJECTIONS
 from ledger.api.routes.metrics import keep_posting
 from ledger.console import add_console
+from ledger.daemon import preflight
 from ledger.daemon.children import ProjectorConfig, WorkerConfig, supervise
 from ledger.daemon.memory import freezing_loaded_objects, release_large_blocks_on_free
 from ledger.daemon.settings import Settings
@@ -57,28 +59,41 @@ async def running_node(settings: Settings) -> AsyncIterator[RunningNode]:
         # Whatever can be found wrong at once comes before the slow steps.
         worker = _Worker(settings, stack.enter_context(bound(settings.host, settings.port)))
         _prepare(data_dir)
+        stack.enter_context(preflight.sole_node_on(data_dir))
 
         if (url := settings.database) is None:
+            preflight.require_embedded_is_meant(data_dir)
             urls = await enter(embedded_postgres(data_dir.postgres))
             name = "embedded"
         else:
+            await preflight.require_not_blank(url, data_dir)
             urls = Urls(url, url, settings.projector_database or url)
             name = node_name(data_dir)
         await migrate(urls.admin, urls.roles)
         async with await Database.open(urls.service) as db:
             key = (await load_or_create_signing_key(db, data_dir)).verifier
+            await preflight.require_signed_by(db, key, field="database")
             await _warn_of_weak_setup(db, data_dir)
+        if settings.replica:
+            async with await Database.open(settings.replica, writable=False) as replica:
+                await preflight.require_signed_by(replica, key, field="replica")
 
+        projector_fault = None
         if settings.projector:
+            if projector_fault := await preflight.find_projector_fault(urls.projector, key):
+                logger.error("%s", projector_fault)
             config = ProjectorConfig(urls.projector, key.vkey, str(data_dir.snapshots), settings.logs)
             await enter(in_background(supervise("projector", config)))
         metrics_files = stack.enter_context(_metrics_files(settings.workers))
         settings = replace(settings, port=worker.port, database=urls.service, projector_database=None)
-        first = WorkerConfig(settings, node=name, number=0, metrics_files=metrics_files)
+        first = WorkerConfig(
+            settings, node=name, number=0, metrics_files=metrics_files, projector_fault=projector_fault
+        )
         service = await enter(worker.running(first))
         if settings.workers > 1:
             share(worker.sockets)
             await enter(in_background(_supervise_workers(first)))
+        data_dir.heads_from_mirrors.unlink(missing_ok=True)
         stack.enter_context(_url_file(data_dir, worker.local_url))
         yield RunningNode(worker.url, service)
 
@@ -135,16 +150,23 @@ class _Worker:
             service.oidc = self._oidc
             service.public_url = settings.public_url or self.local_url
             app = create_app(service, Meter(config.number, config.metrics_files))
+            app[PROJECTIONS].projector_fault = config.projector_fault
             add_console(app)
 
             if config.number == 0:
                 stack.push_async_callback(take_snapshots, service)
                 await enter(in_background(snapshot_periodically(service)))
+                if self._oidc is not None:  # So that a wrong source is logged now, not at the first sign-in.
+                    await enter(in_background(_try_keys(self._oidc)))
             await enter(in_background(service.background_verifier.run(settings.workers)))
             await enter(in_background(keep_witnessed(service)))
             await enter(in_background(keep_posting(app)))
             await enter(serving_http(app, self.sockets, self._tls))
             yield service
+
+
+async def _try_keys(oidc: Oidc) -> None:
+    await oidc.jwks.try_reading()
 
 
 def _prepare(data_dir: DataDir) -> None:

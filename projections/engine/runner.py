@@ -38,6 +38,12 @@ _TAKE_LEASE = """
     RETURNING true
 """
 _END_LEASE = "DELETE FROM projections.leases WHERE projections = $1 AND holder = $2"
+_IS_LEASED = """
+    SELECT EXISTS (
+        SELECT FROM projections.leases
+        WHERE $1 = ANY (string_to_array(projections, ',')) AND expires_at > clock_timestamp()
+    )
+"""
 # This changes with every commit that wrote anything. While it does not, no head needs a look.
 _COMMITS = "SELECT pg_current_snapshot()::text"
 
@@ -56,6 +62,12 @@ async def run_projector(
     """
     async with asyncio.TaskGroup() as tasks:
         await _Projector(db, verifier, projections, snapshots, tasks).run()
+
+
+async def has_projector(db: Database) -> bool:
+    """Tell whether any projector, on any machine, is at work on the built-in projections."""
+    async with db.connection() as connection:
+        return bool(await connection.fetchval(_IS_LEASED, AclProjection.name))
 
 
 class _Projector:

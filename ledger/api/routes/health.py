@@ -15,7 +15,9 @@ from ledger.service.coalescer import Coalescer
 from ledger.store.database import Database
 from ledger.wire.history import ProjectionStatus
 from projections.engine.builds import statuses
+from projections.engine.runner import has_projector
 
+_CANNOT_PROJECT = "this node's cannot work with its login; see --projector-database"
 _PREFIX = re.compile(r"ledger [a-z0-9-]+: ")
 _QUOTED = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1""")
 
@@ -29,6 +31,8 @@ class ProjectionStatuses:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._statuses: list[ProjectionStatus] = []
+        self.has_projector = False  # As of the last `read`.
+        self.projector_fault: str | None = None  # Why this node's own cannot work, if it is meant to.
         self.renew = Coalescer(self._renew)
 
     async def read(self) -> list[ProjectionStatus]:
@@ -37,6 +41,7 @@ class ProjectionStatuses:
 
     async def _renew(self) -> None:
         self._statuses = await statuses(self._db)
+        self.has_projector = await has_projector(self._db)
 
 
 PROJECTIONS = web.AppKey("projections", ProjectionStatuses)
@@ -57,8 +62,14 @@ async def ready(request: web.Request) -> web.Response:
             raise
     faults = [_describe_halt(each.name, each.halted, named) for each in service.ledgers() if each.halted]
     if not faults:
-        projections = await request.app[PROJECTIONS].read()
-        faults = [_describe_stop(each, named) for each in projections if each.live.error is not None]
+        projections = request.app[PROJECTIONS]
+        faults = [
+            _describe_stop(each, named) for each in await projections.read() if each.live.error is not None
+        ]
+        if projections.projector_fault is not None and not projections.has_projector:
+            faults.append(
+                "no projector is running: " + (projections.projector_fault if named else _CANNOT_PROJECT)
+            )
     if faults:
         raise Unavailable("; ".join(faults))
     return json_response({"status": "ok"})

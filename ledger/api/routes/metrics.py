@@ -15,7 +15,7 @@ from ledger.api.http.bodies import BUDGET
 from ledger.api.http.request_context import SERVICE
 from ledger.api.http.responses import HEADERS
 from ledger.api.http.worker_metrics import BUCKET_SECONDS, METER, WorkerCounts
-from ledger.api.routes.health import PROJECTIONS, may_know_names
+from ledger.api.routes.health import PROJECTIONS, ProjectionStatuses, may_know_names
 from ledger.model.errors import LedgerError
 from ledger.service.service import Service
 from ledger.wire.history import ProjectionStatus
@@ -36,6 +36,8 @@ async def scrape(request: web.Request) -> web.Response:
         *_node_metrics(app[SERVICE], database_up=projections is not None),
         *_ledger_metrics(app[SERVICE], projections or [], named=may_know_names(request)),
     ]
+    if projections is not None:
+        families += _database_metrics(app[PROJECTIONS])
     return web.Response(body=generate_latest(_FixedCollector(families)), headers=_HEADERS)
 
 
@@ -91,6 +93,10 @@ def _node_metrics(service: Service, *, database_up: bool) -> Iterator[Metric]:
     )
     yield GaugeMetricFamily("acl_ledger_broken_guards", "Guards that were changed.", len(guards.broken))
     yield GaugeMetricFamily("acl_ledger_missing_guards", "Guards never installed.", len(guards.missing))
+
+
+def _database_metrics(status: ProjectionStatuses) -> Iterator[Metric]:
+    yield GaugeMetricFamily("acl_ledger_projector_up", "Whether any projector works.", status.has_projector)
 
 
 def _ledger_metrics(
@@ -151,6 +157,17 @@ def _ledger_metrics(
         max,
         (
             (each.name, info.name, info.behind)
+            for each in ledgers
+            for info in service.witnesses.describe(each)
+        ),
+        "witness",
+    )
+    yield gauge(
+        "witness_failing",
+        "Ledgers that a witness did not cosign when last asked.",
+        sum,
+        (
+            (each.name, info.name, info.error is not None)
             for each in ledgers
             for info in service.witnesses.describe(each)
         ),
