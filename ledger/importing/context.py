@@ -13,6 +13,7 @@ from ledger.importing.chronology import Chronology
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.input.mapping import NO_MAPPING, TableMapping
 from ledger.importing.options import Covers, DateOrder, Format
+from ledger.importing.testimony import Testimony
 from ledger.model.events import Event
 from ledger.model.state import State
 from ledger.rules import RuleSet
@@ -42,6 +43,9 @@ class ImportContext:
     read_ledger: Callable[[], None] = lambda: None  # A file of events that needs `ledger` calls it first.
     rules: RuleSet | None = None
     chronology: Chronology = field(default_factory=Chronology)
+    testimony: Testimony = field(default_factory=Testimony)
+    # The names behind a source's own numbers. In a pipe, one line can teach them to the next.
+    source_ids: dict[tuple[str, int | None], str] = field(default_factory=dict)
     occurrences: Counter[str] | None = None  # In a pipe, how often each event has stood in earlier lines.
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 

@@ -9,14 +9,20 @@ from ledger.exporting.columns import EVENT_FIELDS
 from ledger.importing import proposal, time_order
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.dump import Dump
 from ledger.importing.input import foreign, workbooks
 from ledger.importing.input.files import File
 from ledger.importing.input.tables import find_header, header_of
 from ledger.importing.input.text import Document, NotText, read_document
 from ledger.importing.options import Format
 from ledger.importing.reconcile import reconcile
-from ledger.importing.sources import cedar, cloud_pipeline, enonic, events, snapshot
+from ledger.importing.sources import cedar, events, snapshot
 from ledger.importing.sources.arvados import lists, log, records
+from ledger.importing.sources.cloud_pipeline.log import SecurityLog
+from ledger.importing.sources.cloud_pipeline.records import is_reply
+from ledger.importing.sources.enonic.entries import is_log as is_enonic_log
+from ledger.importing.sources.enonic.log import AuditLog
+from ledger.importing.sources.enonic.nodes import is_export as is_enonic_export
 from ledger.importing.sources.irods import zone
 from ledger.importing.sources.irods.listing import is_listing
 from ledger.model.errors import Invalid
@@ -37,7 +43,7 @@ class ImportSource:
         self._context = context
         self.diagnostics = context.diagnostics
         self._documents: list[tuple[Format, Document]] = []
-        if format is None and enonic.is_export(files):
+        if format is None and is_enonic_export(files):
             format = Format.ENONIC
         elif format is None and cedar.is_export(files):
             format = Format.CEDAR
@@ -77,9 +83,11 @@ class ImportSource:
             case Format.CEDAR:
                 dump = cedar.read(self._files, context)
             case Format.CLOUD_PIPELINE:
-                dump = cloud_pipeline.read(documents, context)
+                yield from SecurityLog(documents, context).events(self._reconcile)
+                return
             case Format.ENONIC:
-                dump = enonic.read(self._files, context)
+                yield from AuditLog(self._files, context).events(self._reconcile)
+                return
             case Format.ARVADOS:  # Its log is not complete, so the lists have the last word.
                 record_set = records.read_records(documents, context.diagnostics)
                 yield from log.read(record_set.log, context)
@@ -92,10 +100,13 @@ class ImportSource:
                 )
                 yield from time_order.merged(files, context.diagnostics)
                 return
+        yield from self._reconcile(dump)
+
+    def _reconcile(self, dump: Dump) -> Iterator[ParsedEvent]:
         if not (dump.resources or dump.members or self.format in (Format.ARVADOS, Format.TABLES)):
             raise BadInput(SourceLocation(self.name), f"holds nothing that {self.format} writes")
         source = self.name.rstrip("/").rpartition("/")[2].encode(errors="replace").decode()
-        yield from reconcile(dump, context, f"imported from {self.format}: {source}")
+        yield from reconcile(dump, self._context, f"imported from {self.format}: {source}")
 
 
 def _documents(
@@ -151,11 +162,13 @@ def _last_guess(document: Document, context: ImportContext) -> Format:
 def _format_of(document: Document, context: ImportContext) -> Format | None:
     start = document.text[:1000].lstrip()
     if re.match(r"\{|\[\s*[]{]", start):
+        if is_enonic_log(document):
+            return Format.ENONIC
         if _EVENT_TYPE.search(document.text[:100_000]):
             return Format.JSON
         if records.is_list(document):
             return Format.ARVADOS
-        return Format.CLOUD_PIPELINE if cloud_pipeline.is_reply(document) else Format.JSON
+        return Format.CLOUD_PIPELINE if is_reply(document) else Format.JSON
     if is_listing(document):
         return Format.IRODS
     if foreign.by_text(document.text[:200].partition("\n")[0]):

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from ledger.importing.chronology import Chronology
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics
+from ledger.importing.testimony import Testimony
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event, LoggedEvent, Mode, subject_of, type_of
@@ -39,6 +40,7 @@ class DryRun:
         self.refusals: dict[str, Entry] = {}  # By id, the entries of the log that were refused.
         self.repeats = 0
         self.chronology = Chronology()
+        self.testimony = Testimony()
         self._tried: list[tuple[str, list[Change]]] | None = None  # In a trial, each event's id and changes.
         self._enforce = mode == "enforce"
         self._now = datetime.now(UTC)
@@ -59,6 +61,7 @@ class DryRun:
             self.keywords,
             rules=self.rules,
             chronology=self.chronology,
+            testimony=self.testimony,
             **options,
         )
 
@@ -156,6 +159,7 @@ class DryRun:
 
     def _fold(self, entry: Entry) -> list[Change]:
         self.chronology.take_in(entry)
+        self.testimony.take_in(entry)
         return fold(self.state, entry)
 
 

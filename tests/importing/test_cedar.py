@@ -263,3 +263,9 @@ def test_a_node_left_behind_by_an_earlier_export_is_an_error(ledger, export):
     write(folder / f"{folder_of(FORM, nodes)}.zip", node_archive(FORM, nodes[FORM]))
     with pytest.raises(Invalid, match="export again into an empty folder"):
         import_into(ledger, folder)
+
+
+def test_a_reply_of_permissions_is_named_with_what_to_save(ledger, tmp_path):
+    reply = {"owner": {"@id": ANN}, "userPermissions": [], "groupPermissions": []}
+    with pytest.raises(Invalid, match=r"is CEDAR's reply .* ImpexExportAll"):
+        import_into(ledger, write(tmp_path / "permissions.json", reply))

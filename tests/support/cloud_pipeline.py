@@ -59,3 +59,49 @@ def user(id, name, *roles, groups=(), **more):
         "aclClass": "PIPELINE",
         **more,
     }
+
+
+def line(minute, user, message, topic="security"):
+    """A line of security.json, as log4j's JsonLayout writes it."""
+    return {
+        "thread": "http-nio-8080-exec-3",
+        "level": "INFO",
+        "loggerName": "com.epam.pipeline.manager.security.GrantPermissionManager",
+        "message": message,
+        "endOfBatch": False,
+        "loggerFqcn": "org.apache.logging.slf4j.Log4jLogger",
+        "instant": {"epochSecond": 1677664800 + 60 * minute, "nanoOfSecond": 250_000_000},
+        "user": user,
+        "log_context": topic,
+        "timestamp": f"2023-03-01T11:{minute:02}:00.250+0100",
+        "storage_id": "",
+    }
+
+
+def log_page(lines, total=None):
+    """The reply of POST /log/filter that holds the same lines, newest first."""
+    entries = [
+        {
+            "eventId": 10**15 + number,
+            "hostname": "cp-api-srv",
+            "message": each["message"],
+            "messageTimestamp": f"2023-03-01 10:{each['timestamp'][14:23]}",
+            "serviceName": "api-srv",
+            "type": each["log_context"],
+            "user": each["user"],
+            "severity": "INFO",
+        }
+        for number, each in enumerate(lines)
+    ]
+    return reply({"pageSize": 20, "logEntries": entries[::-1], "totalHits": total or len(lines)})
+
+
+def granting(id, sid, mask, name="reports"):
+    acl_class, number = id.split(":")
+    words = ("READ", "NO_READ", "WRITE", "NO_WRITE", "EXECUTE", "NO_EXECUTE")
+    view = ",".join(word for bit, word in enumerate(words) if mask >> bit & 1)
+    is_user = str(not sid.startswith(("ROLE_", "LAB"))).lower()
+    return (
+        f"Granting permissions. Entity: class={acl_class} id={number}, name={name}, permission: {view}"
+        f" (mask: {mask}). Sid: name={sid} isPrincipal={is_user}"
+    )

@@ -56,3 +56,32 @@ def save_export(folder, nodes):
     for path, text in nodes.items():
         write(folder / path / "_/node.xml", text)
     return folder
+
+
+def entry(minute, user, type, params, result=None, repository="com.enonic.cms.default"):
+    """An entry of the audit log, as lib-auditlog gives it."""
+    is_content = type.startswith("content.")
+    return {
+        "_id": f"entry-{minute}",
+        "type": f"system.{type}",
+        "time": f"2023-03-01T10:{minute:02}:00.250Z",
+        "source": "com.enonic.xp.core-content" if is_content else "com.enonic.xp.security",
+        "user": user,
+        "objects": [f"{repository}:draft:id"] if is_content else [*params.values()],
+        "data": _mapped({"params": params} | ({"result": result} if is_content else {})),
+    }
+
+
+def _mapped(value):
+    """PropertyTreeMapper writes a list of one as its value, and there is no empty list."""
+    if isinstance(value, dict):
+        return {key: _mapped(each) for key, each in value.items() if each != []}
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def listed(acl):
+    """An ACL as the log lists it."""
+    signed = {
+        key: (each if each[0] == "-" else f"+{each}" for each in acl[key].lower().split()) for key in acl
+    }
+    return [f"{key}[{', '.join(rights)}]" for key, rights in signed.items()]

@@ -61,6 +61,11 @@ def by_text(text: str) -> str | None:
 
 def by_keys(keys: Collection[str]) -> str:
     """Describe JSON that holds no event."""
+    if {"owner", "user_permissions", "group_permissions"} <= set(keys):
+        return (
+            "is CEDAR's reply to GET .../permissions, which does not say what they are on; "
+            "import the folder that cedar-admin-tool's ImpexExportAll writes"
+        )
     listed = ", ".join(sorted(keys)[:6])[:200]
     return (
         f"has no known format: it is JSON with the keys {listed}, and an event has type and actor; "

@@ -118,6 +118,11 @@ class User(Struct, rename="camel"):
     active_quotas: list[Any] = []
 
 
+class _LogPage(Struct, rename="camel"):
+    log_entries: list[dict[str, Any]] = []
+    total_hits: int = 0
+
+
 @dataclass
 class Replies:
     """The records of all the input, by what they are."""
@@ -127,10 +132,22 @@ class Replies:
     users: list[tuple[SourceLocation, User]] = field(default_factory=list)
     roles: list[tuple[SourceLocation, Role]] = field(default_factory=list)
     has_user_list: bool = False  # As against single users.
+    log: list[tuple[SourceLocation, dict[str, Any]]] = field(default_factory=list)
+    log_total: int = 0  # How many entries the filter matched.
+    has_log: bool = False
+
+    @property
+    def has_dump(self) -> bool:
+        return bool(self.trees or self.grants or self.users or self.roles)
 
 
 def is_reply(document: Document) -> bool:
-    return bool(re.search(r'"(payload|aclClass|userName)"\s*:', document.text[:10_000]))
+    return bool(
+        re.search(
+            r'"(payload|aclClass|userName|messageTimestamp|log_context|loggerFqcn)"\s*:',
+            document.text[:10_000],
+        )
+    )
 
 
 def read_replies(documents: Sequence[Document], context: ImportContext) -> Replies:
@@ -138,7 +155,9 @@ def read_replies(documents: Sequence[Document], context: ImportContext) -> Repli
     replies = Replies()
     for location, record, is_listed in _records(documents):
         with located(location):
-            if _is_user(record):
+            if record.keys() & {"logEntries", "totalHits", "messageTimestamp", "log_context", "loggerFqcn"}:
+                _add_log(replies, location, record)
+            elif _is_user(record):
                 replies.users.append((location, convert(record, User, from_text=True)))
                 replies.has_user_list |= is_listed
             elif "predefined" in record:
@@ -155,8 +174,19 @@ def read_replies(documents: Sequence[Document], context: ImportContext) -> Repli
             elif record.keys() & {"aclClass", "childFolders", "registries"}:
                 replies.trees.append((location, convert(record, Entity, from_text=True)))
             else:
-                raise Invalid("is no reply of /folder/loadTree, /dockerRegistry/loadTree, /grant or /users")
+                raise Invalid(
+                    "is no reply of /folder/loadTree, /dockerRegistry/loadTree, /grant, /users or /log/filter"
+                )
     return replies
+
+
+def _add_log(replies: Replies, location: SourceLocation, record: dict[str, Any]) -> None:
+    """Take a page of POST /log/filter, one of its entries, or a line of security.json."""
+    page = convert(record, _LogPage, from_text=True)
+    is_page = not record.keys().isdisjoint({"logEntries", "totalHits"})
+    replies.log += ((location, entry) for entry in (page.log_entries if is_page else [record]))
+    replies.log_total = max(replies.log_total, page.total_hits)
+    replies.has_log = True
 
 
 def _records(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, dict[str, Any], bool]]:

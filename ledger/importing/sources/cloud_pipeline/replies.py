@@ -1,11 +1,8 @@
 """Cloud Pipeline: the replies of /folder/loadTree, /dockerRegistry/loadTree, /grant and /users, as a dump."""
 
-from collections.abc import Sequence
-
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource, as_name, rows_in, separate_rights
-from ledger.importing.input.text import Document
 from ledger.importing.sources.cloud_pipeline import caveats
 from ledger.importing.sources.cloud_pipeline.records import (
     CLASSES,
@@ -16,7 +13,6 @@ from ledger.importing.sources.cloud_pipeline.records import (
     Replies,
     User,
     principal_of,
-    read_replies,
     rights_of,
 )
 from ledger.model.errors import Invalid
@@ -27,9 +23,8 @@ from ledger.model.tree import descendants
 _EVERY_RIGHT = 15  # The mask that an admin sees on everything.
 
 
-def read(documents: Sequence[Document], context: ImportContext) -> Dump:
+def as_dump(replies: Replies, context: ImportContext) -> Dump:
     """Turn Cloud Pipeline's replies into a dump."""
-    replies = read_replies(documents, context)
     dump = Dump()
     at_the_top: list[DumpedResource] = []
     for location, tree in replies.trees:

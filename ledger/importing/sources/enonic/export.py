@@ -24,6 +24,10 @@ def read(files: Sequence[File], context: ImportContext) -> Dump:
     dump = Dump()
     by_folder: dict[str, DumpedResource] = {}
     for node in add_principals(dump, read_nodes(files, context), context):
+        if node.type == "auditlog":
+            raise BadInput(
+                node.location, "is an entry of the audit log; save the replies of auditlog.find as JSON"
+            )
         with located(node.location):
             item = by_folder[node.folder] = _resource(node, context)
         if item.id in dump.resources:

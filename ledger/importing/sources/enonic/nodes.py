@@ -44,7 +44,8 @@ class XmlNode(NamedTuple):
 
 
 def is_export(files: Sequence[File]) -> bool:
-    return any(map(_is_node, files))
+    """Tell whether the files hold an export. A system dump counts, so that reading it can say what it is."""
+    return any(_is_node(file) or _is_system_dump(file) for file in files)
 
 
 def read_nodes(files: Sequence[File], context: ImportContext) -> list[XmlNode]:
@@ -54,6 +55,10 @@ def read_nodes(files: Sequence[File], context: ImportContext) -> list[XmlNode]:
         if _is_node(file):
             with located(file.location):
                 nodes.append(_node(file, _parse(file, context)))
+        elif _is_system_dump(file):
+            raise BadInput(
+                file.location, "is a system dump of Enonic; save an export of the content and of /identity"
+            )
         elif "/_/" not in f"/{file.path}" and file.base_name != "export.properties":
             context.diagnostics.warn("skipped a file of no node", file.location)
     return sorted(nodes, key=lambda node: node.folder)
@@ -68,6 +73,14 @@ def folders_above(folder: str) -> Iterator[str]:
 def _is_node(file: File) -> bool:
     return f"/{file.path}".lower().endswith(_NODE_FILE) or (
         not file.path and file.name.lower().endswith(".xml")
+    )
+
+
+def _is_system_dump(file: File) -> bool:
+    return (
+        file.base_name == "dump.json"
+        and "/_/" not in f"/{file.path}"
+        and b'"xpVersion"' in file.read()[:1000]
     )
 
 

@@ -1,0 +1,207 @@
+"""A system's audit log as events, whether it comes before a dump, after one or with one.
+
+A `record` ledger judges events in order of time. So what an entry rests on is logged just before it, as
+inferred, unless the ledger knew it by then. A subclass reads one system's entries.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace as with_fields
+from datetime import datetime
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from ledger.importing.chronology import MOMENT, inferred
+from ledger.importing.context import ImportContext, ParsedEvent, derived_id
+from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation, located
+from ledger.importing.dump import Dump, DumpedResource
+from ledger.importing.last_word import LastWord, around_older_dump
+from ledger.importing.long_acls import split_long_acl
+from ledger.importing.testimony import ACL_NOT_SHOWN
+from ledger.model import events
+from ledger.model.events import Event
+from ledger.model.names import SYSTEM, is_named_principal, quoted
+from ledger.model.tree import closure
+
+
+class FeedEntry(NamedTuple):
+    location: SourceLocation
+    key: str  # The same in every copy of the entry.
+    time: datetime
+    events: Callable[[], list[Event]]  # It is called in its turn, since it may read the ledger.
+
+
+class Feed(ABC):
+    """The entries of one import, and the dump that may have come with them."""
+
+    note: str
+
+    def __init__(self, context: ImportContext) -> None:
+        self.context = context
+        self.ledger = context.ledger
+        self.chronology = context.chronology
+        self.testimony = context.testimony
+        self.entries: list[FeedEntry] = []
+        self.has_log = False
+        self.has_dump = True
+        # What these entries change, as `Testimony` names it. A later value says nothing of the earlier.
+        self.changed: set[tuple[str, str]] = set()
+        self.location = SourceLocation("the ledger")
+        self.dump = Dump()  # As it will be read, for what it tells of the time before it.
+        self._dumped_groups: dict[str, set[str]] = {}
+
+    @abstractmethod
+    def read_dump(self, context: ImportContext) -> Dump:
+        """Read the dump against the ledger as it is now."""
+
+    @abstractmethod
+    def stand_in(self, id: str, later: DumpedResource | None) -> Iterator[Event]:
+        """Create a resource whose creation the log lacks. `later` is how a later dump shows it."""
+
+    @abstractmethod
+    def groups_behind(self, event: Event, time: datetime) -> Collection[str]:
+        """The groups and roles through which an actor could have had the right to this event."""
+
+    @abstractmethod
+    def entitle(self, event: Event, time: datetime) -> Iterator[Event]:
+        """Give the actor the right that the system found, where the ledger could not have known of it."""
+
+    def events(self, reconcile: Callable[[Dump], Iterator[ParsedEvent]]) -> Iterator[ParsedEvent]:
+        """Yield the entries older than the dump, then what differs from the dump, then the other entries."""
+        context = self.context
+        self._check_options()
+        if self.has_dump and (self.entries or self.chronology.flagged):
+            self._look_ahead()
+            yield from self._clear_flags()
+        entries = sorted(self.entries, key=lambda entry: entry.time)
+        older = [entry for entry in entries if context.taken_at is None or entry.time <= context.taken_at]
+        yield from self._log(older)
+        if self.has_dump:
+            dump = self.read_dump(context)
+            if dump.resources or dump.members or not self.has_log:
+                differences = (_marked(parsed, dump) for parsed in reconcile(dump))
+                yield from around_older_dump(dump, differences, context)
+        yield from self._log(entries[len(older) :])
+
+    def warn(self, what: str, name: str | None = None, count: int = 1) -> None:
+        self.context.diagnostics.warn(what, self.location, count, name and quoted(name))
+
+    def later(self, id: str) -> DumpedResource | None:
+        """The resource as the dump in this import shows it, or else the ledger."""
+        if (item := self.dump.resources.get(id)) is not None:
+            return item
+        if (node := self.ledger.node(id)) is None:
+            return None
+        return DumpedResource(id, node.kind, self.location, node.name, node.parent, node.owner)
+
+    def is_known(self, id: str, time: datetime) -> bool:
+        return self.chronology.is_named(id, time)
+
+    def is_changed(self, id: str, what: str) -> bool:
+        """Tell whether an entry, of this import or of an earlier one, changes this at any time."""
+        return (id, what) in self.changed or self.testimony.is_reported(id, what)
+
+    def groups_at(self, member: str, time: datetime) -> set[str]:
+        """The member, and the groups that it is known to have been in by then, to any depth."""
+
+        def direct(id: str) -> list[str]:
+            return [group for group in self.ledger.groups(id) if self.chronology.is_linked(group, id, time)]
+
+        return closure([member], direct)
+
+    def _check_options(self) -> None:
+        context = self.context
+        origin = self.ledger.origin
+        if self.has_log and origin is not None and origin.settings.mode != "record":
+            raise BadInput(
+                self.location, "is a log of what happened, which needs a ledger with --mode record"
+            )
+        if not self.has_dump and (context.prune or context.taken_at or context.covers):
+            raise BadInput(self.location, "is a log, and --prune, --covers and --taken-at are for a dump")
+
+    def _look_ahead(self) -> None:
+        self.dump = self.read_dump(with_fields(self.context, diagnostics=Diagnostics()))
+        for group, members in self.dump.members.items():
+            for member in members.ids:
+                self._dumped_groups.setdefault(member, set()).add(group)
+
+    def _clear_flags(self) -> Iterator[ParsedEvent]:
+        """Date back the memberships that would have spared an earlier import's events their flags."""
+        for event in list(self.chronology.flagged):
+            if event.note == self.note and event.occurred_at is not None:
+                for joining in self._memberships(event, event.occurred_at):
+                    yield ParsedEvent(self.location, joining)
+
+    def _log(self, entries: Iterable[FeedEntry]) -> Iterator[ParsedEvent]:
+        last_word = LastWord(self.context)
+        for entry in entries:
+            self.location = entry.location
+            with located(entry.location):
+                for event in self._events_of(entry, last_word):
+                    for part in split_long_acl(event):
+                        yield ParsedEvent(entry.location, part, id_decides=True)
+        yield from (ParsedEvent(self.location, event) for event in last_word.restore_all())
+
+    def _events_of(self, entry: FeedEntry, last_word: LastWord) -> Iterator[Event]:
+        """Yield the entry's events. The last has its key as id, so an entry is logged whole or again."""
+        time = entry.time
+        if entry.key in self.context.logged_ids:  # Any event will do to count the repeat.
+            yield events.ResourceUpdated(id=entry.key, actor=SYSTEM, resource="/")
+            return
+        own = entry.events()
+        for event in own:
+            id = entry.key if event is own[-1] else derived_id(entry.key, event)
+            dated = replace(event, id=id, occurred_at=time, note=event.note or self.note)
+            for step in self._with_premises(dated, time):
+                yield from last_word.before(step, time)
+                yield step
+
+    def _with_premises(self, event: Event, time: datetime) -> Iterator[Event]:
+        needed = [
+            getattr(event, "parent", None),
+            None if events.is_creation(event) else events.subject_of(event),
+        ]
+        for id in filter(None, needed):
+            yield from self._exists(id, time)
+        if event.actor != SYSTEM:
+            yield from self._memberships(event, time)
+            yield from self.entitle(event, time)
+        yield event
+
+    def _exists(self, id: str | None, time: datetime) -> Iterator[Event]:
+        missing: dict[str, DumpedResource | None] = {}
+        while id and id not in missing and not is_named_principal(id) and not self.is_known(id, time):
+            later = missing[id] = self.later(id)
+            id = later.parent if later else None
+        for id, later in reversed(missing.items()):
+            self.warn("created an object that is older than these entries", id)
+            for event in self.stand_in(id, later):
+                yield inferred(event, time, "an entry of the log needs this object")
+
+    def _memberships(self, event: Event, time: datetime) -> Iterator[Event]:
+        """Yield the actor's memberships that bear on the event, and that only a later dump shows."""
+
+        def groups(member: str) -> set[str]:
+            return {*self.ledger.groups(member), *self._dumped_groups.get(member, ())}
+
+        wanted = set(self.groups_behind(event, time))
+        for member in sorted(closure([event.actor], groups)):
+            for group in sorted(groups(member)):
+                if self._is_news(group, member, time) and not wanted.isdisjoint(closure([group], groups)):
+                    joining = events.MemberAdded(actor=SYSTEM, group=group, member=member)
+                    yield inferred(
+                        joining, time - MOMENT, "a later dump shows this member, and no entry adds it"
+                    )
+
+    def _is_news(self, group: str, member: str, time: datetime) -> bool:
+        is_known = self.testimony.is_shown(group, time) or self.chronology.is_linked(group, member, time)
+        return not (is_known or self.is_changed(group, member))
+
+
+def _marked(parsed: ParsedEvent, dump: Dump) -> ParsedEvent:
+    """Mark an event on a resource whose ACL the dump lacks, so that it overrules none of a log's rows."""
+    item = dump.resources.get(events.subject_of(parsed.event))
+    if item and item.rows is None and item.inherit is None and not is_named_principal(item.id):
+        return replace(parsed, event=replace(parsed.event, context=ACL_NOT_SHOWN))
+    return parsed
