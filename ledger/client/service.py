@@ -10,6 +10,7 @@ from urllib.parse import quote
 from ledger.client.base import AsyncBaseClient
 from ledger.client.ledgers import AsyncLedger
 from ledger.client.transport import Transport, decode
+from ledger.model.errors import Unavailable
 from ledger.model.events import Mode, Scope
 from ledger.model.names import check_name
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Ledgers, TokenInfo, Tokens
@@ -112,9 +113,14 @@ class AsyncClient(AsyncBaseClient):
     async def verify(self, ledger: str) -> AsyncGenerator[VerificationLine, None]:
         """Have the service verify a ledger now, and iterate over its progress and then its result.
 
-        The last line has the `result`, or the `error` that cut the work short. It is not retried.
+        The last line has the `result`, or the `error` that cut the work short. An answer that ends
+        with neither raises `Unavailable`. It is not retried.
         """
+        line = VerificationLine()
         async with aclosing(self._transport.lines(self._path("verify"), {"ledger": ledger})) as lines:
-            async for line in lines:
-                if line:
-                    yield decode(line, VerificationLine)
+            async for data in lines:
+                if data:
+                    line = decode(data, VerificationLine)
+                    yield line
+        if line.result is None and line.error is None:
+            raise Unavailable("the service's answer ended before its result", field="url")
