@@ -110,10 +110,10 @@ def _read_mirror(
 
 
 def _rules(state: State, principal: str | None, action: str) -> "RuleSet":
-    from ledger.rules import rule_set
+    from ledger.rules import rules_of
 
     assert state.origin is not None
-    rules = rule_set(state.origin.settings.rules, state.origin.settings.rights)
+    rules = rules_of(state.origin)
     rules.validate_question(principal, action)
     return rules
 

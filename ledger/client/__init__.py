@@ -23,6 +23,7 @@ from ledger.model.events import (
     Event,
     InheritanceChanged,
     LedgerCreated,
+    LedgerRestated,
     MemberAdded,
     MemberRemoved,
     Mode,
@@ -36,6 +37,7 @@ from ledger.model.events import (
     ResourcePublished,
     ResourceRenamed,
     ResourceUpdated,
+    RightAdded,
     Scope,
     TokenIssued,
     TokenRevoked,
@@ -51,7 +53,7 @@ from ledger.wire.audit import (
     Span,
     UnmanagedResource,
 )
-from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus
+from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, TokenInfo
 from ledger.wire.questions import Acl, Check, Decision, OpenTo, ShownRow, Step
 from ledger.wire.verification import (
@@ -98,6 +100,7 @@ __all__ = [
     "LedgerError",
     "LedgerInfo",
     "LedgerIntegrity",
+    "LedgerRestated",
     "MemberAdded",
     "MemberRemoved",
     "Mode",
@@ -121,7 +124,9 @@ __all__ = [
     "ResourcePublished",
     "ResourceRenamed",
     "ResourceUpdated",
+    "RestatedVerdict",
     "Result",
+    "RightAdded",
     "Scope",
     "ShownRow",
     "Span",

@@ -172,13 +172,14 @@ class AsyncLedger(AsyncBaseClient):
         outcome: Outcome | None = None,
         since: When = None,
         until: When = None,
+        late: bool | None = None,
     ) -> AsyncGenerator[Item, None]:
         """Iterate over the entries that pass every filter, with what each changed.
 
         `after` and `before` are positions, and are themselves left out. `resource` finds the entries that
         name it or changed it from above, and `subtree` does the same for it and all that lay below it then.
         `principal` finds those that name it other than as the `actor`. `since` and `until` bound
-        `effective_at`, and are themselves included.
+        the time at which the event happened, and are themselves included. `late` finds the late ones.
 
             async for item in ledger.events(resource="plan", outcome="refused", order="desc"):
                 print(item.position, item.actor)
@@ -195,6 +196,7 @@ class AsyncLedger(AsyncBaseClient):
             "outcome": outcome,
             "since": since,
             "until": until,
+            "late": late,
         }
         async for page in self.pages("events", Events, query):
             for item in page.events:
@@ -216,6 +218,7 @@ class AsyncLedger(AsyncBaseClient):
         outcome: Outcome | None = None,
         since: When = None,
         until: When = None,
+        late: bool | None = None,
     ) -> AsyncGenerator[Item, None]:
         """Iterate without end over the entries as they are logged, with the filters of `events`.
 
@@ -233,6 +236,7 @@ class AsyncLedger(AsyncBaseClient):
             "outcome": outcome,
             "since": since,
             "until": until,
+            "late": late,
         }
         delays = backoff_delays()
         has_begun = False

@@ -6,14 +6,19 @@ from typing import NamedTuple
 from ledger.model.points import parse_point, typed_time
 from ledger.service.queries import browse
 from ledger.service.queries.engine.context import QueryContext
+from ledger.service.restating.viewpoint import Viewpoint
 
 
 class Moment(NamedTuple):
     """A point in the past. One that was given as a position has its entry's `time`, if that may be seen."""
 
-    position: int
+    viewpoint: Viewpoint
     time: datetime | None
     is_entry: bool
+
+    @property
+    def position(self) -> int:
+        return self.viewpoint.position
 
     def __str__(self) -> str:
         if self.is_entry or self.time is None:
@@ -27,12 +32,13 @@ async def moment(context: QueryContext, field: str, text: str | None) -> Moment 
         return None
     if (number := text.removeprefix("#").replace(",", "")).isdecimal():
         parse_point(field, number)
-        position = await context.position(number, field)
+        viewpoint = await context.viewpoint(number, field)
+        position = viewpoint.position
         entry = (await browse.entries(context, [position])).get(position)
-        return Moment(position, entry.effective_at if entry and position else None, is_entry=True)
+        return Moment(viewpoint, entry.effective_at if entry and position else None, is_entry=True)
     if (when := typed_time(field, text, expected="an entry's number, a date")) >= datetime.now(UTC):
         return None
-    return Moment(await context.position(when.isoformat(), field), when, is_entry=False)
+    return Moment(await context.viewpoint(when, field), when, is_entry=False)
 
 
 def as_typed(when: datetime) -> str:

@@ -14,6 +14,7 @@ from ledger.service.access.visibility import HIDDEN
 from ledger.service.queries import browse
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
+from ledger.service.restating.viewpoint import Viewpoint
 
 PAGE_ROWS = 100
 
@@ -48,7 +49,8 @@ class PageContext:
     def reader(self) -> ChunkedReader:
         """The ledger at the position that the whole page shows."""
         return ChunkedReader(
-            self.query_context, self.past.position if self.past else self.query_context.ledger.size - 1
+            self.query_context,
+            self.past.viewpoint if self.past else Viewpoint(self.query_context.ledger.size - 1),
         )
 
     @property
@@ -125,9 +127,7 @@ class PageContext:
         if names.is_named_principal(id):
             return "group"
         state = self.query_context.ledger.state
-        if (node := state.node(id)) is None or not self.query_context.visibility.reads(
-            id, self.reader.position
-        ):
+        if (node := state.node(id)) is None or not self.query_context.visibility.reads(id, self.reader.at):
             return "resource"
         return "folder" if node.kind == "folder" or (self.user is None and state.children(id)) else "resource"
 
@@ -147,7 +147,7 @@ class PageContext:
             return self.url("timeline", actor=id)
         if names.is_user(id):
             return self.url("reach", id=id)
-        if id == HIDDEN or not self.query_context.visibility.reads(id, self.reader.position):
+        if id == HIDDEN or not self.query_context.visibility.reads(id, self.reader.at):
             return None
         return self.url("members" if names.is_named_principal(id) else "access", id=id)
 

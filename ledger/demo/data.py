@@ -127,7 +127,7 @@ def _scripted_events() -> Iterator[tuple[int, int, list[_EventFields]]]:
         _grant("grace", "/finance/budget", "group:staff", "read", note="SEC-7"),
     ]
     yield 30, FRI, [
-        _event("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
+        _event("ada", "resource.deleted", "/engineering/atlas", note="HR-104: clearing up"),
         _event("ada", "owner.changed", "/engineering/deploy-keys", owner="user:chloe", note="HR-104"),
         _event("ada", "resource.deleted", "user:dev", note="HR-104: last day"),
     ]

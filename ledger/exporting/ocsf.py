@@ -29,7 +29,7 @@ _UPDATE = (3, "Update")
 _DELETE = (4, "Delete")
 _ENTITY_ACTIVITIES = {
     **dict.fromkeys(("resource.created", "resource.copied", "draft.created"), _CREATE),
-    **dict.fromkeys(("ledger.created", "token.issued"), _CREATE),
+    **dict.fromkeys(("ledger.created", "token.issued", "right.added"), _CREATE),
     **dict.fromkeys(("resource.deleted", "token.revoked"), _DELETE),
     "resource.moved": (5, "Move"),
     "resource.published": (10, "Activate"),
@@ -106,7 +106,8 @@ def _classified(item: Item) -> tuple[int, tuple[int, str], _Fields]:
             (6, "Create") if activity == _CREATE else (5, "Delete"),
             {"group": _identity(item.resource)},
         )
-    entity = {"uid": item.resource or item.token_id or item.name, "name": item.name, "type": item.kind}
+    uid = item.resource or item.token_id or item.name or item.right or item.type
+    entity = {"uid": uid, "name": item.name, "type": item.kind}
     return _ENTITY, activity, {"entity": {field: value for field, value in entity.items() if value}}
 
 

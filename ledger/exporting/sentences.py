@@ -110,6 +110,12 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             return "issue", [token, *_optional(" for ", item.user)]
         case "token.revoked":
             return "revoke", [f"the token {item.token_id}"]
+        case "right.added":
+            return "add", [f"the right {item.right}"]
+        case "ledger.restated":
+            late = _listed([str(position) for position in item.late_entries or ()][:5])
+            more = " and more" if len(item.late_entries or ()) > 5 else ""
+            return "log", [f"a correction for late entries ({late}{more})" if late else "a correction"]
     return "log", [item.type]  # A client may be older than its service.
 
 

@@ -1,18 +1,19 @@
-"""An entry: an event as the log holds it. This is format 1; docs/format.md describes it.
+"""An entry: an event as the log holds it. docs/format.md describes it.
 
 An entry is encoded once. Those bytes are hashed, stored and served, and never made again.
 """
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Literal
 
 import msgspec
 from msgspec import Struct
 
+from ledger.model.corrections import Fact
 from ledger.model.errors import Invalid, LedgerError
-from ledger.model.events import AclRow, LoggedEvent
+from ledger.model.events import AclRow, LedgerRestated, LoggedEvent, RightAdded
 
-FORMAT = 1
+FORMAT = 2
 MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
 
 Outcome = Literal["applied", "flagged", "refused"]
@@ -64,6 +65,10 @@ class Effect(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, fo
     # At position 0: what exists from the start, and whether things sit in their owner, not a parent.
     seeds: tuple[Seed, ...] = ()
     sits_in_owner: bool = False
+    # What a deleted principal owned is left with no owner.
+    disown: bool = False
+    # What a correction sets, in order.
+    facts: tuple[Fact, ...] = ()
 
 
 NO_EFFECT = Effect()
@@ -82,6 +87,28 @@ class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, for
     detail: str | None = None
     late: bool = False
     effect: Effect | None = None
+
+
+def time_of(entry: Entry) -> datetime:
+    """When the entry's event happened. For a late entry, that can be before its `effective_at`."""
+    occurred_at = entry.event.occurred_at
+    return occurred_at.astimezone(UTC) if entry.late and occurred_at else entry.effective_at
+
+
+def is_bookkeeping(event: LoggedEvent) -> bool:
+    """Whether the event is about the ledger itself, and so has no place among the things that happened."""
+    return type(event) is LedgerRestated or type(event) is RightAdded
+
+
+def changes_state(entry: Entry) -> bool:
+    """Whether the entry can change a fact. Only such an entry sets a floor under later `effective_at`."""
+    return entry.outcome != "refused" and (entry.effect is not None or not is_bookkeeping(entry.event))
+
+
+def needs_format_2(entry: Entry) -> bool:
+    """Whether a release that knows only format 1 would stop at this entry."""
+    event = entry.event
+    return is_bookkeeping(event) or getattr(event, "ownerless", False) or (entry.effect or NO_EFFECT).disown
 
 
 class UnreadableEntry(LedgerError):

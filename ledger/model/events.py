@@ -1,4 +1,4 @@
-"""The events that clients submit, and the three that the service logs by itself.
+"""The events that clients submit, and those that the service logs by itself.
 
 These types are part of the stored format: a field may be added, but never renamed, removed or
 given another meaning. A field at its default is left out, so `recursive: false` and `deny: []`
@@ -48,6 +48,7 @@ class ResourceCreated(BaseEvent, frozen=True, kw_only=True, tag="resource.create
     parent: str | None = None
     owner: str | None = None
     name: str | None = None
+    ownerless: bool = False  # Otherwise, with no `owner`, the actor owns it.
 
 
 class ResourceCopied(BaseEvent, frozen=True, kw_only=True, tag="resource.copied"):
@@ -57,6 +58,7 @@ class ResourceCopied(BaseEvent, frozen=True, kw_only=True, tag="resource.copied"
     source: str
     parent: str | None = None
     name: str | None = None
+    ownerless: bool = False
 
 
 class ResourceUpdated(BaseEvent, frozen=True, kw_only=True, tag="resource.updated"):
@@ -98,6 +100,7 @@ class DraftCreated(BaseEvent, frozen=True, kw_only=True, tag="draft.created"):
     resource: str
     source: str
     parent: str | None = None
+    ownerless: bool = False
 
 
 class OwnerChanged(BaseEvent, frozen=True, kw_only=True, tag="owner.changed"):
@@ -183,6 +186,26 @@ class TokenRevoked(BaseEvent, frozen=True, kw_only=True, tag="token.revoked"):
     token_id: str
 
 
+class RightAdded(BaseEvent, frozen=True, kw_only=True, tag="right.added"):
+    """A `standard` ledger gained a right. It includes those that it `implies`, and is `implied_by` others."""
+
+    right: str
+    implies: tuple[str, ...] = ()
+    implied_by: tuple[str, ...] = ()
+
+
+class LedgerRestated(BaseEvent, frozen=True, kw_only=True, tag="ledger.restated"):
+    """A correction: the present became what the entries up to `known_at` give, in order of their times.
+
+    A long correction takes several entries, of which all but the last are `continued`.
+    """
+
+    known_at: Position
+    late_entries: tuple[Position, ...]  # The first hundred that no earlier correction took into account.
+    refusals: Position  # How many events are refused in that order.
+    continued: bool = False
+
+
 Creation = ResourceCreated | ResourceCopied | DraftCreated
 AclEvent = PermissionGranted | PermissionRevoked | AclReplaced | InheritanceChanged
 MemberEvent = MemberAdded | MemberRemoved
@@ -197,7 +220,7 @@ ResourceEvent = (
     | AclEvent
 )
 Event = ResourceEvent | MemberEvent
-ServiceEvent = LedgerCreated | TokenIssued | TokenRevoked
+ServiceEvent = LedgerCreated | TokenIssued | TokenRevoked | RightAdded | LedgerRestated
 LoggedEvent = Event | ServiceEvent
 
 EVENT_TYPES: dict[str, type[Event]] = {cls.__struct_config__.tag: cls for cls in get_args(Event)}

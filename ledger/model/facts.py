@@ -1,11 +1,17 @@
 """What is true at one position, and the read-only view through which the rules see it."""
 
 from collections.abc import Collection, Iterable, Mapping
-from typing import Protocol
+from typing import Literal, Protocol
 
 from msgspec import Struct
 
 from ledger.model.entries import Status
+
+# The methods of a `View`, and the key of those that take none.
+Lookup = Literal[
+    "node", "rows", "version", "children", "owned", "granted", "groups", "members", "users", "resources"
+]
+WHOLE = ""
 
 
 class Node(Struct, frozen=True, gc=False):

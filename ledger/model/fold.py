@@ -8,10 +8,13 @@ what it does with an entry that a release could write must never change.
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from msgspec.structs import replace
+
 from ledger.model import events
 from ledger.model.edit import Edit
-from ledger.model.entries import NO_EFFECT, Effect, Entry
+from ledger.model.entries import NO_EFFECT, Effect, Entry, changes_state, time_of
 from ledger.model.errors import LedgerError
+from ledger.model.fold_corrections import set_fact
 from ledger.model.names import ADMIN_ROLE
 from ledger.model.state import (
     Change,
@@ -45,6 +48,8 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
     """Apply all of the next entries, or on any error none. The head moves once, at the end."""
     before = state.head
     recorded_at, changed, effective_at = before.recorded_at, before.changed, before.effective_at
+    latest, refusals, disorder = before.latest, before.refusals, before.disorder
+    is_recording = _is_recording(state)
     edit = Edit(state, before.position)
     try:
         for entry in entries:
@@ -54,18 +59,55 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
             edit.position = position
             if position == 0:
                 _begin(edit, entry)
-            elif entry.outcome != "refused":
+                is_recording = _is_recording(state)
+                continue
+            if (fold_event := _FOLDS.get(type(event))) is None:
+                _fold_bookkeeping(edit, entry)
+                if changes_state(entry):
+                    changed = position
+                if type(event) is events.LedgerRestated and not event.continued:
+                    disorder = disorder.with_correction(position, event.known_at, latest)
+                    refusals = event.refusals
+                continue
+            if entry.outcome != "refused":
                 edit.mention(event.actor)
-                _FOLDS[type(event)](edit, event, entry.effect or NO_EFFECT)
+                fold_event(edit, event, entry.effect or NO_EFFECT)
                 changed, effective_at = position, entry.effective_at
+            elif is_recording:
+                refusals += 1
+            if is_recording:
+                time = time_of(entry) if entry.late else entry.effective_at
+                if time < latest:
+                    disorder = disorder.with_late(position, time)
+                else:
+                    latest = time
     except BaseException as error:
         state.undo(edit.changes)
         if isinstance(error, ValueError):
             raise CannotFold(edit.position, str(error)) from None
         raise
-    state.head = Head(edit.position, recorded_at, changed, effective_at)
+    state.head = Head(edit.position, recorded_at, changed, effective_at, latest, refusals, disorder)
     edit.changes.append(HeadChange(before, state.head))
     return edit.changes
+
+
+def apply_event(edit: Edit, event: events.Event, effect: Effect | None) -> None:
+    """Make the changes of an event that was not refused, as the entry at `edit.position`."""
+    edit.mention(event.actor)
+    _FOLDS[type(event)](edit, event, effect or NO_EFFECT)
+
+
+def _is_recording(state: State) -> bool:
+    return state.origin is not None and state.origin.settings.mode == "record"
+
+
+def _fold_bookkeeping(edit: Edit, entry: Entry) -> None:
+    origin = edit.state.origin
+    if type(entry.event) is events.RightAdded and origin is not None:
+        added = (*origin.added_rights, (entry.position, entry.event))
+        edit.make(OriginChange(origin, replace(origin, added_rights=added)))
+    for fact in (entry.effect or NO_EFFECT).facts:
+        set_fact(edit, fact)
 
 
 def _begin(edit: Edit, entry: Entry) -> None:
@@ -149,6 +191,9 @@ def _published(edit: Edit, event: events.ResourcePublished, effect: Effect) -> N
 
 
 def _deleted(edit: Edit, event: events.ResourceDeleted, effect: Effect) -> None:
+    for id in list(edit.state.owned(event.resource)) if effect.disown else ():
+        edit.update(id, owner=None)
+        edit.touch(id)
     _delete(edit, event.resource, event.recursive, effect)
 
 

@@ -10,6 +10,7 @@ from ledger.model.names import quoted
 from ledger.model.validation import in_utc
 
 Point = int | datetime
+AFTER_ALL = datetime.max.replace(tzinfo=UTC)
 
 DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 

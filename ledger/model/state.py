@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from ledger.model.events import LedgerCreated, TokenIssued
+from ledger.model.disorder import IN_ORDER, Disorder
+from ledger.model.events import LedgerCreated, RightAdded, TokenIssued
 from ledger.model.facts import Node, Row
 from ledger.model.names import is_named_principal, is_user
 
@@ -29,14 +30,19 @@ class Head(Struct, frozen=True, gc=False):
     recorded_at: datetime = BEFORE_ALL
     changed: int = 0  # The last state-changing entry, and its effective time.
     effective_at: datetime = BEFORE_ALL
+    # The rest moves in `record` mode alone.
+    latest: datetime = BEFORE_ALL  # The latest time of any event, refused ones included.
+    refusals: int = 0
+    disorder: Disorder = IN_ORDER
 
 
 class Origin(Struct, frozen=True, gc=False):
-    """What position 0 fixed for the life of the ledger."""
+    """What position 0 fixed for the life of the ledger, and the rights that it has gained since."""
 
     settings: LedgerCreated
     created_at: datetime
     sits_in_owner: bool
+    added_rights: tuple[tuple[int, RightAdded], ...] = ()  # Each with its position.
 
 
 class State:

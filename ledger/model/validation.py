@@ -11,6 +11,7 @@ from ledger.model.events import (
     Event,
     PermissionGranted,
     PermissionRevoked,
+    ResourceCreated,
     is_creation,
 )
 
@@ -56,6 +57,8 @@ def validate(event: Event) -> None:
         _validate_rows(event)
     elif event.if_version is not None and is_creation(event):
         raise Invalid("something that is being created has no version yet", field="if_version")
+    elif type(event) is ResourceCreated and event.ownerless and event.owner is not None:
+        raise Invalid("cannot be set together with an owner", field="ownerless")
 
 
 def in_utc(field: str, time: datetime) -> datetime:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from msgspec import Struct
 
 from ledger.model.entries import Effect, Entry, Outcome, Reason
-from ledger.model.events import LoggedEvent
+from ledger.model.events import LedgerRestated, LoggedEvent
 from ledger.model.state import Head
 
 MAX_DETAIL_CHARACTERS = 1000
@@ -31,8 +31,10 @@ def next_entry(
     effective_at = recorded_at
     late = False
     if (occurred_at := event.occurred_at) is not None and occurred_at < recorded_at:
-        late = occurred_at < head.effective_at
-        effective_at = head.effective_at if late else occurred_at.astimezone(UTC)
+        late = occurred_at < head.effective_at or occurred_at < head.latest
+        effective_at = head.effective_at if occurred_at < head.effective_at else occurred_at.astimezone(UTC)
+    elif type(event) is LedgerRestated and verdict.effect is not None:
+        effective_at = head.effective_at  # Or it would make late all that its feed has yet to send.
     detail = verdict.detail
     if detail is not None and len(detail) > MAX_DETAIL_CHARACTERS:
         detail = detail[: MAX_DETAIL_CHARACTERS - 1] + "…"

@@ -3,7 +3,11 @@
 from collections.abc import Callable
 
 from ledger.model.errors import Invalid
+from ledger.model.events import MAX_POSITION
+from ledger.model.state import Origin
+from ledger.rules.added_rights import with_rights
 from ledger.rules.findings import concealed
+from ledger.rules.judging import was_enforced
 from ledger.rules.policy import Policy
 from ledger.rules.rights import Table, not_one_of
 from ledger.rules.ruleset import Checker, RuleSet
@@ -14,7 +18,7 @@ from ledger.rules.systems.enonic import Enonic
 from ledger.rules.systems.irods import Irods
 from ledger.rules.systems.standard import DEFAULT_RIGHTS, Standard
 
-__all__ = ["RULE_SETS", "Checker", "RuleSet", "concealed", "rule_set"]
+__all__ = ["RULE_SETS", "Checker", "RuleSet", "concealed", "rule_set", "rules_of", "was_enforced"]
 
 _POLICIES: dict[str, Callable[[], Policy]] = {
     policy.name: policy for policy in (Standard, Cedar, Irods, CloudPipeline, Arvados, Enonic)
@@ -35,3 +39,12 @@ def rule_set(name: str, rights: Table | None = None) -> RuleSet:
             f"only the standard rules take rights of your own, and {name} has its own", field="rights"
         )
     return RuleSet(_POLICIES[name]())
+
+
+def rules_of(origin: Origin, position: int = MAX_POSITION) -> RuleSet:
+    """A ledger's rule set, with the rights that it had gained by a position."""
+    settings = origin.settings
+    added = [event for at, event in origin.added_rights if at <= position]
+    return rule_set(
+        settings.rules, with_rights(settings.rights or DEFAULT_RIGHTS, added) if added else settings.rights
+    )

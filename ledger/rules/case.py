@@ -84,6 +84,9 @@ def _creation(who: Subject, event: events.Creation) -> Case:
         source = find(view, "source", event.source)
         kind = source.kind
 
+    if event.ownerless:
+        owner = None
+
     destination: Node | None
     if parent is not None:
         destination = find(view, "parent", parent)

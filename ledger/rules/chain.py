@@ -71,7 +71,8 @@ def inheritance_steps(view: View, top: Node, bottom: Node) -> Steps:
         if node.id == top.id or node.parent is None:
             break
         text = f"{quoted(node.id)} inherits from its parent {quoted(node.parent)}"
-        since = max(node.parent_since, node.inherit_since)
+        # The creation comes first, even if it arrived late.
+        since = max({node.parent_since, node.inherit_since} - {node.created}, default=node.created)
         steps.append(Step("parent", text, since, resource=node.id, parent=node.parent))
     return reversed(steps)
 

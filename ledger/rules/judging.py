@@ -1,15 +1,18 @@
 """The verdict on an event: `not_found`, then `forbidden`, then `conflict`."""
 
+from ledger.model.entries import Effect, Entry
 from ledger.model.events import Event, subject_of, type_of
 from ledger.model.names import ANONYMOUS, is_named_principal, quoted
 from ledger.model.verdicts import APPLIED, Verdict
 from ledger.rules.case import Case, Missing, case_of, find, must_exist
 from ledger.rules.findings import Finding, as_anonymous, in_a_sentence, no
 from ledger.rules.policy import Policy
-from ledger.rules.principals import PRINCIPALS
+from ledger.rules.principals import PRINCIPALS, STILL_OWNS
 from ledger.rules.subject import Subject
 
 AS_ANONYMOUS = no(as_anonymous)
+_DISOWN = Effect(disown=True)
+_MISSING = "does not exist"  # Part of the stored format: see `was_enforced`.
 
 
 def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
@@ -37,7 +40,13 @@ def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
         )
         return Verdict("refused", "conflict", detail)
     if (conflict := rules.conflict(case)) is not None:
-        return Verdict("refused", "conflict", conflict.text)
+        if enforce or conflict.rule != STILL_OWNS:
+            return Verdict("refused", "conflict", conflict.text)
+        # The source has deleted the user, and a refusal would leave them all their access.
+        detail = f"{conflict.text}, which is left with no owner"
+        if unmet is None:
+            return Verdict("flagged", "conflict", detail, _DISOWN)
+        return Verdict("flagged", "forbidden", f"{in_a_sentence(who, unmet)}; {detail}", _DISOWN)
 
     effect = rules.effect(case)
     if unmet is not None:
@@ -60,6 +69,17 @@ def judge_discreetly(policy: Policy, who: Subject, event: Event, enforce: bool) 
     return Verdict(verdict.outcome, "forbidden", detail, verdict.effect)
 
 
+def was_enforced(refused: Entry) -> bool:
+    """Whether a refusal in a `record` ledger may have been for lack of a right, as a bound token's can be.
+
+    The log does not say which tokens were bound. But only such a token is told that something is
+    missing or unreadable, without being told which.
+    """
+    if refused.reason == "not_found":
+        return not (refused.detail or "").endswith(_MISSING)
+    return refused.reason == "forbidden"
+
+
 def policy_for(policy: Policy, id: str) -> Policy:
     """The policy that governs this id: the ledger's own, or the common one for principals."""
     return policy if policy.governs(id) else PRINCIPALS
@@ -80,5 +100,5 @@ def _may_read(policy: Policy, who: Subject, id: str) -> Finding:
 
 
 def _not_found(who: Subject, field: str, id: str, or_unreadable: bool) -> Verdict:
-    cause = f"does not exist, or {quoted(who.name)} cannot read it" if or_unreadable else "does not exist"
+    cause = f"{_MISSING}, or {quoted(who.name)} cannot read it" if or_unreadable else _MISSING
     return Verdict("refused", "not_found", f"{field}: {quoted(id)} {cause}")

@@ -12,6 +12,8 @@ from ledger.rules.subject import Subject
 from ledger.rules.vocabulary import Vocabulary
 from ledger.wire.questions import Step
 
+STILL_OWNS = "still_owns"
+
 
 class Principals(Policy):
     """Rights on a principal belong to admins and its owner. Only a group can have an owner."""
@@ -35,7 +37,7 @@ class Principals(Policy):
             if node.id == ADMIN_ROLE:
                 return obstacle("admin_role", f"{ADMIN_ROLE!r} cannot be deleted", node)
             if view.owned(node.id):
-                return obstacle("not_empty", f"{quoted(node.id)} still owns something", node)
+                return obstacle(STILL_OWNS, f"{quoted(node.id)} still owns something", node)
         return super().conflict(case)
 
 

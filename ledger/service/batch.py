@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from ledger.model.entries import Entry, encode_entry
+from ledger.model.entries import Entry, encode_entry, needs_format_2
 from ledger.model.errors import Invalid, TooLarge
 from ledger.model.events import LoggedEvent
 from ledger.model.fold import fold
@@ -19,6 +19,8 @@ from ledger.model.verdicts import Verdict, next_entry
 MAX_CHANGES_PER_REQUEST = 1_000_000
 
 Judge = Callable[[State, Any], Verdict]
+# Makes the service's own entries from the committed state, under the ledger's lock.
+Composer = Callable[[State], Sequence[tuple[LoggedEvent, Verdict]]]
 
 _ABORTED = Verdict("refused", "aborted", "another event of this atomic batch was refused")
 
@@ -35,6 +37,14 @@ class Submission(Struct, frozen=True):
     one_key: bool = False  # Whether the ids stand for one Idempotency-Key, and so repeat all or not at all.
 
 
+class Composition(Struct, frozen=True):
+    """Entries that are not known until the lock is held. They come first in their commit."""
+
+    compose: Composer
+    client: str
+    events: Sequence[LoggedEvent] = ()
+
+
 class Batch:
     """The entries of one commit, tried out on the state.
 
@@ -42,15 +52,22 @@ class Batch:
     must not await.
     """
 
-    def __init__(self, state: State, earlier: Iterable[Entry], now: datetime) -> None:
+    def __init__(
+        self,
+        state: State,
+        earlier: Iterable[Entry],
+        now: datetime,
+        require_format_2: Callable[[], None] | None = None,
+    ) -> None:
         self.state = state
+        self._require_format_2 = require_format_2
         self.now = now
         self.encoded: list[bytes] = []
         self.event_ids: list[str | None] = []
         self.changes: list[Change] = []
         self._by_id = {entry.event.id: entry for entry in earlier if entry.event.id is not None}
 
-    def add(self, submission: Submission) -> list[Entry]:
+    def add(self, submission: Submission | Composition) -> list[Entry]:
         """Judge and fold a submission, and return each event's entry, new or found by its id.
 
         If this raises, the batch is as it was.
@@ -58,6 +75,8 @@ class Batch:
         entry_count = len(self.encoded)
         change_count = len(self.changes)
         try:
+            if isinstance(submission, Composition):
+                return self._add_composed(submission)
             entries = self._add(submission, submission.judge)
             if submission.atomic and any(entry.outcome == "refused" for entry in entries):
                 first = self.state.head.position + 1 - (len(self.encoded) - entry_count)
@@ -101,7 +120,16 @@ class Batch:
             raise Invalid("was used before, for other events", field="Idempotency-Key")
         return entries
 
+    def _add_composed(self, composition: Composition) -> list[Entry]:
+        entries = []
+        for event, verdict in composition.compose(self.state):
+            entries.append(next_entry(self.state.head, event, verdict, composition.client, self.now))
+            self._append(entries[-1])
+        return entries
+
     def _append(self, entry: Entry) -> None:
+        if self._require_format_2 is not None and needs_format_2(entry):
+            self._require_format_2()
         data = encode_entry(entry)
         id = entry.event.id
         self.changes += fold(self.state, entry)

@@ -40,18 +40,22 @@ async def running_service(
     signer = await load_or_create_signing_key(db, data_dir)
     service = Service(db, signer, data_dir, replica)
     roll_db = roll_db or db
+    name = name or node_name(data_dir)
     async with AsyncExitStack() as stack:
 
         async def poll(doing: str, work: Callable[[], Awaitable[None]]) -> None:
             await stack.enter_async_context(in_background(_repeat(doing, work)))
 
         stack.push_async_callback(service.roll_call.leave, roll_db)
-        await service.roll_call.join(roll_db, name or node_name(data_dir))
+        await service.roll_call.join(roll_db, name)
         await poll("call the roll", partial(service.roll_call.call, roll_db))
         stack.push_async_callback(service.drain)
         await snapshot_schedule.resume(service)
         await service.load()
         await registry.bootstrap(service)
+        await service.upgrade.check(db, name)
+        await poll("look for the earlier release", partial(service.upgrade.check, db, name))
+        service.start_correcting()
         await poll("follow the log", service.load)  # For streams and cached reads.
         await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
         yield service

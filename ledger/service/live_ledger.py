@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from contextlib import aclosing
-from functools import cached_property
+from collections.abc import AsyncIterator, Callable, Collection, Sequence
+from contextlib import aclosing, asynccontextmanager
 
 from msgspec import Struct
 
@@ -11,16 +11,17 @@ from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered, Unavailable
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold, fold_all
-from ledger.model.state import State
+from ledger.model.state import Change, Head, Origin, State
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiles import subtrees_in, tiles_for
-from ledger.rules import RuleSet, rule_set
+from ledger.rules import RuleSet, rules_of
 from ledger.service.datadir import Heads
 from ledger.store import log, verified
-from ledger.store.database import Connection
+from ledger.store.database import Connection, Database
 from ledger.store.snapshots import Snapshot
+from ledger.timeline.window import Window
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +51,10 @@ class LiveLedger:
         self.halted: str | None = None  # Why it takes no more events.
         self.snapshot_size = 0
         self.advancing = asyncio.Lock()  # Take a connection first, and this second.
+        self.window = Window(self.state)  # It follows the log in `record` mode alone.
+        self.found_right_to = 0  # Late entries up to here need no correction.
+        self.on_disorder: Callable[[], None] = lambda: None
+        self._rules: tuple[Origin, RuleSet] | None = None
         self._heads = heads
         self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
         self._grown = asyncio.Event()
@@ -64,9 +69,20 @@ class LiveLedger:
             raise Unavailable(self.halted or f"ledger {self.name} is not loaded yet")
         return self.state.origin.settings
 
-    @cached_property
+    @property
     def rules(self) -> RuleSet:
-        return rule_set(self.settings.rules, self.settings.rights)
+        origin = self.state.origin
+        if origin is None:
+            raise Unavailable(self.halted or f"ledger {self.name} is not loaded yet")
+        if self._rules is None or self._rules[0] is not origin:
+            self._rules = origin, rules_of(origin)
+        return self._rules[1]
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether late entries have yet to be worked into the present."""
+        disorder = self.state.head.disorder
+        return disorder.last_late > disorder.corrected_to and disorder.last_late > self.found_right_to
 
     @property
     def is_sound(self) -> bool:
@@ -87,6 +103,13 @@ class LiveLedger:
         self.state = snapshot.state
         self.tip = Tip(snapshot.frontier, snapshot.checkpoint)
         self.snapshot_size = self.size
+        self.reset_window()
+
+    def reset_window(self) -> None:
+        """Begin the window anew at the present, which can be relied on only if no correction is due."""
+        self.window = Window(self.state, self.window.capacity)
+        if not self.state.head.disorder.is_settled:
+            self.window.lose()
 
     def halt(self, reason: str) -> None:
         """Append nothing more until a restart. The first reason is kept."""
@@ -94,13 +117,44 @@ class LiveLedger:
             self.halted = reason
             logger.critical("ledger %s has stopped appending: %s", self.name, reason)
 
-    def advance(self, tip: Tip) -> None:
-        """Declare that `state` has just been brought up to this tip."""
+    def advance(self, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change], before: Head) -> None:
+        """Declare that these entries have just brought `state` from `before` up to this tip."""
         assert tip.checkpoint is not None
+        if self.settings.mode == "record":
+            self._note_order(entries, changes, before)
         self.tip = tip
         self._heads.record(self.name, self.size, tip.checkpoint)
         self._grown.set()
         self._grown.clear()
+
+    def _note_order(self, entries: Sequence[bytes], changes: Sequence[Change], before: Head) -> None:
+        head = self.state.head
+        is_corrected_history = (
+            not self.loaded and head.disorder.is_settled and head.disorder is not before.disorder
+        )
+        if is_corrected_history:
+            self.reset_window()
+        else:
+            self.window.follow(entries, changes, before)
+        if not self.window.is_idle:
+            self.on_disorder()
+
+    @asynccontextmanager
+    async def reading(self, db: Database) -> AsyncIterator[Connection]:
+        """Lend a connection, and halt the ledger if the reader runs into damage, as the verifier would."""
+        try:
+            async with db.connection() as connection:
+                yield connection
+        except Tampered as error:
+            self.halt(str(error))
+            raise
+
+    async def read_entries(self, db: Database, positions: Collection[int]) -> dict[int, bytes]:
+        """Read the bytes of the entries at these positions, verified."""
+        size = self.size
+        root = self.tip.frontier.root()
+        async with self.reading(db) as connection:
+            return await verified.read_entries_at(connection, self.name, size, root, positions)
 
     async def wait_beyond(self, size: int) -> None:
         """Return once the ledger has more than `size` entries."""
@@ -165,8 +219,9 @@ class LiveLedger:
             verified.follow(connection, self.name, self.verifier, self.tip.frontier, goal)
         ) as chunks:
             async for chunk in chunks:
-                fold_all(self.state, map(decode_entry, chunk.entries))
-                self.advance(Tip(chunk.frontier, chunk.checkpoint))
+                before = self.state.head
+                changes = fold_all(self.state, map(decode_entry, chunk.entries))
+                self.advance(Tip(chunk.frontier, chunk.checkpoint), chunk.entries, changes, before)
 
     def _size_of(self, note: bytes | None) -> int:
         return 0 if note is None else open_checkpoint(note, self.verifier).size

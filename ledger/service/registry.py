@@ -3,20 +3,21 @@
 from contextlib import suppress
 
 from ledger.model import names
-from ledger.model.errors import Conflict, Invalid, NotFound
-from ledger.model.events import LedgerCreated, ServiceEvent, TokenIssued, TokenRevoked
+from ledger.model.errors import Conflict, Forbidden, Invalid, NotFound
+from ledger.model.events import LedgerCreated, RightAdded, ServiceEvent, TokenIssued, TokenRevoked
 from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
 from ledger.model.state import State
 from ledger.model.validation import in_utc
 from ledger.model.verdicts import APPLIED, Verdict
-from ledger.rules import rule_set
+from ledger.rules import rule_set, rules_of
+from ledger.rules.added_rights import validate_addition
 from ledger.service.access import tokens
 from ledger.service.access.tokens import OPERATOR, Caller
 from ledger.service.batch import Judge, Submission
 from ledger.service.datadir import write_secret_once
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
-from ledger.wire.ledgers import IssuedToken, NewLedger, NewToken
+from ledger.wire.ledgers import IssuedToken, NewLedger, NewRight, NewToken
 
 MAX_TOKEN_NAME_CHARACTERS = 200  # Every entry that the token submits carries the name.
 
@@ -55,6 +56,23 @@ async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> Liv
     if ledger.settings != settings:
         raise _exists(new.name)
     return ledger
+
+
+async def add_right(service: Service, caller: Caller, ledger: LiveLedger, new: NewRight) -> None:
+    """Let a `standard` ledger gain a right."""
+
+    def judge(state: State, event: RightAdded) -> Verdict:
+        assert state.origin is not None
+        validate_addition(rules_of(state.origin), event)
+        return APPLIED
+
+    if ledger is service.system or caller.user is not None:
+        raise Forbidden(
+            "neither the system ledger nor a token that is bound to a user can do this", field="ledger"
+        )
+    implies, implied_by = (tuple(dict.fromkeys(each)) for each in (new.implies, new.implied_by))
+    event = RightAdded(actor=SYSTEM, right=new.right, implies=implies, implied_by=implied_by)
+    await _log(service, caller, ledger, event, judge)
 
 
 async def issue_token(

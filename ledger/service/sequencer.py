@@ -12,9 +12,10 @@ from ledger.model.errors import Overloaded, Tampered, Unavailable
 from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
-from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Submission
+from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Composition, Submission
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.live_ledger import LiveLedger, Tip
+from ledger.service.upgrade import Upgrade
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 
@@ -24,7 +25,7 @@ GROUP_EVENTS = 4096  # A group takes in no further request once it has this many
 
 
 class _Request(Struct):
-    submission: Submission
+    submission: Submission | Composition
     admit: Callable[[], object]
     done: asyncio.Future[None]
     answer: list[Entry] | Exception | None = None
@@ -38,18 +39,25 @@ class Sequencer:
     """
 
     def __init__(
-        self, db: Database, ledger: LiveLedger, system: LiveLedger, signer: Signer, roll_call: RollCall
+        self,
+        db: Database,
+        ledger: LiveLedger,
+        system: LiveLedger,
+        signer: Signer,
+        roll_call: RollCall,
+        upgrade: Upgrade,
     ) -> None:
         self._db = db
         self._ledger = ledger
         self._system = system
         self._signer = signer
         self._roll_call = roll_call
+        self._upgrade = upgrade
         self._waiting: deque[_Request] = deque()
         self._task: asyncio.Task[None] | None = None
         self.waiting_events = 0
 
-    async def submit(self, submission: Submission, admit: Callable[[], object]) -> list[Entry]:
+    async def submit(self, submission: Submission | Composition, admit: Callable[[], object]) -> list[Entry]:
         """Append the events, and return their entries once they are durable.
 
         `admit` raises if the submitter's token no longer works. It is called under the ledger's
@@ -105,7 +113,9 @@ class Sequencer:
                 earlier = await self._lock(connection, ids)
                 async with ledger.advancing:
                     # No await from here to `roll_back`, so no reader sees what is only being tried.
-                    batch = Batch(ledger.state, earlier, datetime.now(UTC))
+                    before = ledger.state.head
+                    gate = None if self._upgrade.is_complete else self._upgrade.require
+                    batch = Batch(ledger.state, earlier, datetime.now(UTC), gate)
                     try:
                         _judge(group, batch)
                     finally:
@@ -133,7 +143,7 @@ class Sequencer:
                     # A crash from here on leaves entries that are durable but not acknowledged. A client
                     # that sends them again, with their ids, gets these same results.
                     ledger.state.redo(batch.changes)
-                    ledger.advance(Tip(frontier, checkpoint))
+                    ledger.advance(Tip(frontier, checkpoint), batch.encoded, batch.changes, before)
         except Unavailable:
             if new is None or not await self._was_committed(new):
                 raise
@@ -197,6 +207,8 @@ def _judge(group: list[_Request], batch: Batch) -> None:
     Whatever goes wrong with one request is its answer, and leaves the others in the commit alone.
     """
     for request in group:
+        if batch.encoded and type(request.submission) is Composition:
+            return
         try:
             request.admit()
             request.answer = batch.add(request.submission)

@@ -8,7 +8,16 @@ from functools import partial
 from typing import get_args
 
 from ledger.model.entries import Entry, Outcome
-from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound, Tampered, TooLarge, Unauthenticated
+from ledger.model.errors import (
+    Forbidden,
+    Invalid,
+    LedgerError,
+    NotFound,
+    Tampered,
+    TooLarge,
+    Unauthenticated,
+    Unavailable,
+)
 from ledger.model.events import Event
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.validation import validate
@@ -25,7 +34,10 @@ from ledger.service.integrity.background_verifier import BackgroundVerifier
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.integrity.witness_state import Witnesses
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.restating.corrector import Corrector
+from ledger.service.restating.timeline import Timeline
 from ledger.service.sequencer import Sequencer
+from ledger.service.upgrade import Upgrade
 from ledger.store import log
 from ledger.store.database import Database
 from projections.read.past import Past
@@ -40,6 +52,8 @@ class _OpenLedger:
     ledger: LiveLedger
     sequencer: Sequencer
     refresh: Coalescer
+    timeline: Timeline
+    corrector: Corrector
 
 
 class Service:
@@ -54,6 +68,7 @@ class Service:
         self.witnesses = Witnesses()
         self.background_verifier = BackgroundVerifier(db, self.ledgers)
         self.roll_call = RollCall(self.ledgers, self._known_heads, self._demand)
+        self.upgrade = Upgrade(self.roll_call)
         self.oidc: Oidc | None = None
         self.public_url = ""  # Where clients reach the node. Never taken from a request's Host header.
         self.appends = dict.fromkeys(get_args(Outcome), 0)
@@ -62,6 +77,7 @@ class Service:
         self.heads = Heads(data_dir.heads)
         self.stopping = asyncio.Event()
         self._open_ledgers: dict[str, _OpenLedger] = {}
+        self._is_correcting = False
         self.system = self.live_ledger(SYSTEM_LEDGER)
 
     def live_ledger(self, name: str) -> LiveLedger:
@@ -70,11 +86,16 @@ class Service:
             signer = self.signer_of(name)
             ledger = LiveLedger(name, signer.verifier, self.heads)
             system = ledger if name == SYSTEM_LEDGER else self.system
-            sequencer = Sequencer(self.db, ledger, system, signer, self.roll_call)
-            self._open_ledgers[name] = _OpenLedger(
-                ledger, sequencer, Coalescer(partial(self._catch_up, ledger))
-            )
+            sequencer = Sequencer(self.db, ledger, system, signer, self.roll_call, self.upgrade)
+            corrector = Corrector(ledger, self.db, self.upgrade, sequencer)
+            ledger.on_disorder = lambda: corrector.wake() if self._is_correcting else None
+            refresh = Coalescer(partial(self._catch_up, ledger))
+            timeline = Timeline(ledger, self.db, self.past)
+            self._open_ledgers[name] = _OpenLedger(ledger, sequencer, refresh, timeline, corrector)
         return self._open_ledgers[name].ledger
+
+    def timeline(self, ledger: LiveLedger) -> Timeline:
+        return self._open_ledgers[ledger.name].timeline
 
     def signer_of(self, name: str) -> Signer:
         return ledger_key(self.signer, name)
@@ -161,7 +182,9 @@ class Service:
             except (Invalid, Forbidden) as error:
                 raise error.in_batch("events", index) if numbered else error from None
         bound = caller.user is not None
-        return partial(rules.judge, enforce=bound or ledger.settings.mode == "enforce", discreet=bound)
+        enforce = bound or ledger.settings.mode == "enforce"
+        # By the time of the verdict, the ledger may have gained a right.
+        return lambda state, event: ledger.rules.judge(state, event, enforce=enforce, discreet=bound)
 
     async def append(self, caller: Caller, ledger: LiveLedger, submission: Submission) -> list[Entry]:
         """Hand a submission to the ledger's sequencer, and return its entries once they are durable."""
@@ -183,7 +206,15 @@ class Service:
         one_key: bool = False,
     ) -> list[Entry]:
         """Validate a client's events and append them. `Submission` describes the options."""
-        judge = self.prepare(caller, ledger, events, numbered=numbered)
+        try:
+            judge = self.prepare(caller, ledger, events, numbered=numbered)
+        except Invalid:
+            origin = ledger.state.origin
+            with suppress(Unavailable):
+                await self.refresh(caller, ledger)
+            if ledger.state.origin is origin:
+                raise
+            judge = self.prepare(caller, ledger, events, numbered=numbered)  # Another node has added a right.
         submission = Submission(
             events, judge, caller.name, caller.token_id, atomic=atomic, numbered=numbered, one_key=one_key
         )
@@ -221,9 +252,18 @@ class Service:
                 open_checkpoint(head, self.signer_of(name).verifier)
                 self.live_ledger(name).demand(head)
 
+    def start_correcting(self) -> None:
+        """From now on, put ledgers right after late entries. A command's short-lived service does not."""
+        self._is_correcting = True
+        for each in self._open_ledgers.values():
+            each.corrector.wake()
+
     async def drain(self) -> None:
         """Finish what has been accepted. Call it once no more requests come."""
+        self._is_correcting = False
         for each in list(self._open_ledgers.values()):
+            await each.corrector.stop()
+            await each.timeline.close()
             await each.sequencer.drain()
             await each.refresh.drain()
         self.heads.flush()

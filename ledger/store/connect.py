@@ -8,6 +8,7 @@ from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 import asyncpg
 
+from ledger.model.entries import FORMAT
 from ledger.model.errors import Invalid, Unavailable
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class Connector:
             # Behind a pooler the next transaction may run on a server that lacks the statement.
             statement_cache_size=0 if pooled else 256,
             max_cached_statement_lifetime=0,
-            server_settings={"application_name": "acl-ledger"},
+            server_settings={"application_name": f"acl-ledger/{FORMAT}"},  # See `ledger.store.formats`.
         )
         try:
             if (major := connection.get_server_version().major) < OLDEST_POSTGRES:

@@ -30,7 +30,8 @@ from ledger.store.files import sync
 
 logger = logging.getLogger(__name__)
 
-HEADING = "acl-ledger snapshot 1"  # Change the number with any field of the state.
+HEADING = "acl-ledger snapshot 2"  # Change the number with any field of the state.
+_FIRST_HEADING = "acl-ledger snapshot 1"  # It lacks only what a `record` ledger knows of its late entries.
 _LENGTH_BYTES = 4
 _NODES_AT_ONCE = 2000  # Encoding holds the interpreter's lock, even in a thread.
 
@@ -89,6 +90,8 @@ async def load(connection: Connection, path: Path, verifier: Verifier) -> Snapsh
     except (OSError, Tampered, zlib.error, msgspec.DecodeError) as error:
         cause = str(error)
     else:
+        if snapshot is None:
+            return None
         stored = await log.read_checkpoint_from(connection, path.name, snapshot.frontier.size)
         if stored == snapshot.checkpoint:
             return snapshot
@@ -118,12 +121,19 @@ def _parts(body: bytes, nodes: list[Node]) -> Iterator[bytes]:
         yield _encode(nodes[start : start + _NODES_AT_ONCE])
 
 
-def _read(path: Path, verifier: Verifier) -> Snapshot:
+def _read(path: Path, verifier: Verifier) -> Snapshot | None:
     note, packed = _unframed(memoryview(path.read_bytes()))
-    if open_note(bytes(note), verifier, "its note") != _text(verifier, packed):
+    signed = open_note(bytes(note), verifier, "its note")
+    heading = _FIRST_HEADING if signed.startswith(f"{_FIRST_HEADING}\n".encode()) else HEADING
+    if signed != _text(verifier, packed, heading):
         raise Tampered("it is not what was signed, or is in another release's format")
     first, rest = _unframed(memoryview(zlib.decompress(packed)))
     body = _decode(first, type=_Body)
+    if heading != HEADING and body.origin is not None and body.origin.settings.mode == "record":
+        logger.info(
+            "ledger %s: folding its log once, since its snapshot does not tell of late entries", path.name
+        )
+        return None
     state = State()
     state.head = body.head
     state.origin = body.origin
@@ -141,8 +151,8 @@ def _read(path: Path, verifier: Verifier) -> Snapshot:
     return Snapshot(state, Frontier(state.head.position + 1, body.frontier), body.checkpoint)
 
 
-def _text(verifier: Verifier, packed: bytes | memoryview) -> bytes:
-    return f"{HEADING}\n{verifier.name}\n{sha256(packed).hexdigest()}\n".encode()
+def _text(verifier: Verifier, packed: bytes | memoryview, heading: str = HEADING) -> bytes:
+    return f"{heading}\n{verifier.name}\n{sha256(packed).hexdigest()}\n".encode()
 
 
 def _framed(data: bytes) -> bytes:

@@ -6,7 +6,7 @@ from msgspec import Struct, field
 
 from ledger.model.events import Event
 from ledger.wire.ledgers import Result
-from ledger.wire.questions import OpenTo, Step
+from ledger.wire.questions import Dated, OpenTo, Step
 
 
 class Cause(Struct, omit_defaults=True):
@@ -18,6 +18,7 @@ class Cause(Struct, omit_defaults=True):
     text: str | None = None
     note: str | None = None
     flagged: bool = False
+    late: bool = False  # In a `record` ledger, `effective_at` is still the time at which it happened.
 
 
 class Span(Struct):
@@ -32,7 +33,7 @@ class Span(Struct):
     closed: Cause | None
 
 
-class Spans(Struct):
+class Spans(Dated):
     """One page of periods of access.
 
     `existed` is false if no resource ever had this id.
@@ -59,7 +60,7 @@ class Exposure(Struct, frozen=True, gc=False):
     after: OpenTo | None
 
 
-class Diff(Struct):
+class Diff(Dated):
     """One page of the access gained and lost between two points.
 
     In order of resource, then user. `from` and `to` are the two positions that were compared.
@@ -80,7 +81,7 @@ class Proposal(Struct, forbid_unknown_fields=True):
     action: str
 
 
-class Preview(Struct):
+class Preview(Dated):
     """What some events would do, if they were submitted.
 
     The results are what submitting the events just after `position` would return.
@@ -101,7 +102,7 @@ class Holding(Struct, gc=False):
     because: list[Step]
 
 
-class Holdings(Struct):
+class Holdings(Dated):
     holdings: list[Holding]
     next: str | None
     position: int
@@ -115,7 +116,7 @@ class PublicResource(Struct, gc=False):
     actions: list[str]
 
 
-class PublicResources(Struct):
+class PublicResources(Dated):
     public: list[PublicResource]
     next: str | None
     position: int
@@ -129,7 +130,7 @@ class UnmanagedResource(Struct, gc=False):
     owner: str | None
 
 
-class UnmanagedResources(Struct):
+class UnmanagedResources(Dated):
     """One page of the resources that only the admins can manage.
 
     No user has `action` on these, leaving aside what the ledger's `admins` have for being admins.

@@ -8,7 +8,7 @@ from msgspec import UNSET, Struct, UnsetType
 
 from ledger.model.entries import Outcome, Reason, Status
 from ledger.model.events import LOGGED_TYPES, AclRow, LoggedEvent
-from ledger.wire.questions import ShownRow
+from ledger.wire.questions import Dated, ShownRow
 
 TimeStep = Literal["hour", "day", "week", "month", "year"]
 
@@ -38,6 +38,14 @@ class Difference(Struct, gc=False, kw_only=True, omit_defaults=True):
     reached: int = 0
 
 
+class RestatedVerdict(Struct, gc=False, omit_defaults=True):
+    """An entry's verdict in order of time, where that is not the one that it got on arrival."""
+
+    outcome: Outcome
+    reason: Reason | None = None
+    detail: str | None = None
+
+
 class Item(Difference, kw_only=True):
     """An entry in the history: the event's own fields, what the log added, and what it changed.
 
@@ -57,6 +65,7 @@ class Item(Difference, kw_only=True):
     detail: str | None = None
     late: bool = False
     here: Difference | None = None
+    restated: RestatedVerdict | None = None
 
     id: str | None = None
     occurred_at: datetime | None = None
@@ -87,6 +96,14 @@ class Item(Difference, kw_only=True):
     ledger: str | None = None
     user: str | None = None
     expires_at: datetime | None = None
+    ownerless: bool = False
+    right: str | None = None
+    implies: tuple[str, ...] = ()
+    implied_by: tuple[str, ...] = ()
+    known_at: int | None = None
+    late_entries: tuple[int, ...] | None = None
+    refusals: int | None = None
+    continued: bool = False
 
     @property
     def event(self) -> LoggedEvent:
@@ -96,7 +113,7 @@ class Item(Difference, kw_only=True):
         return msgspec.convert(fields, cls)
 
 
-class Events(Struct):
+class Events(Dated):
     """One page of the history.
 
     `position` is the last entry that the list takes into account.

@@ -34,6 +34,16 @@ class LedgerInfo(Struct):
     actions: list[str]
     created_at: datetime
     rights: dict[str, tuple[str, ...]] | None = None
+    pending: bool = False  # Late entries have yet to be worked into the present.
+    refusals: int = 0  # In `record` mode: how many events the ledger and its source disagree about.
+
+
+class NewRight(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """A right for a `standard` ledger. It includes those that it `implies`, and is `implied_by` others."""
+
+    right: str
+    implies: tuple[str, ...] = ()
+    implied_by: tuple[str, ...] = ()
 
 
 class Ledgers(Struct):

@@ -26,7 +26,20 @@ class Step(Struct, frozen=True, gc=False, omit_defaults=True):
     parent: str | None = None
 
 
-class Decision(Struct, gc=False, omit_defaults=True):
+class Dated(Struct, kw_only=True, omit_defaults=True):
+    """What an answer rests on, in a ledger whose events may arrive late.
+
+    An answer about a time took the entries up to `known_at` into account, and is `restated` if late ones
+    among them claim that time or an earlier one. An answer about the present is `pending` while late
+    entries have yet to be worked in.
+    """
+
+    known_at: int | None = None
+    restated: bool = False
+    pending: bool = False
+
+
+class Decision(Dated, gc=False):
     """The answer to a check. It is true only if it allows."""
 
     allowed: bool
@@ -61,7 +74,7 @@ class Allowed(Struct, frozen=True, gc=False):
     allowed: bool
 
 
-class Decisions(Struct):
+class Decisions(Dated):
     results: list[Allowed]
     position: int
 
@@ -74,7 +87,7 @@ class ShownRow(Struct, frozen=True, gc=False):
     deny: tuple[str, ...]
 
 
-class Acl(Struct):
+class Acl(Dated):
     """A resource and its rows, as they were at `position`."""
 
     resource: str
@@ -89,14 +102,14 @@ class Acl(Struct):
     position: int
 
 
-class Who(Struct):
+class Who(Dated):
     users: list[str]
     open_to: OpenTo | None
     next: str | None
     position: int
 
 
-class What(Struct):
+class What(Dated):
     resources: list[str]
     next: str | None
     position: int

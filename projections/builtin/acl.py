@@ -10,7 +10,7 @@ from ledger.model.entries import Entry
 from ledger.model.facts import Node, Row, View
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.store.database import Connection
-from projections.builtin.interval_index import OPEN, block_of
+from projections.builtin.interval_index import OPEN, block_in_sql, block_of
 from projections.engine.projection import Projection, copy, in_pieces
 
 _Fact = TypeVar("_Fact")
@@ -26,6 +26,7 @@ class Table(Generic[_Fact]):
     fields: tuple[str, ...]
     encode: Callable[[_Fact], tuple[Any, ...]]
     decode: Callable[..., _Fact]  # Takes `since`, the key and the fields.
+    knows_since: bool = True  # Whether a fact tells when its period began.
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -35,18 +36,20 @@ class Table(Generic[_Fact]):
     def close(self) -> str:
         """The SQL that ends the periods of open rows.
 
-        Only the key's first column is for the index: a second index must not be a choice.
+        Only one column of the key is for the index: a second index must not be a choice.
         """
-        first, *rest = self.key
-        arrays = ", ".join(f"${number}::text[]" for number in range(5, 5 + len(self.key)))
+        arrays = ", ".join(f"${number}::text[]" for number in range(4, 4 + len(self.key)))
+        indexed, *rest = self.key if self.knows_since else reversed(self.key)
         same = "".join(f" AND {column} IS NOT DISTINCT FROM ended.{column}" for column in rest)
+        if self.knows_since:
+            same += " AND since = ended.since"
         return f"""
-            UPDATE projections.{self.name} AS fact SET until = ended.until, block = ended.block
-            FROM unnest($2::bigint[], $3::bigint[], $4::bigint[], {arrays})
-                AS ended (since, until, block, {", ".join(self.key)})
+            UPDATE projections.{self.name} AS fact
+            SET until = ended.until, block = {block_in_sql("fact.since", "ended.until")}
+            FROM unnest($2::bigint[], $3::bigint[], {arrays}) AS ended (since, until, {", ".join(self.key)})
             WHERE fact.ctid = (
                 SELECT ctid FROM projections.{self.name}
-                WHERE build = $1 AND {first} = ended.{first} AND block = {OPEN} AND since = ended.since{same}
+                WHERE build = $1 AND {indexed} = ended.{indexed} AND block = {OPEN}{same}
             )
         """
 
@@ -78,7 +81,16 @@ ROWS = Table(
     _encode_row,
     _decode_row,
 )
-MEMBERS = Table[int]("acl_members", ("group_id", "member"), (), lambda _: (), lambda since, *_: since)
+# A member's fact is the position that added it. Only a correction sets one that is not its own, and so
+# needs the column; 0 stands for none.
+MEMBERS = Table[int](
+    "acl_members",
+    ("group_id", "member"),
+    ("added",),
+    lambda added: (added or None,),
+    lambda since, _group, _member, added: added or since,
+    knows_since=False,
+)
 
 
 class _Periods(Generic[_Fact]):
@@ -93,13 +105,12 @@ class _Periods(Generic[_Fact]):
 
     def change(self, key: _Key, position: int, old_since: int | None, new: _Fact | None) -> None:
         if old_since is not None:
-            _, old = self.open.pop(key, (None, None))
-            if old_since < position:  # One entry may change a key twice, and what lay between never held.
-                period = old_since, position, block_of(old_since, position)
-                if old is None:
-                    self.ended.append(period + key)
-                else:
-                    self.closed.append((self.build, *period, *key, *self.table.encode(old)))
+            since, old = self.open.pop(key, (old_since, None))
+            if old is None:
+                self.ended.append((since, position, *key))
+            elif since < position:  # One entry may change a key twice, and what lay between never held.
+                period = since, position, block_of(since, position)
+                self.closed.append((self.build, *period, *key, *self.table.encode(old)))
         if new is not None:
             self.open[key] = position, new
 
@@ -144,7 +155,8 @@ class AclProjection(Projection):
                 since = None if change.before is None else change.before.changed
                 self.nodes.change((change.id,), position, since, change.after)
             elif type(change) is MemberChange:
-                self.members.change((change.group, change.member), position, change.before, change.after)
+                added = 0 if change.after == position else change.after
+                self.members.change((change.group, change.member), position, change.before, added)
 
     async def write(self, connection: Connection) -> None:
         await self.nodes.write(connection)

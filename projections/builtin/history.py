@@ -20,7 +20,7 @@ import msgspec
 from msgspec import Struct
 
 from ledger.model import events
-from ledger.model.entries import Entry
+from ledger.model.entries import Entry, changes_state, is_bookkeeping
 from ledger.model.facts import View
 from ledger.model.names import is_named_principal
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
@@ -103,23 +103,21 @@ class HistoryProjection(Projection):
 
     def apply(self, entry: Entry, changes: Sequence[Change], view: View) -> None:
         event, position, outcome = entry.event, entry.position, entry.outcome
-        footprint = _Footprint(entry, changes, view)
+        footprint = Footprint(entry, changes, view)
         self.events[type(event), outcome].append(position)
         self.actors[event.actor].append(position)
         for id in footprint.principals:
             self.principals[id].append(position)
         for id in footprint.resources:
             self.resources[id].append(position)
-            if (node := view.node(id)) is not None:
-                footprint.containers.add(container(view, node))
         if footprint.reshaped:
             self._ancestries.clear()
         self._add_below(footprint.containers, position, view)
         stored = None if footprint.difference is None else _encode(footprint.difference)
         self.entries.append(
-            (self.build, position, entry.effective_at, entry.recorded_at, outcome == "refused", stored)
+            (self.build, position, entry.effective_at, entry.recorded_at, not changes_state(entry), stored)
         )
-        if position > 0:
+        if position > 0 and not is_bookkeeping(event):
             self.times.append((entry.effective_at, outcome))
 
     async def write(self, connection: Connection) -> None:
@@ -184,10 +182,10 @@ class HistoryProjection(Projection):
         return ancestry or (self.below[container_id], None)
 
 
-class _Footprint:
+class Footprint:
     """What one entry names and what it changed.
 
-    `containers` are where things were before, or were meant to go. `reshaped` is whether anything
+    `containers` are where things are, were before, or were meant to go. `reshaped` is whether anything
     moved or went.
     """
 
@@ -215,6 +213,14 @@ class _Footprint:
             self.principals.add(subject)
         if type(event) is events.AclReplaced:
             self.principals.update(row.principal for row in event.acl)
+        for id in self.resources:
+            if (node := view.node(id)) is not None:
+                self.containers.add(container(view, node))
+
+    def reaches(self, top: str, view: View) -> bool:
+        """Whether the entry belongs to the history of this resource, or of what lies below it."""
+        above = (node.id for id in self.containers if id is not None for node in lineage(view, id))
+        return top in self.resources or top in self.containers or top in above
 
     def _read(
         self, event: events.LoggedEvent, subject: str | None, changes: Sequence[Change], view: View

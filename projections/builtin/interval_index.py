@@ -18,6 +18,12 @@ def block_of(since: int, until: int) -> int:
     return _block(since, _bits_for(since ^ (until - 1)))
 
 
+def block_in_sql(since: str, until: str) -> str:
+    """`block_of`, for two columns. A step is one hexadecimal digit."""
+    bits = f"greatest({_SMALLEST_BITS}, {_STEP_BITS} * length(to_hex({since} # ({until} - 1))))"
+    return f"(({since} >> {bits}) << 6) | {bits}"
+
+
 def blocks_around(position: int, size: int) -> list[int]:
     """Where the rows that held at this position are, in a build of `size` entries."""
     sizes = range(_SMALLEST_BITS, _bits_for(size) + 1, _STEP_BITS)

@@ -27,7 +27,7 @@ from ledger.store import log, verified
 from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
 from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table
 from projections.builtin.history import ENTRY_COLUMNS, HistoryProjection, hour_of
-from projections.builtin.interval_index import OPEN
+from projections.builtin.interval_index import OPEN, block_of
 from projections.engine import builds
 from projections.engine.builds import ProjectionBuild
 from projections.engine.projection import Projection
@@ -158,8 +158,8 @@ class _AclChecksums(_Checksums):
         for periods in (batch.nodes, batch.rows, batch.members):
             for record in periods.records():
                 self._count_period(-1, periods.table, record)
-            for since, until, block, *key in periods.ended:
-                self.count(-1, until, "end", periods.table.name, since, block, key)
+            for _, until, *key in periods.ended:
+                self.count(-1, until, "end", periods.table.name, True, key)
         for (id, since), version in batch.versions.items():
             self.count(-1, since, "version", id, version)
 
@@ -167,7 +167,8 @@ class _AclChecksums(_Checksums):
         _, since, until, block, *values = record
         self.count(sign, since, "begin", table.name, values)
         if until is not None or block != OPEN:
-            self.count(sign, until, "end", table.name, since, block, values[: len(table.key)])
+            is_findable = until is not None and 0 <= since < until and block == block_of(since, until)
+            self.count(sign, until, "end", table.name, is_findable, values[: len(table.key)])
 
 
 class _HistoryChecksums(_Checksums):

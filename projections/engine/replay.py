@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from ledger.model.entries import Entry, decode_entry
+from ledger.model.entries import Entry, changes_state, decode_entry
 from ledger.model.fold import fold
 from ledger.model.points import Point
 from ledger.model.state import State
@@ -31,4 +31,4 @@ def replay(entries: Iterable[Entry]) -> State:
 def _lies_beyond(entry: Entry, at: Point) -> bool:
     if isinstance(at, int):
         return entry.position > at
-    return entry.outcome != "refused" and entry.effective_at > at
+    return changes_state(entry) and entry.effective_at > at

@@ -3,20 +3,17 @@
 import asyncio
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
+from ledger.model.facts import Lookup
 from ledger.store.database import Connection
 from projections.builtin.acl import MEMBERS, NODES, ROWS, Table
 from projections.builtin.interval_index import blocks_around
 from projections.engine.builds import ProjectionBuild
 
-Lookup = Literal[
-    "node", "rows", "version", "children", "owned", "granted", "groups", "members", "users", "resources"
-]
 Wanted = dict[Lookup, set[str]]
 
 YIELD_EVERY_ROWS = 2000  # How many are decoded before other requests get a turn.
-WHOLE = ""  # The key of the lookups that take none.
 
 
 class Period(NamedTuple):
@@ -90,8 +87,8 @@ _QUERIES: dict[Lookup, _Query] = {
     "children": _query(NODES, "parent = key", "id"),
     "owned": _query(NODES, "owner = key", "id"),
     "granted": _query(ROWS, "principal = key", "resource"),
-    "groups": _query(MEMBERS, "member = key", "group_id"),
-    "members": _query(MEMBERS, "group_id = key", "member"),
+    "groups": _query(MEMBERS, "member = key", "group_id", whole_facts=True),
+    "members": _query(MEMBERS, "group_id = key", "member", whole_facts=True),
     "users": _query(NODES, "id > 'user:' AND id < 'user;'", "id"),
     "resources": _query(NODES, "id > '' AND id !~ '^(user|group|role):'", "id"),
 }
@@ -201,7 +198,7 @@ async def read_between(
 def _periods(query: _Query, rows: list[Any]) -> Iterator[Period]:
     """Decode rows into periods.
 
-    Where the lookup has no facts to give, the value is `since`, as `groups` and `members` want it.
+    Where the lookup has no facts to give, the value is `since`.
     """
     decode = query.decode
     for row in rows:

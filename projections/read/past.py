@@ -13,13 +13,13 @@ from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapp
 from types import MappingProxyType
 from typing import Any, TypeVar
 
-from ledger.model.facts import Node, Row, View
+from ledger.model.facts import WHOLE, Lookup, Node, Row, View
 from ledger.store.database import Connection, Database
 from projections.builtin.acl import AclProjection
 from projections.engine import builds
 from projections.engine.builds import ProjectionBuild
 from projections.read import lookups
-from projections.read.lookups import WHOLE, Lookup, Wanted
+from projections.read.lookups import Wanted
 
 PREFETCHED_KEYS = 2000  # A round loads this many keys ahead, or as many as are loaded if that is more.
 MAX_CACHED_FACTS = 200_000

@@ -5,8 +5,9 @@ farthest is the rarest, so its positions are the candidates, and the others are 
 A page therefore costs by the rarest filter, and not by the length of the log.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import get_args
 
 import msgspec
@@ -14,6 +15,7 @@ from msgspec import Struct
 
 from ledger.model.entries import Outcome
 from ledger.model.events import MAX_POSITION
+from ledger.model.points import AFTER_ALL
 from ledger.model.state import BEFORE_ALL, NodeChange, RowChange
 from ledger.store.database import Connection, Database
 from ledger.wire.history import Difference
@@ -23,7 +25,6 @@ from projections.builtin.history import HistoryProjection
 from projections.engine import builds
 from projections.read import lookups, times
 
-AFTER_ALL = datetime.max.replace(tzinfo=UTC)
 MAX_ROUND_POSITIONS = 8192
 
 # The queries for a source's next positions take: build, lowest, highest, how many, and their own values.
@@ -87,6 +88,7 @@ class Filters(Struct, frozen=True, kw_only=True):
     outcome: Outcome | None = None
     since: datetime | None = None
     until: datetime | None = None
+    late: bool | None = None  # The index does not know this: whoever reads the entries has to see to it.
 
 
 @dataclass
@@ -112,18 +114,34 @@ class _Source:
         return [position for position in positions if position in passed]
 
 
+@dataclass
+class _Listed:
+    """A source whose positions are given."""
+
+    positions: Sequence[int]
+
+    async def next(self, span: range, most: int) -> list[int]:
+        return [position for position in self.positions if position in span][:most]
+
+    async def filter(self, positions: list[int]) -> list[int]:
+        passing = set(self.positions)
+        return [position for position in positions if position in passing]
+
+
 async def find(
-    db: Database, ledger: str, filters: Filters, span: range, most: int
+    db: Database, ledger: str, filters: Filters, span: range, most: int, among: Sequence[int] | None = None
 ) -> tuple[dict[int, Difference], range]:
     """Up to `most` matches among the first positions of `span`, in its order, and the rest of `span`.
 
     The work of one call is bounded, so there may be fewer although the rest is not empty.
+    `among` is a further filter: positions, in the order of `span`.
     """
     if not span:
         return {}, span
     snapshot = builds.read_snapshot(db, ledger, HistoryProjection.name, max(span[0], span[-1]))
     async with snapshot as (connection, build):
-        sources = await _sources(connection, build.id, filters)
+        sources: list[_Source | _Listed] = [] if among is None else [_Listed(among)]
+        sources += await _sources(connection, build.id, filters)
         found = [] if sources else list(span[:most])
         rest = span[len(found) :]
         width = most
@@ -160,7 +178,7 @@ async def differences_at(
     return {position: difference_of(nodes[position], rows[position]) for position in positions}
 
 
-async def _round(sources: list[_Source], span: range, width: int) -> tuple[list[int], range]:
+async def _round(sources: list[_Source | _Listed], span: range, width: int) -> tuple[list[int], range]:
     runs = []
     for source in sources:
         run = await source.next(span, width)

@@ -16,6 +16,10 @@ _CHANGE = """
 _LAST_BY = _CHANGE.format("<=", "DESC")
 _FIRST_FROM = _CHANGE.format(">=", "ASC")
 _FIRST_AFTER = _CHANGE.format(">", "ASC")
+_LAST_UP_TO = """
+    SELECT position FROM projections.history_entries
+    WHERE build = $1 AND position <= $2 AND NOT refused ORDER BY position DESC LIMIT 1
+"""
 _ACTIVITY = """
     SELECT date_trunc($2, hour, 'UTC') AS start,
         sum(applied)::bigint, sum(flagged)::bigint, sum(refused)::bigint
@@ -29,7 +33,9 @@ async def position_at(db: Database, ledger: str, time: datetime, last_change: in
     """The last state-changing entry, up to `last_change`, whose `effective_at` is not later. 0 if none."""
     async with builds.read_snapshot(db, ledger, HistoryProjection.name, last_change) as (connection, build):
         position: int | None = await connection.fetchval(_LAST_BY, build.id, time)
-    return min(position or 0, last_change)
+        if position is not None and position > last_change:
+            position = await connection.fetchval(_LAST_UP_TO, build.id, last_change)
+    return position or 0
 
 
 async def first_change(

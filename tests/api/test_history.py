@@ -133,11 +133,13 @@ def expected_terms(ledger):
 
 @pytest.mark.parametrize("rules", ["standard", "irods", "arvados", "enonic"])
 async def test_filters_alone_and_combined_find_what_a_scan_finds(api, rules):
-    made, rng = generate(rules, "record", seed=4, length=230), random.Random(rules)
-    ledger, start = await api.new_ledger(rules=rules, mode="record"), datetime(2020, 1, 1, tzinfo=UTC)
+    # In `enforce` mode some events are late, and take effect as they arrive.
+    mode, jitter = ("record", 1) if rules in ("standard", "arvados") else ("enforce", 40)
+    made, rng = generate(rules, mode, seed=4, length=230), random.Random(rules)
+    ledger, start = await api.new_ledger(rules=rules, mode=mode), datetime(2020, 1, 1, tzinfo=UTC)
     events = [
         msgspec.to_builtins(each)
-        | {"occurred_at": (start + timedelta(hours=n + rng.randrange(40))).isoformat()}
+        | {"occurred_at": (start + timedelta(hours=n + rng.randrange(jitter))).isoformat()}
         for n, each in enumerate(made.events)
     ]
     for first in range(0, len(events), 60):

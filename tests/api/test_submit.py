@@ -178,7 +178,7 @@ async def test_a_new_ledger_takes_years_of_history_and_marks_what_is_late(api):
     before = await ledger.get(
         "check", principal="user:ann", action="read", resource="doc", at="2001-01-01T00:00:00Z"
     )
-    assert before == {"allowed": False, "position": 0}
+    assert before == {"allowed": False, "position": 0, "known_at": 5}
 
 
 async def test_bad_requests_harm_no_other_in_the_same_commit(ledger):

@@ -10,8 +10,9 @@ from ledger.rules import RULE_SETS
 from ledger.service.queries import diff
 from ledger.service.queries.diff import Comparison, impact_of
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
-from ledger.service.queries.engine.overlay import Overlay
+from ledger.service.queries.engine.overlay import TriedChanges
 from ledger.service.queries.engine.scan import START
+from ledger.service.restating.viewpoint import Viewpoint
 from tests.support.auditing import true_diff
 from tests.support.histories import generate
 from tests.support.notation import play
@@ -25,8 +26,8 @@ async def found_and_true(ledger, start, stop, action):
         return question(before)
 
     context = SimpleNamespace(ask=ask, ledger=ledger, visibility=SimpleNamespace(reads=lambda *_: True))
-    overlay = Overlay(change for changes in ledger.changes[start + 1 : stop + 1] for change in changes)
-    ends = ChunkedReader(context, start), ChunkedReader(context, stop, overlay.over)
+    overlay = TriedChanges(change for changes in ledger.changes[start + 1 : stop + 1] for change in changes)
+    ends = ChunkedReader(context, Viewpoint(start)), ChunkedReader(context, Viewpoint(stop), overlay.over)
     page, _ = await Comparison(ends, await impact_of(ends, overlay.delta, action, None), None).page(
         START, 1000
     )

@@ -56,7 +56,7 @@ DAMAGE = {
     "store no entry at all": (
         f"UPDATE log.entries SET entry = 'x', leaf_hash = sha256('\\x0078') {AT} = 9",
         9,
-        "is not an entry of format 1",
+        "is not an entry of format 2",
     ),
     "6 rewrite a column": (
         "ALTER TABLE log.entries ALTER entry TYPE bytea USING entry || ' '",

@@ -149,4 +149,4 @@ async def test_a_wrong_password_is_named_and_not_shown(url):
 
 async def test_options_that_only_libpq_knows_are_accepted(url):
     async with await Database.open(f"{url}&connect_timeout=30&keepalives_idle=5") as db:
-        assert await ask(db, "SHOW application_name") == "acl-ledger"
+        assert await ask(db, "SHOW application_name") == "acl-ledger/2"

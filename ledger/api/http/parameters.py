@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
+from ledger.model.events import Position
 from ledger.model.names import quoted
 
 
@@ -27,9 +28,10 @@ class PageQuery(ReadQuery, kw_only=True):
 
 
 At = Annotated[str, Meta(description="A position, or an RFC 3339 time")]
+KnownAt = Annotated[Position, Meta(description="For a time: go only by the entries up to this position")]
 ChildKind = Annotated[str, Meta(description="For the action `create`: the kind of the child")]
-Since = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not earlier")]
-Until = Annotated[str, Meta(description="An RFC 3339 time: `effective_at` is not later")]
+Since = Annotated[str, Meta(description="An RFC 3339 time: the event did not happen earlier")]
+Until = Annotated[str, Meta(description="An RFC 3339 time: the event did not happen later")]
 
 
 def parse_query(request: web.Request, query_type: type[Query]) -> Query:

@@ -40,7 +40,7 @@ class RequestContext(msgspec.Struct, Generic[_Q]):
 
     def query_context(self) -> QueryContext:
         """Return what the service's queries need to know of this request."""
-        return QueryContext(self.service, self.caller, self.ledger)
+        return QueryContext(self.service, self.caller, self.ledger, getattr(self.query, "known_at", None))
 
     async def body(self, decoder: msgspec.json.Decoder[_T]) -> _T:
         """Read the body, and decode it as JSON."""

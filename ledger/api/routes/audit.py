@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, ChildKind, PageQuery, ReadQuery, Since
+from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQuery, Since
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.points import parse_time
@@ -33,6 +33,7 @@ class SpansQuery(ReadQuery, kw_only=True):
     action: str
     resource: str
     kind: ChildKind | None = None
+    known_at: KnownAt | None = None
     limit: Annotated[int, Meta(ge=1, le=1000, description="By default, every span")] | None = None
     cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
 
@@ -44,6 +45,7 @@ class UnderQuery(PageQuery, kw_only=True):
 class DiffQuery(UnderQuery, kw_only=True):
     from_: At = msgspec.field(name="from")
     to: At | None = None
+    known_at: KnownAt | None = None
     action: str
     principal: OnePrincipal | None = None
 
@@ -55,6 +57,7 @@ class PreviewQuery(UnderQuery, kw_only=True):
 
 class ReportQuery(UnderQuery, kw_only=True):
     at: At | None = None
+    known_at: KnownAt | None = None
 
 
 class PublicQuery(ReportQuery, kw_only=True):

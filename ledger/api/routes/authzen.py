@@ -4,7 +4,7 @@ import msgspec
 from aiohttp import web
 
 from ledger.api.http.authzen_binding import ACCESS, WELL_KNOWN, authzen_status
-from ledger.api.http.parameters import At, Query, ReadQuery
+from ledger.api.http.parameters import At, KnownAt, Query, ReadQuery
 from ledger.api.http.request_context import SERVICE, RequestContext
 from ledger.api.http.responses import json_response
 from ledger.api.http.routing import LEDGER, Routes
@@ -41,6 +41,7 @@ class AccessQuery(ReadQuery, kw_only=True):
     """
 
     at: At | None = None
+    known_at: KnownAt | None = None
 
 
 class _RawEvaluations(PartialEvaluation):

@@ -9,7 +9,7 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
-from ledger.api.http.parameters import ReadQuery, Since, Until
+from ledger.api.http.parameters import KnownAt, ReadQuery, Since, Until
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import LEDGER, Routes
@@ -19,6 +19,7 @@ from ledger.model.errors import Invalid, LedgerError
 from ledger.model.events import Position
 from ledger.model.points import parse_time
 from ledger.service.queries import history
+from ledger.service.queries.activity import activity as count_activity
 from ledger.service.queries.history import Filters
 from ledger.wire.history import Activity, Events, Item, TimeStep
 
@@ -30,6 +31,10 @@ HEARTBEAT_SECONDS = 15.0
 
 _encode = msgspec.json.Encoder().encode
 
+Restate = Annotated[
+    bool, Meta(description="Add `restated` to entries whose verdict differs in order of time")
+]
+
 
 class FilterQuery(ReadQuery, kw_only=True):
     resource: Annotated[str, Meta(description="Entries that name it, or changed it from above")] | None = None
@@ -40,6 +45,9 @@ class FilterQuery(ReadQuery, kw_only=True):
     outcome: Outcome | None = None
     since: Since | None = None
     until: Until | None = None
+    late: Annotated[bool, Meta(description="Only entries that arrived late, or only the others")] | None = (
+        None
+    )
     after: Annotated[Position, Meta(description="Only greater positions")] | None = None
 
     def filters(self) -> Filters:
@@ -52,10 +60,18 @@ class FilterQuery(ReadQuery, kw_only=True):
             outcome=self.outcome,
             since=_time("since", self.since),
             until=_time("until", self.until),
+            late=self.late,
         )
 
 
+class EntryQuery(ReadQuery, kw_only=True):
+    restate: Restate = False
+    known_at: KnownAt | None = None
+
+
 class EventsQuery(FilterQuery, kw_only=True):
+    restate: Restate = False
+    known_at: KnownAt | None = None
     before: Annotated[Position, Meta(description="Only smaller positions")] | None = None
     order: Literal["asc", "desc"] = "asc"
     limit: Annotated[int, Meta(ge=1, le=1000)] = 100
@@ -85,6 +101,7 @@ async def events(ctx: RequestContext[EventsQuery]) -> Events:
         limit=query.limit,
         cursor=query.cursor,
         fresh=query.consistency == "fresh",
+        restate=ctx.query.restate,
     )
 
 
@@ -117,18 +134,18 @@ async def stream(ctx: RequestContext[StreamQuery]) -> web.StreamResponse:
     return response
 
 
-@routes.add("GET", f"{LEDGER}/events/{{position}}", "audit", response=Item)
-async def entry(ctx: RequestContext[ReadQuery]) -> Item:
+@routes.add("GET", f"{LEDGER}/events/{{position}}", "audit", query=EntryQuery, response=Item)
+async def entry(ctx: RequestContext[EntryQuery]) -> Item:
     """One entry, as the list shows it."""
     position = _position("position", ctx.request.match_info["position"])
-    return await history.item_at(ctx.query_context(), position)
+    return await history.item_at(ctx.query_context(), position, restate=ctx.query.restate)
 
 
 @routes.add("GET", f"{LEDGER}/activity", "audit", query=ActivityQuery, response=Activity)
 async def activity(ctx: RequestContext[ActivityQuery]) -> Activity:
     """How many events of each outcome took effect in each step of time, in UTC. Hours count whole."""
     query = ctx.query
-    return await history.activity(
+    return await count_activity(
         ctx.query_context(), query.step, _time("since", query.since), _time("until", query.until)
     )
 

@@ -9,16 +9,17 @@ from ledger.api.http.responses import json_response
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service import registry
 from ledger.service.live_ledger import LiveLedger
-from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger
+from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger, NewRight
 
 routes = Routes()
 
+_new_right = msgspec.json.Decoder(NewRight)
 _new_ledger = msgspec.json.Decoder(NewLedger)
 
 
 @routes.add("POST", "/v1/ledgers", "admin", query=Query, body=NewLedger, response=LedgerInfo, status=201)
 async def create_ledger(ctx: RequestContext[Query]) -> web.Response:
-    """Create a ledger. Its rules, mode and rights are fixed for good."""
+    """Create a ledger. Its rules and its mode are fixed for good."""
     ledger = await registry.create_ledger(ctx.service, ctx.caller, await ctx.body(_new_ledger))
     response = json_response(describe(ledger), 201)
     response.headers["Location"] = LEDGER.format(ledger=ledger.name)
@@ -45,6 +46,13 @@ async def get_ledger(ctx: RequestContext[ReadQuery]) -> LedgerInfo:
     return describe(ctx.ledger)
 
 
+@routes.add("POST", f"{LEDGER}/rights", "admin", query=Query, body=NewRight, response=LedgerInfo, status=201)
+async def add_right(ctx: RequestContext[Query]) -> LedgerInfo:
+    """Let a `standard` ledger gain a right. No answer about its other rights changes."""
+    await registry.add_right(ctx.service, ctx.caller, ctx.ledger, await ctx.body(_new_right))
+    return describe(ctx.ledger)
+
+
 def describe(ledger: LiveLedger) -> LedgerInfo:
     settings = ledger.settings
     origin = ledger.state.origin
@@ -57,5 +65,7 @@ def describe(ledger: LiveLedger) -> LedgerInfo:
         vkey=ledger.verifier.vkey,
         actions=list(ledger.rules.actions),
         created_at=origin.created_at,
-        rights=settings.rights,
+        rights=ledger.rules.rights_table,
+        pending=ledger.is_pending,
+        refusals=ledger.state.head.refusals,
     )

@@ -5,7 +5,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, ChildKind, PageQuery, ReadQuery
+from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQuery
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service.queries.acl import acl
@@ -25,16 +25,19 @@ class CheckQuery(ReadQuery, kw_only=True):
     resource: str
     kind: ChildKind | None = None
     at: At | None = None
+    known_at: KnownAt | None = None
     explain: bool = False
 
 
 class ChecksQuery(ReadQuery, kw_only=True):
     at: At | None = None
+    known_at: KnownAt | None = None
 
 
 class AclQuery(ReadQuery, kw_only=True):
     resource: str
     at: At | None = None
+    known_at: KnownAt | None = None
 
 
 class WhoQuery(PageQuery, kw_only=True):
@@ -42,6 +45,7 @@ class WhoQuery(PageQuery, kw_only=True):
     action: str
     kind: ChildKind | None = None
     at: At | None = None
+    known_at: KnownAt | None = None
 
 
 class WhatQuery(PageQuery, kw_only=True):
@@ -50,6 +54,7 @@ class WhatQuery(PageQuery, kw_only=True):
     under: Annotated[str, Meta(description="Only this resource and all below it")] | None = None
     kind: Annotated[str, Meta(description="Only resources of this kind")] | None = None
     at: At | None = None
+    known_at: KnownAt | None = None
 
 
 @routes.add("GET", f"{LEDGER}/check", "check", query=CheckQuery, response=Decision, operation_id="check")

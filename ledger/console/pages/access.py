@@ -22,7 +22,7 @@ _Lister = Callable[[PageContext], AsyncGenerator[list[Explained], None]]
 async def show_access(ctx: PageContext) -> TemplateValues:
     async def fill() -> TemplateValues:
         id = ctx.required("id")
-        first_page = await who(ctx.query_context, id, ctx.action, at=ctx.reader.position, limit=1)
+        first_page = await who(ctx.query_context, id, ctx.action, at=ctx.reader.at, limit=1)
         return await _access_paths(ctx, _who, access_path.of_users) | {"open_to": first_page.open_to}
 
     return await subject(ctx, fill)

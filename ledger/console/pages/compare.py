@@ -67,11 +67,11 @@ async def _comparison(ctx: PageContext) -> tuple[Moment | None, Callable[..., Aw
     end = (ctx.past and ctx.past.time) or datetime.now(UTC)
     default = date.fromordinal(max(end.toordinal() - DEFAULT_DAYS, 1)).isoformat()
     start = await moment(ctx.query_context, "From", ctx.parameters.setdefault("from", default))
-    first = ctx.query_context.ledger.size - 1 if start is None else start.position
+    first = None if start is None else start.viewpoint
     under = ctx.parameters.get("under")
     principal = ctx.principal("principal")
     return start, partial(
-        diff, ctx.query_context, ctx.action, first, ctx.reader.position, under=under, principal=principal
+        diff, ctx.query_context, ctx.action, first, ctx.reader.at, under=under, principal=principal
     )
 
 

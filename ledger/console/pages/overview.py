@@ -7,7 +7,7 @@ from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValu
 from ledger.console.pages.timeline import latest
 from ledger.model.errors import Unavailable
 from ledger.model.points import typed_time
-from ledger.service.queries import history
+from ledger.service.queries.activity import activity as count_activity
 from ledger.service.queries.history import Filters
 from ledger.wire.history import Activity, TimeStep
 from projections.engine import builds
@@ -77,7 +77,7 @@ async def _activity(ctx: PageContext) -> Activity:
     start = None if since is None else typed_time("Since", since, start=True)
     step: TimeStep = "year"
     while ctx.reader.position > 0:
-        activity = await history.activity(ctx.query_context, step, start, end)
+        activity = await count_activity(ctx.query_context, step, start, end)
         if not activity.buckets:
             break
         length = end - max(activity.buckets[0].start, start or activity.buckets[0].start)

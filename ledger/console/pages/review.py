@@ -30,9 +30,7 @@ async def table(name: str, ctx: PageContext) -> CsvRows:
 
 
 def _fetcher(name: str, ctx: PageContext) -> Callable[..., Awaitable[Any]]:
-    fetch = partial(
-        _LISTS[name][0], ctx.query_context, under=ctx.parameters.get("under"), at=ctx.reader.position
-    )
+    fetch = partial(_LISTS[name][0], ctx.query_context, under=ctx.parameters.get("under"), at=ctx.reader.at)
     return partial(fetch, principal=ctx.principal("principal")) if name == "holdings" else fetch
 
 

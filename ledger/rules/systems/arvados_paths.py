@@ -189,4 +189,4 @@ def _edge(view: View, tail: str, head: str) -> Edge:
     if node is not None and node.owner == tail:
         return Edge(tail, head, "can_manage", node.owner_since, owns=True)
     row = view.rows(head)[tail]
-    return Edge(tail, head, row.allow[0], row.changed, owns=False)
+    return Edge(tail, head, row.allow[0], row.since(row.allow[0]), owns=False)

@@ -91,4 +91,4 @@ def _not_shared(who: Subject, right: str, node: Node) -> Steps:
                 text = (
                     f"the row of {quoted(principal)} on {quoted(above.id)} does not reach below that folder"
                 )
-                yield Step("no_inherit", text, row.changed, principal, above.id)
+                yield Step("no_inherit", text, row.since(row.allow[0]), principal, above.id)

@@ -87,6 +87,6 @@ def _too_low(who: Subject, level: str, node: Node) -> Steps:
         held = row.allow[0]
         yield from by_row(who, node.id, principal, row, held, held)
         text = f"{held!r} is the highest level of {quoted(who.name)} here, and is below {level!r}"
-        yield Step("too_low", text, row.changed, who.name, node.id)
+        yield Step("too_low", text, row.since(held), who.name, node.id)
     if who.is_admin:
         yield Step("admin_needs_row", "an admin may share anything, but has no other right without a row", 0)

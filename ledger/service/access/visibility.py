@@ -16,6 +16,7 @@ from ledger.model.names import is_named_principal, quoted
 from ledger.rules import concealed
 from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.restating.viewpoint import Viewpoint
 from ledger.wire.questions import Step
 
 HIDDEN = "(hidden)"
@@ -27,7 +28,7 @@ def no_such(resource: str, field: str = "resource") -> NotFound:
 
 
 class Visibility:
-    """What one caller may see of one ledger. Each method takes the position that is being asked about.
+    """What one caller may see of one ledger. Each method takes the point that is asked about.
 
     An id can be used again, and reading today's resource gives no view of an earlier one that had
     the same id. Otherwise anyone could read a deleted resource's history by creating its id anew.
@@ -37,15 +38,15 @@ class Visibility:
         self.user = caller.user
         self._ledger = ledger
 
-    def reads(self, resource: str, position: int) -> bool:
-        return self._may("read", resource, position)
+    def reads(self, resource: str, at: int | Viewpoint) -> bool:
+        return self._may("read", resource, at)
 
-    def reads_acl(self, resource: str, position: int) -> bool:
-        return self._may("read", resource, position) and self._may("read_acl", resource, position)
+    def reads_acl(self, resource: str, at: int | Viewpoint) -> bool:
+        return self._may("read", resource, at) and self._may("read_acl", resource, at)
 
-    def require(self, resource: str, position: int, field: str = "resource") -> None:
+    def require(self, resource: str, at: int | Viewpoint, field: str = "resource") -> None:
         """Raise `NotFound` unless the caller may read the resource."""
-        if not self.reads(resource, position):
+        if not self.reads(resource, at):
             raise no_such(resource, field)
 
     def require_own(self, principal: str, field: str = "principal") -> None:
@@ -58,21 +59,21 @@ class Visibility:
         if self.user is not None:
             raise Forbidden("a token that is bound to a user cannot read this", field="Authorization")
 
-    def name(self, id: str | None, position: int) -> str | None:
+    def name(self, id: str | None, at: int | Viewpoint) -> str | None:
         """A parent or an owner, or None if it is something that the user may not read."""
         if id is None or (is_named_principal(id) and not self._ledger.state.sits_in_owner):
             return id
-        return id if self.reads(id, position) else None
+        return id if self.reads(id, at) else None
 
-    def rows(self, resource: str, rows: Mapping[str, Row], position: int) -> Mapping[str, Row]:
+    def rows(self, resource: str, rows: Mapping[str, Row], at: int | Viewpoint) -> Mapping[str, Row]:
         """The rows that the caller may see: all of them, or only the user's own."""
-        if self.reads_acl(resource, position):
+        if self.reads_acl(resource, at):
             return rows
         return {principal: row for principal, row in rows.items() if principal == self.user}
 
-    def steps(self, steps: list[Step], position: int) -> list[Step]:
+    def steps(self, steps: list[Step], at: int | Viewpoint) -> list[Step]:
         """An explanation, with one blank step for each run of steps that would give something away."""
-        return steps if self.user is None else concealed(steps, lambda step: self._sees_step(step, position))
+        return steps if self.user is None else concealed(steps, lambda step: self._sees_step(step, at))
 
     def entry(self, entry: Entry) -> Entry | None:
         """The entry as the user may see it, or None. What it says of unreadable resources is blanked."""
@@ -107,19 +108,19 @@ class Visibility:
             return self.reads_acl(events.subject_of(event), entry.position)
         return self.reads(event.resource, entry.position)
 
-    def _sees_step(self, step: Step, position: int) -> bool:
-        if any(self.name(id, position) != id for id in (step.resource, step.parent)):
+    def _sees_step(self, step: Step, at: int | Viewpoint) -> bool:
+        if any(self.name(id, at) != id for id in (step.resource, step.parent)):
             return False
         own = step.principal in (None, self.user)
-        return own or (step.resource is not None and self.reads_acl(step.resource, position))
+        return own or (step.resource is not None and self.reads_acl(step.resource, at))
 
-    def _may(self, action: str, resource: str, position: int) -> bool:
+    def _may(self, action: str, resource: str, at: int | Viewpoint) -> bool:
         if self.user is None:
             return True
         state = self._ledger.state
         node = state.node(resource)
         return (
             node is not None
-            and node.created <= position
+            and (node.created <= at if isinstance(at, int) else at.includes(node.created))
             and self._ledger.rules.check(state, self.user, action, resource)
         )

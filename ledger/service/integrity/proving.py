@@ -1,11 +1,10 @@
 """Tiles, proofs and receipts. What the database gives is checked against a checkpoint held in memory."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Collection, Sequence
 from functools import cache
 
-from ledger.model.errors import Invalid, NotFound, Tampered
+from ledger.model.errors import Invalid, NotFound
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.merkle import HASH_BYTES, Subtrees, prove_consistency, prove_inclusion
 from ledger.proofs.receipt import Proof, format_proof
@@ -13,7 +12,6 @@ from ledger.proofs.tiles import Tile, format_bundle, subtrees_in, tile_at, tiles
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
 from ledger.store import verified
-from ledger.store.database import Connection
 from ledger.wire.ledgers import Receipt
 
 
@@ -29,7 +27,7 @@ async def tile(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
     _require_tile(ledger, wanted)
     size = ledger.size
     root = ledger.tip.frontier.root()
-    async with _halting_on_damage(service, ledger) as connection:
+    async with ledger.reading(service.db) as connection:
         tiles = await verified.read_tiles(
             connection, ledger.name, size, root, tiles_for(size, [wanted.start])
         )
@@ -46,10 +44,7 @@ async def bundle(service: Service, ledger: LiveLedger, wanted: Tile) -> bytes:
 
 async def entries(service: Service, ledger: LiveLedger, positions: Collection[int]) -> dict[int, bytes]:
     """Read the bytes of the entries at these positions, verified."""
-    size = ledger.size
-    root = ledger.tip.frontier.root()
-    async with _halting_on_damage(service, ledger) as connection:
-        return await verified.read_entries_at(connection, ledger.name, size, root, positions)
+    return await ledger.read_entries(service.db, positions)
 
 
 async def proofs(service: Service, ledger: LiveLedger, note: bytes, positions: Collection[int]) -> list[str]:
@@ -85,7 +80,7 @@ async def _subtrees(
     service: Service, ledger: LiveLedger, tree: Checkpoint, positions: Collection[int]
 ) -> Subtrees:
     wanted = tiles_for(tree.size, positions)
-    async with _halting_on_damage(service, ledger) as connection:
+    async with ledger.reading(service.db) as connection:
         tiles = await verified.read_tiles(connection, ledger.name, tree.size, tree.root, wanted)
     return cache(subtrees_in(tree.size, tiles))
 
@@ -93,14 +88,3 @@ async def _subtrees(
 def _require_tile(ledger: LiveLedger, wanted: Tile) -> None:
     if wanted.stop > ledger.size:
         raise NotFound(f"a log of {ledger.size} entries has no such tile", field="path")
-
-
-@asynccontextmanager
-async def _halting_on_damage(service: Service, ledger: LiveLedger) -> AsyncIterator[Connection]:
-    """Lend a connection, and halt the ledger if the reader runs into damage, as the verifier would."""
-    try:
-        async with service.db.connection() as connection:
-            yield connection
-    except Tampered as error:
-        ledger.halt(str(error))
-        raise

@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Invalid
-from ledger.model.events import ServiceEvent, type_of
+from ledger.model.events import RightAdded, ServiceEvent, type_of
 from ledger.model.fold import fold
 from ledger.model.state import Change, HeadChange, State
 from ledger.model.validation import validate
 from ledger.model.verdicts import Verdict
-from ledger.rules import RuleSet, rule_set
+from ledger.rules import RuleSet, rules_of
 
 
 class Judgement(Struct, omit_defaults=True):
@@ -47,7 +47,7 @@ def rejudge(entries: Iterable[Entry]) -> Iterator[Disagreement]:
     fold(state, next(remaining))
     assert state.origin is not None
     settings = state.origin.settings
-    rules = rule_set(settings.rules, settings.rights)
+    rules = rules_of(state.origin)
     enforce = settings.mode == "enforce"
     for entry in remaining:
         if entry.outcome != "refused" or entry.recorded_at != state.head.recorded_at:
@@ -72,6 +72,8 @@ def rejudge(entries: Iterable[Entry]) -> Iterator[Disagreement]:
             tentative += (change for change in changes if not isinstance(change, HeadChange))
             continue
         fold(state, entry)
+        if type(entry.event) is RightAdded:
+            rules = rules_of(state.origin)
 
 
 def _judge_today(rules: RuleSet, state: State, entry: Entry, enforce: bool) -> Verdict | Invalid:

@@ -6,29 +6,33 @@ from ledger.model.facts import Row, View
 from ledger.model.names import check_name
 from ledger.rules import answers
 from ledger.service.access.visibility import no_such
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.wire.questions import Acl
 
 
-async def acl(context: QueryContext, resource: str, at: str | int | None = None) -> Acl:
+async def acl(context: QueryContext, resource: str, at: At = None) -> Acl:
     """Answer with a resource and its rows, as far as the caller may see them."""
     check_name("resource", resource)
     rules = context.ledger.rules
     visibility = context.visibility
-    position = await context.position(at)
-    visibility.require(resource, position)
+    viewpoint = await context.viewpoint(at)
+    visibility.require(resource, viewpoint)
 
     def answer(view: View) -> Acl | None:
         def visible_rows(id: str) -> Mapping[str, Row]:
-            return visibility.rows(id, rules.acl(view, id), position)
+            return visibility.rows(id, rules.acl(view, id), viewpoint)
 
-        result = answers.acl(view, resource, position=position, rows_of=visible_rows)
+        result = answers.acl(view, resource, position=viewpoint.position, rows_of=visible_rows)
         if result is not None:
-            result.parent = visibility.name(result.parent, position)
-            result.owner = visibility.name(result.owner, position)
+            result.parent = visibility.name(result.parent, viewpoint)
+            result.owner = visibility.name(result.owner, viewpoint)
         return result
 
-    result = await context.ask(position, answer)
+    result = await context.ask(viewpoint, answer)
     if result is None:
         raise no_such(resource)
-    return result
+    if viewpoint.is_disturbed:  # A version is the log's own count, in its order of arrival.
+        result.version = await context.timeline.ask_at(
+            viewpoint.position, lambda view: view.version(resource)
+        )
+    return viewpoint.mark(result)

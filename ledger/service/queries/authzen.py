@@ -6,15 +6,20 @@ an error. It is denied, or finds nothing, and the answer's context gives the rea
 
 import re
 from collections.abc import Sequence
+from typing import Any
+
+import msgspec
 
 from ledger.model.errors import Forbidden, Invalid, LedgerError, NotFound
 from ledger.model.facts import View
 from ledger.model.names import ANONYMOUS, check_name, quoted
+from ledger.model.points import AFTER_ALL, parse_point
 from ledger.service.queries.check import checks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.what import what
 from ledger.service.queries.who import who
+from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.wire.authzen import (
     AccessDecision,
     Action,
@@ -28,7 +33,7 @@ from ledger.wire.authzen import (
     ResourceSearch,
     SubjectSearch,
 )
-from ledger.wire.questions import Check
+from ledger.wire.questions import Check, Dated, Who
 
 MAX_PAGE_RESULTS = 1000
 
@@ -96,14 +101,19 @@ async def evaluate_all(
         except _Unanswerable as unanswerable:
             answers[index] = AccessDecision(False, unanswerable.context)
 
-    decisions = await checks(context, [check for check, _ in answerable.values()], at)
+    viewpoint = await context.viewpoint(at)
+    decisions = await checks(context, [check for check, _ in answerable.values()], viewpoint)
     allowed = {
         i: answerable[i][1] for i, each in zip(answerable, decisions.results, strict=True) if each.allowed
     }
-    mismatches = await _type_mismatches(context, decisions.position, list(allowed.values()))
+    mismatches = await _type_mismatches(context, viewpoint, list(allowed.values()))
     for index, mismatch in zip(allowed, mismatches, strict=True):
         answers[index] = AccessDecision(True) if mismatch is None else AccessDecision(False, mismatch.context)
-    return [answers.get(index, AccessDecision(False)) for index in range(len(asked))]
+    results = [answers.get(index, AccessDecision(False)) for index in range(len(asked))]
+    for result in results:
+        if isinstance(result, AccessDecision):
+            result.context = _dated(decisions, result.context)
+    return results
 
 
 async def subjects(context: QueryContext, asked: SubjectSearch, at: str | None) -> FoundEntities:
@@ -121,7 +131,7 @@ async def subjects(context: QueryContext, asked: SubjectSearch, at: str | None) 
             limit=paging.limit,
             cursor=paging.cursor,
         )
-        await _require_type(context, found.position, asked.resource)
+        await _require_type(context, await _viewpoint_of(context, found, at), asked.resource)
     except NotFound:
         return FoundEntities(results=[], page=paging.page([], None)[1])
     except _Unanswerable as unanswerable:
@@ -130,7 +140,7 @@ async def subjects(context: QueryContext, asked: SubjectSearch, at: str | None) 
     return FoundEntities(
         results=[Entity(type="user", id=user.removeprefix("user:")) for user in users],
         page=page,
-        context=None if found.open_to is None else {"open_to": found.open_to},
+        context=_dated(found, None if found.open_to is None else {"open_to": found.open_to}),
     )
 
 
@@ -148,7 +158,7 @@ async def resources(context: QueryContext, asked: ResourceSearch, at: str | None
         context, principal, check.action, kind=kind, at=at, limit=paging.limit, cursor=paging.cursor
     )
     ids, page = paging.page(found.resources, found.next)
-    return FoundEntities(results=[Entity(type=kind, id=id) for id in ids], page=page)
+    return FoundEntities(results=[Entity(type=kind, id=id) for id in ids], page=page, context=_dated(found))
 
 
 async def actions(context: QueryContext, asked: ActionSearch, at: str | None) -> FoundActions:
@@ -156,18 +166,31 @@ async def actions(context: QueryContext, asked: ActionSearch, at: str | None) ->
     pager = Pager(
         str, paging.cursor, paging.limit, "actions", context.ledger.name, asked.subject, asked.resource
     )
-    position = await context.position_of_list(pager, at)
+    viewpoint = await context.viewpoint_of_list(pager, at)
     names = sorted(name for name in context.ledger.rules.actions if name > (pager.after or ""))
     try:
         principal = _principal(context, asked.subject)
         questions = [_check(context, principal, Action(name), asked.resource) for name in names]
-        decisions = await checks(context, questions, position)
+        decisions = await checks(context, questions, viewpoint)
         if allowed := [name for name, each in zip(names, decisions.results, strict=True) if each.allowed]:
-            await _require_type(context, position, asked.resource)
+            await _require_type(context, viewpoint, asked.resource)
     except _Unanswerable as unanswerable:
         return FoundActions(results=[], page=paging.page([], None)[1], context=unanswerable.context)
-    found, page = paging.page(*pager.page(allowed, position, str))
-    return FoundActions(results=[Action(name) for name in found], page=page)
+    found, page = paging.page(*pager.page(allowed, viewpoint.pin, str))
+    return FoundActions(results=[Action(name) for name in found], page=page, context=_dated(decisions))
+
+
+def _dated(answer: Dated, context: dict[str, Any] | None = None) -> dict[str, Any] | None:
+    """An AuthZEN context, with what the answer rests on."""
+    marks = Dated(known_at=answer.known_at, restated=answer.restated, pending=answer.pending)
+    return {**(context or {}), **msgspec.to_builtins(marks)} or None
+
+
+async def _viewpoint_of(context: QueryContext, answer: Who, at: str | None) -> Viewpoint:
+    point = None if at is None else parse_point("at", at)
+    if answer.known_at is None or isinstance(point, int):
+        return Viewpoint(answer.position)
+    return await context.pinned(Pin(answer.known_at, point or AFTER_ALL))
 
 
 def _principal(context: QueryContext, subject: Entity) -> str:
@@ -190,13 +213,13 @@ def _check(context: QueryContext, principal: str, action: Action, resource: Enti
 
 
 async def _type_mismatches(
-    context: QueryContext, position: int, named: list[Entity]
+    context: QueryContext, viewpoint: Viewpoint, named: list[Entity]
 ) -> list[_Unanswerable | None]:
     """Give for each resource the objection, if it has not the type that the question gave it.
 
     That tells its kind, so ask only about resources that the caller has been found to see.
     """
-    kinds = await context.ask(position, lambda view: [_kind(view, each.id) for each in named])
+    kinds = await context.ask(viewpoint, lambda view: [_kind(view, each.id) for each in named])
     return [
         None
         if kind == each.type
@@ -209,7 +232,7 @@ def _kind(view: View, id: str) -> str:
     return "" if (node := view.node(id)) is None else node.kind
 
 
-async def _require_type(context: QueryContext, position: int, resource: Entity) -> None:
-    (mismatch,) = await _type_mismatches(context, position, [resource])
+async def _require_type(context: QueryContext, viewpoint: Viewpoint, resource: Entity) -> None:
+    (mismatch,) = await _type_mismatches(context, viewpoint, [resource])
     if mismatch is not None:
         raise mismatch

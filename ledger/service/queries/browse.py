@@ -72,7 +72,6 @@ async def summaries(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSumma
     """Describe those of the ids that exist, and that the token may see."""
     visibility = reader.context.visibility
     rules = reader.context.ledger.rules
-    position = reader.position
 
     def describe(view: View, id: str) -> NodeSummary | None:
         if (node := view.node(id)) is None or not _sees(reader, id):
@@ -84,8 +83,8 @@ async def summaries(reader: ChunkedReader, ids: Sequence[str]) -> list[NodeSumma
             id=id,
             kind=node.kind,
             name=node.name,
-            container=visibility.name(container(view, node), position),
-            owner=visibility.name(node.owner, position),
+            container=visibility.name(container(view, node), reader.at),
+            owner=visibility.name(node.owner, reader.at),
             status=node.status,
             inherit=node.inherit,
             open_to=None if is_named_principal(id) else rules.open_to(view, id, "read"),
@@ -153,7 +152,7 @@ async def groups(reader: ChunkedReader) -> list[str]:
     """
     state = reader.context.ledger.state
     ids = {node.id for node in state.nodes() if node.id.startswith(("group:", "role:"))}
-    if reader.position < state.head.changed:
+    if not reader.context.is_present(reader.at):
         reached = await reader.walk(await users(reader), lambda view, id: view.groups(id))
         ids.update(id for id in reached if is_group(id) or is_role(id))
     return (await _select(reader, ids, lambda view, node: True, math.inf)).ids
@@ -217,7 +216,7 @@ async def rows_on(reader: ChunkedReader, resource: str) -> list[tuple[str, Row]]
     visibility = reader.context.visibility
     _require_visible(reader, resource)
     return await reader.ask(
-        lambda view: sorted(visibility.rows(resource, rules.acl(view, resource), reader.position).items())
+        lambda view: sorted(visibility.rows(resource, rules.acl(view, resource), reader.at).items())
     )
 
 
@@ -228,7 +227,7 @@ async def rows_of(reader: ChunkedReader, principal: str) -> list[tuple[str, Row]
     visibility = reader.context.visibility
 
     def row(view: View, id: str) -> Row | None:
-        return visibility.rows(id, view.rows(id), reader.position).get(principal)
+        return visibility.rows(id, view.rows(id), reader.at).get(principal)
 
     return [(id, found) for id, found in zip(ids, await reader.map(row, ids), strict=True) if found]
 
@@ -244,7 +243,7 @@ async def entries(context: QueryContext, positions: Iterable[int]) -> dict[int, 
 
 def _sees(reader: ChunkedReader, id: str) -> bool:
     visibility = reader.context.visibility
-    return id == visibility.user or visibility.reads(id, reader.position)
+    return id == visibility.user or visibility.reads(id, reader.at)
 
 
 def _require_visible(reader: ChunkedReader, id: str) -> None:
@@ -277,7 +276,7 @@ async def _select(
         return (node := view.node(id)) is not None and wanted(view, node) and _sees(reader, id)
 
     state = reader.context.ledger.state
-    if reader.position < state.head.changed:
+    if not reader.context.is_present(reader.at):
         # Loading the past is slow, and the present is a good guess at what to load first.
         likely: list[str] = []
         unlikely: list[str] = []

@@ -6,7 +6,7 @@ from ledger.model.errors import Forbidden, Invalid, TooLarge
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.model.state import State
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.wire.questions import Allowed, Check, Decision, Decisions
 
 MAX_CHECKS = 10_000
@@ -14,23 +14,23 @@ _ANSWERS = {True: Allowed(True), False: Allowed(False)}
 _NOTHING_EXISTS = State()
 
 
-async def check(
-    context: QueryContext, asked: Check, at: str | int | None = None, explain: bool = False
-) -> Decision:
+async def check(context: QueryContext, asked: Check, at: At = None, explain: bool = False) -> Decision:
     """Answer one check, now or at a point in the past."""
     _validate(context, asked)
     rules = context.ledger.rules
-    position = await context.position(at)
+    viewpoint = await context.viewpoint(at)
     question = asked.principal, asked.action, asked.resource, asked.kind
-    if not context.visibility.reads(asked.resource, position):
-        return Decision(False, position, rules.explain(_NOTHING_EXISTS, *question)[1] if explain else None)
+    if not context.visibility.reads(asked.resource, viewpoint):
+        because = rules.explain(_NOTHING_EXISTS, *question)[1] if explain else None
+        return viewpoint.mark(Decision(False, viewpoint.position, because))
     if not explain:
-        return Decision(await context.ask(position, lambda view: rules.check(view, *question)), position)
-    allowed, steps = await context.ask(position, lambda view: rules.explain(view, *question))
-    return Decision(allowed, position, context.visibility.steps(steps, position))
+        allowed = await context.ask(viewpoint, lambda view: rules.check(view, *question))
+        return viewpoint.mark(Decision(allowed, viewpoint.position))
+    allowed, steps = await context.ask(viewpoint, lambda view: rules.explain(view, *question))
+    return viewpoint.mark(Decision(allowed, viewpoint.position, context.visibility.steps(steps, viewpoint)))
 
 
-async def checks(context: QueryContext, asked: Sequence[Check], at: str | int | None = None) -> Decisions:
+async def checks(context: QueryContext, asked: Sequence[Check], at: At = None) -> Decisions:
     """Answer many checks, all at one position."""
     if len(asked) > MAX_CHECKS:
         raise TooLarge(f"there are {len(asked):,}, and the limit is {MAX_CHECKS:,} a request", field="checks")
@@ -41,13 +41,13 @@ async def checks(context: QueryContext, asked: Sequence[Check], at: str | int | 
             raise error.in_batch("checks", index) from None
     rules = context.ledger.rules
     reads = context.visibility.reads
-    position = await context.position(at)
+    viewpoint = await context.viewpoint(at)
 
     def answer(view: View) -> list[Allowed]:
-        found = rules.check_each(view, asked, only=lambda id: reads(id, position))
+        found = rules.check_each(view, asked, only=lambda id: reads(id, viewpoint))
         return [_ANSWERS[allowed] for allowed in found]
 
-    return Decisions(await context.ask(position, answer), position)
+    return viewpoint.mark(Decisions(await context.ask(viewpoint, answer), viewpoint.position))
 
 
 def _validate(context: QueryContext, asked: Check) -> None:

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from ledger.model.events import Position
 from ledger.model.facts import View
+from ledger.model.points import AFTER_ALL
 from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.impact import Impact
+from ledger.service.queries.engine.over_time import delta_of
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, page_of, validate_filters
+from ledger.service.restating.viewpoint import Pin
 from ledger.wire.audit import Access, Diff, Exposure
 from ledger.wire.questions import OpenTo
-from projections.read.delta import Delta, delta_between
+from projections.read.delta import Delta
 
 FEW_USERS = 16  # So many suspects are cheaper to check than to narrow down.
 CHECKED_AT_ONCE = 500
@@ -31,8 +33,8 @@ class _Changed(NamedTuple):
 async def diff(
     context: QueryContext,
     action: str,
-    from_: str | int,
-    to: str | int | None = None,
+    from_: At,
+    to: At = None,
     *,
     under: str | None = None,
     principal: str | None = None,
@@ -45,29 +47,29 @@ async def diff(
     """
     ledger = context.ledger
     principal = validate_filters(context, action, under, principal)
-    pager = Pager(tuple[Position, ListKey], cursor, limit, "diff", ledger.name, action, under, principal)
+    pager = Pager(tuple[Pin, ListKey], cursor, limit, "diff", ledger.name, action, under, principal)
     if pager.after is None:
         after = START
-        start = await context.position(from_, "from")
-        stop = await context.position(to, "to")
+        start = await context.viewpoint(from_, "from")
+        if to is None and start.time is not None and ledger.is_pending:
+            to = AFTER_ALL  # All that has happened, without waiting for the correction.
+        stop = await context.viewpoint(to, "to")
     else:
         after = pager.after[1]
-        start = await context.position(pager.after[0], "cursor")
-        stop = await context.position_of_list(pager, to)
+        start = await context.pinned(pager.after[0])
+        stop = await context.viewpoint_of_list(pager, to)
     ends = ChunkedReader(context, start), ChunkedReader(context, stop)
 
-    cache_key = ledger, context.visibility.user, start, stop, action, under
+    cache_key = ledger, context.visibility.user, start.pin, stop.pin, action, under
     impact = None if cursor is None else page_cache.get(cache_key)
     if impact is None:
-        first, last = sorted(min(position, ledger.state.head.changed) for position in (start, stop))
-        delta = await delta_between(context.service.history_db, ledger.name, first, last)
-        impact = await impact_of(ends, delta, action, under)
+        impact = await impact_of(ends, await delta_of(ends), action, under)
 
     answer, next_key = await Comparison(ends, impact, principal).page(after, limit)
     if next_key is not None:
-        answer.next = pager.cursor(stop, (start, next_key))
+        answer.next = pager.cursor(stop.pin, (start.pin, next_key))
         page_cache.put(cache_key, impact, impact.facts)
-    return answer
+    return stop.mark(start.mark(answer))
 
 
 async def impact_of(ends: Sequence[ChunkedReader], delta: Delta, action: str, under: str | None) -> Impact:
@@ -122,7 +124,7 @@ class Comparison:
             resource, user, _ = key
             if user == _THE_PUBLIC:
                 return rules.open_to(view, resource, action)
-            return reads(resource, end.position) and allows(user, action, resource)
+            return reads(resource, end.at) and allows(user, action, resource)
 
         return answer
 

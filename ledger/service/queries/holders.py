@@ -5,15 +5,16 @@ from contextlib import aclosing
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar, cast
 
-from ledger.model.facts import View
-from ledger.model.names import EVERYONE, check_name
+from ledger.model.facts import WHOLE, View
+from ledger.model.names import AUTHENTICATED, EVERYONE, check_name, is_user
 from ledger.service.queries.check import check
 from ledger.service.queries.engine.chunked_reader import RUN_ITEMS, ChunkedReader, in_order
 from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.over_time import answers_over_time, members_in_stretches
 from ledger.service.queries.what import what
 from ledger.service.queries.who import who
 from ledger.wire.questions import Check, Step
-from projections.read.membership_history import users_ever_within
+from projections.read.membership_history import members_ever
 
 
 class _Paged(Protocol):
@@ -70,7 +71,7 @@ async def explain_who(
 ) -> AsyncGenerator[list[Explained], None]:
     """Explain the access of each allowed user whose id has this text in it, some at a time."""
     context = reader.context
-    async for page in pages(context, partial(who, context, resource, action, at=reader.position)):
+    async for page in pages(context, partial(who, context, resource, action, at=reader.at)):
         yield await _explain_all(
             reader, action, [(user, resource) for user in ids_containing(text, page.users)]
         )
@@ -81,37 +82,44 @@ async def explain_what(
 ) -> AsyncGenerator[list[Explained], None]:
     """Explain a user's access to each resource whose id has this text in it, some at a time."""
     context = reader.context
-    async for page in pages(context, partial(what, context, user, action, at=reader.position)):
+    async for page in pages(context, partial(what, context, user, action, at=reader.at)):
         yield await _explain_all(reader, action, [(user, id) for id in ids_containing(text, page.resources)])
 
 
 async def why(reader: ChunkedReader, asked: Check) -> tuple[bool, Explained]:
-    decision = await check(reader.context, asked, reader.position, explain=True)
+    decision = await check(reader.context, asked, reader.at, explain=True)
     steps = decision.because or []
     rights = await reader.ask(partial(_rights, steps))
     return decision.allowed, Explained(asked.principal, asked.resource, steps, rights)
 
 
 async def possible_holders(reader: ChunkedReader, resource: str, action: str) -> list[str]:
-    """List, in order, a superset of the users who were allowed at any position so far."""
+    """List, in order, a superset of the users who were allowed at any time so far."""
     context = reader.context
     ledger = context.ledger
     ledger.rules.validate_question(None, action)
     check_name("resource", resource)
     if context.visibility.user is not None:
         return [context.visibility.user]
-    last = min(reader.position, ledger.state.head.changed)
+    known_at = context.last_known()
 
     def holders(view: View) -> set[str]:
         flat = _WithoutMembers(view)
         return ledger.rules.possible_users(cast(View, flat), resource, action) | flat.asked_about
 
     found: set[str] = set()
-    answers = context.service.past.answers(ledger.name, 0, last, ledger.state.sits_in_owner, holders)
+    answers = answers_over_time(context, 0, known_at, holders)
     async with aclosing(answers):
         async for _, some in answers:
             found |= some
-    return await in_order(await users_ever_within(context.service.history_db, ledger.name, found, last))
+    last = min(known_at, ledger.state.head.changed)
+    layer = found
+    while layer:
+        groups = [WHOLE] if {AUTHENTICATED, EVERYONE} & layer else [id for id in layer if not is_user(id)]
+        members = await members_ever(context.service.history_db, ledger.name, groups, last)
+        layer = (members | await members_in_stretches(context, groups, known_at)) - found
+        found = found | layer
+    return await in_order(filter(is_user, found))
 
 
 def ids_containing(text: str, ids: Sequence[str]) -> list[str]:
@@ -125,7 +133,7 @@ async def _explain_all(reader: ChunkedReader, action: str, pairs: list[tuple[str
 
     def explain(view: View, pair: tuple[str, str]) -> Explained:
         user, resource = pair
-        steps = visibility.steps(rules.explain(view, user, action, resource)[1], reader.position)
+        steps = visibility.steps(rules.explain(view, user, action, resource)[1], reader.at)
         return Explained(user, resource, steps, _rights(steps, view))
 
     return await reader.map(explain, pairs)

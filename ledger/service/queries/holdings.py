@@ -6,7 +6,7 @@ from functools import partial
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, EVERYONE
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report, report_page
 from ledger.service.queries.engine.scan import ListKey, Scan, validate_filters
@@ -31,7 +31,7 @@ async def holdings(
     context: QueryContext,
     *,
     under: str | None = None,
-    at: str | int | None = None,
+    at: At = None,
     action: str | None = None,
     principal: str | None = None,
     limit: int = 100,
@@ -40,9 +40,9 @@ async def holdings(
     """Who holds what, and by which route. Without an `action` it covers every right, and `share`."""
     principal = validate_filters(context, action, under, principal)
     rules = context.ledger.rules
-    actions = actions_to_report(context, action)
     pager = Pager(ListKey, cursor, limit, "holdings", context.ledger.name, under, action, principal)
-    reader = ChunkedReader(context, await context.position_of_list(pager, at))
+    reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
+    actions = actions_to_report(reader, action)
 
     def users_on(view: View, id: str) -> list[str]:
         if principal is not None:
@@ -60,7 +60,7 @@ async def holdings(
             yield ListKey(last_resource, last_user, len(actions)), None
 
     found, next_cursor = await report_page(reader, pager, under, ChunkedReader.everything, scan)
-    return Holdings(found, next_cursor, reader.position)
+    return reader.at.mark(Holdings(found, next_cursor, reader.position))
 
 
 def _explainer(
@@ -74,7 +74,7 @@ def _explainer(
         by_route: dict[str, Holding] = {}
         for action in actions:
             if allows(user, action, resource):
-                steps = visibility.steps(rules.explain(view, user, action, resource)[1], reader.position)
+                steps = visibility.steps(rules.explain(view, user, action, resource)[1], reader.at)
                 route = _route(steps)
                 by_route.setdefault(route, Holding(resource, user, [], route, steps)).actions.append(action)
         return list(by_route.values())

@@ -17,9 +17,10 @@ from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.impact import Impact
-from ledger.service.queries.engine.overlay import Overlay
+from ledger.service.queries.engine.overlay import TriedChanges
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, validate_filters
+from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.store import verified
 from ledger.store.event_ids import positions_of
 from ledger.wire.audit import Preview
@@ -29,7 +30,7 @@ from ledger.wire.ledgers import Result, result_of
 class _Trial(NamedTuple):
     position: int
     results: list[Result]
-    overlay: Overlay
+    overlay: TriedChanges
     impact: Impact
 
 
@@ -54,11 +55,11 @@ async def preview(
     question = hashlib.sha256(msgspec.json.encode((events, action, atomic, under))).hexdigest()
     pager = Pager(ListKey, cursor, limit, "preview", ledger.name, question, principal)
 
-    trial: _Trial | None = page_cache.get((ledger, caller, question, pager.position))
+    trial: _Trial | None = page_cache.get((ledger, caller, question, pager.pin))
     if trial is None:
         submission = Submission(events, judge, caller.name, caller.token_id, atomic=atomic, numbered=True)
         trial = await _run_trial(context, submission, action, under)
-        if pager.position not in (None, trial.position):
+        if pager.pin not in (None, Pin(trial.position)):
             raise Conflict(
                 "the ledger has changed since the first page; ask for that page again", field="cursor"
             )
@@ -67,10 +68,10 @@ async def preview(
     diff, next_key = await Comparison(ends, trial.impact, principal).page(pager.after or START, limit)
     diff.to = max([trial.position, *(result.position for result in trial.results)])
     if next_key is not None:
-        diff.next = pager.cursor(trial.position, next_key)
-        facts = len(events) + len(trial.overlay.nodes) + len(trial.overlay.delta.links) + trial.impact.facts
-        page_cache.put((ledger, caller, question, trial.position), trial, facts)
-    return Preview(trial.results, diff, trial.position)
+        diff.next = pager.cursor(Pin(trial.position), next_key)
+        facts = len(events) + len(trial.overlay.patches) + len(trial.overlay.delta.links) + trial.impact.facts
+        page_cache.put((ledger, caller, question, Pin(trial.position)), trial, facts)
+    return Preview(trial.results, diff, trial.position, pending=ledger.is_pending)
 
 
 async def _run_trial(context: QueryContext, submission: Submission, action: str, under: str | None) -> _Trial:
@@ -85,7 +86,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
         finally:
             batch.roll_back()
 
-    overlay = Overlay()
+    overlay = TriedChanges()
     async for changes in in_chunks(batch.changes):
         overlay.add(changes)
     results = [result_of(e) for e in entries]
@@ -107,5 +108,7 @@ async def _logged(context: QueryContext, ids: set[str]) -> AsyncIterator[list[En
         yield [decode_entry(data) for data in found.values()]
 
 
-def _ends(context: QueryContext, position: int, overlay: Overlay) -> tuple[ChunkedReader, ChunkedReader]:
-    return ChunkedReader(context, position), ChunkedReader(context, position, overlay.over)
+def _ends(context: QueryContext, position: int, overlay: TriedChanges) -> tuple[ChunkedReader, ChunkedReader]:
+    return ChunkedReader(context, Viewpoint(position)), ChunkedReader(
+        context, Viewpoint(position), overlay.over
+    )

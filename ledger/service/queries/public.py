@@ -6,7 +6,7 @@ from functools import partial
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, EVERYONE
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report, report_page, scan_each
 from ledger.service.queries.engine.scan import ListKey, validate_filters
@@ -21,7 +21,7 @@ async def public(
     context: QueryContext,
     *,
     under: str | None = None,
-    at: str | int | None = None,
+    at: At = None,
     action: str | None = None,
     limit: int = 100,
     cursor: str | None = None,
@@ -29,9 +29,9 @@ async def public(
     """What is open to `everyone` or to `authenticated`."""
     validate_filters(context, action, under, None)
     rules = context.ledger.rules
-    actions = actions_to_report(context, action)
     pager = Pager(ListKey, cursor, limit, "public", context.ledger.name, under, action)
-    reader = ChunkedReader(context, await context.position_of_list(pager, at))
+    reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
+    actions = actions_to_report(reader, action)
 
     def opening(view: View, id: str) -> list[PublicResource]:
         found: dict[OpenTo, list[str]] = {"everyone": [], "authenticated": []}
@@ -42,7 +42,7 @@ async def public(
 
     scan = partial(scan_each, reader, opening)
     found, next_cursor = await report_page(reader, pager, under, _reached_by_all, scan)
-    return PublicResources(found, next_cursor, reader.position)
+    return reader.at.mark(PublicResources(found, next_cursor, reader.position))
 
 
 async def _reached_by_all(reader: ChunkedReader, under: str | None) -> Collection[str]:

@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from contextlib import aclosing
 
+from msgspec.structs import replace
+
 from ledger.exporting.sentences import sentence
-from ledger.model.entries import Entry, decode_entry
+from ledger.model.entries import Entry, decode_entry, time_of
 from ledger.model.errors import TooLarge
 from ledger.model.events import Position
 from ledger.model.facts import View
@@ -13,8 +15,10 @@ from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
 from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.over_time import answers_over_time
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.history import item_of
+from ledger.service.restating.viewpoint import Pin
 from ledger.wire.audit import Cause, Span, Spans
 from ledger.wire.history import Difference
 from ledger.wire.questions import Check
@@ -32,7 +36,7 @@ async def spans(
     check_name("resource", asked.resource)
     visibility.require_own(asked.principal)
     pager = Pager(Position, cursor, limit or MAX_UNPAGED_SPANS, "spans", ledger.name, asked)
-    position = await context.position_of_list(pager, None)
+    position = context.last_of_list(pager)
     visibility.require(asked.resource, position)
     first = pager.after or 0
     if visibility.user is not None and (node := ledger.state.node(asked.resource)) is not None:
@@ -43,14 +47,18 @@ async def spans(
     if len(transitions) > 2 * pager.limit:
         if limit is None:
             raise TooLarge(f"is needed, since there are over {MAX_UNPAGED_SPANS:,} spans", field="limit")
-        next_cursor = pager.cursor(position, transitions.pop())
-    causes = await _causes(context, transitions)
+        next_cursor = pager.cursor(Pin(position), transitions.pop())
+    causes = await _causes(context, transitions, position)
     ends: list[int | None] = [*transitions[1::2], None]
     found = [
         Span(start, end, causes[start], None if end is None else causes[end])
         for start, end in zip(transitions[::2], ends, strict=False)
     ]
-    return Spans(found, existed, next_cursor, position)
+    answer = Spans(found, existed, next_cursor, position)
+    if ledger.settings.mode == "record" or context.known_at is not None:
+        answer.known_at = position
+        answer.restated = context.timeline.has_late(position)
+    return answer
 
 
 async def _transitions(
@@ -65,8 +73,7 @@ async def _transitions(
         allowed = ledger.rules.check(view, asked.principal, asked.action, asked.resource, asked.kind)
         return allowed, view.node(asked.resource) is not None
 
-    last = min(last, ledger.state.head.changed)
-    answers = context.service.past.answers(ledger.name, first, last, ledger.state.sits_in_owner, question)
+    answers = answers_over_time(context, first, last, question)
     async with aclosing(answers):
         async for position, (allowed, exists) in answers:
             existed |= exists
@@ -77,11 +84,17 @@ async def _transitions(
     return transitions, existed
 
 
-async def _causes(context: QueryContext, positions: Iterable[int]) -> dict[int, Cause]:
+async def _causes(context: QueryContext, positions: Iterable[int], known_at: int) -> dict[int, Cause]:
     causes = {}
     async for some in in_chunks(positions, ENTRIES_AT_ONCE):
+        verdicts = await context.timeline.changed_verdicts(some, known_at)
         for position, data in (await proving.entries(context.service, context.ledger, some)).items():
-            causes[position] = _cause(context.visibility, decode_entry(data))
+            entry = decode_entry(data)
+            if context.ledger.settings.mode == "record":
+                entry = replace(entry, effective_at=time_of(entry))
+            if (verdict := verdicts.get(position)) is not None:
+                entry = replace(entry, outcome=verdict.outcome, reason=verdict.reason, detail=verdict.detail)
+            causes[position] = _cause(context.visibility, entry)
     return causes
 
 
@@ -90,5 +103,11 @@ def _cause(visibility: Visibility, entry: Entry) -> Cause:
         return Cause(entry.effective_at)
     item = item_of(visibility, seen, Difference())
     return Cause(
-        item.effective_at, item.actor, item.type, sentence(item), item.note, item.outcome == "flagged"
+        effective_at=item.effective_at,
+        actor=item.actor,
+        type=item.type,
+        text=sentence(item),
+        note=item.note,
+        flagged=item.outcome == "flagged",
+        late=item.late,
     )

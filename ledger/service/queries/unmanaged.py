@@ -6,8 +6,8 @@ from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE
 from ledger.model.state import MemberChange
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
-from ledger.service.queries.engine.context import QueryContext
-from ledger.service.queries.engine.overlay import Overlay
+from ledger.service.queries.engine.context import At, QueryContext
+from ledger.service.queries.engine.overlay import TriedChanges
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import report_page, scan_each
 from ledger.service.queries.engine.scan import ListKey, validate_filters
@@ -21,7 +21,7 @@ async def unmanaged(
     context: QueryContext,
     *,
     under: str | None = None,
-    at: str | int | None = None,
+    at: At = None,
     limit: int = 100,
     cursor: str | None = None,
 ) -> UnmanagedResources:
@@ -31,10 +31,12 @@ async def unmanaged(
     rules = context.ledger.rules
     action = context.ledger.rules.managing_action
     pager = Pager(ListKey, cursor, limit, "unmanaged", context.ledger.name, under)
-    position = await context.position_of_list(pager, at)
-    admins = await context.ask(position, lambda view: dict(view.members(ADMIN_ROLE)))
-    without_admins = Overlay(MemberChange(ADMIN_ROLE, admin, since, None) for admin, since in admins.items())
-    reader = ChunkedReader(context, position, without_admins.over)
+    viewpoint = await context.viewpoint_of_list(pager, at)
+    admins = await context.ask(viewpoint, lambda view: dict(view.members(ADMIN_ROLE)))
+    without_admins = TriedChanges(
+        MemberChange(ADMIN_ROLE, admin, since, None) for admin, since in admins.items()
+    )
+    reader = ChunkedReader(context, viewpoint, without_admins.over)
 
     def orphan(view: View, id: str) -> list[UnmanagedResource]:
         node = view.node(id)
@@ -47,4 +49,4 @@ async def unmanaged(
     found, next_cursor = await report_page(
         reader, pager, under, ChunkedReader.everything, partial(scan_each, reader, orphan)
     )
-    return UnmanagedResources(found, action, len(admins), next_cursor, position)
+    return viewpoint.mark(UnmanagedResources(found, action, len(admins), next_cursor, viewpoint.position))

@@ -3,7 +3,7 @@
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.service.queries.engine import page_cache
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.wire.questions import What
 
@@ -15,7 +15,7 @@ async def what(
     *,
     under: str | None = None,
     kind: str | None = None,
-    at: str | int | None = None,
+    at: At = None,
     limit: int = 100,
     cursor: str | None = None,
 ) -> What:
@@ -27,12 +27,12 @@ async def what(
         if name is not None:
             check_name(field, name)
     pager = Pager(str, cursor, limit, "what", context.ledger.name, principal, action, under, kind)
-    position = await context.position_of_list(pager, at)
-    if under is not None and not visibility.reads(under, position):
-        return What([], None, position)
+    viewpoint = await context.viewpoint_of_list(pager, at)
+    if under is not None and not visibility.reads(under, viewpoint):
+        return viewpoint.mark(What([], None, viewpoint.position))
 
     # From the second page on the candidates are cached, or a long list would cost its length for each page.
-    key = "what", context.ledger, position, principal, action, under
+    key = "what", context.ledger, viewpoint.pin, principal, action, under
 
     def answer(view: View) -> tuple[list[str], list[str] | None]:
         among = page_cache.get(key)
@@ -47,12 +47,12 @@ async def what(
             after=pager.after,
             limit=limit + 1,
             among=among,
-            only=lambda id: visibility.reads(id, position),
+            only=lambda id: visibility.reads(id, viewpoint),
         )
         return found, among
 
-    found, among = await context.ask(position, answer)
+    found, among = await context.ask(viewpoint, answer)
     if among is not None:
         page_cache.put(key, among, len(among))
-    page, next_cursor = pager.page(found, position, str)
-    return What(page, next_cursor, position)
+    page, next_cursor = pager.page(found, viewpoint.pin, str)
+    return viewpoint.mark(What(page, next_cursor, viewpoint.position))

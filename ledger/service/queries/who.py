@@ -4,7 +4,7 @@ from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.rules import answers
 from ledger.service.access.visibility import no_such
-from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.wire.questions import Who
 
@@ -15,7 +15,7 @@ async def who(
     action: str,
     *,
     kind: str | None = None,
-    at: str | int | None = None,
+    at: At = None,
     limit: int = 100,
     cursor: str | None = None,
 ) -> Who:
@@ -24,8 +24,8 @@ async def who(
     rules.validate_question(None, action, kind)
     check_name("resource", resource)
     pager = Pager(str, cursor, limit, "who", context.ledger.name, resource, action, kind)
-    position = await context.position_of_list(pager, at)
-    context.visibility.require(resource, position)
+    viewpoint = await context.viewpoint_of_list(pager, at)
+    context.visibility.require(resource, viewpoint)
 
     def answer(view: View) -> Who | None:
         return answers.who(
@@ -33,15 +33,15 @@ async def who(
             view,
             resource,
             action,
-            position=position,
+            position=viewpoint.position,
             kind=kind,
             only_user=context.visibility.user,
             after=pager.after,
             limit=limit + 1,
         )
 
-    result = await context.ask(position, answer)
+    result = await context.ask(viewpoint, answer)
     if result is None:
         raise no_such(resource)
-    users, next_cursor = pager.page(result.users, position, str)
-    return Who(users, result.open_to, next_cursor, position)
+    users, next_cursor = pager.page(result.users, viewpoint.pin, str)
+    return viewpoint.mark(Who(users, result.open_to, next_cursor, viewpoint.position))

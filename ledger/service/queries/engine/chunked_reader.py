@@ -11,6 +11,7 @@ from typing import TypeVar
 from ledger.model.facts import View
 from ledger.model.tree import contents, lineage
 from ledger.service.queries.engine.context import QueryContext
+from ledger.service.restating.viewpoint import Viewpoint
 
 RUN_SECONDS = 0.01
 RUN_ITEMS = 1000  # Also the most that one round of loading the past is asked for.
@@ -22,19 +23,21 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True)
 class ChunkedReader:
-    """Reads a ledger at one position, in short runs. `transform` may lay changes over each view."""
+    """Reads a ledger at one viewpoint, in short runs. `transform` may lay changes over each view."""
 
     context: QueryContext
-    position: int
+    at: Viewpoint
     transform: Callable[[View], View] | None = None
+
+    @property
+    def position(self) -> int:
+        return self.at.position
 
     async def ask(self, question: Callable[[View], _T]) -> _T:
         """Give other tasks a turn, and then put one question."""
         transform = self.transform
         await asyncio.sleep(0)
-        return await self.context.ask(
-            self.position, lambda view: question(transform(view) if transform else view)
-        )
+        return await self.context.ask(self.at, lambda view: question(transform(view) if transform else view))
 
     async def each(
         self, items: Sequence[_Item], make_answerer: Callable[[View], Callable[[_Item], _T]]

@@ -1,59 +1,97 @@
-"""One caller's read of one ledger, at any position."""
+"""One caller's read of one ledger, from any viewpoint."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ledger.model.errors import Invalid
 from ledger.model.facts import View
-from ledger.model.points import parse_point
+from ledger.model.points import AFTER_ALL, Point, parse_point
+from ledger.model.validation import in_utc
 from ledger.service.access.tokens import Caller
 from ledger.service.access.visibility import Visibility
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.queries.engine.paging import Pager
+from ledger.service.restating.timeline import Timeline
+from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.service.service import Service
-from projections.read import times
+
+# What a question's `at` can be. None is the present.
+At = str | Point | Viewpoint | None
 
 _T = TypeVar("_T")
 
 
 class QueryContext:
-    """Who asks, about which ledger, and what they may see of it."""
+    """Who asks, about which ledger, and what they may see of it.
 
-    def __init__(self, service: Service, caller: Caller, ledger: LiveLedger) -> None:
+    `known_at` limits questions about a time to the entries up to that position.
+    """
+
+    def __init__(
+        self, service: Service, caller: Caller, ledger: LiveLedger, known_at: int | None = None
+    ) -> None:
         self.service = service
         self.caller = caller
         self.ledger = ledger
         self.visibility = Visibility(caller, ledger)
+        self.known_at = known_at
+        self._last_known = known_at
 
-    async def position(self, at: str | int | None, field: str = "at") -> int:
-        """The position that `at` means: by default the last."""
-        head = self.ledger.state.head
-        if at is None:
-            return head.position
-        point = parse_point(field, at)
-        if isinstance(point, int):
-            if point > head.position:
-                raise Invalid(
-                    f"position {point} has not been reached; the last is {head.position}", field=field
-                )
-            return point
-        if point >= head.effective_at:
-            return head.changed
-        return await times.position_at(self.service.history_db, self.ledger.name, point, head.changed)
+    @property
+    def timeline(self) -> Timeline:
+        return self.service.timeline(self.ledger)
 
-    async def position_of_list(self, pager: Pager[Any], at: str | int | None) -> int:
-        """The position of a paged list. The first page picks it, and its cursor carries it on."""
-        if pager.position is None:
-            return await self.position(at)
-        return await self.position(pager.position, "cursor")
+    def last_known(self) -> int:
+        """The `known_at` of every answer about a time: by default the last position when first asked."""
+        if self._last_known is None:
+            self._last_known = self.ledger.state.head.position
+        return self._reached(self._last_known, "known_at")
 
-    async def ask(self, position: int, question: Callable[[View], _T]) -> _T:
-        """Put a question to the ledger as it was just after this position.
+    async def viewpoint(self, at: At, field: str = "at") -> Viewpoint:
+        """Find what `at` means. With `known_at`, the present is all that had happened by those entries."""
+        if at is None and self.known_at is None:
+            return Viewpoint(self.ledger.state.head.position, pending=self.ledger.is_pending)
+        if isinstance(at, Viewpoint):
+            return at
+        point = parse_point(field, at) if isinstance(at, str) else AFTER_ALL if at is None else at
+        if not isinstance(point, int):
+            return await self.timeline.viewpoint(point, self.last_known())
+        if self.known_at is not None and point > self.last_known():
+            raise Invalid(f"position {point} lies beyond known_at, which is {self.known_at}", field=field)
+        return Viewpoint(self._reached(point, field))
+
+    async def viewpoint_of_list(self, pager: Pager[Any], at: At) -> Viewpoint:
+        """The viewpoint of a paged list. The first page picks it, and its cursor carries it on."""
+        return await (self.viewpoint(at) if pager.pin is None else self.pinned(pager.pin))
+
+    async def pinned(self, pin: Pin) -> Viewpoint:
+        """The viewpoint that a cursor names."""
+        position = self._reached(pin.position, "cursor")
+        if pin.time is None:
+            return Viewpoint(position)
+        return await self.timeline.viewpoint(in_utc("cursor", pin.time), position)
+
+    def last_of_list(self, pager: Pager[Any]) -> int:
+        """The last position that a list of entries or of periods takes into account."""
+        if pager.pin is None:
+            return self.last_known()
+        return self._reached(pager.pin.position, "cursor")
+
+    def is_present(self, at: Viewpoint) -> bool:
+        """Whether the state in memory is the one at this viewpoint."""
+        return at.position >= self.ledger.state.head.changed and at.had_happened is None
+
+    async def ask(self, at: Viewpoint, question: Callable[[View], _T]) -> _T:
+        """Put a question to the ledger at a viewpoint.
 
         If nothing has changed since, memory answers, and no projection is waited for. Otherwise the
         question may be run several times, so it must have no side effect.
         """
-        state = self.ledger.state
-        if position >= state.head.changed:
-            return question(state)
-        return await self.service.past.ask(self.ledger.name, position, state.sits_in_owner, question)
+        if self.is_present(at):
+            return question(self.ledger.state)
+        return await self.timeline.ask(at, question)
+
+    def _reached(self, position: int, field: str) -> int:
+        if position > (last := self.ledger.state.head.position):
+            raise Invalid(f"position {position} has not been reached; the last is {last}", field=field)
+        return position

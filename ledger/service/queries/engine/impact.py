@@ -89,7 +89,7 @@ class Impact:
             later = max(ends, key=lambda end: end.position)
             found = [reached, await later.everything(None) if is_everywhere else ()]
         for end in ends:
-            if under is not None and end.context.visibility.reads(under, end.position):
+            if under is not None and end.context.visibility.reads(under, end.at):
                 found.append(await (end.everything(under) if is_everywhere else end.within(under, reached)))
         self.resources = await in_order(id for some in found for id in some)
 

@@ -1,4 +1,4 @@
-"""Cursors. One holds the position that a list comes from, and the last item given out.
+"""Cursors. One holds the viewpoint that a list comes from, and the last item given out.
 
 A cursor grants nothing: every page is checked against the token afresh. So it needs no signature,
 and works on any node.
@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 import msgspec
 
 from ledger.model.errors import Invalid
-from ledger.model.events import Position
+from ledger.service.restating.viewpoint import Pin
 
 _Key = TypeVar("_Key")
 _Item = TypeVar("_Item")
@@ -24,15 +24,13 @@ class Pager(Generic[_Key]):
 
     def __init__(self, key_type: type[_Key], cursor: str | None, limit: int, *question: object) -> None:
         self.limit = limit
-        self.position: int | None = None
+        self.pin: Pin | None = None
         self.after: _Key | None = None
         self._checksum = zlib.crc32(msgspec.json.encode(question))
         if cursor is not None:
             try:
                 data = base64.b64decode(cursor + "=" * (-len(cursor) % 4), b"-_", validate=True)
-                checksum, self.position, after = msgspec.json.decode(
-                    data, type=tuple[int, Position, msgspec.Raw]
-                )
+                checksum, self.pin, after = msgspec.json.decode(data, type=tuple[int, Pin, msgspec.Raw])
                 if checksum != self._checksum:
                     raise Invalid(
                         "belongs to another list; send the same parameters with every page", field="cursor"
@@ -42,14 +40,14 @@ class Pager(Generic[_Key]):
                 raise Invalid("is not the `next` of an earlier page", field="cursor") from None
 
     def page(
-        self, found: Sequence[_Item], position: int, key: Callable[[_Item], _Key]
+        self, found: Sequence[_Item], pin: Pin, key: Callable[[_Item], _Key]
     ) -> tuple[list[_Item], str | None]:
         """The page and its `next`, from up to `limit + 1` items."""
         if len(found) <= self.limit:
             return list(found), None
-        return list(found[: self.limit]), self.cursor(position, key(found[self.limit - 1]))
+        return list(found[: self.limit]), self.cursor(pin, key(found[self.limit - 1]))
 
-    def cursor(self, position: int, after: _Key) -> str:
+    def cursor(self, pin: Pin, after: _Key) -> str:
         """Encode the cursor of the page that follows `after`."""
-        data = msgspec.json.encode((self._checksum, position, after))
+        data = msgspec.json.encode((self._checksum, pin, after))
         return base64.urlsafe_b64encode(data).decode().rstrip("=")

@@ -4,18 +4,20 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import TypeVar
 
 from ledger.model.facts import View
+from ledger.rules import rules_of
 from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order
-from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, page_of
 
 _Item = TypeVar("_Item")
 
 
-def actions_to_report(context: QueryContext, action: str | None) -> Sequence[str]:
-    """The action asked for, or by default every right and `share`."""
-    rights = context.ledger.rules.vocabulary.rights.names
+def actions_to_report(reader: ChunkedReader, action: str | None) -> Sequence[str]:
+    """The action asked for, or by default `share` and every right that the ledger had by then."""
+    origin = reader.context.ledger.state.origin
+    assert origin is not None
+    rights = rules_of(origin, max(reader.position, reader.at.known_at)).vocabulary.rights.names
     return list(dict.fromkeys((*rights, "share"))) if action is None else [action]
 
 
@@ -38,9 +40,9 @@ async def report_page(
     """A page of what `scan_batch` finds among the candidates, and its `next`."""
     context = reader.context
     after = pager.after or START
-    if under is not None and not context.visibility.reads(under, reader.position):
+    if under is not None and not context.visibility.reads(under, reader.at):
         return [], None
-    cache_key = context.ledger, reader.position, under, candidates
+    cache_key = context.ledger, reader.at.pin, under, candidates
     if (ids := page_cache.get(cache_key)) is None:
         ids = await in_order(await candidates(reader, under))
 
@@ -54,4 +56,4 @@ async def report_page(
     if next_key is None:
         return items, None
     page_cache.put(cache_key, ids, len(ids))
-    return items, pager.cursor(reader.position, next_key)
+    return items, pager.cursor(reader.at.pin, next_key)

@@ -54,10 +54,9 @@ def validate_filters(
 async def batches(reader: ChunkedReader, ids: Sequence[str], after: ListKey) -> AsyncIterator[list[str]]:
     """The resources among these sorted ids that the token may see, from a key on. A few come first."""
     reads = reader.context.visibility.reads
-    position = reader.position
     start, size = bisect_left(ids, after.resource), _FIRST_BATCH
     while some := ids[start : start + size]:
-        shown = await reader.map(lambda _, id: not is_named_principal(id) and reads(id, position), some)
+        shown = await reader.map(lambda _, id: not is_named_principal(id) and reads(id, reader.at), some)
         if batch := [id for id, is_shown in zip(some, shown, strict=True) if is_shown]:
             yield batch
         start, size = start + size, min(2 * size, _LARGEST_BATCH)
