@@ -11,7 +11,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import checks, figures, growth, history, listing, writes
+from bench import checks, figures, growth, history, late, listing, writes
 from bench.stage import staged
 
 PARTS = {
@@ -20,6 +20,7 @@ PARTS = {
     "memory": growth.memory,
     "growth": growth.measure,
     "import": listing.measure,
+    "late": late.measure,
 }
 
 
