@@ -43,6 +43,9 @@ def issue(
         str | None,
         typer.Option(metavar="WHEN", help="A date, a time, or a while from now: 15m, 12h, 90d, 4w."),
     ] = None,
+    as_system: Annotated[
+        bool, typer.Option("--as-system", help="Let it act as system in its --ledger, to import or relay.")
+    ] = False,
     json: JsonFlag = False,
     url: UrlFlag = None,
     token: TokenFlag = None,
@@ -51,7 +54,12 @@ def issue(
     """Issue a token. It is printed this once, alone on standard output."""
     with connect(url, token, data_dir) as client:
         issued = client.issue_token(
-            name, _scopes(scope), ledger=ledger, user=user and as_user(user), expires_at=_expiry(expires_at)
+            name,
+            _scopes(scope),
+            ledger=ledger,
+            user=user and as_user(user),
+            expires_at=_expiry(expires_at),
+            as_system=as_system,
         )
     if json:
         print_json(issued)
@@ -117,4 +125,5 @@ def _row(info: TokenInfo) -> tuple[object, ...]:
     expiry = "never"
     if info.expires_at is not None:
         expiry = shown_time(info.expires_at) + " (expired)" * (info.expires_at <= datetime.now(UTC))
-    return info.id, info.name, ",".join(info.scopes), info.ledger or "(any)", info.user or "(any)", expiry
+    user = info.user or ("(any, and system)" if info.as_system else "(any)")
+    return info.id, info.name, ",".join(info.scopes), info.ledger or "(any)", user, expiry

@@ -90,15 +90,26 @@ class AsyncClient(AsyncBaseClient):
         ledger: str | None = None,
         user: str | None = None,
         expires_at: datetime | None = None,
+        as_system: bool = False,
     ) -> IssuedToken:
         """Issue a token, which may be limited to one `ledger` or bound to one `user`.
+
+        With `as_system`, it may submit events by `system` to its `ledger`, as an importer or a relay does.
 
         Its secret is shown this once. The request is never sent twice: after `Unavailable`, look in
         `tokens()` for one that nobody holds.
 
             issued = await client.issue_token("gateway", ["check"], ledger="docs")
         """
-        body = {"name": name, "scopes": [*scopes], "ledger": ledger, "user": user, "expires_at": expires_at}
+        body: dict[str, object] = {
+            "name": name,
+            "scopes": [*scopes],
+            "ledger": ledger,
+            "user": user,
+            "expires_at": expires_at,
+        }
+        if as_system:  # An older service would refuse the field.
+            body["as_system"] = True
         return await self.request("POST", "tokens", IssuedToken, body=body)
 
     async def revoke_token(self, id: str) -> None:

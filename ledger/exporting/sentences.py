@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from msgspec import UNSET
 
-from ledger.model.events import AclRow
+from ledger.model.events import AS_SYSTEM, AclRow
 from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, is_group, is_user
 from ledger.wire.history import Facts, Item
 from ledger.wire.questions import ShownRow
@@ -106,6 +106,8 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             return "create", [f"the ledger {item.name} ({item.rules} rules, {item.mode} mode)"]
         case "token.issued":
             where = f" on {item.ledger}" if item.ledger else ""
+            if item.context == AS_SYSTEM:
+                where += ", also as system"
             token = f"the token {item.token_id} ({item.name}: {_listed(item.scopes or ())}{where})"
             return "issue", [token, *_optional(" for ", item.user)]
         case "token.revoked":

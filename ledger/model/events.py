@@ -20,6 +20,10 @@ Time = Annotated[datetime, Meta(tz=True)]
 Mode = Literal["enforce", "record"]
 Scope = Literal["submit", "check", "audit", "admin"]
 
+# The `context` of a token that may act as system. A new scope or field would stop earlier releases at the
+# system ledger, which they read to serve or to verify any other.
+AS_SYSTEM = {"acts_as": "system"}
+
 
 class AclRow(Struct, frozen=True, gc=False, omit_defaults=True, forbid_unknown_fields=True):
     """The rights that one principal is allowed and denied."""
@@ -178,6 +182,11 @@ class TokenIssued(BaseEvent, frozen=True, kw_only=True, tag="token.issued"):
     ledger: str | None = None
     user: str | None = None
     expires_at: Time | None = None
+
+    @property
+    def as_system(self) -> bool:
+        """Whether the token may submit events by `system` without being an admin."""
+        return AS_SYSTEM.items() <= (self.context or {}).items()
 
 
 class TokenRevoked(BaseEvent, frozen=True, kw_only=True, tag="token.revoked"):

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from ledger.model import names
 from ledger.model.errors import Conflict, Forbidden, Invalid, NotFound
-from ledger.model.events import LedgerCreated, RightAdded, ServiceEvent, TokenIssued, TokenRevoked
+from ledger.model.events import AS_SYSTEM, LedgerCreated, RightAdded, ServiceEvent, TokenIssued, TokenRevoked
 from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
 from ledger.model.state import State
 from ledger.model.validation import in_utc
@@ -91,9 +91,12 @@ async def issue_token(
         names.check_ledger_name("ledger", new.ledger)
     if new.user is not None:
         names.check_user("user", new.user)
+    if new.as_system and (new.ledger is None or new.user is not None or "submit" not in new.scopes):
+        raise Invalid("is for a token with a ledger, the scope submit, and no user", field="as_system")
     token = token or tokens.new_token()
     event = TokenIssued(
         actor=SYSTEM,
+        context=AS_SYSTEM if new.as_system else None,
         token_id=tokens.id_of(token),
         sha256=tokens.hash_of(token),
         name=new.name,

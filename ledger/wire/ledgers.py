@@ -51,11 +51,14 @@ class Ledgers(Struct):
 
 
 class NewToken(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """A token to issue. With `as_system`, it may submit events by `system` to its `ledger`."""
+
     name: str
     scopes: tuple[Scope, ...]
     ledger: str | None = None
     user: str | None = None
     expires_at: Time | None = None
+    as_system: bool = False
 
 
 class IssuedToken(Struct):
@@ -77,6 +80,7 @@ class TokenInfo(Struct):
     ledger: str | None
     user: str | None
     expires_at: datetime | None
+    as_system: bool = False
 
 
 class Tokens(Struct):

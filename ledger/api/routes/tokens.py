@@ -34,6 +34,7 @@ async def list_tokens(ctx: RequestContext[ReadQuery]) -> Tokens:
                 ledger=token.ledger,
                 user=token.user,
                 expires_at=token.expires_at,
+                as_system=token.as_system,
             )
             for token in issued
         ]

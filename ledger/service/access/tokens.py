@@ -31,6 +31,7 @@ class Caller(Struct, frozen=True, gc=False):
     ledger: str | None = None
     user: str | None = None
     expires_at: datetime | None = None
+    as_system: bool = False
 
     def require(self, scope: Scope) -> None:
         """Raise `Forbidden` unless the token has this scope, or one that includes it."""
@@ -61,8 +62,11 @@ class Caller(Struct, frozen=True, gc=False):
                 raise Forbidden(f"this token acts only as {self.user}", field="actor")
             if event.occurred_at is not None:
                 raise Forbidden("a token that is bound to a user cannot set it", field="occurred_at")
-        elif event.actor == SYSTEM and "admin" not in self.scopes:
-            raise Forbidden("only a token with the scope admin acts as system", field="actor")
+        elif event.actor == SYSTEM and not (self.as_system or "admin" in self.scopes):
+            raise Forbidden(
+                "only a token that was issued with --as-system, or the scope admin, acts as system",
+                field="actor",
+            )
 
 
 OPERATOR = Caller("acl-ledger", ("admin",))  # The service itself, and whoever holds its signing key.
@@ -86,7 +90,15 @@ def recognise(issued: Mapping[str, TokenIssued], token: str) -> Caller:
     found = issued.get(id_of(token))
     if found is None or not hmac.compare_digest(found.sha256, hash_of(token)):
         raise _unknown()
-    caller = Caller(found.name, found.scopes, found.token_id, found.ledger, found.user, found.expires_at)
+    caller = Caller(
+        found.name,
+        found.scopes,
+        token_id=found.token_id,
+        ledger=found.ledger,
+        user=found.user,
+        expires_at=found.expires_at,
+        as_system=found.as_system,
+    )
     require_live(issued, caller)
     return caller
 
