@@ -10,6 +10,7 @@ from ledger.outbox.relay import BATCH_EVENTS, Relay
 from ledger.outbox.table import Outbox
 from ledger.service.lifecycle import in_background
 from tests.support.api import created, granted, revoked, updated
+from tests.support.feeds import settled
 from tests.support.flaky import answer, flaky_proxy, lose_the_answer
 from tests.support.outbox import emit, logged_types
 from tests.support.postgres import connected
@@ -148,9 +149,9 @@ async def test_an_outage_of_either_side_is_waited_out(application, api, ledger, 
         async with in_background(Relay(outbox, client.ledger(ledger.name)).run()):
             await emit(application, ledger, GRANT)
             await eventually(lambda: ledger.allows("bob", "read", "plan"))
-            await application.execute(
+            assert await application.fetchval(
                 "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
-                "WHERE datname = current_database() AND application_name = 'acl-ledger'"
+                "WHERE datname = current_database() AND application_name LIKE 'acl-ledger%'"
             )
             await emit(application, ledger, REVOKE)
             await eventually(lambda: application.fetchval("SELECT count(*) = 0 FROM acl_outbox.events"))
@@ -187,6 +188,19 @@ async def test_an_invalid_event_is_set_aside_and_the_revoke_behind_it_arrives(
     assert [record.getMessage() for record in caplog.records if record.levelname == "ERROR"] == [
         f"event {kept.number} is set aside: {kept.error}"
     ]
+
+
+async def test_a_grant_that_is_sent_again_after_its_revoke_does_not_stay_in_force(
+    application, ledger, relay, outbox
+):
+    grants = [granted("ann", "plan", user, "comment") for user in ("bob", "cy")]
+    await emit(application, ledger, [*grants, REVOKE])
+    await relay.drain()
+    await ledger.ok("POST", "rights", {"right": "comment", "implies": ["read"]})
+    assert await outbox.retry(None) == 2
+    await relay.drain()
+    await settled(ledger)
+    assert [await ledger.allows(user, "read", "plan") for user in ("bob", "cy")] == [False, True]
 
 
 async def test_a_refusal_is_delivered_with_a_warning(application, ledger, relay, outbox, caplog):

@@ -1,0 +1,1 @@
+"""A bookkeeping application. Like many, it has a package called `ledger`."""
