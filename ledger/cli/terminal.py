@@ -1,7 +1,6 @@
 """Output for people and for scripts. Users' text never reaches a terminal as a control sequence."""
 
 import io
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +10,12 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
-# Controls, line and paragraph separators, the marks that reorder text, and lone surrogates.
-_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+from ledger.model.invisible import as_json_escape, spelled_out
 
 
 def printable(text: str, *, keep_lines: bool = False) -> str:
-    """Spell each unsafe character of the text as a JSON escape."""
-    return _UNSAFE.sub(
-        lambda match: "\n" if keep_lines and match[0] == "\n" else f"\\u{ord(match[0]):04x}", text
-    )
+    """Spell each control or invisible character of the text as a JSON escape."""
+    return spelled_out(text, as_json_escape, keep="\n" if keep_lines else "")
 
 
 def write_utf8() -> None:

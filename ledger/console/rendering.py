@@ -14,6 +14,7 @@ from ledger.exporting.sentences import Name, sentence_parts
 from ledger.model.entries import Outcome
 from ledger.model.errors import LedgerError
 from ledger.model.events import EVENT_TYPES, type_of
+from ledger.model.invisible import spelled_out
 
 HEADERS = API_HEADERS | {
     "Content-Security-Policy": (
@@ -27,14 +28,14 @@ HEADERS = API_HEADERS | {
 
 _MEDIA_TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _STATIC = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
-# What has no shape, or turns its neighbours round. The two joiners are left alone: some scripts need them.
-_INVISIBLE = re.compile(r"[\u00ad\u061c\u200b\u200e\u200f\u2028-\u202e\u2060-\u2069\ufeff]")
+# What a form sends back. Users' quotes are escaped, so only a template can write this.
+_FORM_VALUE = re.compile(r'( value="[^"]*")')
 _FIELDS_OF_NO_FORM = ("Authorization", "id", "ledger", "position", "resource")
 _SENTENCE_OPENINGS = ("there ", "the ", "this ", "a ")
 
 
 def render(template: str, status: int = 200, /, **context: Any) -> web.Response:
-    body = _templates.get_template(template).render(context).encode(errors="replace")
+    body = _legible(_templates.get_template(template).render(context)).encode(errors="replace")
     return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=HEADERS)
 
 
@@ -52,8 +53,15 @@ def _static_url(name: str) -> str:
     return f"/static/{name}?v={zlib.crc32(_STATIC[name]):x}"
 
 
-def _legible(text: object) -> str:
-    return _INVISIBLE.sub(lambda found: f"[U+{ord(found[0]):04X}]", str(text))
+def _legible(page: str) -> str:
+    """Spell out the invisible characters of a whole page, so that no template can forget to."""
+    parts = _FORM_VALUE.split(page)
+    parts[::2] = [spelled_out(part, _code_point, keep="\t\n\r") for part in parts[::2]]
+    return "".join(parts)
+
+
+def _code_point(character: str) -> str:
+    return f"[U+{ord(character):04X}]"
 
 
 def _elided(name: str) -> str:
@@ -65,7 +73,7 @@ def _plainly(error: object) -> str:
     """Make a sentence of an error or a message of the service."""
     if isinstance(error, LedgerError) and _reads_without_field(error):
         error = error.cause
-    text = _legible(error)
+    text = str(error)
     return text[:1].upper() + text[1:] + ("" if text.endswith(".") else ".")
 
 
@@ -97,13 +105,12 @@ _templates.filters |= {
     "counted": _counted,
     "day": moments.day,
     "elided": _elided,
-    "legible": _legible,
     "minute": moments.minute,
     "number": "{:,}".format,
     "plainly": _plainly,
     "route": access_path.route_of_holding,
     "sentence_parts": sentence_parts,
-    "short": lambda id: _legible(Name(id).short),
+    "short": lambda id: Name(id).short,
     "step_parts": access_path.step_parts,
     "type_of": type_of,
     "typed": moments.as_typed,

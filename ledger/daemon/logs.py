@@ -6,6 +6,7 @@ import re
 from datetime import UTC, datetime
 
 from ledger.daemon.settings import LogSettings
+from ledger.model.invisible import spelled_out
 
 # No message is meant to hold a secret. This is for those of libraries, and for mistakes.
 _SECRETS = re.compile(
@@ -58,4 +59,4 @@ class Formatter(logging.Formatter):
 
 def _escaped(line: str) -> str:
     """Escape a line, so that users' text can neither forge another nor steer a terminal."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
+    return spelled_out(line, lambda character: ascii(character)[1:-1])
