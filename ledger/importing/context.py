@@ -14,7 +14,7 @@ from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.input.mapping import NO_MAPPING, TableMapping
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.importing.testimony import Testimony
-from ledger.model.events import Event
+from ledger.model.events import Event, RightAdded
 from ledger.model.state import State
 from ledger.rules import RuleSet
 
@@ -41,6 +41,9 @@ class ImportContext:
     mapping: TableMapping = NO_MAPPING
     create_missing: bool = False
     read_ledger: Callable[[], None] = lambda: None  # A file of events that needs `ledger` calls it first.
+    # Before a dump is read, it makes `ledger` what had happened by the dump's time. True if that is past.
+    settle: Callable[[], bool] = lambda: False
+    added_rights: list[RightAdded] = field(default_factory=list)  # Those of an export that the ledger lacks.
     rules: RuleSet | None = None
     chronology: Chronology = field(default_factory=Chronology)
     testimony: Testimony = field(default_factory=Testimony)

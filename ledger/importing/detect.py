@@ -77,10 +77,13 @@ class ImportSource:
         documents = [document for _, document in self._documents]
         match self.format:
             case Format.TABLES:
+                context.settle()
                 dump = snapshot.read(documents, context)
             case Format.IRODS:
+                context.settle()
                 dump = zone.read(documents, context)
             case Format.CEDAR:
+                context.settle()
                 dump = cedar.read(self._files, context)
             case Format.CLOUD_PIPELINE:
                 yield from SecurityLog(documents, context).events(self._reconcile)
@@ -91,6 +94,7 @@ class ImportSource:
             case Format.ARVADOS:  # Its log is not complete, so the lists have the last word.
                 record_set = records.read_records(documents, context.diagnostics)
                 yield from log.read(record_set.log, context)
+                context.settle()
                 dump = lists.read(record_set, context)
             case _:
                 readers = {Format.CSV: events.read_csv}

@@ -14,13 +14,14 @@ from ledger.importing.diagnostics import Diagnostics
 from ledger.importing.testimony import Testimony
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid
-from ledger.model.events import Event, LoggedEvent, Mode, subject_of, type_of
+from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, subject_of, type_of
 from ledger.model.fold import fold
 from ledger.model.names import quoted
 from ledger.model.state import Change, State
 from ledger.model.validation import validate
 from ledger.model.verdicts import APPLIED, Verdict, next_entry
-from ledger.rules import RuleSet
+from ledger.rules import RuleSet, rule_set
+from ledger.rules.added_rights import validate_addition, with_rights
 
 _CLIENT = "x" * 200  # Room in each entry for the token's name and id.
 
@@ -39,6 +40,8 @@ class DryRun:
         self.logged_ids: dict[str, int] = {}  # By id, the hash of the event.
         self.refusals: dict[str, Entry] = {}  # By id, the entries of the log that were refused.
         self.repeats = 0
+        self.loaded = 0  # How many entries of the log it has taken in.
+        self.planned: list[bytes] = []  # In a `record` ledger, those that follow them, but for a trial's.
         self.chronology = Chronology()
         self.testimony = Testimony()
         self._tried: list[tuple[str, list[Change]]] | None = None  # In a trial, each event's id and changes.
@@ -86,10 +89,23 @@ class DryRun:
     def load(self, entry: Entry) -> None:
         """Take in the next entry of the ledger's log."""
         self._fold(entry)
+        self.loaded += 1
         if entry.event.id is not None:
             self.logged_ids[entry.event.id] = _content_hash(entry.event)
             if entry.outcome == "refused":
                 self.refusals[entry.event.id] = entry
+
+    def add_right(self, added: RightAdded) -> None:
+        """Let the rules gain a right. Raises `Invalid` if they cannot."""
+        assert self.rules is not None
+        validate_addition(self.rules, added)
+        self.rules = rule_set(self.rules.name, with_rights(self.rules.rights_table or {}, [added]))
+
+    def adopt(self, facts: State) -> None:
+        """Take over another state's facts, in the object that importers hold. The log's head stays."""
+        facts.head = self.state.head
+        facts.origin = self.state.origin
+        vars(self.state).update(vars(facts))
 
     def judge(self, event: Event) -> Verdict:
         """The verdict that a valid event would get now. Without the log, it is taken to apply."""
@@ -149,10 +165,12 @@ class DryRun:
             )
             return None
         entry = next_entry(state.head, event, verdict, _CLIENT, self._now)
-        encode_entry(entry)
+        data = encode_entry(entry)
         changes = self._fold(entry) if has_log else []
         if self._tried is not None:
             self._tried.append((event.id or "", changes))
+        elif not self._enforce:
+            self.planned.append(data)
         if not parsed.must_apply:
             self.logged_ids[event.id or ""] = _content_hash(event)
         return parsed, entry

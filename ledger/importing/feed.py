@@ -78,10 +78,12 @@ class Feed(ABC):
         older = [entry for entry in entries if context.taken_at is None or entry.time <= context.taken_at]
         yield from self._log(older)
         if self.has_dump:
+            # Where no log has left stand-ins, an old dump is simply compared with the state at its time.
+            is_rewound = not (self.has_log or self.testimony.stand_ins) and context.settle()
             dump = self.read_dump(context)
             if dump.resources or dump.members or not self.has_log:
                 differences = (_marked(parsed, dump) for parsed in reconcile(dump))
-                yield from around_older_dump(dump, differences, context)
+                yield from differences if is_rewound else around_older_dump(dump, differences, context)
         yield from self._log(entries[len(older) :])
 
     def warn(self, what: str, name: str | None = None, count: int = 1) -> None:

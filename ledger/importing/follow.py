@@ -118,7 +118,7 @@ class FeedFollower:
                 self._set_aside(error if isinstance(error, Invalid) else f"{events[0].location}: {error}")
             return
         for parsed, result in zip(events, results, strict=True):
-            self._result.summary.add(parsed, result, self._first_new, self._context.diagnostics)
+            self._result.summary.add(parsed, result, self._first_new, self._context.diagnostics, None)
             self._result.events.append(parsed.event)
 
     def _send(self, events: list[ParsedEvent]) -> list[Result]:

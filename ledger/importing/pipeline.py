@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from typing import get_args
 
 import msgspec
@@ -14,15 +15,18 @@ from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import STANDARD_INPUT, files_at
 from ledger.importing.input.mapping import parse_mapping
+from ledger.importing.later_dumps import restoring
 from ledger.importing.options import Covers, DateOrder, Format
+from ledger.importing.outcomes import final_results
 from ledger.importing.progress import ProgressCallback, tracked, unreported
 from ledger.importing.remote_log import RemoteLog
+from ledger.importing.restating import Forecast
 from ledger.importing.retries import rows_to_log
 from ledger.importing.summary import ImportResult, ImportSummary
 from ledger.model.errors import Conflict, Forbidden, Invalid, LedgerError, TooLarge
 from ledger.model.names import quoted
 from ledger.rules import rule_set
-from ledger.wire.ledgers import LedgerInfo, Result, result_of
+from ledger.wire.ledgers import LedgerInfo, NewRight, Result, result_of
 
 BATCH_EVENTS = 2500  # Well under a request's limits, so that other writers wait little.
 BATCH_BYTES = 8 * 2**20
@@ -64,6 +68,7 @@ def import_files(
     info = info_if_readable(ledger)
     simulation = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
     log = RemoteLog(ledger, info, simulation, progress) if info else None
+    forecast = Forecast(simulation, log.first_entries) if log and info and info.mode == "record" else None
     context = simulation.context(
         encoding=encoding,
         zone=timezone,
@@ -74,6 +79,7 @@ def import_files(
         dry_run=dry_run,
         mapping=parse_mapping(mapping or {}),
         create_missing=create_missing,
+        settle=partial(forecast.settle, taken_at) if forecast else lambda: False,
         read_ledger=log.read if log else lambda: None,
     )
     source_name = STANDARD_INPUT if names[0] == "-" else names[0]
@@ -81,15 +87,32 @@ def import_files(
     if info is not None and not source.format.holds_events:
         check_rules(info, source)
     with source.advising():
-        events = _events(ledger, log, source, simulation, context)
+        events = _events(ledger, log, source, simulation, context, forecast)
         checked = tracked(simulation.simulate(events, context.diagnostics), progress, "Checking")
         planned = [(parsed, result_of(entry)) for parsed, entry in checked]
+    if forecast is not None:
+        backdated = [parsed.event for parsed, _ in planned if parsed.must_apply]
+        restored = simulation.simulate(
+            restoring(backdated, source.format, simulation, forecast, context), context.diagnostics
+        )
+        # These go first, so that an interruption never leaves an old dump's rows in the present.
+        planned[:0] = [(parsed, result_of(entry)) for parsed, entry in restored]
 
     summary = ImportSummary(source.format, dry_run, repeated=simulation.repeats)
-    results = planned if dry_run else _send(ledger, [parsed for parsed, _ in planned], progress)
+    if dry_run:
+        results = [(parsed, forecast.result(result) if forecast else result) for parsed, result in planned]
+    else:
+        for added in context.added_rights:
+            ledger.request(
+                "POST", "rights", LedgerInfo, body=NewRight(added.right, added.implies, added.implied_by)
+            )
+        is_restated = forecast is not None and forecast.has_left_the_log
+        results = list(_send(ledger, [parsed for parsed, _ in planned], progress, is_restated=is_restated))
+        if forecast and log and info:
+            results = final_results(results, log, simulation, info, context.diagnostics)
     first_new = info.size if info else 0
     for parsed, result in results:
-        summary.add(parsed, result, first_new, context.diagnostics)
+        summary.add(parsed, result, first_new, context.diagnostics, info.mode if info else None)
     summary.warnings = context.diagnostics.warnings()
     summary.unmended = context.diagnostics.unmended_count
     return ImportResult(summary, [parsed.event for parsed, _ in planned])
@@ -114,10 +137,17 @@ def check_rules(info: LedgerInfo, source: ImportSource) -> None:
 
 
 def _events(
-    ledger: Ledger, log: RemoteLog | None, source: ImportSource, simulation: DryRun, context: ImportContext
+    ledger: Ledger,
+    log: RemoteLog | None,
+    source: ImportSource,
+    simulation: DryRun,
+    context: ImportContext,
+    forecast: Forecast | None,
 ) -> Iterable[ParsedEvent]:
     """Return the input's events, and read the log if checking them takes it."""
     rows = list(source.events()) if source.format.holds_events else None
+    for added in context.added_rights:
+        simulation.add_right(added)
     # The service checks one request as a whole, ids too, so a small file can do without the log.
     needs_log = (
         rows is None
@@ -127,6 +157,8 @@ def _events(
         or len(list(batches_of(rows))) > 1
     )
     if log is not None:
+        if rows is None:
+            log.wait_until_settled()
         if needs_log or log.may_have_refused(rows or ()):
             log.read()
     elif needs_log:
@@ -135,13 +167,13 @@ def _events(
         context.diagnostics.warn(
             "this token cannot read the ledger, so events logged earlier are counted as new"
         )
-    return source.events() if rows is None else rows_to_log(rows, simulation, context)
+    return source.events() if rows is None else rows_to_log(rows, simulation, context, forecast)
 
 
 def _send(
-    ledger: Ledger, events: Sequence[ParsedEvent], progress: ProgressCallback
+    ledger: Ledger, events: Sequence[ParsedEvent], progress: ProgressCallback, *, is_restated: bool
 ) -> Iterator[tuple[ParsedEvent, Result]]:
-    """Submit the events in batches, and yield each with its result."""
+    """Submit the events in batches, and yield each with its result on arrival."""
     sent = 0
     progress("Logging", sent, len(events))
     try:
@@ -150,7 +182,7 @@ def _send(
             sent += len(batch)
             progress("Logging", sent, len(events))
             for parsed, result in zip(batch, results, strict=True):
-                if parsed.must_apply and result.outcome == "refused":
+                if parsed.must_apply and result.outcome == "refused" and not is_restated:
                     raise Conflict(
                         f"{parsed.location}: the ledger changed during the import: {result.detail}"
                     )

@@ -4,14 +4,15 @@ import shlex
 from collections.abc import Collection, Iterator
 from itertools import islice
 
-from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
+from ledger.exporting.columns import EVENT_FIELDS
 from ledger.importing.context import ImportContext
 from ledger.importing.input import words
 from ledger.importing.input.mapping import SKIPPED, field_name, value_key
 from ledger.importing.input.tables import find_header, records
 from ledger.importing.input.text import Document
+from ledger.importing.sources import exports
 from ledger.model.errors import Invalid
-from ledger.model.events import EVENT_TYPES
+from ledger.model.events import LOGGED_TYPES
 
 _SAMPLED_ROWS = 10_000
 _MAX_VALUES = 12
@@ -59,6 +60,8 @@ def propose(document: Document, context: ImportContext) -> str | None:
     """Say what the table seems to be, and which flags would read it. None if no flag would help."""
     columns = _columns(document, context)
     given = {heading: context.mapping.field_of(heading) for heading in columns}
+    if exports.is_exported(columns):
+        return None
     fields = _guess_fields(given, columns)
     present = {*fields.values(), *context.mapping.defaults}
     if "resource" not in present and "group" not in present:
@@ -75,7 +78,7 @@ def propose(document: Document, context: ImportContext) -> str | None:
         pairs += islice(_value_pairs(field, values, present, context), _MAX_VALUES)
     if holds_changes and "actor" not in present:
         pairs.append("actor:=system")
-    if not pairs:
+    if all(pair.endswith("=TYPE") for pair in pairs):
         return None
     flags = [f"--map {shlex.quote(pair)}" for pair in pairs]
     if holds_changes and "resource" in present and "kind" not in present and not context.create_missing:
@@ -104,7 +107,7 @@ def _columns(document: Document, context: ImportContext) -> dict[str, list[str]]
 def _guess_fields(given: dict[str, str], columns: dict[str, list[str]]) -> dict[str, str]:
     """Give a field to each heading that has one, or that resembles one. They stay in the table's order."""
     verbs = [heading for heading, values in columns.items() if _are_changes(values)]
-    fields = {heading: field for heading, field in given.items() if field in COLUMNS and field != "type"}
+    fields = {heading: field for heading, field in given.items() if field in EVENT_FIELDS and field != "type"}
     if verbs:
         fields[next((heading for heading in verbs if given[heading] == "type"), verbs[0])] = "type"
     elif "actor" in fields.values():
@@ -125,14 +128,14 @@ def _guess_fields(given: dict[str, str], columns: dict[str, list[str]]) -> dict[
 
 
 def _are_changes(values: Collection[str]) -> bool:
-    known = sum(value in _TYPE_BY_WORD or words.parse_type(value) in EVENT_TYPES for value in values)
+    known = sum(value in _TYPE_BY_WORD or words.parse_type(value) in LOGGED_TYPES for value in values)
     return known > 0 and known * 2 >= len(values)
 
 
 def _value_pairs(field: str, values: list[str], present: set[str], context: ImportContext) -> Iterator[str]:
     keywords = words.keywords_of(context.keywords)
     for value in values:
-        if field == "type" and words.parse_type(value) not in EVENT_TYPES:
+        if field == "type" and words.parse_type(value) not in LOGGED_TYPES:
             type = _TYPE_BY_WORD.get(value, "TYPE")
             yield f"type:{value}={type if 'resource' in present else _MEMBER_TYPES.get(type, type)}"
         elif field in ("rights", "allow", "deny") and not {*words.parse_rights(value, keywords)} <= {

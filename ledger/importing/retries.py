@@ -7,19 +7,24 @@ from msgspec.structs import replace
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import located
 from ledger.importing.dry_run import DryRun
+from ledger.importing.restating import Forecast
 from ledger.importing.sources.sheet_rows import missing_resource
 from ledger.model.entries import Entry
 from ledger.model.events import subject_of
+from ledger.rules import was_enforced
+from ledger.wire.ledgers import result_of
 
 STILL_REFUSED = (
-    "was refused when it was logged, and stays so; mend the cause in a row before it, or give it a new id"
+    "was refused when it was logged, and stays so; mend the cause in an earlier row, or give it a new id"
 )
 
 
-def rows_to_log(rows: Sequence[ParsedEvent], copy: DryRun, context: ImportContext) -> Iterator[ParsedEvent]:
+def rows_to_log(
+    rows: Sequence[ParsedEvent], copy: DryRun, context: ImportContext, forecast: Forecast | None = None
+) -> Iterator[ParsedEvent]:
     """Yield the rows, each after the creation that it needs, and under a new id if it is tried again.
 
-    The copy is live, so a row is judged after all the new ones before it.
+    The copy is live, so a row is judged after all the new ones before it. A `record` ledger has a forecast.
     """
     attempts = [_last_attempt(parsed.event.id or "", copy) for parsed in rows]
     # By subject, the last row that has taken effect. To retry one before it would undo that.
@@ -30,6 +35,7 @@ def rows_to_log(rows: Sequence[ParsedEvent], copy: DryRun, context: ImportContex
     }
     logged_below = sum(id in copy.logged_ids for id in attempts)
     end = copy.state.head.position
+    standing: list[tuple[ParsedEvent, Entry]] = []
     for index, (parsed, id) in enumerate(zip(rows, attempts, strict=True)):
         refusal = copy.refusals.get(id)
         is_logged = id in copy.logged_ids
@@ -43,9 +49,26 @@ def rows_to_log(rows: Sequence[ParsedEvent], copy: DryRun, context: ImportContex
         is_corrected = copy.state.head.position > end
         has_appeared = refusal.reason == "not_found" and end - refusal.position > logged_below
         is_overtaken = last_done.get(subject_of(parsed.event), -1) > index
-        yield _retried(
-            parsed, refusal, copy, context, may_retry=(is_corrected or has_appeared) and not is_overtaken
-        )
+        if (
+            (is_corrected or has_appeared)
+            and not is_overtaken
+            and _would_help(parsed, refusal, copy, forecast)
+        ):
+            with located(parsed.location):
+                copy.check_repeat(parsed)
+            context.diagnostics.warn("tried again a row that was refused before", parsed.location)
+            yield replace(parsed, event=replace(parsed.event, id=_next_id(id)))
+        else:
+            standing.append((parsed, refusal))
+            yield parsed
+    for parsed, refusal in standing:
+        result = result_of(refusal) if forecast is None else forecast.result(result_of(refusal))
+        if result.outcome == "refused":
+            context.diagnostics.warn(STILL_REFUSED, parsed.location, detail=result.detail)
+        elif copy.state.head.position > end:
+            context.diagnostics.warn(
+                "was refused when it was logged, and applies in order of time", parsed.location
+            )
 
 
 def _last_attempt(id: str, copy: DryRun) -> str:
@@ -58,14 +81,11 @@ def _next_id(id: str) -> str:
     return derived_id("retry", id)
 
 
-def _retried(
-    parsed: ParsedEvent, refusal: Entry, copy: DryRun, context: ImportContext, *, may_retry: bool
-) -> ParsedEvent:
-    """Return the row under its next id if it would now apply, and otherwise as the repeat that it is."""
-    with located(parsed.location):
-        copy.check_repeat(parsed)
-    if may_retry and copy.judge(parsed.event).outcome != "refused":
-        context.diagnostics.warn("tried again a row that was refused before", parsed.location)
-        return replace(parsed, event=replace(parsed.event, id=_next_id(refusal.event.id or "")))
-    context.diagnostics.warn(STILL_REFUSED, parsed.location, detail=refusal.detail)
-    return parsed
+def _would_help(parsed: ParsedEvent, refusal: Entry, copy: DryRun, forecast: Forecast | None) -> bool:
+    """Whether a second entry would apply, where the first does not."""
+    if copy.judge(parsed.event).outcome == "refused":
+        return False
+    if forecast is None or was_enforced(refusal) or refusal.reason == "aborted":
+        return True
+    # A `record` ledger judges the first again by itself, and a second with the same time would fare alike.
+    return parsed.event.occurred_at is None and forecast.result(result_of(refusal)).outcome == "refused"

@@ -6,8 +6,14 @@ from msgspec import Struct
 
 from ledger.importing.context import ParsedEvent
 from ledger.importing.diagnostics import Diagnostics
-from ledger.model.events import Event
+from ledger.model.events import Event, Mode
 from ledger.wire.ledgers import Result
+
+_LATE = {
+    "record": "late: the ledger has a later event, so this one takes its place before that, in order of time",
+    "enforce": "late: the ledger has a later change, so this one takes effect with that",
+    None: "late: the ledger has a later event, and the counts are of the verdicts on arrival",
+}
 
 
 class ImportSummary(Struct):
@@ -29,7 +35,9 @@ class ImportSummary(Struct):
         """Whether the ledger differed from the input."""
         return bool(self.logged or self.unmended)
 
-    def add(self, parsed: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics) -> None:
+    def add(
+        self, parsed: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics, mode: Mode | None
+    ) -> None:
         """Count one event's result. One from before the position `first_new` is that of an earlier run."""
         if result.position < first_new:
             self.repeated += 1
@@ -40,9 +48,7 @@ class ImportSummary(Struct):
             diagnostics.warn(f"refused ({result.reason})", parsed.location, detail=result.detail)
         if result.late:
             self.late += 1
-            diagnostics.warn(
-                "late: the ledger has a later change, so this one takes effect with that", parsed.location
-            )
+            diagnostics.warn(_LATE[mode], parsed.location)
 
     def __str__(self) -> str:
         verb = "Would log" if self.dry_run else "Logged"

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from msgspec.structs import replace
@@ -19,7 +19,7 @@ from ledger.importing.input.tables import read_table
 from ledger.importing.input.text import Document, json_values
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.options import DateOrder
-from ledger.importing.sources import sheet_rows
+from ledger.importing.sources import exports, sheet_rows
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, Event
@@ -28,7 +28,6 @@ from ledger.model.validation import validate
 
 _Record = tuple[SourceLocation, dict[str, Any]]
 
-_SIGNS_OF_AN_EXPORT = {"position", "recorded_at", "outcome"}
 _RIGHTS = ("allow", "deny", "rights")
 
 
@@ -65,7 +64,7 @@ def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record
     for field in ("type", "actor"):
         if field not in header:
             raise BadInput(location, f"the header has no column {field}")
-    is_export = header.keys() >= _SIGNS_OF_AN_EXPORT
+    is_export = exports.is_exported(header)
     wanted = {field for field in header if field in COLUMNS or field.startswith("context.")}
     for field in header:
         if field not in wanted and not is_export:
@@ -100,7 +99,9 @@ def _from_cells(cells: dict[str, str]) -> dict[str, Any]:
     for field, cell in sorted(cells.items()):
         if field.startswith("context."):
             record.setdefault("context", {})[field.removeprefix("context.")] = cell
-        elif field in ("acl", "context") or (field in _RIGHTS and cell.startswith("[")):
+        elif field in ("acl", "context", "restated") or (
+            field in (*_RIGHTS, "implies", "implied_by") and cell.startswith("[")
+        ):
             record[field] = _json_cell(field, cell)
         else:
             record[field] = cell
@@ -109,7 +110,7 @@ def _from_cells(cells: dict[str, str]) -> dict[str, Any]:
 
 def _json_cell(field: str, cell: str) -> Any:
     try:
-        return convert(json.loads(cell), dict if field == "context" else list, field)
+        return convert(json.loads(cell), dict if field in ("context", "restated") else list, field)
     except (ValueError, RecursionError):
         raise Invalid(f"expected JSON, got {quoted(cell)}", field=field) from None
 
@@ -126,10 +127,11 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
     order = context.date_order or detect_date_order(
         "occurred_at", ((location, str(date)) for location, date in dates)
     )
-    keywords = words.keywords_of(context.keywords)
+    records = exports.as_it_happened(records, context)
+    keywords = words.keywords_of([*context.keywords, *(added.right for added in context.added_rights)])
     seen = Counter[str]() if context.occurrences is None else context.occurrences
-    for location, fields in _without_own_entries(records, context):
-        was_refused = fields.get("outcome") == "refused"
+    for location, fields in records:
+        was_refused = exports.was_refused(fields)
         try:
             event = _event(fields, context, order, keywords)
         except Invalid as error:
@@ -147,24 +149,16 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
         parts = list(split_long_acl(event))
         if len(parts) > 1:
             context.diagnostics.warn("split an ACL that is too long for one entry", location)
-        is_exported = fields.keys() >= _SIGNS_OF_AN_EXPORT
         for part in parts:
-            yield ParsedEvent(location, part, was_refused=was_refused, keeps_place=is_exported)
-
-
-def _without_own_entries(records: Iterable[_Record], context: ImportContext) -> Iterator[_Record]:
-    for location, fields in records:
-        type = str(fields.get("type"))
-        if fields.keys() >= _SIGNS_OF_AN_EXPORT and type in LOGGED_TYPES and type not in EVENT_TYPES:
-            context.diagnostics.warn(f"skipped {type}, which only a service logs", location)
-        else:
-            yield location, fields
+            yield ParsedEvent(
+                location, part, was_refused=was_refused, keeps_place=exports.is_exported(fields)
+            )
 
 
 def _event(
     fields: dict[str, Any], context: ImportContext, order: DateOrder, keywords: dict[str, str]
 ) -> Event:
-    if fields.keys() >= _SIGNS_OF_AN_EXPORT:
+    if exports.is_exported(fields):
         # The event keeps the time that it had, and loses a version that counted in the other ledger.
         fields = fields | {"occurred_at": fields.get("occurred_at") or fields.get("effective_at")}
         fields = {field: fields[field] for field in EVENT_FIELDS if field in fields and field != "if_version"}
@@ -200,7 +194,7 @@ def _normalized(field: str, value: Any, keywords: dict[str, str]) -> Any:
         return words.parse_type(value)
     if field == "kind":
         return words.parse_kind(value, keywords)
-    if field in ("recursive", "inherit"):
+    if field in ("recursive", "inherit", "ownerless"):
         return words.BOOLEANS.get(value.strip().lower(), value)
     return words.parse_principal(value) if field in words.PRINCIPAL_FIELDS else value
 
