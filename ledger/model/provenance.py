@@ -7,6 +7,10 @@ from ledger.model.names import SYSTEM
 
 INFERRED = "inferred: "
 
+# Keys in a grant's `context`.
+VISIBLE = "visible"  # It names a principal whom the source system let the actor see.
+AT_LEAST = "at_least"  # The grant was inferred from an act that took this right, and may be needless.
+
 _FROM_DUMP = re.compile(r"imported from [\w-]+: ")
 
 

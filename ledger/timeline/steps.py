@@ -12,6 +12,7 @@ from ledger.model.events import MAX_POSITION, ServiceEvent
 from ledger.model.fold import apply_event
 from ledger.model.verdicts import Verdict
 from ledger.rules import RuleSet, was_enforced
+from ledger.timeline.overtaken import fold_overtaken, is_overtaken
 
 # The order of the timeline: microseconds since 1970, and among equal times the position.
 Key = tuple[int, int]
@@ -72,6 +73,9 @@ def restate(edit: Edit, rules: RuleSet, step: TimedEntry) -> Entry:
     assert not isinstance(event, ServiceEvent)
     if entry.outcome == "refused" and (step.in_failed_batch or _is_final(entry)):
         return entry
+    if is_overtaken(edit.state, rules, event):
+        fold_overtaken(edit, rules, entry)
+        return replace(entry, outcome="applied", reason=None, detail=None)
     if event.if_version is not None:  # A version counts positions, and the log has found it right.
         event = replace(event, if_version=None)
     verdict = rules.judge(edit.state, event, enforce=False)
