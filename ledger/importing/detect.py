@@ -17,14 +17,15 @@ from ledger.importing.input.text import Document, NotText, read_document
 from ledger.importing.options import Format
 from ledger.importing.reconcile import reconcile
 from ledger.importing.sources import cedar, events, snapshot
-from ledger.importing.sources.arvados import lists, log, records
+from ledger.importing.sources.arvados import cluster, records
 from ledger.importing.sources.cloud_pipeline.log import SecurityLog
 from ledger.importing.sources.cloud_pipeline.records import is_reply
 from ledger.importing.sources.enonic.entries import is_log as is_enonic_log
 from ledger.importing.sources.enonic.log import AuditLog
 from ledger.importing.sources.enonic.nodes import is_export as is_enonic_export
-from ledger.importing.sources.irods import zone
-from ledger.importing.sources.irods.listing import is_listing
+from ledger.importing.sources.irods import source as irods
+from ledger.importing.sources.irods.group_lists import is_group_list
+from ledger.importing.sources.irods.queries import is_result
 from ledger.model.errors import Invalid
 from ledger.model.events import LOGGED_TYPES
 
@@ -80,8 +81,8 @@ class ImportSource:
                 context.settle()
                 dump = snapshot.read(documents, context)
             case Format.IRODS:
-                context.settle()
-                dump = zone.read(documents, context)
+                yield from irods.events(documents, context, self._note)
+                return
             case Format.CEDAR:
                 context.settle()
                 dump = cedar.read(self._files, context)
@@ -91,11 +92,9 @@ class ImportSource:
             case Format.ENONIC:
                 yield from AuditLog(self._files, context).events(self._reconcile)
                 return
-            case Format.ARVADOS:  # Its log is not complete, so the lists have the last word.
-                record_set = records.read_records(documents, context.diagnostics)
-                yield from log.read(record_set.log, context)
-                context.settle()
-                dump = lists.read(record_set, context)
+            case Format.ARVADOS:
+                yield from cluster.events(documents, context, self._note)
+                return
             case _:
                 readers = {Format.CSV: events.read_csv}
                 files = (
@@ -107,10 +106,14 @@ class ImportSource:
         yield from self._reconcile(dump)
 
     def _reconcile(self, dump: Dump) -> Iterator[ParsedEvent]:
-        if not (dump.resources or dump.members or self.format in (Format.ARVADOS, Format.TABLES)):
+        if not (dump.resources or dump.members or self.format is Format.TABLES):
             raise BadInput(SourceLocation(self.name), f"holds nothing that {self.format} writes")
+        yield from reconcile(dump, self._context, self._note)
+
+    @property
+    def _note(self) -> str:
         source = self.name.rstrip("/").rpartition("/")[2].encode(errors="replace").decode()
-        yield from reconcile(dump, self._context, f"imported from {self.format}: {source}")
+        return f"imported from {self.format}: {source}"
 
 
 def _documents(
@@ -172,17 +175,21 @@ def _format_of(document: Document, context: ImportContext) -> Format | None:
             return Format.JSON
         if records.is_list(document):
             return Format.ARVADOS
+        if irods.is_output(document):
+            return Format.IRODS
         return Format.CLOUD_PIPELINE if is_reply(document) else Format.JSON
-    if is_listing(document):
+    is_irods = context.rules is None or context.rules.name == Format.IRODS
+    if irods.is_output(document) or (is_irods and is_result(document)):
         return Format.IRODS
+    if records.is_yaml(document):
+        return Format.ARVADOS
     if foreign.by_text(document.text[:200].partition("\n")[0]):
         return None
     if snapshot.is_snapshot(header_of(document, EVENT_FIELDS, context.mapping)):
         return Format.TABLES
     if find_header(document, set(EVENT_FIELDS) - {"group", "member"}, context.mapping):
         return Format.CSV
-    is_irods = context.rules is None or context.rules.name == Format.IRODS
-    if zone.is_group_list(document) and (is_irods or not proposal.looks_like_table(document, context)):
+    if is_group_list(document) and (is_irods or not proposal.looks_like_table(document, context)):
         return Format.IRODS
     return (
         Format.CSV
@@ -199,7 +206,7 @@ def _are_irods_groups(documents: list[tuple[Format, Document]], context: ImportC
         or (
             format is Format.TABLES
             and "resource" not in header_of(document, EVENT_FIELDS)
-            and zone.is_group_list(document)
+            and is_group_list(document)
         )
         for format, document in documents
     )

@@ -37,7 +37,7 @@ def _differences(dump: Dump, context: ImportContext) -> Iterator[tuple[SourceLoc
     unlisted = coverage.unlisted(dump, context)
     if context.prune:
         coverage.check_prune(dump, context)
-    items = _top_down(dump.resources)
+    items = top_down(dump.resources)
     for item in items:
         if (node := ledger.node(item.id)) is not None:
             yield from ((item.location, event) for event in _before_moves(ledger, dump, item, node))
@@ -81,7 +81,7 @@ def _empty(ledger: View, unlisted: coverage.Unlisted, diagnostics: Diagnostics) 
             yield from (events.MemberRemoved(actor=SYSTEM, group=group, member=member) for member in members)
 
 
-def _top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:
+def top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:
     """Order the items, each after those that it names, so that no move passes through a cycle."""
     done: dict[str, DumpedResource] = {}
     for first in items.values():

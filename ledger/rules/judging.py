@@ -3,6 +3,7 @@
 from ledger.model.entries import Effect, Entry
 from ledger.model.events import Event, subject_of, type_of
 from ledger.model.names import ANONYMOUS, is_named_principal, quoted
+from ledger.model.provenance import VISIBLE
 from ledger.model.verdicts import APPLIED, Verdict
 from ledger.rules.case import Case, Missing, case_of, find, must_exist
 from ledger.rules.findings import Finding, as_anonymous, in_a_sentence, no
@@ -25,6 +26,8 @@ def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
 
     unmet = None
     for field, id in policy.must_read(event):
+        if not enforce and field == "principal" and (event.context or {}).get(VISIBLE) == id:
+            continue
         readable = _may_read(policy, who, id)
         if not readable.allowed:
             if enforce:

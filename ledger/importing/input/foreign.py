@@ -36,6 +36,8 @@ _BY_TEXT = {
     r"\A\s*<[?a-z]": f"XML; import the whole folder of an Enonic export, or {_TABLES}",
     r"\Aversion https://git-lfs": "a Git LFS pointer; fetch the file with `git lfs pull`",
     r"^(create table|insert into|copy \S+ .*from stdin)": f"SQL; run it, and {_QUERY}",
+    r"^  C- /|\A/.*:\r?\n  \S": "the output of ils with no ACLs; list with ils -Ar",
+    r"\A/.*(\n.*){1,8}\n----\r?\n/": "the output of iquest --sql, which has no header; run the SQL in psql",
     r"^dn::? ": "LDIF; write its groups as a CSV with the columns group and member",
     r"^# file: .*\n# owner: ": f"the output of getfacl; {_TABLES}",
     r"^[-dl]([-r][-w][-xsStT]){3}[.+@]? ": f"the output of ls; {_TABLES}",

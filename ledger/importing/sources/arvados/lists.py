@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation
-from ledger.importing.dump import Dump, DumpedResource, highest_levels
+from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels
 from ledger.importing.sources.arvados.records import (
     GROUP,
     LEVELS,
@@ -31,13 +31,19 @@ def read(record_set: RecordSet, context: ImportContext) -> Dump:
     """Turn Arvados's lists into a dump."""
     dump = Dump()
     ledger = context.ledger
-    if context.prune and record_set.partial:
-        raise BadInput(
-            next(iter(record_set.partial.values())), "pages of this list are missing, and --prune needs all"
-        )
-    for location, record in record_set.records.values():
-        if record.type != LINK and not is_system_user(record.uuid):
-            _add(dump, location, record, context)
+    if LINK in record_set.whole and context.covers is None and (location := _filtered(record_set, ledger)):
+        record_set.whole.remove(LINK)
+        record_set.partial[LINK] = location, "these links seem to be filtered (if not, pass --covers all)"
+    for location, sign in record_set.partial.values():
+        if context.prune:
+            raise BadInput(location, f"{sign}, and --prune needs all")
+        context.diagnostics.warn(f"{sign}, so nothing is removed for being absent", location)
+    for location, record in _objects(record_set):
+        _add(dump, location, record, ledger)
+        if record.type == USER and record.is_admin is not None:
+            dump.set_member(ledger, location, ADMIN_ROLE, record.id, record.acts_as_admin)
+        for caveat in record.caveats():
+            context.diagnostics.warn(caveat, location)
     listed = set(dump.resources)
     known = [node.id for node in ledger.nodes() if is_uuid(_uuid(node.id))]
     dump.covered = [id for id in known if type_of(_uuid(id)) in record_set.whole]
@@ -58,6 +64,22 @@ def read(record_set: RecordSet, context: ImportContext) -> Dump:
     return dump
 
 
+def shown(record_set: RecordSet, context: ImportContext) -> Dump:
+    """Turn records into a dump of their own facts alone, with none of the ledger's."""
+    dump = Dump()
+    for location, record in _objects(record_set):
+        _add(dump, location, record, context.ledger)
+        if record.type == USER and record.acts_as_admin:
+            dump.members.setdefault(ADMIN_ROLE, Members(location, set())).ids.add(record.id)
+    grants = _linked(dump, record_set, context)
+    _owners_to_rows(dump, grants, context.ledger)
+    for item in dump.resources.values():
+        granted = grants.get(item.id, [])
+        built_in = _built_in(item.id, granted) if LINK in record_set.whole else ()
+        item.rows = highest_levels([*granted, *built_in], LEVELS)
+    return dump
+
+
 def owner_of(record: Record, ledger: View) -> str | None:
     """Return a record's owner in the ledger.
 
@@ -70,16 +92,30 @@ def owner_of(record: Record, ledger: View) -> str | None:
     return None if is_system_user(owner) and (node is None or node.owner is None) else id_of(owner)
 
 
-def _add(dump: Dump, location: SourceLocation, record: Record, context: ImportContext) -> None:
-    item = dump.add(DumpedResource(id_of(record.uuid), record.kind, location, record.title))
-    item.owner = owner_of(record, context.ledger)
-    if record.type == USER and record.is_admin is not None:
-        is_admin = record.is_admin and record.is_active is not False
-        dump.set_member(context.ledger, location, ADMIN_ROLE, item.id, is_admin)
-    if record.is_active is False:
-        context.diagnostics.warn("an inactive user keeps its links here", location)
-    if record.is_trashed:
-        context.diagnostics.warn("what is in the trash exists here until Arvados deletes it", location)
+def _objects(record_set: RecordSet) -> list[tuple[SourceLocation, Record]]:
+    found = record_set.records.values()
+    return [(at, record) for at, record in found if record.type != LINK and not is_system_user(record.uuid)]
+
+
+def _add(dump: Dump, location: SourceLocation, record: Record, ledger: View) -> None:
+    dump.add(DumpedResource(record.id, record.kind, location, record.title, owner=owner_of(record, ledger)))
+
+
+def _filtered(record_set: RecordSet, ledger: View) -> SourceLocation | None:
+    """Find links that all have one head or one tail, where the ledger has several others.
+
+    A reply does not show its filters, and its total counts only what they let through.
+    """
+    links = [(at, record.grant()) for at, record in record_set.records.values() if record.type == LINK]
+    grants = [grant for _, grant in links if not isinstance(grant, str)]
+    heads = {head for head, _, _ in grants}
+    tails = {tail for _, tail, _ in grants}
+    if len(heads) != 1 and len(tails) != 1:
+        return None
+    others = {record.id for _, record in _objects(record_set) if ledger.rows(record.id)} - heads
+    holders = {principal for id in heads | others for principal in ledger.rows(id)} - tails
+    is_filtered = (len(heads) == 1 and len(others) > 1) or (len(tails) == 1 and len(holders) > 1)
+    return links[0][0] if is_filtered else None
 
 
 def _linked(dump: Dump, record_set: RecordSet, context: ImportContext) -> _Grants:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from ledger.importing.chronology import MOMENT, inferred
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import SourceLocation, located
 from ledger.importing.input.dates import parse_date
@@ -30,48 +31,93 @@ from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, SYSTEM, is_named_principal
+from ledger.model.provenance import VISIBLE
+
+NOTE = "imported from the Arvados log"
 
 _CHANGES = ("create", "update", "delete", "destroy")
 
 _Links = dict[tuple[str, str], dict[str, str]]  # By resource and principal, the level of each living link.
 
 
-def read(rows: list[tuple[SourceLocation, LogRow]], context: ImportContext) -> Iterator[ParsedEvent]:
-    """Turn the rows of Arvados's log into events, oldest first."""
-    links: _Links = {}
-    for time, key, location, row in _in_order(rows, context):
-        with located(location):
-            old, new = _before_and_after(row)
-        if (record := new or old) is None:
-            context.diagnostics.warn("skipped a log row that has no attributes", location)
-            continue
-        if record.type == LINK:
-            steps = list(_link_events(old, new, links))
-            grant = record.grant()
-            if not steps and isinstance(grant, str):
-                context.diagnostics.warn(grant, location)
+class Change(NamedTuple):
+    """A row of the log, with its object before and after."""
+
+    time: datetime
+    key: str
+    location: SourceLocation
+    actor: str
+    old: Record | None
+    new: Record | None
+    record: Record  # The later of the two.
+
+    def event_id(self, number: int) -> str:
+        return f"arvados:{self.key}:{number}"
+
+
+class LogReader:
+    """Turns changes into events. `new_events` gathers those that were not logged before."""
+
+    def __init__(self, context: ImportContext) -> None:
+        self.new_events: list[Event] = []
+        self._context = context
+        self._links: _Links = {}
+
+    def read(self, changes: list[Change]) -> Iterator[ParsedEvent]:
+        context = self._context
+        for change in changes:
+            for number, step in enumerate(self._events_of(change)):
+                id = change.event_id(number)
+                event = replace(step, id=id, occurred_at=change.time, note=NOTE)
+                if id not in context.logged_ids:
+                    if self._follows_a_deletion(event):
+                        continue
+                    yield from self._stand_in(event, change)
+                    self.new_events.append(event)
+                yield ParsedEvent(change.location, event, id_decides=True)
+
+    def _events_of(self, change: Change) -> list[Event]:
+        warn = self._context.diagnostics.warn
+        old, new = change.old, change.new
+        if change.record.type == LINK:
+            steps = list(_link_events(old, new, self._links))
+            if not steps and isinstance(grant := change.record.grant(), str):
+                warn(grant, change.location)
+            if new is None and any(isinstance(step, events.PermissionGranted) for step in steps):
+                warn(
+                    "kept a row by its second link, which Arvados may have removed unlogged", change.location
+                )
         else:
-            steps = list(_object_events(old, new, context.ledger))
-        actor = row.owner_uuid or ""
-        actor = id_of(actor) if type_of(actor) == USER and not is_system_user(actor) else SYSTEM
-        for number, event in enumerate(steps):
-            id = f"arvados:{key}:{number}"
-            note = "imported from the Arvados log"
-            if id not in context.logged_ids and (creation := _missing_creation(event, old, context.ledger)):
-                context.diagnostics.warn("created an object that is older than these log rows", location)
-                if f"{id}:before" not in context.logged_ids:
-                    yield ParsedEvent(
-                        location, replace(creation, id=f"{id}:before", occurred_at=time, note=note)
-                    )
-            yield ParsedEvent(
-                location, replace(event, id=id, actor=actor, occurred_at=time, note=note), id_decides=True
+            steps = list(_object_events(old, new, self._context.ledger))
+            for caveat in new.caveats() if new else ():
+                if old is None or caveat not in old.caveats():
+                    warn(caveat, change.location)
+        steps = [replace(step, actor=change.actor) for step in steps]
+        if old is None and new and new.type != LINK and change.actor != SYSTEM:
+            steps += _handover(new)
+        return steps
+
+    def _follows_a_deletion(self, event: Event) -> bool:
+        """Tell whether the event only ends what went with an object that the log has deleted."""
+        if not isinstance(event, events.PermissionRevoked | events.ResourceDeleted):
+            return False
+        assert event.occurred_at is not None
+        is_gone = self._context.ledger.node(event.resource) is None
+        return is_gone and self._context.chronology.was_deleted(event.resource, event.occurred_at)
+
+    def _stand_in(self, event: Event, change: Change) -> Iterator[ParsedEvent]:
+        if creation := _missing_creation(event, change.old, self._context.ledger):
+            self._context.diagnostics.warn(
+                "created an object that is older than these log rows", change.location
             )
+            creation = inferred(
+                replace(creation, id=f"{event.id}:before"), change.time - MOMENT, "a log row names it"
+            )
+            yield ParsedEvent(change.location, creation, id_decides=True)
 
 
-def _in_order(
-    rows: list[tuple[SourceLocation, LogRow]], context: ImportContext
-) -> list[tuple[datetime, str, SourceLocation, LogRow]]:
-    """The changes to users, groups, collections and links, oldest first, each once."""
+def changes_in(rows: list[tuple[SourceLocation, LogRow]], context: ImportContext) -> list[Change]:
+    """List the changes to users, groups, collections and links, oldest first, each once."""
     by_key = {}
     for location, row in rows:
         uuid = row.object_uuid or ""
@@ -86,9 +132,15 @@ def _in_order(
                 if row.uuid is None and row.id is None:
                     raise Invalid("is missing from a log row", field="uuid")
                 time = parse_date("event_at", row.event_at or row.created_at or "", context.zone)
+                old, new = _before_and_after(row)
+            if (record := new or old) is None:
+                context.diagnostics.warn("skipped a log row that has no attributes", location)
+                continue
             key = row.uuid or f"{uuid[:5]}-{row.id}"
-            by_key[key] = time, key, location, row
-    return sorted(by_key.values(), key=lambda each: (each[0], each[3].id or 0))
+            owner = row.owner_uuid or ""
+            actor = id_of(owner) if type_of(owner) == USER and not is_system_user(owner) else SYSTEM
+            by_key[key] = row.id or 0, Change(time, key, location, actor, old, new, record)
+    return [change for _, change in sorted(by_key.values(), key=lambda each: (each[1].time, each[0]))]
 
 
 def _before_and_after(row: LogRow) -> tuple[Record | None, Record | None]:
@@ -126,8 +178,10 @@ def _link_events(old: Record | None, new: Record | None, links: _Links) -> Itera
         pairs.append(grant[:2])
     for resource, principal in dict.fromkeys(pairs):
         if level := max(links[resource, principal].values(), key=LEVELS.index, default=None):
+            # Arvados shows every role, and users of other clusters, to people who have no link to them.
+            seen = {VISIBLE: principal}
             yield events.PermissionGranted(
-                actor=SYSTEM, resource=resource, principal=principal, allow=(level,)
+                actor=SYSTEM, resource=resource, principal=principal, allow=(level,), context=seen
             )
         else:
             yield events.PermissionRevoked(actor=SYSTEM, resource=resource, principal=principal)
@@ -154,8 +208,8 @@ def _object_events(old: Record | None, new: Record | None, ledger: View) -> Iter
         changes.append(events.ResourceRenamed(actor=SYSTEM, resource=id, name=new.title))
     if new.type != USER and new.owner_uuid is not None and new.owner_uuid != old.owner_uuid:
         changes.append(events.OwnerChanged(actor=SYSTEM, resource=id, owner=id_of(new.owner_uuid)))
-    if new.is_admin is not None and new.is_admin != bool(old.is_admin):
-        change = events.MemberAdded if new.is_admin else events.MemberRemoved
+    if new.is_admin is not None and new.acts_as_admin != old.acts_as_admin:
+        change = events.MemberAdded if new.acts_as_admin else events.MemberRemoved
         changes.append(change(actor=SYSTEM, group=ADMIN_ROLE, member=id))
     yield from changes or [events.ResourceUpdated(actor=SYSTEM, resource=id)]
 
@@ -166,12 +220,19 @@ def _creation(record: Record, ledger: View) -> Event:
     return events.ResourceCreated(actor=SYSTEM, resource=id, kind=record.kind, owner=owner, name=record.title)
 
 
+def _handover(created: Record) -> list[Event]:
+    """Pass to the system user what someone created for it, as every role is. Or its creator would own it."""
+    if created.type == USER or not is_system_user(created.owner_uuid or ""):
+        return []
+    return [events.OwnerChanged(actor=SYSTEM, resource=created.id, owner=id_of(created.owner_uuid or ""))]
+
+
 def _missing_creation(event: Event, old: Record | None, ledger: View) -> Event | None:
     """The creation of the event's resource, if the log has lost it."""
     if isinstance(event, events.Creation | events.MemberEvent) or ledger.node(event.resource) is not None:
         return None
     if old is not None and old.type in (GROUP, COLLECTION):
         return _creation(old, ledger)
-    if is_named_principal(event.resource) or isinstance(event, events.PermissionRevoked):
+    if is_named_principal(event.resource):
         return None
     return events.ResourceCreated(actor=SYSTEM, resource=event.resource, kind=kind_of(event.resource))

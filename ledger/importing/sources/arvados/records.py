@@ -3,14 +3,18 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
 from ledger.importing.dump import as_name
+from ledger.importing.input.dates import parse_date
 from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.yaml_text import yaml_values
 from ledger.model.decoding import convert
+from ledger.model.errors import Invalid
 from ledger.model.names import EVERYONE
 
 LEVELS = ("can_read", "can_write", "can_manage")
@@ -19,6 +23,8 @@ GROUP = "j7d0g"
 LINK = "o0j2j"
 COLLECTION = "4zz18"
 LOG = "57u5n"
+VIRTUAL_MACHINE = "2x53u"
+TOKEN = "gj3su"
 
 _UUID = r"[a-z0-9]{5}-[a-z0-9]{5}-[a-z0-9]{15}"
 _KINDS = {
@@ -26,7 +32,7 @@ _KINDS = {
     COLLECTION: "collection",
     "xvhdp": "container_request",
     "7fd4e": "workflow",
-    "2x53u": "virtual_machine",
+    VIRTUAL_MACHINE: "virtual_machine",
 }
 _LISTS = {f"arvados#{name}List": type for name, type in {"user": USER, "group": GROUP, "link": LINK}.items()}
 _LISTS["arvados#collectionList"] = COLLECTION
@@ -42,6 +48,12 @@ class Record(Struct, kw_only=True):
     is_admin: bool | None = None
     is_active: bool | None = None
     is_trashed: bool | None = None
+    trash_at: str | None = None
+    frozen_by_uuid: str | None = None
+    redirect_to_user_uuid: str | None = None
+    published_ports: dict[str, Any] | None = None
+    created_at: str | None = None
+    modified_at: str | None = None
     group_class: str | None = None
     link_class: str | None = None
     tail_uuid: str | None = None
@@ -52,6 +64,10 @@ class Record(Struct, kw_only=True):
         return type_of(self.uuid)
 
     @property
+    def id(self) -> str:
+        return id_of(self.uuid)
+
+    @property
     def kind(self) -> str:
         is_project = self.type == GROUP and (self.group_class or "").lower() in ("project", "filter")
         return "project" if is_project else kind_of(self.uuid)
@@ -60,6 +76,32 @@ class Record(Struct, kw_only=True):
     def title(self) -> str | None:
         return as_name(self.username if self.type == USER else self.name)
 
+    @property
+    def acts_as_admin(self) -> bool:
+        return bool(self.is_admin) and self.is_active is not False
+
+    def dates_from_before(self, time: datetime, zone: tzinfo) -> bool:
+        """Tell whether it existed by this time, a link at its present level, as far as its own times show."""
+        text = (self.modified_at if self.type == LINK else None) or self.created_at
+        return text is None or parse_date("created_at", text, zone) <= time
+
+    def caveats(self) -> list[str]:
+        """Name each of its fields that changes who has access in Arvados, and not in the ledger."""
+        ports = (self.published_ports or {}).values()
+        found = {
+            "an inactive user can change nothing in Arvados, and keeps its links here": self.is_active
+            is False,
+            "what is in the trash exists here until Arvados deletes it": self.is_trashed,
+            "what is due for the trash exists here until Arvados deletes it": self.trash_at
+            and not self.is_trashed,
+            "nobody can change a frozen project or its contents, which no check shows": self.frozen_by_uuid,
+            "a user was merged into another, which only the next lists show": self.redirect_to_user_uuid,
+            "a container has a public port, which no check shows": any(
+                isinstance(port, dict) and port.get("access") == "public" for port in ports
+            ),
+        }
+        return [caveat for caveat, applies in found.items() if applies]
+
     def grant(self) -> tuple[str, str, str] | str:
         """A link's resource, principal and level, or why it has none."""
         tail = self.tail_uuid or ""
@@ -67,6 +109,8 @@ class Record(Struct, kw_only=True):
         level = (self.name or "").strip().lower()
         if (self.link_class or "").strip().lower() != "permission":
             return "skipped a link that is not a permission"
+        if level == "can_login" and is_uuid(head) and type_of(head) != VIRTUAL_MACHINE:
+            level = "can_read"  # Arvados's graph of permissions gives the two the same worth.
         if level not in LEVELS:
             return "skipped a permission that is no level of access, such as can_login"
         if not is_uuid(head) or not is_uuid(tail) or type_of(tail) not in (USER, GROUP):
@@ -97,6 +141,7 @@ class LogRow(Struct, kw_only=True):
 class _ListReply(Struct):
     items: list[dict[str, Any]]
     kind: str | None = None
+    offset: int | None = None
     limit: int | None = None
     items_available: int | None = None
 
@@ -106,7 +151,8 @@ class RecordSet:
     records: dict[str, tuple[SourceLocation, Record]] = field(default_factory=dict)
     log: list[tuple[SourceLocation, LogRow]] = field(default_factory=list)
     whole: set[str] = field(default_factory=set)  # The types of which it has every record.
-    partial: dict[str, SourceLocation] = field(default_factory=dict)  # And those of which pages are missing.
+    # Those of which it has only some, with the sign of that.
+    partial: dict[str, tuple[SourceLocation, str]] = field(default_factory=dict)
 
 
 def is_uuid(text: str) -> bool:
@@ -135,6 +181,13 @@ def is_list(document: Document) -> bool:
     )
 
 
+def is_yaml(document: Document) -> bool:
+    """Recognise the output of `arv --format=yaml`."""
+    start = document.text[:100_000]
+    sign = rf"""(?:^|[\r\n])[- ]{{0,40}}(kind: +["']?arvados#|(object_)?uuid: +["']?{_UUID})"""
+    return not start.lstrip().startswith(("{", "[")) and bool(re.search(sign, start))
+
+
 def read_records(documents: Sequence[Document], diagnostics: Diagnostics) -> RecordSet:
     """Gather the records and the log rows of every page, and note which lists are whole."""
     record_set = RecordSet()
@@ -142,47 +195,64 @@ def read_records(documents: Sequence[Document], diagnostics: Diagnostics) -> Rec
     for location, page, is_bare in _pages(documents):
         types = {_LISTS[page.kind]} if page.kind in _LISTS else set()
         for index, item in enumerate(page.items):
-            root = "" if is_bare else f"items[{index}]"
             with located(location):
-                if "event_type" in item or type_of(str(item.get("uuid"))) == LOG:
-                    record_set.log.append((location, convert(item, LogRow, root, from_text=True)))
-                else:
-                    record = convert(item, Record, root, from_text=True)
-                    record_set.records[record.uuid] = location, record
-                    types.add(record.type)
+                types |= _take(item, "" if is_bare else f"items[{index}]", location, record_set, diagnostics)
         for type in types:
-            pages.setdefault(type, []).append((location, page))
+            if is_bare:
+                record_set.partial.setdefault(type, (location, "is a record with no list around it"))
+            else:
+                pages.setdefault(type, []).append((location, page))
     for type, replies in pages.items():
-        if _is_whole(
-            [page for _, page in replies], sum(type_of(uuid) == type for uuid in record_set.records)
-        ):
+        uuids = {item.get("uuid") for _, page in replies for item in page.items}
+        if _is_whole([page for _, page in replies], len(uuids)):
             record_set.whole.add(type)
+            record_set.partial.pop(type, None)
         else:
-            record_set.partial[type] = replies[0][0]
-            diagnostics.warn(
-                "pages of this list are missing, so nothing is removed for being absent", replies[0][0]
-            )
+            record_set.partial[type] = replies[0][0], "pages of this list are missing"
     return record_set
 
 
+def _take(
+    item: dict[str, Any], root: str, location: SourceLocation, record_set: RecordSet, diagnostics: Diagnostics
+) -> set[str]:
+    """Add one item to the set. If it is a record, return its type."""
+    type = type_of(str(item.get("uuid")))
+    if "msgID" in item:
+        diagnostics.warn("skipped a websocket message, which has no actor; import arv log list", location)
+    elif "event_type" in item or type == LOG:
+        record_set.log.append((location, convert(item, LogRow, root, from_text=True)))
+    elif type == TOKEN:
+        diagnostics.warn("skipped a token, whose holder has access that no check shows", location)
+    else:
+        record = convert(item, Record, root, from_text=True)
+        if type == LINK and not item.keys() >= {"link_class", "name", "head_uuid", "tail_uuid"}:
+            raise Invalid("a link needs link_class, name, head_uuid and tail_uuid; list without --select")
+        record_set.records[record.uuid] = location, record
+        return {type}
+    return set()
+
+
 def _pages(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, _ListReply, bool]]:
-    for location, value in (each for document in documents for each in json_values(document)):
-        with located(location):
-            fields = convert(value, dict[str, Any])
-            is_bare = "items" not in fields and not str(fields.get("kind")).endswith("List")
-            yield (
-                location,
-                _ListReply([fields]) if is_bare else convert(fields, _ListReply, from_text=True),
-                is_bare,
-            )
+    for document in documents:
+        as_yaml = is_yaml(document)
+        for location, value in yaml_values(document) if as_yaml else json_values(document):
+            with located(location):
+                fields = convert(value, dict[str, Any])
+                is_bare = "items" not in fields and not str(fields.get("kind")).endswith("List")
+                page = _ListReply([fields]) if is_bare else convert(fields, _ListReply, from_text=True)
+                if as_yaml and list(fields)[-1] == "items" and not is_bare:
+                    page.items_available = len(page.items) + 1  # Its end is lost, which in YAML is no error.
+            yield location, page, is_bare
 
 
 def _is_whole(pages: list[_ListReply], count: int) -> bool:
     """Tell whether these pages hold all of a list.
 
-    With `count=none` no total is given, and the last page is known by being short.
+    With `count=none` no total is given. Then the last page is known by being short, and the pages before it
+    by its offset.
     """
     totals = [page.items_available for page in pages if page.items_available is not None]
     if totals:
         return count >= max(totals)
-    return any(page.limit is None or len(page.items) < page.limit for page in pages)
+    ends = [(page.offset or 0) + len(page.items) for page in pages if len(page.items) < (page.limit or 0)]
+    return all(page.limit is None for page in pages) or (bool(ends) and count >= max(ends))

@@ -8,7 +8,8 @@
       C- /zone/home/team/raw                          a subfolder, with no ACL
 
 A paste loses the indent, so a line is known by its form and by the line after it: whatever stands
-before an ACL line is the name of what has that ACL.
+before an ACL line is the name of what has that ACL. A name that may be a stray line, or a piece of one
+that was wrapped or cut, is marked as doubtful.
 """
 
 import re
@@ -16,49 +17,35 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-from msgspec import Struct
-
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
 from ledger.importing.input.text import Document
+from ledger.importing.sources.irods.catalogue import (
+    SPECIAL_COLLECTION,
+    SPELLINGS,
+    ListedGrant,
+    ListedObject,
+    tidy_path,
+)
 from ledger.model.names import MAX_NAME_BYTES, quoted
 
-LEVELS = (
-    *("read_metadata", "read", "create_metadata", "modify_metadata", "delete_metadata"),
-    *("create_object", "write", "delete_object", "own"),
-)
-_SPELLINGS = {level: level for level in LEVELS} | {
-    "read_object": "read",
-    "modify_object": "write",
-    "null": None,
-}
-_LEVEL = "|".join(name.replace("_", r"[_\s]") for name in sorted(_SPELLINGS, key=len, reverse=True))
+_LEVEL = "|".join(name.replace("_", r"[_\s]") for name in sorted(SPELLINGS, key=len, reverse=True))
 
 _ENTRY = re.compile(rf"\s*(g:)?([^\s#]+#[^\s#:]+):({_LEVEL})(?:\s+|$)", re.IGNORECASE)
 _ACL = re.compile(r"\s*ACL\s*[-\u2013\u2014](.*)", re.IGNORECASE)
 _FLAG = re.compile(r"\s*Inheritance\s*[-\u2013\u2014]\s*(\w*)\s*$", re.IGNORECASE)
 _SUBFOLDER = re.compile(r"\s*C-\s*(/.*)", re.IGNORECASE)
-_LONG = re.compile(r"\s*\S+\s+\d+\s+\S+\s+\d+\s+\d{4}-\d\d-\d\d\.\d\d:\d\d (?:[&X? ] )?(.*)")
+# What -l and -L print after the path of a linked or mounted collection.
+_SPECIAL = re.compile(
+    r"\s+(?:(?:link|mount)Point|(?:tar|haaw|msso)StructFile)$|\s+(?:linkPo|mountP|tarStr|haawSt|mssoSt)\s+/.*"
+)
+_ELISION = re.compile(r"[\[(<]?(?:\.{3,}|\u2026|snip)[\])>]?")
+_LONG = re.compile(r"\s*\S+\s+\w+\s+\S+\s+\d+\s+\d{4}-\d\d-\d\d\.\d\d:\d\d (?:[&X? ] )?(.*)")
 _PROMPT = re.compile(
     r"\s*(?:(?:\(\S+\) )?(?:\[[^\]]*\]|PS .*?|[^\s#]*) ?[$>%]|\[.*\]#|[^\s@]+@\S+#)(?:\s+(.*)|$)"
 )
 _COMMAND = re.compile(r"ils(?:\s+-\w+)*\s+(?:(/[^\s'\"]*)|(['\"])(/.*)\2)\s*(?:[|>#].*)?")
 _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _PRINTED_ACL = " " * 8 + "ACL -"
-
-
-class ListedGrant(NamedTuple):
-    name: str  # NAME#ZONE
-    is_group: bool  # Old clients mark groups on folders only, so False says nothing.
-    level: str
-
-
-class ListedObject(Struct, gc=False):
-    path: str
-    location: SourceLocation
-    is_folder: bool
-    has_block: bool = False  # Whether what it holds is listed.
-    entries: tuple[ListedGrant, ...] | None = None
-    inherit: bool | None = None
 
 
 def is_listing(document: Document) -> bool:
@@ -82,17 +69,34 @@ class _ListingParser:
         self.folder: str | None = None  # Whose block this is.
         self.asked: str | None = None  # The path in the last `ils` command.
         self.as_printed = False  # Whether this block has its white space exactly as `ils` gave it.
+        self.ends_mid_line = bool(lines[-1].strip())
+        self.last: ListedObject | None = None  # What the line before named.
+        self.stray = ""  # The line before, if it was no part of a listing.
 
     def parse(self) -> Iterator[ListedObject]:
         while self.at < len(self.lines):
-            listed = self._subject()
+            stray = self.stray
+            self.stray = ""
+            listed = self.last = self._subject()
             if listed is not None:
+                self._doubt_after(stray, listed)
                 self._read_details(listed)
                 if len(listed.path) > MAX_NAME_BYTES:
                     raise BadInput(listed.location, f"the path is over the limit of {MAX_NAME_BYTES:,} bytes")
                 if listed.has_block:
                     self.folder = listed.path
+                if listed.entries is None and listed.inherit is None:
+                    is_cut = self.ends_mid_line and self.at == len(self.lines)
+                    listed.is_doubtful |= is_cut or listed.has_block or not listed.is_folder
+                    listed.has_block = False
                 yield listed
+
+    def _doubt_after(self, stray: str, listed: ListedObject) -> None:
+        """Take into account that a stray line may be the start of the name on the next."""
+        if stray.startswith("/") and listed.has_block and not listed.path.startswith(stray):
+            raise BadInput(listed.location, f"may be the end of {quoted(stray)}; was a long line wrapped?")
+        if stray and self.folder is not None and not listed.is_folder:
+            listed.is_doubtful = True
 
     def _peek(self, ahead: int = 0) -> str:
         return self.lines[self.at + ahead] if self.at + ahead < len(self.lines) else ""
@@ -109,21 +113,25 @@ class _ListingParser:
                 raise BadInput(location, "no folder or file stands before this line")
             path = self.asked
             self.asked = None
-            return ListedObject(_tidy_path(path), location, is_folder=False)
+            return ListedObject(tidy_path(path), location, is_folder=False)
         self.at += 1
         text = line.strip()
         has_acl = bool(_ACL.match(self._peek()))
         if text.startswith("/") and (has_acl or text.endswith(":")):
-            is_folder = text.endswith(":")
+            is_printed_file = line.startswith("  /") and self._peek().startswith(_PRINTED_ACL)
+            is_folder = text.endswith(":") and not is_printed_file
             self.folder = None
             self.as_printed = line == text and self._peek().startswith(_PRINTED_ACL)
-            return ListedObject(_tidy_path(text.removesuffix(":")), location, is_folder, has_block=is_folder)
+            return ListedObject(
+                tidy_path(text[:-1] if is_folder else text), location, is_folder, has_block=is_folder
+            )
         if subfolder := _SUBFOLDER.match(line):
-            path = subfolder[1].rstrip()
+            path, is_special = _SPECIAL.subn("", subfolder[1].rstrip())
+            self.diagnostics.warn(SPECIAL_COLLECTION, location, count=is_special)
             return (
                 None
                 if self._peek().strip(": ") == path
-                else ListedObject(_tidy_path(path), location, is_folder=True)
+                else ListedObject(tidy_path(path), location, is_folder=True)
             )
         if long := _LONG.match(line):
             if not self._is_detail(self._peek()) and _is_physical_path(self._peek()):
@@ -139,6 +147,10 @@ class _ListingParser:
             self.as_printed = False
             self.asked = asked and (asked[1] or asked[3])
         elif has_acl and self.folder is not None and "/" not in text:
+            if self.as_printed and self._peek().startswith(_PRINTED_ACL):
+                raise BadInput(
+                    location, f"{quoted(text)} is not indented as a name; was a long line wrapped?"
+                )
             return self._file(text, location)
         elif prompt:
             self.folder = None
@@ -150,11 +162,16 @@ class _ListingParser:
             raise BadInput(location, f"{quoted(text)} is no part of a listing")
         else:
             self.diagnostics.warn("skipped a line that is no part of a listing", location)
+            self.stray = text
+            if self.last is not None and self.last.entries is None:
+                self.last.is_doubtful = True
         return None
 
     def _file(self, name: str, location: SourceLocation) -> ListedObject:
         if self.folder is not None:
-            return ListedObject(f"{self.folder.rstrip('/')}/{name}", location, is_folder=False)
+            is_doubtful = "/" in name or (not self.as_printed and bool(_ELISION.fullmatch(name)))
+            path = f"{self.folder.rstrip('/')}/{name}"
+            return ListedObject(path, location, is_folder=False, is_doubtful=is_doubtful)
         if name.startswith("/") or (self.asked or "").endswith(f"/{name}"):
             return ListedObject(
                 name if name.startswith("/") else self.asked or name, location, is_folder=False
@@ -175,6 +192,8 @@ class _ListingParser:
                 raise BadInput(
                     self._location(), f"Inheritance: expected Enabled or Disabled, got {quoted(flag[1])}"
                 )
+            if self.folder is not None and not listed.is_folder:
+                raise BadInput(listed.location, "expected a folder's whole path; was a long line wrapped?")
             listed.is_folder = listed.has_block = True
             listed.inherit = flag[1].lower() == "enabled"
             self.at += 1
@@ -204,7 +223,7 @@ class _ListingParser:
                 location = SourceLocation(self.name, self.numbers[self.at + ahead - 1])
                 fault = unread
         if fault:
-            cause = f"expected NAME#ZONE:LEVEL at {quoted(fault)}; the levels are {', '.join(_SPELLINGS)}"
+            cause = f"expected NAME#ZONE:LEVEL at {quoted(fault)}; the levels are {', '.join(SPELLINGS)}"
             raise BadInput(location, cause)
         return _scan("".join(lines[:whole])).entries
 
@@ -227,8 +246,8 @@ def _scan(text: str) -> _AclScan:
     last = 0
     at = 0
     while match := _ENTRY.match(text, at):
-        if level := _SPELLINGS.get("_".join(match[3].lower().split())):
-            entries.append(ListedGrant(match[2], bool(match[1]), level))
+        if (access := "_".join(match[3].lower().split())) in SPELLINGS:
+            entries.append(ListedGrant(match[2], bool(match[1]), access))
         last, at = match.span()
     return _AclScan(tuple(entries), text[last:], text[at:].strip())
 
@@ -241,7 +260,3 @@ def _is_physical_path(line: str) -> bool:
         and not line.rstrip().endswith(":")
         and not _PROMPT.match(line)
     )
-
-
-def _tidy_path(path: str) -> str:
-    return re.sub("/+", "/", path).rstrip("/") or "/"

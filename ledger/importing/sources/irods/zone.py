@@ -1,110 +1,164 @@
-"""iRODS: listings, and the group lists beside them. Ids are paths; principals are NAME#ZONE."""
+"""iRODS: the outputs of its tools, as one dump. Ids are paths; principals are NAME#ZONE."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation
-from ledger.importing.dump import Dump, DumpedResource, Members, Rows, highest_levels
+from ledger.importing.dump import Dump, DumpedResource, Members, Rows, highest_levels, rows_in
+from ledger.importing.input.spellings import Spellings
 from ledger.importing.input.text import Document
-from ledger.importing.sources.irods.listing import LEVELS, ListedGrant, ListedObject, is_listing, read_listing
+from ledger.importing.sources.irods import baton, group_lists, queries
+from ledger.importing.sources.irods.catalogue import (
+    LEVELS,
+    Catalogue,
+    ListedGrant,
+    ListedObject,
+    is_anonymous,
+    level_of,
+    principal_of,
+    with_zone,
+)
+from ledger.importing.sources.irods.listing import is_listing, read_listing
 from ledger.model.facts import View
-from ledger.model.names import AUTHENTICATED, is_user, quoted
-
-_HEADING = re.compile(r"(?im)^.{0,200}?(?:members of group|i(?:group)?admin lg) +([^\s:]+):?\s*$")
-_NO_DATA = re.compile(r"(?i)#.*|no rows found|.*i(group)?admin lg|\W*group\w*\W+(member|user)\w*\W*")
-_NAME = r"[\w@.+-]++(?:#[\w.-]++)?"
-_GROUP_AND_MEMBERS = re.compile(rf"{_NAME} *[:,;\t](?:[\s,;]++|{_NAME})*")
+from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_group, is_user, quoted
 
 
-def is_group_list(document: Document) -> bool:
-    return "group" in document.file.base_name or bool(_HEADING.search(document.text[:10_000]))
+def read(catalogue: Catalogue, context: ImportContext) -> Dump:
+    """Turn what the outputs show into a dump."""
+    dump = Dump(partial=catalogue.partial)
+    zone = _local_zone(catalogue, context.ledger)
+    _add_members(dump, catalogue, zone, context)
+    _add_objects(dump, catalogue, zone, context)
+    _add_parents(dump, context.ledger)
+    _check_spellings(dump, context)
+    for group in sorted(
+        {key for item in dump.resources.values() for key in item.rows or () if is_group(key)}
+    ):
+        if group in dump.members or context.ledger.members(group):
+            continue
+        if group.startswith("group:public#"):  # iRODS puts every user in it, but for anonymous.
+            dump.members[group] = Members(SourceLocation("the group public"), {AUTHENTICATED})
+        else:
+            context.diagnostics.warn(
+                "no members are known of a group; add the output of iadmin lg", detail=quoted(group)
+            )
+    return dump
 
 
-def read(documents: Sequence[Document], context: ImportContext) -> Dump:
-    """Turn listings and group lists into a dump."""
-    listed: dict[str, ListedObject] = {}
-    group_lists: dict[str, Members | None] = {}
+def catalogue_of(documents: Sequence[Document], context: ImportContext) -> Catalogue:
+    """Read listings, baton's JSON, the results of queries and group lists."""
+    catalogue = Catalogue(context.diagnostics)
+    results = []
     for document in documents:
-        listing, group_list = _parts(document)
-        _merge(listed, read_listing(Document(document.file, listing), context.diagnostics), context)
-        _read_groups(Document(document.file, group_list), group_lists)
+        if baton.is_baton(document):
+            baton.read_baton(document, catalogue)
+        elif queries.is_result(document):
+            if is_listing(document):
+                raise BadInput(
+                    document.file.location, "holds both a listing and a query's rows; save each apart"
+                )
+            results.append(document)
+        else:
+            listing, groups = group_lists.listing_and_groups(document)
+            for listed in read_listing(Document(document.file, listing), context.diagnostics):
+                catalogue.add(listed)
+            group_lists.read_groups(Document(document.file, groups), catalogue.groups)
+    queries.read_results(results, catalogue, context)
+    return catalogue
 
-    dump = Dump()
+
+def groups_in(catalogue: Catalogue, ledger: View) -> set[str]:
+    """Find each NAME#ZONE that the outputs show to be a group."""
+    zone = _local_zone(catalogue, ledger)
+    acls = {each.entries for each in catalogue.objects.values() if each.entries}
+    names = [entry.name for entries in acls for entry in entries if entry.is_group]
+    names += catalogue.groups
+    names += (name for name, (_, type) in catalogue.user_types.items() if type == "rodsgroup")
+    return {with_zone(name, zone) for name in names}
+
+
+def _add_members(dump: Dump, catalogue: Catalogue, zone: str, context: ImportContext) -> None:
+    for name, members in catalogue.groups.items():
+        if members is not None:
+            users = {f"user:{with_zone(member, zone)}" for member in members.ids}
+            group = f"group:{with_zone(name, zone)}"
+            dump.members.setdefault(group, Members(members.location, set())).ids.update(users)
+    for name, (location, type) in catalogue.user_types.items():
+        if type != "rodsgroup":
+            user = f"user:{with_zone(name, zone)}"
+            dump.set_member(context.ledger, location, ADMIN_ROLE, user, type == "rodsadmin")
+        if type == "groupadmin":
+            context.diagnostics.warn("a groupadmin can change members, which no check shows", location)
+
+
+def _add_objects(dump: Dump, catalogue: Catalogue, zone: str, context: ImportContext) -> None:
     ledger = context.ledger
-    acls = {each.entries for each in listed.values() if each.entries}
-    zone = _local_zone(listed or ledger.resources(), group_lists)
-    groups = {entry.name for entries in acls for entry in entries if entry.is_group}
-    groups.update(_with_zone(name, zone) for name in group_lists)
-
-    def principal(name: str) -> str:
-        """Users and groups share one set of names, so one sign that a name is a group's is enough."""
-        is_group = name in groups or name.startswith("public#") or ledger.node(f"group:{name}") is not None
-        return f"group:{name}" if is_group else f"user:{name}"
+    groups = groups_in(catalogue, ledger)
 
     @cache
-    def rows_of(entries: tuple[ListedGrant, ...]) -> tuple[Rows, str | None]:
-        rows = highest_levels(((principal(entry.name), entry.level) for entry in entries), LEVELS)
-        return rows, min(
-            (key for key, row in rows.items() if is_user(key) and "own" in row.allow), default=None
-        )
+    def principals(name: str) -> list[str]:
+        """Give a name's principal, and `everyone` too for a group of which anonymous is a member."""
+        name = with_zone(name, zone)
+        principal = principal_of(name, ledger, name in groups)
+        members = dump.members[principal].ids if principal in dump.members else ledger.members(principal)
+        return [principal, EVERYONE] if any(map(is_anonymous, members)) else [principal]
 
-    for each in listed.values():
+    known: dict[tuple[ListedGrant, ...], Rows] = {}
+
+    def rows_of(listed: ListedObject, entries: tuple[ListedGrant, ...]) -> Rows:
+        levels = [level_of(entry.access, listed.location, context.diagnostics) for entry in entries]
+        if entries not in known:
+            pairs = zip(entries, levels, strict=True)
+            grants = [(key, level) for entry, level in pairs if level for key in principals(entry.name)]
+            known[entries] = highest_levels(grants, LEVELS)
+        return _with_the_rest(known[entries], listed, context) if listed.is_part else known[entries]
+
+    for each in catalogue.objects.values():
+        if each.is_doubtful and ledger.node(each.path) is None:
+            context.diagnostics.warn(
+                "skipped a name that may be a stray, wrapped or cut line",
+                each.location,
+                detail=quoted(each.path),
+            )
+            continue
         item = dump.add(DumpedResource(each.path, "folder" if each.is_folder else "file", each.location))
         item.inherit = each.inherit
         if each.entries is not None:
-            item.rows, item.creator = rows_of(each.entries)
+            item.rows = rows_of(each, each.entries)
+            owners = (key for key, row in item.rows.items() if is_user(key) and "own" in row.allow)
+            item.creator = min(owners, default=None)
         elif ledger.node(each.path) is None:
             context.diagnostics.warn(
                 "the ACL is not shown, so nobody has access yet; list with ils -Ar", each.location
             )
         if each.has_block:
             dump.covered += ledger.children(each.path)
-    _add_parents(dump, ledger)
-
-    for name, members in group_lists.items():
-        if members is not None:
-            users = {f"user:{_with_zone(member, zone)}" for member in members.ids}
-            group = f"group:{_with_zone(name, zone)}"
-            dump.members.setdefault(group, Members(members.location, set())).ids.update(users)
-    for group in sorted({principal(entry.name) for entries in acls for entry in entries}):
-        if not is_user(group) and group not in dump.members and not ledger.members(group):
-            if group.startswith("group:public#"):  # iRODS puts every user in it.
-                dump.members[group] = Members(documents[0].file.location, {AUTHENTICATED})
-            else:
-                context.diagnostics.warn(
-                    "no members are known of a group; add the output of iadmin lg", detail=quoted(group)
-                )
-    return dump
-
-
-def _parts(document: Document) -> tuple[str, str]:
-    """Split a document into its listing and its group list. Each keeps its line numbers."""
-    if not is_listing(document) and is_group_list(document):
-        return "", document.text
-    if "Members of group" not in document.text:
-        return document.text, ""
-    listing = []
-    group_list = []
-    in_group = False
-    for line in document.lines():
-        in_group = (not line.startswith("  ") and bool(_HEADING.match(line))) or (
-            in_group and "/" not in line
+    if context.prune and not any(each.has_block for each in catalogue.objects.values()):
+        context.diagnostics.warn(
+            "nothing is pruned, since only ils and baton's --contents show all of a folder"
         )
-        listing.append("" if in_group else line)
-        group_list.append(line if in_group else "")
-    return "\n".join(listing), "\n".join(group_list)
 
 
-def _merge(listed: dict[str, ListedObject], more: Iterator[ListedObject], context: ImportContext) -> None:
-    """Add listed objects. Of two listings of one path the later counts, as at the terminal."""
-    for each in more:
-        earlier = listed.get(each.path)
-        if earlier is None or each.entries is not None:
-            if earlier and earlier.entries is not None and set(earlier.entries) != set(each.entries or ()):
-                context.diagnostics.warn("listed again with another ACL; the last one counts", each.location)
-            listed[each.path] = each
+def _check_spellings(dump: Dump, context: ImportContext) -> None:
+    """Warn of new ids that look like others, as they do in a table that someone has edited."""
+    spellings = Spellings(context.ledger, context.diagnostics)
+    for item in dump.resources.values():
+        spellings.check({"resource": item.id}, item.location)
+        for principal in item.rows or ():
+            spellings.check({"principal": principal}, item.location)
+
+
+def _with_the_rest(shown: Rows, listed: ListedObject, context: ImportContext) -> Rows:
+    """Lay a part of an ACL over the rows that the ledger has."""
+    rows = rows_in(context.ledger, listed.path) | dict(shown)
+    if len(rows) > len(shown):
+        context.diagnostics.warn(
+            "kept the rows that an ACL lacks, since the query seems to pick only some; "
+            "if it does not, pass --covers listed",
+            listed.location,
+        )
+    return rows
 
 
 def _add_parents(dump: Dump, ledger: View) -> None:
@@ -120,34 +174,9 @@ def _add_parents(dump: Dump, ledger: View) -> None:
         item.parent = dump.resources[above].id
 
 
-def _read_groups(document: Document, groups: dict[str, Members | None]) -> None:
-    """Read `iadmin lg GROUP` for each group, lines of a group and its members, or names of groups alone."""
-    under_heading = None
-    for number, line in enumerate(document.lines(), 1):
-        location = SourceLocation(document.file.name, number)
-        text = line.replace('"', "").strip().removeprefix("g:")
-        if heading := _HEADING.match(text):
-            under_heading = groups[heading[1]] = Members(location, set())
-        elif not text.strip(",;") or _NO_DATA.fullmatch(text):
-            continue
-        elif re.fullmatch(_NAME, text) and under_heading:
-            under_heading.ids.add(text)
-        elif re.fullmatch(_NAME, text):
-            groups.setdefault(text, None)
-        elif _GROUP_AND_MEMBERS.fullmatch(text) and not under_heading:
-            group, *names = re.findall(_NAME, text)
-            members = groups[group] = groups.get(group) or Members(location, set())
-            members.ids.update(names)
-        else:
-            raise BadInput(location, f"expected a name, or GROUP: MEMBER MEMBER, got {quoted(text)}")
-
-
-def _local_zone(paths: Iterable[str], group_lists: dict[str, Members | None]) -> str:
+def _local_zone(catalogue: Catalogue, ledger: View) -> str:
     """The zone of a name that has none: the one that the paths are in, or else that of the first member."""
+    paths = catalogue.objects or ledger.resources()
     zones = (path.split("/")[1] for path in paths if path.startswith("/") and path != "/")
-    names = (name for members in group_lists.values() if members for name in sorted(members.ids))
+    names = (name for members in catalogue.groups.values() if members for name in sorted(members.ids))
     return next(zones, None) or next((name.partition("#")[2] for name in names if "#" in name), "")
-
-
-def _with_zone(name: str, zone: str) -> str:
-    return name if "#" in name or not zone else f"{name}#{zone}"

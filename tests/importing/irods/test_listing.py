@@ -257,3 +257,69 @@ def test_a_damaged_listing_logs_nothing_and_names_the_line(ledger, load, old, ne
     with pytest.raises(Invalid, match=re.escape(f"ils.txt, {message}")):
         load(LISTING.replace(old, new))
     assert ledger.position == 0
+
+
+def test_what_anonymous_may_read_is_public(ledger, load):
+    load(LISTING.replace("ann#far", "anonymous#lab"))
+    assert ledger.rules.open_to(ledger.state, f"{ATLAS}/raw", "read") == "everyone"
+    assert not ledger.check("anonymous", "read", ATLAS)
+
+
+def test_a_group_with_anonymous_in_it_is_public_for_as_long_as_that_lasts(ledger, load):
+    load(LISTING + GROUPS + "anonymous#lab\n")
+    assert ledger.check("anonymous", "read", ATLAS)
+    load(LISTING + GROUPS)
+    assert not ledger.check("anonymous", "read", ATLAS)
+
+
+def test_an_access_type_between_two_levels_counts_as_the_lower(ledger, load):
+    imported = load("/lab/a:\nACL - ann#lab:curate ben#lab:execute cy#lab:write annotation\n")
+    assert rows(ledger, "/lab/a") == {"user:ann#lab": "delete_object", "user:cy#lab": "read"}
+    assert "as the level below it: curate (3 in all)" in imported.warnings
+
+
+def unindented(text):
+    return re.sub(r"(?m)^ +", "", text)
+
+
+STRAY = {
+    "a link under -l": LISTING + f"  C- {ATLAS}/raw  linkPoint\n",
+    "a mount under -L": LISTING + f"  C- {ATLAS}/raw  mountP  {ATLAS}/raw  /mnt/raw   disk\n",
+    "an error that ends in a colon": LISTING + "/usr/bin/ils: error while loading:\n",
+    "an indented remark": LISTING + "  (and 40 more)\n",
+    "cut in a file's name": LISTING.partition("aries.csv")[0],
+    "cut in a folder's name": LISTING.partition("led\n/lab/home/atlas/sealed")[0],
+    "a wrapped subfolder": LISTING + f"  C- {ATLAS}/se\naled\n",
+    "a wrapped name in a paste": unindented(LISTING).replace("salaries", "sala\nries"),
+    "dots for what was left out": unindented(LISTING).replace("salaries.csv", "..."),
+}
+
+
+@pytest.mark.parametrize("case", STRAY)
+def test_no_line_becomes_an_invented_path(ledger, load, tmp_path, case):
+    assert re.search("skipped a name|linked or mounted", load(STRAY[case]).warnings)
+    clean = MemoryLedger("irods")
+    import_into(clean, write(tmp_path / "clean.txt", LISTING))
+    assert everything(ledger).keys() <= everything(clean).keys()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LISTING.replace("salaries", "sala\nries"),
+        LISTING.replace("/raw:", "/r\naw:"),
+        unindented(LISTING).replace("/raw:", "/r\naw:"),
+        unindented(LISTING).replace("atlas/raw:", "at\nlas/raw:"),
+        unindented(LISTING).replace("/raw:", "\n/raw:"),
+    ],
+)
+def test_a_wrapped_path_is_refused(ledger, load, text):
+    with pytest.raises(Invalid, match=r"ils\.txt, line"):
+        load(text)
+    assert ledger.position == 0
+
+
+def test_a_block_listed_without_acls_prunes_nothing(load):
+    load(LISTING)
+    assert load(f"{LISTING}$ ils {ATLAS}/raw\n{ATLAS}/raw:\n  scan.tif\n", prune=True).events == []
+    assert load(f"/lab:\nACL -\n{ATLAS}/raw:\n  scan.tif\n", prune=True).events == []

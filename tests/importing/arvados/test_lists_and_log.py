@@ -1,23 +1,27 @@
 import pytest
+import yaml
 
 from ledger.model.errors import Invalid
+from tests.support.arvados import (
+    ALL_USERS,
+    ANN,
+    ANONYMOUS,
+    ATLAS,
+    BEN,
+    CY,
+    DEE,
+    LAB,
+    PAPER,
+    RAW,
+    ROOT,
+    SCANS,
+    link,
+    log_row,
+    page,
+    uuid,
+)
 from tests.support.importing import import_into, rows, write
 from tests.support.memory import MemoryLedger
-
-
-def uuid(type, name):
-    return f"zzzzz-{type}-{name:0>15}"
-
-
-ROOT, ANN, BEN, CY, DEE = (uuid("tpzed", name) for name in ("0", "ann", "ben", "cy", "dee"))
-LAB, ATLAS, RAW = (uuid("j7d0g", name) for name in ("lab", "atlas", "raw"))
-ALL_USERS, ANONYMOUS = uuid("j7d0g", "f" * 15), uuid("j7d0g", "anonymouspublic")
-SCANS, PAPER = uuid("4zz18", "scans"), uuid("4zz18", "paper")
-
-
-def link(number, tail, name, head, link_class="permission"):
-    fields = {"link_class": link_class, "name": name, "tail_uuid": tail, "head_uuid": head}
-    return {"uuid": uuid("o0j2j", number), "owner_uuid": ROOT, **fields}
 
 
 def sample():
@@ -65,8 +69,7 @@ def load(ledger, tmp_path_factory):
     def load(lists, missing=0, **options):
         folder = tmp_path_factory.mktemp("dump")
         for name, items in lists.items():
-            page = {"kind": f"arvados#{name}List", "items": items, "items_available": len(items) + missing}
-            write(folder / f"{name}s.json", page)
+            write(folder / f"{name}s.json", page(name, items, missing))
         return import_into(ledger, folder, **options)
 
     return load
@@ -160,20 +163,6 @@ def test_pruning_deletes_only_the_types_that_are_listed(ledger, load):
     ]
 
 
-def log_row(number, actor, type, old, new):
-    return {
-        "id": number,
-        "uuid": uuid("57u5n", number),
-        "owner_uuid": actor,
-        "object_uuid": (new or old)["uuid"],
-        "event_type": type,
-        "event_at": f"2023-03-{number:02} 10:00:00 UTC"
-        if number % 2
-        else f"2023-03-{number:02}T10:00:00.123456789Z",
-        "properties": {"old_attributes": old, "new_attributes": new},
-    }
-
-
 def history():
     paper = {"uuid": PAPER, "owner_uuid": BEN, "name": "Paper", "manifest_text": "SECRET"}
     manage, read = link(3, CY, "can_manage", PAPER), link(4, CY, "can_read", PAPER)
@@ -229,3 +218,81 @@ def test_the_lists_mend_what_the_log_missed(ledger, load):
     load(dump := sample() | {"log": history()})
     assert rows(ledger, PAPER) == {f"user:{CY}": "can_manage"}
     assert load(dump).events == []
+
+
+@pytest.mark.parametrize("sort_keys", [False, True], ids=["arv", "arvados-client"])
+def test_yaml_gives_what_json_gives(ledger, load, tmp_path, sort_keys):
+    dump = sample()
+    dump["group"][0]["name"] = "no"
+    pages = [page(name, items) for name, items in dump.items()]
+    import_into(ledger, write(tmp_path / "all.yml", yaml.safe_dump_all(pages, sort_keys=sort_keys)))
+    assert ledger.state.node(f"group:{RAW}").name == "no"
+    assert load(dump).events == []
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("kind: arvados#linkList", "has the key 'kind' twice"),
+        ("a: &a [1]\nb: *a", "line 4: holds an alias"),
+        ("a: " + "[" * 201, "nested too deeply"),
+        ("a: b: c", "line 3: is not valid YAML"),
+    ],
+    ids=["repeated", "alias", "deep", "malformed"],
+)
+def test_yaml_that_would_be_misread_is_refused(ledger, tmp_path, more, message):
+    with pytest.raises(Invalid, match=message):
+        import_into(ledger, write(tmp_path / "a.yml", f"kind: arvados#userList\nitems: []\n{more}\n"))
+
+
+NEW_LINK = link(9, DEE, "can_read", ATLAS)
+PARTS = {
+    "one record": NEW_LINK,
+    "an array of records": [NEW_LINK],
+    "a last page with no total": {"items": [NEW_LINK], "offset": 100, "limit": 100},
+    "the links of one head": page("link", [NEW_LINK]),
+    "YAML that is cut short": yaml.safe_dump(
+        {"kind": "arvados#linkList", "items": [NEW_LINK]}, sort_keys=False
+    ),
+}
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_part_is_never_taken_for_the_whole_list(ledger, load, tmp_path, part):
+    load(dump := sample())
+    write(tmp_path / "links", PARTS[part])
+    write(tmp_path / "groups", page("group", dump["group"]))
+    write(tmp_path / "collections", page("collection", dump["collection"]))
+    imported = import_into(ledger, tmp_path)
+    assert imported.events == [f"permission.granted group:{ATLAS} user:{DEE} can_read"]
+    assert "so nothing is removed" in imported.warnings
+    with pytest.raises(Invalid, match="--prune needs all"):
+        import_into(ledger, tmp_path, prune=True)
+
+
+@pytest.mark.parametrize(
+    ("fields", "warning"),
+    [
+        ({"frozen_by_uuid": ANN}, "frozen project"),
+        ({"trash_at": "2030-01-01T00:00:00Z"}, "due for the trash"),
+        ({"is_trashed": True}, "in the trash"),
+        ({"is_active": False}, "inactive user"),
+        ({"redirect_to_user_uuid": ANN}, "merged into another"),
+        ({"published_ports": {"80": {"access": "public"}}}, "public port"),
+    ],
+)
+def test_a_field_that_changes_access_is_warned_of_in_lists_and_in_the_log(load, fields, warning):
+    atlas = sample()["group"][1]
+    assert warning in load({"log": [log_row(1, ANN, "update", atlas, atlas | fields)]}).warnings
+    assert warning in load({"group": [atlas | fields]}).warnings
+
+
+def test_can_login_on_a_project_lets_its_tail_read(ledger, load):
+    load(sample() | {"link": [link(1, CY, "can_login", ATLAS)]})
+    assert ledger.check(f"user:{CY}", "read", SCANS)
+
+
+def test_a_websocket_message_does_not_stand_in_for_its_row(load):
+    row = history()[0]
+    assert load({"log": [row | {"msgID": 1, "owner_uuid": None}]}).events == []
+    assert load({"log": [row]}).entries[0].event.actor == f"user:{BEN}"

@@ -1,0 +1,58 @@
+"""Lists of groups and their members: what `iadmin lg` prints, or lines of a group and its members."""
+
+import re
+
+from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.dump import Members
+from ledger.importing.input.text import Document
+from ledger.importing.sources.irods.listing import is_listing
+from ledger.model.names import quoted
+
+_HEADING = re.compile(r"(?im)^.{0,200}?(?:members of group|i(?:group)?admin lg) +([^\s:]+):?\s*$")
+_NO_DATA = re.compile(r"(?i)#.*|no rows found|.*i(group)?admin lg|\W*group\w*\W+(member|user)\w*\W*")
+_NAME = r"[\w@.+-]++(?:#[\w.-]++)?"
+_GROUP_AND_MEMBERS = re.compile(rf"{_NAME} *[:,;\t](?:[\s,;]++|{_NAME})*")
+
+
+def is_group_list(document: Document) -> bool:
+    return "group" in document.file.base_name or bool(_HEADING.search(document.text[:10_000]))
+
+
+def listing_and_groups(document: Document) -> tuple[str, str]:
+    """Split a document into its listing and its group list. Each keeps its line numbers."""
+    if not is_listing(document) and is_group_list(document):
+        return "", document.text
+    if "Members of group" not in document.text:
+        return document.text, ""
+    listing = []
+    group_list = []
+    in_group = False
+    for line in document.lines():
+        in_group = (not line.startswith("  ") and bool(_HEADING.match(line))) or (
+            in_group and "/" not in line
+        )
+        listing.append("" if in_group else line)
+        group_list.append(line if in_group else "")
+    return "\n".join(listing), "\n".join(group_list)
+
+
+def read_groups(document: Document, groups: dict[str, Members | None]) -> None:
+    """Read `iadmin lg GROUP` for each group, lines of a group and its members, or names of groups alone."""
+    under_heading = None
+    for number, line in enumerate(document.lines(), 1):
+        location = SourceLocation(document.file.name, number)
+        text = line.replace('"', "").strip().removeprefix("g:")
+        if heading := _HEADING.match(text):
+            under_heading = groups[heading[1]] = Members(location, set())
+        elif not text.strip(",;") or _NO_DATA.fullmatch(text):
+            continue
+        elif re.fullmatch(_NAME, text) and under_heading:
+            under_heading.ids.add(text)
+        elif re.fullmatch(_NAME, text):
+            groups.setdefault(text, None)
+        elif _GROUP_AND_MEMBERS.fullmatch(text) and not under_heading:
+            group, *names = re.findall(_NAME, text)
+            members = groups[group] = groups.get(group) or Members(location, set())
+            members.ids.update(names)
+        else:
+            raise BadInput(location, f"expected a name, or GROUP: MEMBER MEMBER, got {quoted(text)}")
