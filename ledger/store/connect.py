@@ -4,28 +4,20 @@ import asyncio
 import os
 import ssl
 from typing import TYPE_CHECKING, TypeAlias
-from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 import asyncpg
 
 from ledger.model.entries import FORMAT
 from ledger.model.errors import Invalid, Unavailable
+from ledger.store.urls import NOT_A_URL, disown_closed_home, parse_url
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[asyncpg.Record]
 else:
     Connection = asyncpg.Connection
 
-CONNECT_SECONDS = 5.0  # For each host, unless the URL has `connect_timeout`.
 OLDEST_POSTGRES = 15
 DRIVER_ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
-
-# Only libpq knows these, and asyncpg would send them to the server as settings.
-_TCP_OPTIONS = ("keepalives", "tcp_user_timeout")
-_NOT_A_URL = (
-    "database: expected a URL like postgresql://USER:PASSWORD@HOST:PORT/NAME, "
-    "with special characters percent-encoded"
-)
 
 
 class Connector:
@@ -35,10 +27,9 @@ class Connector:
     """
 
     def __init__(self, url: str, *, writable: bool, query_seconds: float) -> None:
-        try:
-            self._urls, self._connect_seconds = _split_hosts(url)
-        except ValueError:
-            raise Invalid(_NOT_A_URL) from None  # The cause may quote a part of the password.
+        disown_closed_home()
+        self._given = parse_url(url)
+        self._urls = self._given.by_host
         self._writable = writable
         self._query_seconds = query_seconds
         self._pooled: set[str] = set()
@@ -48,14 +39,16 @@ class Connector:
         causes = []
         for url in self._urls:
             try:
-                async with asyncio.timeout(self._connect_seconds):
+                async with asyncio.timeout(self._given.connect_seconds):
                     connection = await self._connect_to(url)
             except asyncpg.ClientConfigurationError as error:
                 raise Invalid(f"{describe(error)}", field="database") from None
             except (*DRIVER_ERRORS, Unavailable) as error:
                 causes.append(describe(error))
+                if isinstance(error, ssl.SSLCertVerificationError) and self._given.certificate_advice:
+                    causes.append(self._given.certificate_advice)
             except (ValueError, LookupError, OverflowError):
-                raise Invalid(_NOT_A_URL) from None
+                raise Invalid(NOT_A_URL, field="database") from None
             else:
                 self._urls = sorted(self._urls, key=lambda other: other != url)
                 return connection
@@ -114,26 +107,3 @@ def is_out_of_step(error: BaseException) -> bool:
 async def _is_true(connection: Connection, condition: str) -> bool:
     """Test an SQL condition without preparing a statement, which is not yet known to be safe."""
     return await connection.execute(f"SELECT WHERE {condition}") == "SELECT 1"
-
-
-def _split_hosts(url: str) -> tuple[list[str], float]:
-    """One URL for each host, and the seconds that each has to answer."""
-    scheme, _, rest = url.partition("://")
-    if scheme not in ("postgresql", "postgres"):
-        raise ValueError
-    # `urlsplit` refuses a list of IPv6 hosts, so it gets only what follows them.
-    authority = rest.partition("/")[0].partition("?")[0]
-    tail = urlsplit(f"//host{rest.removeprefix(authority)}")
-    login, at, hosts = authority.rpartition("@")
-    options = {key: value for key, value in parse_qsl(tail.query) if not key.startswith(_TCP_OPTIONS)}
-    seconds = float(options.pop("connect_timeout", 0)) or CONNECT_SECONDS
-
-    def join(host: str, /, **address: str) -> str:
-        query = urlencode(options | address, quote_via=quote)
-        return f"{scheme}://{login.replace('@', '%40')}{at}{host}{tail.path}?{query}"
-
-    if hosts or "," not in options.get("host", ""):
-        return [join(host) for host in hosts.split(",")], seconds
-    names, ports = options["host"].split(","), options.get("port", "5432").split(",")
-    pairs = zip(names, ports * len(names) if len(ports) == 1 else ports, strict=True)
-    return [join("", host=name, port=port) for name, port in pairs], seconds

@@ -6,22 +6,18 @@ import os
 import signal
 import socket
 import ssl
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import aiohttp
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from ledger.daemon.settings import Settings
 from ledger.daemon.wiring import running_node
 from ledger.model.errors import LedgerError
 from ledger.store.embedded.supervisor import running_postgres
 from tests.support.api import Api, created
+from tests.support.certificates import write_certificate
 from tests.support.metrics import scrape
 from tests.support.processes import Process, Served, eventually, is_alive, run_command, served
 
@@ -194,18 +190,3 @@ async def test_a_wrong_setting_is_refused_before_anything_is_made(tmp_path, sett
 async def test_half_of_the_oidc_flags_are_refused(tmp_path):
     done = await run_command("serve", "--data-dir", tmp_path, "--port", 0, "--oidc-issuer", "issuer")
     assert (done.status, done.err.split(";")[0]) == (2, "acl-ledger: oidc-audience: is missing")
-
-
-def write_certificate(path):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "test")])
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
-        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False)
-        .sign(key, hashes.SHA256())
-    )
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    path.write_bytes(
-        certificate.public_bytes(pem) + key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
-    )
-    return str(path)

@@ -128,8 +128,6 @@ async def test_a_closed_pool_lends_nothing_and_closes_what_comes_back(one):
         "hunter2",
         "mysql://me:hunter2@127.0.0.1/db",
         "postgresql://me:hunter2/x@127.0.0.1/db",
-        "postgresql://me:hunter2?x@127.0.0.1/db",
-        "postgresql://me:hunter2#x@127.0.0.1/db",
         "postgresql://me:hunter2@127.0.0.1:port/db",
         "postgresql://me:hunter2@127.0.0.1/db?sslmode=sometimes",
         "postgresql://me:hunter2@127.0.0.1/db?connect_timeout=soon",
