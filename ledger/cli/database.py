@@ -1,5 +1,6 @@
 """The commands `migrate` and `database-url`, and how every operator's command finds the database."""
 
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -23,7 +24,7 @@ from ledger.service.datadir import DataDir
 
 if TYPE_CHECKING:  # The commands import these as they run, so that client commands need not wait for asyncpg.
     from ledger.store.guards import GuardAudit
-    from ledger.store.roles import Urls
+    from ledger.store.roles import Roles, Urls
 
 
 def uses_database(
@@ -68,12 +69,18 @@ def migrate_command(
     projector_role: Annotated[
         str | None, typer.Option(metavar="ROLE", help="Let this role read the log and write the projections.")
     ] = None,
+    reader_role: Annotated[
+        str | None, typer.Option(metavar="ROLE", help="Let this role read everything, as for pg_dump.")
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Bring the database up to this release, and install every guard that the login can."""
-    if database is None and (service_role or projector_role):
+    from ledger.store.roles import Roles
+
+    if database is None and (service_role or projector_role or reader_role):
         raise Invalid("is missing; the embedded database has its own roles", field="database")
-    applied, audit = run(_migrate(data_dir_or_default(data_dir), database, service_role, projector_role))
+    roles = Roles(service_role, projector_role, reader_role)
+    applied, audit = run(_migrate(data_dir_or_default(data_dir), database, roles))
     if as_json:
         print_json({"applied": applied, "missing_guards": audit.missing, "broken_guards": audit.broken})
     else:
@@ -91,10 +98,11 @@ def migrate_command(
 def database_url(
     data_dir: DataDirFlag = None,
     login: Annotated[
-        Literal["service", "projector", "admin"], typer.Option(help="`admin` is a superuser.")
-    ] = "service",
+        Literal["reader", "service", "projector", "admin"] | None,
+        typer.Option(help="`reader` changes nothing, and `admin` is a superuser. [default: service]"),
+    ] = None,
 ) -> None:
-    """Print the URL of the running embedded database, for psql. It holds a password."""
+    """Print the URL of the running embedded database, for psql or pg_dump. It holds a password."""
     from ledger.store.embedded.supervisor import running_postgres
 
     local = data_dir_or_default(data_dir)
@@ -103,21 +111,22 @@ def database_url(
         raise Unavailable(
             f"no embedded database is running on {local.path}; start `acl-ledger serve`", field="data-dir"
         )
-    print(getattr(urls, login))
+    if login is None:
+        print("This login can append, and so halt a ledger. To read, give --login reader.", file=sys.stderr)
+    if (url := getattr(urls, login or "service")) is None:
+        raise Unavailable("the database gains it when `serve` is started again", field="login")
+    print(url)
 
 
-async def _migrate(
-    data_dir: DataDir, url: str | None, service: str | None, projector: str | None
-) -> tuple[list[str], "GuardAudit"]:
+async def _migrate(data_dir: DataDir, url: str | None, roles: "Roles") -> tuple[list[str], "GuardAudit"]:
     from ledger.daemon.preflight import require_embedded_is_meant
     from ledger.store.database import Database
     from ledger.store.guards import audit_guards
     from ledger.store.migrate import migrate
-    from ledger.store.roles import Roles
 
     if url is None:
         require_embedded_is_meant(data_dir, key_may_be_new=True)
     async with reach_database(data_dir, url, create=True) as urls:
-        applied = await migrate(urls.admin, Roles(service, projector) if url else urls.roles, mend=True)
+        applied = await migrate(urls.admin, roles if url else urls.roles, mend=True)
         async with await Database.open(urls.admin) as db, db.connection() as connection:
             return applied, await audit_guards(connection)

@@ -128,7 +128,7 @@ _IF_NEVER_INSTALLED = {
 }
 _IF_RESTORED = (
     "the database was restored from a dump, which did not bring it back whole. "
-    "Run `acl-ledger migrate`, with --service-role and --projector-role if you use them"
+    "Run `acl-ledger migrate`, with the role flags if you use them"
 )
 _DEFINITION = re.compile(r"FUNCTION (log\w*\.\w+)\([^$;]*AS \$\$(.*?)\$\$", re.DOTALL)
 

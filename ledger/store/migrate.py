@@ -6,7 +6,7 @@ from ledger.model.errors import Conflict, Forbidden
 from ledger.store.connect import describe
 from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
 from ledger.store.guards import GuardAudit, audit_guards, is_restored
-from ledger.store.roles import Grantees, Roles, borrow_owner, grant, read_grantees
+from ledger.store.roles import Grantees, Roles, borrow_owner, grant, read_grantees, reserve_advisory_locks
 from ledger.store.schema import Migration, guard_sql, pending_migrations
 
 # With this search_path, nothing that another role has created can pose as a built-in.
@@ -48,6 +48,8 @@ async def migrate(url: str, roles: Roles | None = None, *, mend: bool = False) -
                 grantees = await read_grantees(connection, roles or Roles())
                 is_due = pending or grantees != await read_grantees(connection, Roles())
                 if is_due or (mend and await _needs_mending(connection)):
+                    if roles is not None and roles.are_sole_users:
+                        await reserve_advisory_locks(connection)
                     await _install(connection, pending, grantees)
         except asyncpg.InsufficientPrivilegeError as error:
             raise Forbidden(

@@ -14,6 +14,12 @@ from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 from ledger.store.database import Connection
 
+# All that pg_dump reads.
+_READ = """
+    GRANT USAGE ON SCHEMA log, projections, witness, nodes TO {role};
+    GRANT SELECT ON ALL TABLES IN SCHEMA log, projections, witness, nodes TO {role};
+    GRANT SELECT ON ALL SEQUENCES IN SCHEMA log, projections, witness, nodes TO {role};
+"""
 _COMMON = """
     GRANT USAGE ON SCHEMA log, projections TO {role};
     GRANT SELECT ON ALL TABLES IN SCHEMA log, projections TO {role};
@@ -36,6 +42,21 @@ _PROJECTING = """
     SELECT grantee::regrole::text FROM pg_class, aclexplode(relacl)
     WHERE relnamespace = to_regnamespace('projections') AND relname = 'builds'
         AND privilege_type = 'INSERT' AND grantee NOT IN (0, relowner)
+"""
+_READING = """
+    SELECT grantee::regrole::text FROM pg_class, aclexplode(relacl)
+    WHERE privilege_type = 'SELECT' AND grantee NOT IN (0, relowner)
+        AND relnamespace::regnamespace || '.' || relname IN ('log.entries', 'projections.builds_id_seq')
+    GROUP BY grantee HAVING count(DISTINCT pg_class.oid) = 2
+"""
+# Appends take turns by advisory locks, so whoever may take one can hold them up.
+_LOCK_FUNCTIONS = """
+    SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc
+    WHERE pronamespace = 'pg_catalog'::regnamespace AND proname ~ '^pg_(try_)?advisory_(xact_)?lock'
+"""
+_MUST_GRANT_LOCKS = """
+    SELECT rolsuper AND NOT has_function_privilege('public', 'pg_advisory_xact_lock(bigint)', 'EXECUTE')
+    FROM pg_roles WHERE rolname = current_user
 """
 _NAMED = "SELECT oid::regrole::text FROM pg_roles WHERE rolname = $1"
 _INHERITS = "SELECT rolinherit OR rolsuper FROM pg_roles WHERE rolname = current_user"
@@ -64,20 +85,26 @@ _REVOKE_WRITES = """
 
 @dataclass(frozen=True)
 class Roles:
-    """The existing roles that are to serve and to project. Those granted earlier keep their rights."""
+    """The existing roles that are to serve, to project and to read. Those granted earlier keep their rights.
+
+    If they `are_sole_users` of the database, only those that write may take advisory locks in it.
+    """
 
     service: str | None = None
     projector: str | None = None
+    reader: str | None = None
+    are_sole_users: bool = False
 
 
 @dataclass(frozen=True)
 class Urls:
-    """A database's three logins, which may all be the same. Each URL can hold a password."""
+    """A database's logins, which may all be the same. Each URL can hold a password."""
 
     admin: str = field(repr=False)
     service: str = field(repr=False)
     projector: str = field(repr=False)
     roles: Roles = Roles()
+    reader: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -86,14 +113,16 @@ class Grantees:
 
     serving: frozenset[str]
     projecting: frozenset[str]
+    reading: frozenset[str]
 
 
 async def read_grantees(connection: Connection, added: Roles) -> Grantees:
-    """The roles that serve and project already, together with those to be added."""
+    """The roles that serve, project and read already, together with those to be added."""
     found = []
     for query, flag, name in (
         (_SERVING, "service-role", added.service),
         (_PROJECTING, "projector-role", added.projector),
+        (_READING, "reader-role", added.reader),
     ):
         roles = {row[0] for row in await connection.fetch(query)}
         if name is not None:
@@ -132,12 +161,24 @@ async def grant(connection: Connection, owner: str | None, grantees: Grantees) -
         await _run_each(connection, _HAND_OVER, owner)
     await _run_each(connection, _REVOKE_WRITES)
     await connection.execute("REVOKE ALL ON ALL FUNCTIONS IN SCHEMA log, projections FROM PUBLIC")
+    for role in serving | grantees.reading:
+        await connection.execute(_READ.format(role=role))
     for role in serving:
         await connection.execute(_SERVE.format(role=role))
     for role in grantees.projecting:
         await connection.execute(_PROJECT.format(role=role))
+    writing = serving.union(grantees.projecting, filter(None, [owner]))
+    if writing and await connection.fetchval(_MUST_GRANT_LOCKS):
+        functions = await connection.fetchval(_LOCK_FUNCTIONS)
+        await connection.execute(f"GRANT EXECUTE ON FUNCTION {functions} TO {', '.join(writing)}")
     if owner is not None:
         await connection.execute(f"REVOKE {owner} FROM CURRENT_USER")
+
+
+async def reserve_advisory_locks(connection: Connection) -> None:
+    """Take advisory locks away from every login. `grant` gives them back to those that write."""
+    functions = await connection.fetchval(_LOCK_FUNCTIONS)
+    await connection.execute(f"REVOKE EXECUTE ON FUNCTION {functions} FROM PUBLIC")
 
 
 async def _run_each(connection: Connection, query: str, *arguments: str) -> None:

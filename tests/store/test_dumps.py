@@ -4,13 +4,15 @@ import asyncio
 import subprocess
 from pathlib import Path
 
+import asyncpg
 import pytest
 
 from ledger.store.embedded.binaries import installed_binaries
 from ledger.store.guards import GuardAudit, audit_guards
 from ledger.store.migrate import migrate
+from ledger.store.roles import Roles
 from tests.fixtures.postgres import PGBOUNCER, PROGRAMS
-from tests.support.postgres import connected, execute
+from tests.support.postgres import WRITES, connected, execute
 
 pytestmark = pytest.mark.skipif(PGBOUNCER is not None, reason="pg_dump needs a session of its own")
 
@@ -28,6 +30,20 @@ async def audit(url):
 async def dump(url, file):
     done = await run("pg_dump", "--format=custom", "--file", file, url)
     assert done.returncode == 0, done.stderr
+
+
+async def test_the_reader_and_the_service_can_dump_and_the_reader_changes_nothing(
+    database, databases, tmp_path
+):
+    await migrate(database.admin, Roles(reader=(login := await databases.login())))
+    reader = databases.url(database.admin, login)
+    for url in (reader, database.service):
+        await dump(url, tmp_path / "dump")
+    await execute(reader, "TABLE projections.acl; TABLE projections.resources; TABLE projections.memberships")
+    assert await audit(reader) == GuardAudit([], [])
+    for sql in WRITES:
+        with pytest.raises(asyncpg.InsufficientPrivilegeError):
+            await execute(reader, sql)
 
 
 async def test_guards_that_a_restore_left_out_are_missing_and_not_broken(database, databases, tmp_path):

@@ -12,6 +12,7 @@ import asyncpg
 import pytest
 
 from ledger.model.errors import Conflict, Unavailable
+from ledger.store import log
 from ledger.store.database import Database
 from ledger.store.embedded import binaries
 from ledger.store.embedded.supervisor import (
@@ -19,7 +20,9 @@ from ledger.store.embedded.supervisor import (
     running_or_temporary_postgres,
     running_postgres,
 )
-from tests.support.postgres import connected, execute, with_login
+from ledger.store.migrate import migrate
+from ledger.store.roles import Roles
+from tests.support.postgres import WRITES, connected, execute, with_login
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root changes the account")
 
@@ -83,6 +86,30 @@ async def test_a_second_server_is_refused_but_a_command_finds_the_first(director
             assert found == urls
         assert await ask(urls.service, "SELECT 1") == 1
     assert running_postgres(directory) is None
+
+
+async def test_an_earlier_cluster_gains_a_login_that_dumps_everything_and_changes_nothing(
+    directory, tmp_path
+):
+    async with embedded_postgres(directory) as urls:
+        await execute(urls.admin, "DROP ROLE ledger_reader")
+        await migrate(urls.admin, Roles(urls.roles.service, urls.roles.projector))
+    passwords = json.loads((directory / "logins.json").read_text())
+    del passwords["ledger_reader"]
+    (directory / "logins.json").write_text(json.dumps(passwords))
+
+    async with embedded_postgres(directory) as urls:
+        await migrate(urls.admin, urls.roles)
+        async with connected(urls.service) as service:
+            await log.begin_and_lock(service, "a")
+            await log.append(service, "a", log.Append(0, [b"entry"], [b""], [None], [], b"note"))
+            await log.commit(service)
+        dump = [binaries.installed_binaries().directory / "pg_dump", "--file", tmp_path / "dump", urls.reader]
+        await asyncio.to_thread(subprocess.run, dump, check=True)
+        assert b"entry".hex() in (tmp_path / "dump").read_text()
+        for sql in (*WRITES, "SELECT pg_advisory_lock(1)", "SELECT pg_try_advisory_xact_lock_shared(1)"):
+            with pytest.raises(asyncpg.InsufficientPrivilegeError):
+                await execute(urls.reader, sql)
 
 
 async def test_ctrl_c_spares_the_server_and_a_start_replaces_one_left_by_kill_9(directory):

@@ -5,6 +5,17 @@ from urllib.parse import urlsplit
 
 import asyncpg
 
+# What a login that only reads must not be able to do.
+WRITES = (
+    "SELECT log.append('a', 1, '{x}', '{x}', '{NULL}', '{}', '{}', '{}', 'x')",
+    "SELECT log.lock('a', '{}')",
+    "SELECT projections.request_rebuild('a', 'acl')",
+    "SELECT nextval('projections.builds_id_seq')",
+    "DELETE FROM projections.builds",
+    "DELETE FROM nodes.roll",
+    "DELETE FROM witness.cosignatures",
+    "BEGIN; LOCK TABLE log.entries IN SHARE MODE",
+)
 _GUARDS = """
     ALTER EVENT TRIGGER log_guard_start {state};
     ALTER EVENT TRIGGER log_guard_drop {state};

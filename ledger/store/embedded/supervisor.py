@@ -1,7 +1,7 @@
 """The PostgreSQL that `serve` runs when it is given no other. It keeps to one directory, of mode 0700:
 
     data/        the cluster, and its socket
-    logins.json  the three passwords
+    logins.json  the passwords
     server.log   PostgreSQL's output
     server.json  the running server: its process id, its socket, and its scratch directory
 
@@ -13,7 +13,6 @@ import asyncio
 import fcntl
 import logging
 import os
-import secrets
 import shutil
 import signal
 import subprocess
@@ -21,19 +20,16 @@ import tempfile
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from pathlib import Path
-from urllib.parse import quote
 
 import msgspec
 
 from ledger.model.errors import Conflict, Unavailable
+from ledger.store.embedded import logins
 from ledger.store.embedded.binaries import PostgresBinaries, copy_binaries, installed_binaries, last_lines
-from ledger.store.files import sync
-from ledger.store.roles import Roles, Urls
+from ledger.store.files import replace_durably, sync
+from ledger.store.roles import Urls
 
 logger = logging.getLogger(__name__)
-
-DATABASE = "acl_ledger"
-ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN = "ledger_admin", "ledger_service", "ledger_projector"
 
 START_SECONDS = 600  # Recovery after a crash can be long.
 STOP_SECONDS = 60
@@ -86,7 +82,8 @@ async def embedded_postgres(directory: Path) -> AsyncIterator[Urls]:
             stack.push_async_callback(asyncio.wait, [preparing])  # A thread cannot be cancelled.
             await asyncio.shield(preparing)
             await server.start()
-            urls = _urls(server.directory, server.record.socket)
+            await logins.add_reader(server.directory, server.record.socket)
+            urls = logins.urls_of(server.directory, server.record.socket)
         except OSError as error:
             raise Unavailable(f"embedded PostgreSQL: {error}") from error
         stack.callback(asyncio.create_task(server.watch()).cancel)
@@ -96,7 +93,7 @@ async def embedded_postgres(directory: Path) -> AsyncIterator[Urls]:
 def running_postgres(directory: Path) -> Urls | None:
     """The URLs of the server that some process is running in `directory`, if any is."""
     socket = _read_record(directory).socket
-    return _urls(directory, socket) if socket and _is_locked(directory / "server.log") else None
+    return logins.urls_of(directory, socket) if socket and _is_locked(directory / "server.log") else None
 
 
 @asynccontextmanager
@@ -231,7 +228,7 @@ class _Server:
             shutil.rmtree(scratch, ignore_errors=True)
 
     def _save(self) -> None:
-        _write_private(self.directory / "server.json", msgspec.json.encode(self.record))
+        replace_durably(self.directory / "server.json", msgspec.json.encode(self.record), mode=0o600)
 
 
 def _create_cluster(binaries: PostgresBinaries, directory: Path) -> None:
@@ -240,32 +237,20 @@ def _create_cluster(binaries: PostgresBinaries, directory: Path) -> None:
         shutil.rmtree(unfinished, ignore_errors=True)
     draft = Path(tempfile.mkdtemp(prefix="draft-", dir=directory))
     binaries.own(draft)
-    options = f"--username={ADMIN_LOGIN} --auth=reject --encoding=UTF8 --locale=C --data-checksums --no-sync"
-    binaries.run("initdb", *options.split(), *_flags(_FIRST_SETTINGS), data=draft)
+    options = "--auth=reject --encoding=UTF8 --locale=C --data-checksums --no-sync"
+    binaries.run(
+        "initdb", f"--username={logins.ADMIN_LOGIN}", *options.split(), *_flags(_FIRST_SETTINGS), data=draft
+    )
     (draft / "pg_hba.conf").write_text("local all all scram-sha-256\nlocal replication all scram-sha-256\n")
-    passwords = {login: secrets.token_hex(32) for login in (ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN)}
-    statements = [
-        f"CREATE DATABASE {DATABASE}",
-        f"CREATE ROLE {SERVICE_LOGIN} LOGIN",
-        f"CREATE ROLE {PROJECTOR_LOGIN} LOGIN",
-        *(f"ALTER ROLE {login} PASSWORD '{password}'" for login, password in passwords.items()),
-    ]
+    passwords = logins.new_passwords()
+    statements = logins.creation_statements(passwords)
     single_user = ("--single", *_flags({"exit_on_error": "on", "fsync": "off"}), "postgres")
     binaries.run("postgres", *single_user, data=draft, given="\n".join([*statements, ""]))
     binaries.run("initdb", "--sync-only", data=draft)
-    _write_private(directory / "logins.json", msgspec.json.encode(passwords))
+    logins.save_passwords(directory, passwords)
     draft.rename(directory / "data")
     sync(directory)
     sync(directory.parent)
-
-
-def _urls(directory: Path, socket: str) -> Urls:
-    passwords = msgspec.json.decode((directory / "logins.json").read_bytes(), type=dict[str, str])
-    admin, service, projector = (
-        f"postgresql://{login}:{passwords[login]}@/{DATABASE}?host={quote(socket)}&port=5432"
-        for login in (ADMIN_LOGIN, SERVICE_LOGIN, PROJECTOR_LOGIN)
-    )
-    return Urls(admin, service, projector, Roles(SERVICE_LOGIN, PROJECTOR_LOGIN))
 
 
 def _flags(settings: dict[str, str]) -> list[str]:
@@ -277,14 +262,6 @@ def _read_record(directory: Path) -> _ServerRecord:
         return msgspec.json.decode((directory / "server.json").read_bytes(), type=_ServerRecord)
     except (FileNotFoundError, msgspec.DecodeError):
         return _ServerRecord()
-
-
-def _write_private(path: Path, content: bytes) -> None:
-    draft = path.with_suffix(".new")
-    draft.touch(mode=0o600)
-    draft.write_bytes(content)
-    sync(draft)
-    draft.replace(path)
 
 
 @contextmanager
