@@ -13,6 +13,7 @@ from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, data_dir_or_default
 from ledger.model.errors import Unauthenticated
 from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM
 from ledger.model.points import DATE, Point, parse_point, typed_time
+from ledger.model.rfc3339 import representable
 from ledger.service.datadir import DataDir
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ def moment(flag: str, text: str | None, *, start: bool = False, expected: str = 
     text = text.strip()
     if DATE.fullmatch(text):
         print(f"{flag} {text} means the {'start' if start else 'end'} of that day, in UTC.", file=sys.stderr)
-    elif (typed := datetime.fromisoformat(text.upper())).tzinfo is None:
+    elif (typed := datetime.fromisoformat(representable(text.upper()))).tzinfo is None:
         print(f"{flag} {typed} has no time zone, and is taken as UTC.", file=sys.stderr)
     return when
 

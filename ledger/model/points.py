@@ -7,6 +7,7 @@ import msgspec
 
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
+from ledger.model.rfc3339 import representable
 from ledger.model.validation import in_utc
 
 Point = int | datetime
@@ -28,7 +29,7 @@ def parse_point(field: str, text: str | int) -> Point:
 def parse_time(field: str, text: str, expected: str = "an RFC 3339 time") -> datetime:
     """Parse an RFC 3339 time into UTC. A space counts as the `+` that a URL has lost."""
     try:
-        when = msgspec.convert(_PLUS_LOST_IN_A_URL.sub(r"\1+", text), datetime)
+        when = msgspec.convert(representable(_PLUS_LOST_IN_A_URL.sub(r"\1+", text)), datetime)
     except ValueError:
         raise Invalid(
             f"expected {expected} such as 2026-03-01T09:30:00Z, got {quoted(text)}", field=field
@@ -42,7 +43,7 @@ def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a
     try:
         if not DATE.match(text):
             raise ValueError
-        when = datetime.fromisoformat(text.upper())
+        when = datetime.fromisoformat(representable(text.upper()))
     except ValueError:
         raise Invalid(
             f"expected {expected} such as 2026-03-01 or a time such as 2026-03-01T09:30:00Z, "

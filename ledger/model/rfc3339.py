@@ -21,13 +21,15 @@ _TIME = re.compile(
 )
 _EDGE_YEARS = ("0000", "0001", "9999")
 _CALENDAR_YEARS = 400  # After which the calendar repeats.
+_MAX_MATCHES = 100_000  # Far more than any request within the limits has.
 
 _STRING = rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
 _ORDINARY = rb'"[1-8]\d{3}-\d\d-\d\d.\d\d:\d\d:[0-5]\d(?:\.\d{1,6})?[Zz+-]'
 _UNUSUAL_FIELD = re.compile(rb'_at"\s*+:\s*+(?=")(?!%b)' % _ORDINARY)
-# An event's `context` is matched whole, so that the user's own text in it is passed over.
+# An event's `context` is matched whole, so that the user's own text in it is passed over. Its closing
+# brace is not asked for: a match that could fail at the end would take quadratic time on malformed JSON.
 _CONTEXT_OR_FIELD = re.compile(
-    rb'"context"\s*+:\s*+\{(?:[^"{}]|%b)*+\}|(?P<key>_at"\s*+:\s*+)(?P<value>%b)' % (_STRING, _STRING)
+    rb'"context"\s*+:\s*+\{(?:[^"{}]|%b)*+|(?P<key>_at"\s*+:\s*+)(?P<value>%b)' % (_STRING, _STRING)
 )
 
 
@@ -62,7 +64,9 @@ def representable(text: str) -> str:
 
 def representable_in_json(data: bytes) -> bytes:
     """Rewrite the times of a JSON text, which are the fields whose names end in `_at`."""
-    return _CONTEXT_OR_FIELD.sub(_rewrite_field, data) if _UNUSUAL_FIELD.search(data) else data
+    if not _UNUSUAL_FIELD.search(data):
+        return data
+    return _CONTEXT_OR_FIELD.sub(_rewrite_field, data, count=_MAX_MATCHES)
 
 
 def representable_in_fields(fields: dict[object, object]) -> dict[object, object]:

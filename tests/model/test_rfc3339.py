@@ -7,10 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ledger.cli.remote import moment
 from ledger.importing.input.dates import parse_date
 from ledger.model.decoding import convert, decode_events
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
+from ledger.model.points import parse_point, typed_time
 from tests.support.api import created
 
 READERS = {
@@ -18,6 +20,9 @@ READERS = {
         decode_events(json.dumps(created("ann", "a", occurred_at=text)).encode()).occurred_at
     ),
     "a dict": lambda text: convert(created("ann", "a", occurred_at=text), Event).occurred_at,
+    "a parameter": lambda text: parse_point("at", text),
+    "a form": lambda text: typed_time("As of", text),
+    "a flag": lambda text: moment("--since", text),
     "a cell": lambda text: parse_date("time", text),
 }
 TIMES = {
@@ -67,3 +72,15 @@ def test_a_time_in_the_users_own_text_stays_as_it_is():
     assert {"context": event.context, "note": event.note} == text
     assert event.occurred_at == datetime(2016, 12, 31, 23, 59, 59, 999_999, UTC)
     assert convert(text["context"], dict) == text["context"]
+
+
+async def test_the_first_and_the_last_time_work_in_every_route_that_takes_one(api):
+    ledger = await api.new_ledger()
+    await ledger.apply(created("ann", "doc", occurred_at="2020-01-02T00:00:00Z"))
+    first, last = "0000-01-01T00:00:00+23:59", "9999-12-31T23:59:59.9999999-23:59"
+    times = first, "2020-01-01T23:59:59.9999999Z", last
+    assert [await ledger.allows("ann", "read", "doc", at=at) for at in times] == [False, False, True]
+    assert len((await ledger.get("events", since=first, until=last, resource="doc"))["events"]) == 1
+    assert (await ledger.get("activity", since=first, until=last, step="year"))["buckets"]
+    forever = await ledger.with_new_token("check", expires_at=last)
+    assert await forever.allows("ann", "read", "doc")
