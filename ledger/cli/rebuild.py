@@ -3,7 +3,7 @@
 import asyncio
 import sys
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -63,7 +63,11 @@ def rebuild(
                 raise NotFound(f"there is no ledger {quoted(ledger)}", field="--ledger")
             return await _rebuild(control, control.ledgers if ledger is None else [ledger], projection)
 
-    _print_statuses(run(work()), as_json)
+    statuses = run(work())
+    if as_json:
+        print_json(Projections(statuses))
+    else:
+        _print_table(statuses)
 
 
 @app.command(rich_help_panel=HelpSection.PROJECTIONS)
@@ -75,12 +79,20 @@ def status(
     as_json: JsonFlag = False,
 ) -> None:
     """How far each projection has got, and where and why it has stopped if it has."""
-
-    async def work() -> list[ProjectionStatus]:
-        async with _via_service(url, token, data_dir, ledger) as control:
-            return [each for name in control.ledgers for each in await control.statuses(name)]
-
-    _print_statuses(run(work()), as_json)
+    with connect(url, token, data_dir) as client:
+        names = [each.name for each in client.ledgers()] if ledger is None else [ledger]
+        answers = {name: client.ledger(name).request("GET", "projections", Projections) for name in names}
+    statuses = [each for answer in answers.values() for each in answer.projections]
+    no_projector = any(answer.no_projector for answer in answers.values())
+    if as_json:
+        print_json(Projections(statuses, no_projector))
+    else:
+        _print_table(statuses, not_begun=[name for name in names if not answers[name].projections])
+    if no_projector:
+        print(
+            "No projector is running, so history and the past fall behind. See the log of `serve`.",
+            file=sys.stderr,
+        )
 
 
 async def _rebuild(
@@ -154,12 +166,10 @@ async def _via_database(data_dir: DataDir, url: str | None) -> AsyncIterator[_Pr
             )
 
 
-def _print_statuses(statuses: list[ProjectionStatus], as_json: bool) -> None:
-    if as_json:
-        print_json(Projections(statuses))
-    else:
-        rows = ((s.ledger, s.name, s.live.size, s.live.lag, _state(s)) for s in statuses)
-        print_table(("ledger", "projection", "size", "lag", "state"), rows)
+def _print_table(statuses: list[ProjectionStatus], not_begun: Iterable[str] = ()) -> None:
+    rows = ((s.ledger, s.name, s.live.size, s.live.lag, _state(s)) for s in statuses)
+    waiting = ((name, "all", 0, None, "not begun") for name in not_begun)
+    print_table(("ledger", "projection", "size", "lag", "state"), [*rows, *waiting])
 
 
 def _state(status: ProjectionStatus) -> str:

@@ -18,6 +18,7 @@ from ledger.proofs.note import Verifier
 from ledger.proofs.tiles import subtrees_in, tiles_for
 from ledger.rules import RuleSet, rules_of
 from ledger.service.datadir import Heads
+from ledger.service.halt import Fork, Halt, LostEntries
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 from ledger.store.snapshots import Snapshot
@@ -48,7 +49,7 @@ class LiveLedger:
         self.state = State()
         self.tip = Tip(Frontier(), None)
         self.loaded = False  # Whether it has reached the database's head at least once.
-        self.halted: str | None = None  # Why it takes no more events.
+        self.halted: Halt | None = None  # Why it takes no more events.
         self.snapshot_size = 0
         self.advancing = asyncio.Lock()  # Take a connection first, and this second.
         self.window = Window(self.state)  # It follows the log in `record` mode alone.
@@ -66,14 +67,14 @@ class LiveLedger:
     @property
     def settings(self) -> LedgerCreated:
         if self.state.origin is None:
-            raise Unavailable(self.halted or f"ledger {self.name} is not loaded yet")
+            raise Unavailable(str(self.halted or f"ledger {self.name} is not loaded yet"))
         return self.state.origin.settings
 
     @property
     def rules(self) -> RuleSet:
         origin = self.state.origin
         if origin is None:
-            raise Unavailable(self.halted or f"ledger {self.name} is not loaded yet")
+            raise Unavailable(str(self.halted or f"ledger {self.name} is not loaded yet"))
         if self._rules is None or self._rules[0] is not origin:
             self._rules = origin, rules_of(origin)
         return self._rules[1]
@@ -111,11 +112,11 @@ class LiveLedger:
         if not self.state.head.disorder.is_settled:
             self.window.lose()
 
-    def halt(self, reason: str) -> None:
+    def halt(self, error: Exception) -> None:
         """Append nothing more until a restart. The first reason is kept."""
         if self.halted is None:
-            self.halted = reason
-            logger.critical("ledger %s has stopped appending: %s", self.name, reason)
+            self.halted = Halt.of(error)
+            logger.critical("ledger %s has stopped appending: %s", self.name, error)
 
     def advance(self, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change], before: Head) -> None:
         """Declare that these entries have just brought `state` from `before` up to this tip."""
@@ -146,7 +147,7 @@ class LiveLedger:
             async with db.connection() as connection:
                 yield connection
         except Tampered as error:
-            self.halt(str(error))
+            self.halt(error)
             raise
 
     async def read_entries(self, db: Database, positions: Collection[int]) -> dict[int, bytes]:
@@ -173,10 +174,10 @@ class LiveLedger:
             async with self.advancing:
                 await self._catch_up(connection, head, known)
         except Tampered as error:
-            self.halt(str(error))
+            self.halt(error)
             raise
         except (CannotFold, UnreadableEntry) as error:
-            self.halt(str(error))
+            self.halt(error)
             raise Unavailable(f"ledger {self.name}: {error}") from error
         self.loaded = True
 
@@ -189,7 +190,7 @@ class LiveLedger:
         size = self._size_of(head)
         seen = max([known.frontier.size, *(size for size, _ in demanded)])
         if size < seen:
-            raise Tampered(
+            raise LostEntries(
                 f"ledger {self.name}: the database holds {size} entries, but this node has seen {seen} "
                 "signed. It was restored from a stale copy, or rows were removed",
                 size,
@@ -212,7 +213,7 @@ class LiveLedger:
             connection, self.name, size, root, tiles_for(size, [earlier.size - 1])
         )
         if subtrees_in(size, tiles)(0, earlier.size) != earlier.root:
-            raise Tampered(f"ledger {self.name}: another history of {earlier.size} entries has been signed")
+            raise Fork(f"ledger {self.name}: another history of {earlier.size} entries has been signed")
 
     async def _follow(self, connection: Connection, goal: bytes) -> None:
         async with aclosing(

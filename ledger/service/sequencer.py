@@ -1,9 +1,9 @@
 """Appending to one ledger. Requests that arrive together share a transaction, an fsync and a signature."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Callable
-from datetime import UTC, datetime
 
 from msgspec import Struct
 
@@ -13,6 +13,7 @@ from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
 from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Composition, Submission
+from ledger.service.clock import DatabaseClock
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.live_ledger import LiveLedger, Tip
 from ledger.service.upgrade import Upgrade
@@ -94,7 +95,7 @@ class Sequencer:
                     await self._commit(group)
                 except Exception as error:
                     if isinstance(error, Tampered):
-                        self._ledger.halt(str(error))
+                        self._ledger.halt(error)
                     if isinstance(error, Unavailable):  # Those behind would each wait out the same outage.
                         while self._waiting:
                             group += self._next_group()
@@ -110,12 +111,12 @@ class Sequencer:
         ids = [event.id for request in group for event in request.submission.events if event.id is not None]
         try:
             async with self._db.connection() as connection:
-                earlier = await self._lock(connection, ids)
+                earlier, clock = await self._lock(connection, ids)
                 async with ledger.advancing:
                     # No await from here to `roll_back`, so no reader sees what is only being tried.
                     before = ledger.state.head
                     gate = None if self._upgrade.is_complete else self._upgrade.require
-                    batch = Batch(ledger.state, earlier, datetime.now(UTC), gate)
+                    batch = Batch(ledger.state, earlier, clock.checked_now(), gate)
                     try:
                         _judge(group, batch)
                     finally:
@@ -148,13 +149,18 @@ class Sequencer:
             if new is None or not await self._was_committed(new):
                 raise
 
-    async def _lock(self, connection: Connection, ids: list[str]) -> list[Entry]:
-        """Take the ledger's lock, fold what other nodes have added, and find the entries with these ids."""
+    async def _lock(self, connection: Connection, ids: list[str]) -> tuple[list[Entry], DatabaseClock]:
+        """Take the ledger's lock, and fold what other nodes have added.
+
+        Returns the entries with these ids, and the time that came with the lock.
+        """
         ledger, system = self._ledger, self._system
         if ledger.halted is not None:
             raise Unavailable(f"ledger {ledger.name} has stopped appending: {ledger.halted}")
         known, system_known = ledger.tip, system.tip
+        asked_at = time.monotonic()
         locked = await log.begin_and_lock(connection, ledger.name, ids)
+        clock = DatabaseClock(locked.time, asked_at, time.monotonic())
         self._roll_call.require(locked.server)
         await system.catch_up(connection, locked.system_checkpoint, system_known)
         await ledger.catch_up(connection, locked.checkpoint, known)
@@ -165,10 +171,10 @@ class Sequencer:
                 min(ledger.size, locked.entry_count),
             )
         if not locked.seen:
-            return []
+            return [], clock
         root = ledger.tip.frontier.root()
         found = await verified.read_entries_at(connection, ledger.name, ledger.size, root, set(locked.seen))
-        return [decode_entry(data) for data in found.values()]
+        return [decode_entry(data) for data in found.values()], clock
 
     async def _was_committed(self, new: log.Append) -> bool:
         """Find out whether a commit went through, after its connection broke.

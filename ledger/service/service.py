@@ -30,6 +30,7 @@ from ledger.service.access.tokens import Caller
 from ledger.service.batch import Judge, Submission
 from ledger.service.coalescer import Coalescer
 from ledger.service.datadir import DataDir, Heads
+from ledger.service.halt import LostEntries
 from ledger.service.integrity.background_verifier import BackgroundVerifier
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.integrity.witness_state import Witnesses
@@ -155,10 +156,10 @@ class Service:
             for (each, known), head in zip(both, heads, strict=True):
                 await each.catch_up(connection, head, known)
         if ledger.size == 0 and ledger.name in self.system.state.ledgers:
-            missing = Tampered(
+            missing = LostEntries(
                 f"ledger {ledger.name}: the system ledger lists it, but the database lacks it", 0
             )
-            ledger.halt(str(missing))
+            ledger.halt(missing)
             raise missing
 
     # Writing

@@ -28,7 +28,7 @@ _CONFIRM = """
     WHERE pg_catalog.current_setting('synchronous_standby_names') <> '';
     COMMIT
 """
-_LOCK = "SELECT *, pg_catalog.pg_postmaster_start_time() FROM log.lock($1, $2)"
+_LOCK = "SELECT *, pg_catalog.pg_postmaster_start_time(), pg_catalog.clock_timestamp() FROM log.lock($1, $2)"
 _APPEND = "SELECT log.append($1, $2, $3, $4, $5, $6, $7, $8, $9)"
 _HEADS = """
     SELECT name, size, note
@@ -87,6 +87,7 @@ class Locked(Struct, frozen=True):
     entry_count: int
     seen: list[int]
     server: datetime
+    time: datetime  # On the server's clock.
 
 
 class Append(Struct, frozen=True):
@@ -161,6 +162,12 @@ async def read_server_and_heads(
     """The server that answers, and each ledger's last checkpoint, in order."""
     rows = await connection.fetch(_SERVER_AND_HEADS, ledgers)
     return rows[0][0], [row[1] for row in rows]
+
+
+async def read_time(connection: Connection) -> datetime:
+    """The time on the server's clock."""
+    time: datetime = await connection.fetchval("SELECT pg_catalog.clock_timestamp()")
+    return time
 
 
 async def read_heads(connection: Connection, ledgers: Collection[str]) -> dict[str, tuple[int, bytes]]:

@@ -163,5 +163,8 @@ class ProjectionStatus(Struct):
     rebuild: Build | None = None
 
 
-class Projections(Struct):
+class Projections(Struct, omit_defaults=True):
+    """A ledger has no projections until a projector has met it. `no_projector` says that none is at work."""
+
     projections: list[ProjectionStatus]
+    no_projector: bool = False

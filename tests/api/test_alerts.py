@@ -28,6 +28,7 @@ FAULTS = [
     ("LedgerHalted", {"acl_ledger_halted": 1}),
     ("GuardChanged", {"acl_ledger_broken_guards": 1}),
     ("DatabaseAway", {"acl_ledger_database_up": 0}),
+    ("ClockWrong", {"acl_ledger_clock_skew_seconds": -11}),
     ("ProjectorDown", {"acl_ledger_projector_up": 0}),
     ("ProjectionStopped", {'acl_ledger_projection_stopped{projection="acl"}': 1}),
     ("ProjectionBehind", {'acl_ledger_projection_lag_entries{projection="acl"}': 1001}),

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+from ledger.model.errors import Tampered
 from tests.support.api import created, updated
 from tests.support.metrics import scrape
 
@@ -34,7 +35,7 @@ async def test_only_an_auditor_of_all_ledgers_learns_their_names(node):
     ledger = await node.api.new_ledger("customer")
     await ledger.call("GET", "/v1/customer")
     node.service.live_ledger("customer").halt(
-        "ledger customer: the entry at position 7 names 'customer/plan'"
+        Tampered("customer's log names customer/plan, in words that no pattern foresaw", 7)
     )
     strangers = [
         node.api.using(None),
@@ -47,7 +48,10 @@ async def test_only_an_auditor_of_all_ledgers_learns_their_names(node):
         found, reply = await scrape(stranger), await stranger.call("GET", "/readyz")
         assert "customer" not in found.text + reply.detail
         assert (found.total("halted"), reply.status) == (1, 503)
-        assert reply.detail.startswith("a ledger has stopped appending: the entry at position 7")
+        assert (
+            reply.detail
+            == "a ledger has stopped appending: the stored log is not what was signed (at position 7)"
+        )
     auditor = await node.api.with_new_token("audit")
     assert (await scrape(auditor)).total("halted", ledger="customer") == 1
     assert (await auditor.call("GET", "/readyz")).detail.startswith("ledger customer has stopped appending")

@@ -49,3 +49,10 @@ async def test_only_an_admin_rebuilds_and_only_what_exists(api):
     assert (await (await ledger.with_new_token("audit")).call("POST", "projections/rebuild")).status == 403
     reply = await ledger.call("POST", "projections/rebuild", projection="acls")
     assert (reply.status, reply.detail) == (422, "projection: 'acls' is not one of acl, history")
+
+
+async def test_status_says_that_no_projector_has_run(node_without_projector):
+    api = node_without_projector.api
+    done = await run_command("status", "--url", api.url, "--token", api.token)
+    assert done.out.splitlines()[1].split() == ["system", "all", "0", "not", "begun"]
+    assert done.err.startswith("No projector is running")

@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 
 from ledger.console import page_context
-from ledger.model.errors import Unavailable
+from ledger.model.errors import Tampered, Unavailable
 from ledger.proofs.note import Verifier
 from ledger.proofs.receipt import check_receipts
 from ledger.service.queries import history
@@ -236,6 +236,6 @@ async def test_trouble_is_told_in_plain_words(database, tmp_path, visitor, monke
         assert "1 person can read this" in (await auditor.ok("access", id="doc")).text
         assert (await auditor.get("timeline")).status == 503
 
-        node.service.live_ledger(ledger.name).halt("entry 1 does not match its hash")
+        node.service.live_ledger(ledger.name).halt(Tampered("entry 1 does not match its hash"))
         assert "does not match its hash" in (await auditor.get()).text
         assert "halted" in (await auditor.ok("/ledgers")).text

@@ -11,6 +11,7 @@ from email.utils import parsedate_to_datetime
 
 import aiohttp
 
+from ledger.service.clock import MAX_SKEW_SECONDS
 from ledger.store import log
 from tests.faults.clients import LEDGERS, Clients
 from tests.faults.stage import FAKETIME, Stage, kill_all_processes
@@ -163,6 +164,10 @@ async def step_clock_back(context):
         return behind and behind.total_seconds() >= node.seconds_behind
 
     await eventually(has_stepped)
+    if node.seconds_behind > MAX_SKEW_SECONDS / 2:  # Near the limit, it may be ready or not.
+        if node.seconds_behind > 2 * MAX_SKEW_SECONDS:
+            assert "behind the database's" in (await context.readiness(number)).detail
+        node.step_clock_back(-node.seconds_behind)
 
 
 def possible_faults(stage):

@@ -76,7 +76,10 @@ async def test_a_snapshot_does_not_hide_that_the_database_has_lost_entries(stopp
     await tamper(database.admin, "DELETE FROM log.entries WHERE ledger = 'acme' AND position >= $1", kept)
     await tamper(database.admin, "DELETE FROM log.checkpoints WHERE ledger = 'acme' AND size > $1", kept)
     async with running_node(database, stopped.data_dir.path, projector=False) as node:
-        assert f"holds {kept} entries, but this node has seen 303" in node.service.live_ledger("acme").halted
+        assert (
+            f"holds {kept} entries, but this node has seen 303"
+            in node.service.live_ledger("acme").halted.detail
+        )
 
 
 def test_a_change_to_the_state_changes_the_snapshot_format():

@@ -3,7 +3,7 @@
 Anyone may ask. But a ledger's name may be a customer's, so only those who could list the ledgers see it.
 """
 
-import re
+import time
 
 from aiohttp import web
 
@@ -11,19 +11,20 @@ from ledger.api.http.request_context import SERVICE, bearer_token
 from ledger.api.http.responses import json_response
 from ledger.model.errors import LedgerError, Unavailable
 from ledger.service.access import tokens
+from ledger.service.clock import DatabaseClock
 from ledger.service.coalescer import Coalescer
+from ledger.service.halt import Halt
+from ledger.store import log
 from ledger.store.database import Database
 from ledger.wire.history import ProjectionStatus
 from projections.engine.builds import statuses
 from projections.engine.runner import has_projector
 
 _CANNOT_PROJECT = "this node's cannot work with its login; see --projector-database"
-_PREFIX = re.compile(r"ledger [a-z0-9-]+: ")
-_QUOTED = re.compile(r"""(?<!\w)(['"])(?:\\.|(?!\1)[^\\])*\1""")
 
 
 class ProjectionStatuses:
-    """Reads the status of all projections, for the routes that need no token.
+    """Reads the status of all projections, and the database's clock, for the routes that need no token.
 
     However many strangers ask at once, they take one connection.
     """
@@ -31,7 +32,8 @@ class ProjectionStatuses:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._statuses: list[ProjectionStatus] = []
-        self.has_projector = False  # As of the last `read`.
+        self.has_projector = False  # This and the clock are as of the last `read`.
+        self.clock: DatabaseClock | None = None
         self.projector_fault: str | None = None  # Why this node's own cannot work, if it is meant to.
         self.renew = Coalescer(self._renew)
 
@@ -42,6 +44,10 @@ class ProjectionStatuses:
     async def _renew(self) -> None:
         self._statuses = await statuses(self._db)
         self.has_projector = await has_projector(self._db)
+        async with self._db.connection() as connection:
+            asked_at = time.monotonic()
+            told = await log.read_time(connection)
+            self.clock = DatabaseClock(told, asked_at, time.monotonic())
 
 
 PROJECTIONS = web.AppKey("projections", ProjectionStatuses)
@@ -66,6 +72,8 @@ async def ready(request: web.Request) -> web.Response:
         faults = [
             _describe_stop(each, named) for each in await projections.read() if each.live.error is not None
         ]
+        if projections.clock is not None:
+            projections.clock.checked_now()
         if projections.projector_fault is not None and not projections.has_projector:
             faults.append(
                 "no projector is running: " + (projections.projector_fault if named else _CANNOT_PROJECT)
@@ -89,10 +97,10 @@ def may_know_names(request: web.Request) -> bool:
     return True
 
 
-def _describe_halt(ledger: str, reason: str, named: bool) -> str:
+def _describe_halt(ledger: str, halt: Halt, named: bool) -> str:
     if named:
-        return f"ledger {ledger} has stopped appending: {reason.removeprefix(f'ledger {ledger}: ')}"
-    return f"a ledger has stopped appending: {_QUOTED.sub('…', _PREFIX.sub('', reason))}"
+        return f"ledger {ledger} has stopped appending: {halt.detail}"
+    return f"a ledger has stopped appending: {halt.summary}"
 
 
 def _describe_stop(status: ProjectionStatus, named: bool) -> str:

@@ -97,6 +97,9 @@ def _node_metrics(service: Service, *, database_up: bool) -> Iterator[Metric]:
 
 def _database_metrics(status: ProjectionStatuses) -> Iterator[Metric]:
     yield GaugeMetricFamily("acl_ledger_projector_up", "Whether any projector works.", status.has_projector)
+    if status.clock is not None:
+        text = "How far this node's clock is ahead of the database's."
+        yield GaugeMetricFamily("acl_ledger_clock_skew_seconds", text, status.clock.skew_seconds())
 
 
 def _ledger_metrics(

@@ -9,6 +9,7 @@ from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.wire.history import Projections
 from projections.engine import builds
+from projections.engine.runner import has_projector
 
 routes = Routes()
 
@@ -21,7 +22,8 @@ class RebuildQuery(ReadQuery, kw_only=True):
 async def projections(ctx: RequestContext[ReadQuery]) -> Projections:
     """Each projection's size and lag, where and why it has stopped, and its rebuild if one is under way."""
     ctx.query_context().visibility.require_everything()
-    return Projections(await builds.statuses(ctx.service.db, ctx.ledger.name))
+    statuses = await builds.statuses(ctx.service.db, ctx.ledger.name)
+    return Projections(statuses, no_projector=not await has_projector(ctx.service.db))
 
 
 @routes.add(

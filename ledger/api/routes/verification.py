@@ -14,7 +14,7 @@ from ledger.api.http.parameters import Query
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import Routes
-from ledger.model.errors import Forbidden, LedgerError, NotFound
+from ledger.model.errors import Forbidden, LedgerError, NotFound, Tampered
 from ledger.model.names import SYSTEM_LEDGER, check_ledger_name, quoted
 from ledger.service.integrity.verification import verify_ledger
 from ledger.service.live_ledger import LiveLedger
@@ -101,7 +101,7 @@ async def _verify(
         return VerificationLine(error="the service failed; its log has the cause")
     for fault in result.faults:
         if fault.subject == "log":
-            ledger.halt(fault.detail)
+            ledger.halt(Tampered(fault.detail, fault.position))
     if ledger.halted is not None and not result.faults:
         result.warnings.append(
             f"this node appends nothing until it is restarted, since it found: {ledger.halted}"

@@ -56,7 +56,12 @@ class BackgroundVerifier:
         if progress.tail is not None and progress.round_completed_at is not None:
             size = max(size, progress.tail.signed)  # Only a whole round joins the tail to position 0.
         return LedgerIntegrity(
-            ledger.name, ledger.size, size, progress.verified_at, progress.round_completed_at, ledger.halted
+            ledger.name,
+            ledger.size,
+            size,
+            progress.verified_at,
+            progress.round_completed_at,
+            None if ledger.halted is None else ledger.halted.detail,
         )
 
     async def run(self, workers: int = 1) -> None:
@@ -85,7 +90,7 @@ class BackgroundVerifier:
                 try:
                     await check(ledger)
                 except Tampered as error:
-                    ledger.halt(str(error))
+                    ledger.halt(error)
 
     async def _check_tail(self, ledger: LiveLedger) -> None:
         progress = self._progress[ledger.name]

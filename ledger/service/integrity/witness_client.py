@@ -20,6 +20,7 @@ from ledger.model.names import quoted
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.encoding import format_hashes, parse_decimal
 from ledger.service.access.tokens import OPERATOR
+from ledger.service.halt import Fork, LostEntries
 from ledger.service.integrity import proving
 from ledger.service.integrity.witness_state import Cosigned, Witness, WitnessStatus
 from ledger.service.live_ledger import LiveLedger
@@ -138,7 +139,8 @@ class _WitnessClient:
                 # Another node may have told it more than we know. If so, the database has it all by now.
                 await self.service.refresh(OPERATOR, ledger)
                 if held > ledger.size:
-                    raise _halt(ledger, witness, f"{held} entries, but the database holds {ledger.size}")
+                    seen = f"{held} entries, but the database holds {ledger.size}"
+                    raise _halt(ledger, witness, seen, LostEntries)
                 note = ledger.tip.checkpoint or note
             status.size = held
         raise Unavailable(f"answered 409 {ATTEMPTS} times in a row")
@@ -161,10 +163,10 @@ async def _post(session: aiohttp.ClientSession, witness: Witness, body: bytes) -
         raise Unavailable(f"cannot be reached ({type(error).__name__})") from None
 
 
-def _halt(ledger: LiveLedger, witness: Witness, seen: str) -> Tampered:
-    reason = (
+def _halt(ledger: LiveLedger, witness: Witness, seen: str, kind: type[Tampered] = Fork) -> Tampered:
+    error = kind(
         f"ledger {ledger.name}: the witness {quoted(witness.verifier.name)} has cosigned {seen}. "
         "The database was restored from a stale copy, or someone else has the signing key"
     )
-    ledger.halt(reason)
-    return Tampered(reason)
+    ledger.halt(error)
+    return error
