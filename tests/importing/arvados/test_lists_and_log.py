@@ -275,6 +275,7 @@ def test_a_part_is_never_taken_for_the_whole_list(ledger, load, tmp_path, part):
     [
         ({"frozen_by_uuid": ANN}, "frozen project"),
         ({"trash_at": "2030-01-01T00:00:00Z"}, "due for the trash"),
+        ({"group_class": "project."}, "unknown group_class"),
         ({"is_trashed": True}, "in the trash"),
         ({"is_active": False}, "inactive user"),
         ({"redirect_to_user_uuid": ANN}, "merged into another"),

@@ -88,7 +88,9 @@ class Record(Struct, kw_only=True):
     def caveats(self) -> list[str]:
         """Name each of its fields that changes who has access in Arvados, and not in the ledger."""
         ports = (self.published_ports or {}).values()
+        has_known_class = (self.group_class or "role").lower() in ("role", "project", "filter")
         found = {
+            "took a group of an unknown group_class for a role": not has_known_class,
             "an inactive user can change nothing in Arvados, and keeps its links here": self.is_active
             is False,
             "what is in the trash exists here until Arvados deletes it": self.is_trashed,

@@ -91,6 +91,7 @@ class Premises:
     def is_admin(self) -> Iterator[Event]:
         is_member = self._actor in self._ledger.members(ADMIN_ROLE)
         if not (is_member and self._chronology.is_linked(ADMIN_ROLE, self._actor, self._time)):
+            self._diagnostics.warn("made an admin of an actor whom iRODS treated as one", self._location)
             joining = events.MemberAdded(actor=SYSTEM, group=ADMIN_ROLE, member=self._actor)
             yield self._before(joining, "iRODS let this user act as a rodsadmin")
 
