@@ -6,8 +6,10 @@ from operator import itemgetter
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.late import KnownAtFlag, exact, remark_on
 from ledger.cli.questions import ActionArgument, ChildKindFlag, PrincipalArgument, ResourceArgument
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
 from ledger.cli.submit import print_results
@@ -31,6 +33,7 @@ def spans(
     action: ActionArgument,
     resource: ResourceArgument,
     kind: ChildKindFlag = None,
+    known_at: KnownAtFlag = None,
     json: JsonFlag = False,
     url: UrlFlag = None,
     token: TokenFlag = None,
@@ -39,10 +42,11 @@ def spans(
     """Show each period in which a user could do this, and the entries that opened and closed it."""
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
     with connect(url, token, data_dir) as client:
-        pages = list(client.ledger(name).pages("spans", Spans, query))
+        pages = list(client.ledger(name).pages("spans", Spans, query | {"known_at": known_at}))
+    remark_on(pages[0], {})
     periods = [span for page in pages for span in page.spans]
     if json:
-        print_json(Spans(periods, pages[0].existed, None, pages[0].position))
+        print_json(replace(pages[0], spans=periods, next=None))
     elif not periods:
         print("Never." if pages[0].existed else printable(f"Never: {quoted(resource)} has never existed."))
     else:
@@ -71,6 +75,7 @@ def diff(
         str | None,
         typer.Option("--to", metavar="WHEN", help="The same, but a date means its end. [default: now]"),
     ] = None,
+    known_at: KnownAtFlag = None,
     under: UnderFlag = None,
     principal: PrincipalFlag = None,
     json: JsonFlag = False,
@@ -79,10 +84,14 @@ def diff(
     data_dir: DataDirFlag = None,
 ) -> None:
     """List who gained and who lost an action between two points."""
-    points = (_start(from_), point("--to", to))
+    start = _start(from_)
+    stop = point("--to", to)
     user = principal and as_user(principal)
     with connect(url, token, data_dir) as client:
-        whole, *rest = client.ledger(name).diff(action, *points, under=under, principal=user)
+        whole, *rest = client.ledger(name).diff(
+            action, start, stop, under=under, principal=user, known_at=known_at
+        )
+    remark_on(whole, {"--from": start, "--to": stop})
     whole.next = None
     for page in rest:
         whole.gained += page.gained
@@ -90,6 +99,9 @@ def diff(
         whole.public += page.public
     if json:
         print_json(whole)
+    elif whole.restated:  # The positions are those of the log, which may tell another story.
+        end = "the present" if stop is None else exact(stop)
+        _print_diff(whole, action, f"from {exact(start)} to {end}, as known at position {whole.known_at}")
     else:
         _print_diff(whole, action, f"from position {whole.from_} to {whole.to}")
 
@@ -118,6 +130,7 @@ def preview(
         events, _ = read_events(source)
         user = principal and as_user(principal)
         previewed = client.ledger(name).preview(events, action, atomic=atomic, under=under, principal=user)
+    remark_on(previewed, {})
     if json:
         print_json(previewed)
     else:
@@ -142,7 +155,8 @@ def _start(text: str) -> Point:
 
 
 def _span_row(word: str, position: int | None, cause: Cause) -> tuple[object, ...]:
-    remarks = "".join(f" [{remark}]" for remark in ("flagged" * cause.flagged, cause.note) if remark)
+    marks = ("flagged" * cause.flagged, "late" * cause.late, cause.note)
+    remarks = "".join(f" [{mark}]" for mark in marks if mark)
     return word, position, shown_time(cause.effective_at), (cause.text or "(hidden)") + remarks
 
 

@@ -12,14 +12,16 @@ import msgspec
 import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.late import KnownAtFlag, LateFlag, remarking
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, connect, moment, point
 from ledger.cli.terminal import printable
 from ledger.exporting.columns import COLUMNS
 from ledger.exporting.ocsf import as_ocsf
 from ledger.exporting.spreadsheet import csv_records
 from ledger.model.errors import Invalid
+from ledger.model.events import Mode
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
-from ledger.wire.history import Events
+from ledger.wire.history import Events, Item
 from ledger.wire.questions import Who
 
 if TYPE_CHECKING:
@@ -41,7 +43,7 @@ _LISTINGS = {
         route="events",
         page=Events,
         field="events",
-        flags="resource subtree principal actor type outcome since until after",
+        flags="resource subtree principal actor type outcome since until after late",
         columns=COLUMNS,
     ),
     "who": _Listing(
@@ -106,13 +108,16 @@ def export(
     since: Annotated[str | None, _flag("since", "TIME", "history, violations: from this time.")] = None,
     until: Annotated[str | None, _flag("until", "TIME", "history: up to this time.")] = None,
     after: Annotated[int | None, _flag("after", "POSITION", "history: after this entry.")] = None,
+    late: LateFlag = False,
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     url: UrlFlag = None,
     token: TokenFlag = None,
     data_dir: DataDirFlag = None,
     _: JsonFlag = False,
 ) -> None:
     """Write the history, `who` or a report as JSON Lines or CSV, or events as OCSF 1.8.0."""
+    when = point("--at", at)
     query: dict[str, object] = {
         "resource": resource,
         "subtree": subtree,
@@ -123,7 +128,8 @@ def export(
         "type": type,
         "outcome": outcome,
         "after": after,
-        "at": point("--at", at),
+        "late": late or None,
+        "at": when,
         "since": moment("--since", since, start=True),
         "until": moment("--until", until),
     }
@@ -139,11 +145,15 @@ def export(
     if format is None and output is not None and output.suffix.lower() == ".csv":
         format = "csv"
 
-    with connect(url, token, data_dir) as client:
-        items = _items(client.ledger(ledger), listing, query)
+    with connect(url, token, data_dir) as client, remarking(client.ledger(ledger), {"--at": when}) as remote:
+        mode = remote.info().mode
+        restate = what == "history" and mode == "record"
+        items = _items(remote, listing, query | {"known_at": known_at, "restate": restate or None})
+        if restate and format == "csv":
+            items = _counting_restated(items)
         items = chain(list(islice(items, 1)), items)  # If the service says no, nothing has been written.
         with _open_output(output) as file:
-            lines = _lines(ledger, items, listing.columns, format)
+            lines = _lines(ledger, mode, items, listing.columns, format)
             if file.isatty():
                 lines = (printable(line.rstrip("\r\n")) + "\n" for line in lines)
             file.writelines(lines)
@@ -161,10 +171,23 @@ def _items(remote: "Ledger", listing: _Listing, query: dict[str, object]) -> Ite
             yield question | {"user": user or None, "open_to": page.open_to, "position": page.position}
 
 
-def _lines(ledger: str, items: Iterable[Any], columns: tuple[str, ...], format: str | None) -> Iterator[str]:
+def _counting_restated(items: Iterable[Item]) -> Iterator[Item]:
+    """Pass items on, and then say how many have a verdict for which CSV has no column."""
+    count = 0
+    for item in items:
+        count += item.restated is not None
+        yield item
+    if count:
+        remark = "CSV has their logged verdicts, and JSON Lines has both"
+        print(f"Restated: late events have changed {count:,} of the verdicts. {remark}.", file=sys.stderr)
+
+
+def _lines(
+    ledger: str, mode: Mode, items: Iterable[Any], columns: tuple[str, ...], format: str | None
+) -> Iterator[str]:
     if format == "csv":
         return csv_records(columns, items)
-    records = (as_ocsf(ledger, item) for item in items) if format == "ocsf" else items
+    records = (as_ocsf(ledger, item, mode) for item in items) if format == "ocsf" else items
     return (printable(msgspec.json.encode(record).decode()) + "\n" for record in records)
 
 

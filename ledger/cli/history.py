@@ -1,6 +1,6 @@
 """The `history` command."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Annotated, Any, Literal
 
@@ -8,11 +8,15 @@ import msgspec
 import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.late import KnownAtFlag, LateFlag, remark_on
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, shown_time
 from ledger.cli.terminal import print_json, printable
 from ledger.exporting.sentences import sentence
+from ledger.exporting.times import happened_at
 from ledger.model.errors import Invalid
-from ledger.wire.history import Events, Item
+from ledger.model.events import Mode
+from ledger.wire.history import Events, Item, RestatedVerdict
+from ledger.wire.questions import Dated
 
 _LINE = "{:>8}  {:<20}  {:<7}  {:<19}  {}"  # Of fixed widths, so that lines can be printed as they come.
 _MAX_PAGE_ITEMS = 1000
@@ -34,6 +38,8 @@ def history(
     since: Annotated[str | None, _flag("WHEN", "A time, or a date (its start, in UTC).")] = None,
     until: Annotated[str | None, _flag("WHEN", "A time, or a date (its end, in UTC).")] = None,
     after: Annotated[int | None, _flag("POSITION", "Only later entries.")] = None,
+    late: LateFlag = False,
+    known_at: KnownAtFlag = None,
     order: Annotated[Literal["asc", "desc"], typer.Option(help="Oldest or newest first.")] = "asc",
     limit: Annotated[
         int | None, typer.Option(min=0, metavar="N", help="Only the first N; with --follow, the last N.")
@@ -47,6 +53,8 @@ def history(
     """What happened, as sentences. --json prints one document, or with --follow a line for each entry."""
     if follow and order == "desc":
         raise Invalid("new entries come last, so --follow needs asc", field="--order")
+    if follow and known_at is not None:
+        raise Invalid("ends the list, so it does not go with --follow", field="--known-at")
     filters: Any = {
         "resource": resource,
         "subtree": subtree,
@@ -56,45 +64,62 @@ def history(
         "outcome": outcome,
         "since": moment("--since", since, start=True),
         "until": moment("--until", until),
+        "late": late or None,
     }
     from_the_end = follow and limit is not None
     query = filters | {
         "after": after,
+        "known_at": known_at,
         "order": "desc" if from_the_end else order,
         "limit": _MAX_PAGE_ITEMS if limit is None else max(1, min(limit, _MAX_PAGE_ITEMS)),
     }
     with connect(url, token, data_dir) as client:
-        ledger = client.ledger(name)
-        pages = iter(ledger.pages("events", Events, query))
+        basis = Dated()
+        ledger = client.ledger(name).noting(basis)
+        mode = ledger.info().mode
+        pages = iter(ledger.pages("events", Events, query | {"restate": mode == "record" or None}))
         first = next(pages)
+
+        def new_entries() -> Iterator[Item]:
+            remark_on(basis, {})
+            yield from ledger.stream(after=max(first.position, after or 0), **filters)
+
         items: Iterable[Item] = islice(
             (item for page in chain([first], pages) for item in page.events), limit
         )
         if from_the_end:
             items = reversed(list(items))
         if follow:
-            items = chain(items, ledger.stream(after=max(first.position, after or 0), **filters))
+            items = chain(items, new_entries())
         if not as_json:
-            _print_lines(items)
+            _print_lines(items, mode)
         elif follow:
             for item in items:
                 print_json(item)
         else:
-            _print_document(items, first.position)
+            _print_document(items, first.position, basis)
+    remark_on(basis, {})
 
 
-def _print_lines(items: Iterable[Item]) -> None:
+def _print_lines(items: Iterable[Item], mode: Mode) -> None:
     print(_LINE.format("POSITION", "TIME", "OUTCOME", "TYPE", "WHAT"), flush=True)
     for item in items:
-        time = shown_time(item.effective_at)
-        remarks = (item.reason and ": ".join(filter(None, (item.reason, item.detail))), item.note)
+        time = shown_time(happened_at(item, mode))
+        verdict = item.restated
+        restated = verdict and ", ".join(filter(None, (f"restated as {verdict.outcome}", _why(verdict))))
+        remarks = ("late" * item.late, _why(item), restated, item.note)
         what = sentence(item) + "".join(f" [{remark}]" for remark in remarks if remark)
         print(printable(_LINE.format(item.position, time, item.outcome, item.type, what)), flush=True)
 
 
-def _print_document(items: Iterable[Item], position: int) -> None:
+def _why(verdict: Item | RestatedVerdict) -> str:
+    return ": ".join(filter(None, (verdict.reason, verdict.detail))) if verdict.reason else ""
+
+
+def _print_document(items: Iterable[Item], position: int, basis: Dated) -> None:
     """Print one JSON document a piece at a time, since a history may be larger than memory."""
     print('{"events":[', end="")
     for index, item in enumerate(items):
         print("," * (index > 0) + printable(msgspec.json.encode(item).decode()), end="")
-    print(f'],"next":null,"position":{position}}}')
+    rest = {"next": None, "position": position, **msgspec.to_builtins(basis)}
+    print("]," + msgspec.json.encode(rest).decode().removeprefix("{"))

@@ -1,4 +1,4 @@
-"""`create` and `ledgers`."""
+"""`create`, `add-right` and `ledgers`."""
 
 from typing import Annotated
 
@@ -37,7 +37,7 @@ def create(
     token: TokenFlag = None,
     data_dir: DataDirFlag = None,
 ) -> None:
-    """Create a ledger. Its rules, mode and rights are fixed for good."""
+    """Create a ledger. Its rules and its mode are fixed for good."""
     table = None if rights is None else decode(rights.encode(errors="surrogateescape"), _rights, "--rights")
     with connect(url, token, data_dir) as client:
         info = client.create_ledger(name, rules=rules, mode=mode, rights=table)
@@ -47,6 +47,32 @@ def create(
         print(printable(f"Created {info.name}, with the {info.rules} rules in {info.mode} mode."))
         print(printable(f"Actions: {', '.join(info.actions)}"))
         print(printable(f"Keep this key, which verifies its log: {info.vkey}"))
+
+
+@app.command(rich_help_panel=HelpSection.LEDGERS)
+def add_right(
+    name: LedgerArgument,
+    right: Annotated[str, typer.Argument(metavar="RIGHT", help="The new right's name.")],
+    implies: Annotated[
+        str, typer.Option(metavar="RIGHTS", help="The rights that it includes, with commas between.")
+    ] = "",
+    implied_by: Annotated[str, typer.Option(metavar="RIGHTS", help="The rights that include it.")] = "",
+    json: JsonFlag = False,
+    url: UrlFlag = None,
+    token: TokenFlag = None,
+    data_dir: DataDirFlag = None,
+) -> None:
+    """Let a ledger with the standard rules gain a right, for good."""
+    with connect(url, token, data_dir) as client:
+        info = client.ledger(name).add_right(right, implies=_names(implies), implied_by=_names(implied_by))
+    if json:
+        print_json(info)
+    else:
+        print(printable(f"Added {right} to {info.name}. Actions: {', '.join(info.actions)}"))
+
+
+def _names(text: str) -> list[str]:
+    return text.replace(",", " ").split()
 
 
 @app.command(rich_help_panel=HelpSection.LEDGERS)

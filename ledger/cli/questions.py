@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from typing import Annotated
 
 import typer
+from msgspec.structs import replace
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.late import KnownAtFlag, remark_on, remarking
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.wire.questions import Decision, What, Who
@@ -35,6 +37,7 @@ def check(
     action: ActionArgument,
     resource: ResourceArgument,
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     explain: Annotated[bool, typer.Option("--explain", help="Show the steps that decided.")] = False,
     kind: ChildKindFlag = None,
     json: JsonFlag = False,
@@ -44,10 +47,12 @@ def check(
 ) -> None:
     """May this user do this? Exit with 0 if so, else with 1."""
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
+    when = point("--at", at)
     with connect(url, token, data_dir) as client:
         decision = client.ledger(name).request(
-            "GET", "check", Decision, query | {"at": point("--at", at), "explain": explain}
+            "GET", "check", Decision, query | {"at": when, "known_at": known_at, "explain": explain}
         )
+    remark_on(decision, {"--at": when})
     print_decision(decision, json)
 
 
@@ -57,6 +62,7 @@ def who(
     action: ActionArgument,
     resource: ResourceArgument,
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     kind: ChildKindFlag = None,
     json: JsonFlag = False,
     url: UrlFlag = None,
@@ -64,12 +70,13 @@ def who(
     data_dir: DataDirFlag = None,
 ) -> None:
     """List the users who may do this to a resource."""
-    query = {"action": action, "resource": resource, "kind": kind, "at": point("--at", at)}
+    when = point("--at", at)
+    query = {"action": action, "resource": resource, "kind": kind, "at": when, "known_at": known_at}
     with connect(url, token, data_dir) as client:
         pages = list(client.ledger(name).pages("who", Who, query))
     users = [user for page in pages for user in page.users]
-    last = pages[-1]
-    print_who(Who(users, last.open_to, None, last.position), json)
+    print_who(replace(pages[0], users=users, next=None), json)
+    remark_on(pages[0], {"--at": when})
 
 
 @app.command(rich_help_panel=HelpSection.QUESTIONS)
@@ -78,6 +85,7 @@ def what(
     principal: PrincipalArgument,
     action: ActionArgument = "read",
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     under: Annotated[
         str | None, typer.Option(metavar="RESOURCE", help="Only this resource and all below it.")
     ] = None,
@@ -89,13 +97,13 @@ def what(
 ) -> None:
     """List the resources to which a user may do this."""
     query = {"principal": as_user(principal), "action": action, "under": under, "kind": kind}
-    with connect(url, token, data_dir) as client:
-        pages = client.ledger(name).pages("what", What, query | {"at": point("--at", at)})
+    when = point("--at", at)
+    with connect(url, token, data_dir) as client, remarking(client.ledger(name), {"--at": when}) as ledger:
+        pages = ledger.pages("what", What, query | {"at": when, "known_at": known_at})
         if json:
             all_pages = list(pages)
-            print_json(
-                What([id for page in all_pages for id in page.resources], None, all_pages[-1].position)
-            )
+            resources = [id for page in all_pages for id in page.resources]
+            print_json(replace(all_pages[0], resources=resources, next=None))
         else:
             print_lines((id for page in pages for id in page.resources), "Nothing.")
 
@@ -105,14 +113,17 @@ def acl(
     name: LedgerArgument,
     resource: ResourceArgument,
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     json: JsonFlag = False,
     url: UrlFlag = None,
     token: TokenFlag = None,
     data_dir: DataDirFlag = None,
 ) -> None:
     """Show a resource and its own rows. `who` also counts what it inherits."""
+    when = point("--at", at)
     with connect(url, token, data_dir) as client:
-        answer = client.ledger(name).acl(resource, at=point("--at", at))
+        answer = client.ledger(name).acl(resource, at=when, known_at=known_at)
+    remark_on(answer, {"--at": when})
     if json:
         print_json(answer)
         return

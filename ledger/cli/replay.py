@@ -1,29 +1,34 @@
 """The `replay` command: a mirror's state and answers, with no service and no database."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated
 
+import msgspec
 import typer
+from msgspec.structs import asdict, replace
 
 from ledger.cli.app import HelpSection, JsonFlag, app
+from ledger.cli.late import KnownAtFlag, remark_on
 from ledger.cli.questions import print_decision, print_lines, print_who
 from ledger.cli.remote import AtFlag, as_user, point
 from ledger.cli.terminal import print_json, print_table, progress_bar
 from ledger.cli.verify import VkeyFlag, failing_on_damage
-from ledger.model.entries import Entry
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.model.names import check_name, quoted
-from ledger.model.points import Point
+from ledger.model.points import AFTER_ALL, Point
 from ledger.model.state import State
 from ledger.proofs.mirror_reader import check_other_files, open_mirror
 from ledger.proofs.note import Verifier
-from ledger.wire.questions import Decision, What, Who
+from ledger.wire.questions import Dated, Decision, What, Who
 from projections.engine.replay import entries_up_to, replay
 
 if TYPE_CHECKING:
     from ledger.rules import RuleSet
+    from ledger.timeline.offline import Happened, Log
 
 _QUESTIONS = {
     "state": (),
@@ -33,8 +38,6 @@ _QUESTIONS = {
 }
 _FORMS = " | ".join(" ".join((name, *words)) for name, words in _QUESTIONS.items())
 
-_T = TypeVar("_T")
-
 
 @app.command("replay", rich_help_panel=HelpSection.INTEGRITY)
 def replay_command(
@@ -42,6 +45,7 @@ def replay_command(
     question: Annotated[list[str] | None, typer.Argument(metavar="[QUESTION]", help=_FORMS)] = None,
     vkey: VkeyFlag = None,
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="With `check`: show the steps that decided.")
     ] = False,
@@ -64,49 +68,75 @@ def replay_command(
     key = Verifier.parse(vkey)
     when = point("--at", at)
     if rejudge:
-        _rejudge(directory, key, when, as_json)
+        _rejudge(directory, key, when, known_at, as_json)
         return
-    state = _read_mirror(directory, key, when, as_json, replay)
-    position = state.head.position if isinstance(when, int | None) else state.head.changed
+    found, basis = _state_at(directory, key, when, known_at, as_json)
+    remark_on(basis, {"--at": when})
+    state = found.state
+    position = found.position
+    marks = asdict(basis)
     match name, words:
         case "check", [principal, action, resource]:
             check_name("resource", resource)
             user = as_user(principal)
             allowed, steps = _rules(state, user, action).explain(state, user, action, resource)
-            print_decision(Decision(allowed, position, steps if explain else None), as_json)
+            print_decision(Decision(allowed, position, steps if explain else None, **marks), as_json)
         case "who", [action, resource]:
-            print_who(_who(state, position, action, resource), as_json)
+            print_who(replace(_who(state, position, action, resource), **marks), as_json)
         case "what", [principal, action]:
             user = as_user(principal)
             resources = _rules(state, user, action).what(state, user, action)
             if as_json:
-                print_json(What(resources, None, position))
+                print_json(What(resources, None, position, **marks))
             else:
                 print_lines(resources, "Nothing.")
         case _:
-            _print_state(state, position, as_json)
+            _print_state(found, basis, as_json)
 
 
-def _read_mirror(
-    directory: Path, key: Verifier, at: Point | None, as_json: bool, use: Callable[[Iterator[Entry]], _T]
-) -> _T:
-    """Give a mirror's entries up to a point to `use`, and return its result.
+def _state_at(
+    directory: Path, key: Verifier, at: Point | None, known_at: int | None, as_json: bool
+) -> tuple["Happened", Dated]:
+    """Find a mirror's state at a point, and what that rests on."""
+    from ledger.timeline.offline import Happened, what_happened
 
-    Whatever the point, all of the mirror is verified before anything is printed.
+    with _verified_log(directory, key, at, known_at, as_json) as (log, last):
+        if isinstance(at, int):
+            state = replay(entries_up_to(log(), at))
+            return Happened(state, state, at, restated=False), Dated()
+        when = AFTER_ALL if at is None and known_at is not None else at
+        found = what_happened(log, when)
+    return found, Dated(known_at=last if when or found.restated else None, restated=found.restated)
+
+
+@contextmanager
+def _verified_log(
+    directory: Path, key: Verifier, at: Point | None, known_at: int | None, as_json: bool
+) -> Iterator[tuple["Log", int]]:
+    """Give a function that reads a mirror's entries up to `known_at`, and the last position of those.
+
+    However few are read, all of the mirror has been verified when the block ends.
     """
     with failing_on_damage(as_json), open_mirror(directory, key) as mirror, progress_bar() as bar:
         size = mirror.log.checkpoint.size
         if size == 0:
             raise Tampered("covers no entry, and every log has its first", field="checkpoint")
-        if isinstance(at, int) and at >= size:
-            raise Invalid(
-                f"position {at} has not been reached; the mirror's last is {size - 1}", field="--at"
-            )
-        log = iter(bar.track(mirror.log.entries(), size, description="replaying"))
-        result = use(entries_up_to(log, at))
-        deque(log, maxlen=0)
+        for flag, position in (("--at", at), ("--known-at", known_at)):
+            if isinstance(position, int) and position >= size:
+                cause = f"position {position} has not been reached; the mirror's last is {size - 1}"
+                raise Invalid(cause, field=flag)
+        last = size - 1 if known_at is None else known_at
+        if isinstance(at, int) and at > last:
+            raise Invalid(f"position {at} lies beyond --known-at, which is {last}", field="--at")
+        readings: list[Iterator[bytes]] = []
+
+        def log() -> Iterator[bytes]:
+            readings.append(iter(bar.track(mirror.log.entries(), size, description="replaying")))
+            return islice(readings[-1], last + 1)
+
+        yield log, last
+        deque(readings[0], maxlen=0)
         check_other_files(mirror)
-    return result
 
 
 def _rules(state: State, principal: str | None, action: str) -> "RuleSet":
@@ -127,22 +157,28 @@ def _who(state: State, position: int, action: str, resource: str) -> Who:
     return result
 
 
-def _print_state(state: State, position: int, as_json: bool) -> None:
+def _print_state(found: "Happened", basis: Dated, as_json: bool) -> None:
     """Print every resource, row and membership.
 
     Each node has its own rows only: what it inherits is a matter for the rules.
     """
     from ledger.rules import answers
 
+    state = found.state
+    position = found.position
     ids = sorted(node.id for node in state.nodes())
     acls = (answers.acl(state, id, position=position, rows_of=state.rows) for id in ids)
-    nodes = [acl for acl in acls if acl is not None]
+    nodes = [replace(acl, version=found.logged.version(acl.resource)) for acl in acls if acl is not None]
     members = [(n.resource, member) for n in nodes for member in sorted(state.members(n.resource))]
     if as_json:
         memberships = [{"group": group, "member": member} for group, member in members]
-        print_json({"position": position, "resources": nodes, "memberships": memberships})
+        document = {"position": position, "resources": nodes, "memberships": memberships}
+        print_json(document | msgspec.to_builtins(basis))
         return
-    print(f"The state just after position {position}.\n")
+    if basis.restated:
+        print(f"The state by what had happened, as known at position {basis.known_at}.\n")
+    else:
+        print(f"The state just after position {position}.\n")
     print_table(
         ("resource", "kind", "parent", "owner", "inherit", "status"),
         ((n.resource, n.kind, n.parent, n.owner, "yes" if n.inherit else "no", n.status) for n in nodes),
@@ -156,10 +192,11 @@ def _print_state(state: State, position: int, as_json: bool) -> None:
     print_table(("group", "member"), members)
 
 
-def _rejudge(directory: Path, key: Verifier, at: Point | None, as_json: bool) -> None:
+def _rejudge(directory: Path, key: Verifier, at: Point | None, known_at: int | None, as_json: bool) -> None:
     from ledger.service.integrity.rejudge import rejudge
 
-    disagreements = _read_mirror(directory, key, at, as_json, lambda entries: list(rejudge(entries)))
+    with _verified_log(directory, key, at, known_at, as_json) as (log, _):
+        disagreements = list(rejudge(entries_up_to(log(), at)))
     if as_json:
         print_json({"disagreements": disagreements})
     elif disagreements:

@@ -7,6 +7,7 @@ import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.audit import PrincipalFlag, UnderFlag
+from ledger.cli.late import KnownAtFlag, exact, remarking
 from ledger.cli.remote import (
     AtFlag,
     LedgerArgument,
@@ -21,6 +22,7 @@ from ledger.cli.remote import (
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.exporting.sentences import sentence
 from ledger.model.errors import Forbidden
+from ledger.model.points import Point
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
 from ledger.wire.history import Events, Item
 
@@ -41,6 +43,7 @@ def report(
     name: LedgerArgument,
     under: UnderFlag = None,
     at: AtFlag = None,
+    known_at: KnownAtFlag = None,
     section: Annotated[Section | None, typer.Option("--section", help="Only this section.")] = None,
     action: Annotated[
         str | None,
@@ -66,13 +69,14 @@ def report(
         "violations": {"since": moment("--since", since, start=True)},
     }
     sections: dict[Section, Page | None] = {}
-    with connect(url, token, data_dir) as client:
-        ledger = client.ledger(name)
-        position = when
+    with connect(url, token, data_dir) as client, remarking(client.ledger(name), {"--at": when}) as ledger:
+        viewpoint = {"at": when, "known_at": known_at}
         for each in [section] if section else get_args(Section):
             page_type, field = _PAGES[each]
-            # A refusal changes nothing, so a time can come after more of them than its position does.
-            query = {"under": under, "at": when if when and each == "violations" else position}
+            query = {"under": under, **viewpoint}
+            if each == "violations" and when is None and viewpoint["at"] is not None:
+                # At a position they would be as they were logged, and not as they are judged now.
+                query |= {"at": None, "known_at": viewpoint["at"]}
             try:
                 whole, *rest = ledger.pages(f"report/{each}", page_type, query | filters[each])
             except Forbidden:
@@ -83,26 +87,27 @@ def report(
             getattr(whole, field).extend(item for page in rest for item in getattr(page, field))
             sections[each] = whole
             whole.next = None
-            position = whole.position
+            # The first section fixes the viewpoint of the rest.
+            viewpoint |= {"at": whole.position} if whole.known_at is None else {"known_at": whole.known_at}
     if json:
         print_json(sections)
     else:
         for number, page in enumerate(sections.values()):
             print(end="\n" * (number > 0))
-            _print_section(page)
+            _print_section(page, when)
 
 
-def _print_section(page: Page | None) -> None:
+def _print_section(page: Page | None, when: Point | None) -> None:
     match page:
         case Holdings():
             _print_titled_table(
-                f"Who holds what, at position {page.position}",
+                f"Who holds what, {_viewpoint(page, when)}",
                 ("resource", "user", "actions", "route"),
                 [(h.resource, h.user, " ".join(h.actions), h.route) for h in page.holdings],
             )
         case PublicResources():
             _print_titled_table(
-                f"What is public, at position {page.position}",
+                f"What is public, {_viewpoint(page, when)}",
                 ("resource", "open to", "actions"),
                 [(p.resource, p.open_to, " ".join(p.actions)) for p in page.public],
             )
@@ -117,6 +122,13 @@ def _print_section(page: Page | None) -> None:
             _print_titled_table("Flagged and refused events", header, list(map(_violation, page.events)))
         case None:
             print("What nobody can manage is not shown to a token that is bound to a user.")
+
+
+def _viewpoint(page: Page, when: Point | None) -> str:
+    if not page.restated:
+        return f"at position {page.position}"
+    known = f"as known at position {page.known_at}"
+    return known if when is None else f"at {exact(when)}, {known}"
 
 
 def _violation(item: Item) -> tuple[object, ...]:

@@ -55,7 +55,7 @@ from ledger.wire.audit import (
 )
 from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, TokenInfo
-from ledger.wire.questions import Acl, Check, Decision, OpenTo, ShownRow, Step
+from ledger.wire.questions import Acl, Check, Dated, Decision, OpenTo, ShownRow, Step
 from ledger.wire.verification import (
     Fault,
     Integrity,
@@ -80,6 +80,7 @@ __all__ = [
     "Check",
     "Client",
     "Conflict",
+    "Dated",
     "Decision",
     "Diff",
     "Difference",

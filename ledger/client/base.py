@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator
 from typing import Protocol, TypeVar
 
 from ledger.client.transport import Query, Transport, decode
+from ledger.wire.questions import Dated
 
 PAGE_ITEMS = 1000
 
@@ -25,6 +26,7 @@ class AsyncBaseClient:
     def __init__(self, transport: Transport, base: str) -> None:
         self._transport = transport
         self._base = base
+        self._noted_in: tuple[Dated, ...] = ()
 
     async def request(
         self,
@@ -47,7 +49,11 @@ class AsyncBaseClient:
         data = await self._transport.send(
             method, self._path(path), query, body, repeatable=repeatable or method == "GET"
         )
-        return data if isinstance(data, answer) and answer is bytes else decode(data, answer)
+        found = data if isinstance(data, answer) and answer is bytes else decode(data, answer)
+        if isinstance(found, Dated):
+            for basis in self._noted_in:
+                _note(basis, found)
+        return found
 
     async def pages(self, path: str, page: type[_P], query: Query | None = None) -> AsyncGenerator[_P, None]:
         """Iterate over the pages of any list. The type `page` must have the field `next`."""
@@ -61,3 +67,10 @@ class AsyncBaseClient:
 
     def _path(self, path: str) -> str:
         return f"{self._base}/{path}".rstrip("/")
+
+
+def _note(basis: Dated, answer: Dated) -> None:
+    if answer.known_at is not None:
+        basis.known_at = answer.known_at
+    basis.restated |= answer.restated
+    basis.pending |= answer.pending

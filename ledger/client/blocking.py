@@ -17,6 +17,7 @@ from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec, Self, TypeV
 from ledger.client.base import PAGE_ITEMS, AsyncBaseClient
 from ledger.client.ledgers import AsyncLedger
 from ledger.client.service import AsyncClient
+from ledger.wire.questions import Dated
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -195,6 +196,7 @@ class Ledger(BaseClient[AsyncLedger]):
     """One ledger of a service, as `Client.ledger` returns it.
 
     Wherever a method takes `at`, it is a position or a time with a zone, and by default the present.
+    `known_at` limits a question about a time to the entries up to that position.
     """
 
     @property
@@ -202,9 +204,17 @@ class Ledger(BaseClient[AsyncLedger]):
         """The ledger's name."""
         return self._inner.name
 
+    def noting(self, basis: Dated) -> Self:
+        """Return a twin of this ledger that notes in `basis` what its answers rest on.
+
+        `known_at` is that of the last answer that had one. `restated` and `pending` are true if any was.
+        """
+        return type(self)(self._inner.noting(basis), self._loop_thread)
+
     info = _blocking(AsyncLedger.info)
     submit = _blocking(AsyncLedger.submit)
     submit_batch = _blocking(AsyncLedger.submit_batch)
+    add_right = _blocking(AsyncLedger.add_right)
     check = _blocking(AsyncLedger.check)
     explain = _blocking(AsyncLedger.explain)
     checks = _blocking(AsyncLedger.checks)

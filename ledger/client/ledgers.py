@@ -1,11 +1,12 @@
 """The routes of one ledger."""
 
 import asyncio
+import copy
 import uuid
-from collections.abc import AsyncGenerator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from datetime import datetime
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, Self
 
 from msgspec.structs import replace
 
@@ -31,7 +32,7 @@ from ledger.wire.audit import (
 )
 from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, TimeStep
 from ledger.wire.ledgers import LedgerInfo, Result, Results
-from ledger.wire.questions import Acl, Check, Decision, Decisions, OpenTo, What, Who
+from ledger.wire.questions import Acl, Check, Dated, Decision, Decisions, OpenTo, What, Who
 from ledger.wire.witnesses import WitnessInfo, WitnessInfos
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 At = Point | str | None
 When = datetime | str | None
+Consistency = Literal["fresh", "cached"] | None
 EventLike = Event | Mapping[str, object]
 
 
@@ -46,6 +48,7 @@ class AsyncLedger(AsyncBaseClient):
     """One ledger of a service, as `AsyncClient.ledger` returns it.
 
     Wherever a method takes `at`, it is a position or a time with a zone, and by default the present.
+    `known_at` limits a question about a time to the entries up to that position.
     """
 
     def __init__(self, transport: Transport, name: str, vkey: str | None) -> None:
@@ -57,6 +60,19 @@ class AsyncLedger(AsyncBaseClient):
     async def info(self) -> LedgerInfo:
         """Fetch the ledger's settings, its size and its public key."""
         return await self.request("GET", "", LedgerInfo)
+
+    def noting(self, basis: Dated) -> Self:
+        """Return a twin of this ledger that notes in `basis` what its answers rest on.
+
+        `known_at` is that of the last answer that had one. `restated` and `pending` are true if any was.
+
+            basis = Dated()
+            could_read = await ledger.noting(basis).check("user:bo", "read", "plan", at=then)
+            print(basis.known_at, basis.restated)
+        """
+        twin = copy.copy(self)
+        twin._noted_in = (*self._noted_in, basis)
+        return twin
 
     # Writing
 
@@ -85,6 +101,16 @@ class AsyncLedger(AsyncBaseClient):
             raise Tampered(f"there are {len(results):,} for {len(sent):,} events", field="results")
         return [self._verified(*pair) for pair in zip(sent, results, strict=True)]
 
+    async def add_right(
+        self, right: str, *, implies: Sequence[str] = (), implied_by: Sequence[str] = ()
+    ) -> LedgerInfo:
+        """Let a `standard` ledger gain a right. No answer about its other rights changes.
+
+        await ledger.add_right("comment", implies=["read"], implied_by=["write"])
+        """
+        body = {"right": right, "implies": implies, "implied_by": implied_by}
+        return await self.request("POST", "rights", LedgerInfo, body=body)
+
     def _verified(self, sent: Event, result: Result) -> Result:
         """Return the result, after checking its receipt if the ledger's key is pinned."""
         if self._key is not None:
@@ -94,7 +120,14 @@ class AsyncLedger(AsyncBaseClient):
     # Who may do what
 
     async def check(
-        self, principal: str, action: str, resource: str, *, kind: str | None = None, at: At = None
+        self,
+        principal: str,
+        action: str,
+        resource: str,
+        *,
+        kind: str | None = None,
+        at: At = None,
+        known_at: int | None = None,
     ) -> bool:
         """Tell whether a principal may do this to this resource. An unknown resource is not allowed.
 
@@ -103,56 +136,85 @@ class AsyncLedger(AsyncBaseClient):
             could_read = await ledger.check("user:bo", "read", "plan", at="2024-03-01T00:00:00Z")
         """
         query = {"principal": principal, "action": action, "resource": resource, "kind": kind, "at": at}
-        return (await self.request("GET", "check", Decision, query)).allowed
+        return (await self.request("GET", "check", Decision, query | {"known_at": known_at})).allowed
 
     async def explain(
-        self, principal: str, action: str, resource: str, *, kind: str | None = None, at: At = None
+        self,
+        principal: str,
+        action: str,
+        resource: str,
+        *,
+        kind: str | None = None,
+        at: At = None,
+        known_at: int | None = None,
     ) -> Decision:
         """Make a check, and return the decision with the steps that led to it."""
         query = {"principal": principal, "action": action, "resource": resource, "kind": kind, "at": at}
-        return await self.request("GET", "check", Decision, query | {"explain": True})
+        return await self.request("GET", "check", Decision, query | {"known_at": known_at, "explain": True})
 
-    async def checks(self, checks: Iterable[Check | tuple[str, str, str]], *, at: At = None) -> list[bool]:
+    async def checks(
+        self, checks: Iterable[Check | tuple[str, str, str]], *, at: At = None, known_at: int | None = None
+    ) -> list[bool]:
         """Answer up to 10,000 checks, all at one position.
 
         reads, writes = await ledger.checks([("user:bo", "read", "plan"), ("user:bo", "write", "plan")])
         """
         body = {"checks": [each if isinstance(each, Check) else Check(*each) for each in checks]}
-        answer = await self.request("POST", "checks", Decisions, {"at": at}, body, repeatable=True)
+        query = {"at": at, "known_at": known_at}
+        answer = await self.request("POST", "checks", Decisions, query, body, repeatable=True)
         return [result.allowed for result in answer.results]
 
-    async def acl(self, resource: str, *, at: At = None) -> Acl:
+    async def acl(self, resource: str, *, at: At = None, known_at: int | None = None) -> Acl:
         """Fetch a resource and its rows, or raise `NotFound`."""
-        return await self.request("GET", "acl", Acl, {"resource": resource, "at": at})
+        return await self.request("GET", "acl", Acl, {"resource": resource, "at": at, "known_at": known_at})
 
     async def who(
-        self, action: str, resource: str, *, kind: str | None = None, at: At = None
+        self,
+        action: str,
+        resource: str,
+        *,
+        kind: str | None = None,
+        at: At = None,
+        known_at: int | None = None,
     ) -> AsyncGenerator[str, None]:
         """Iterate over the known users who may do this. `open_to` says whether strangers may too.
 
         readers = [user async for user in ledger.who("read", "plan")]
         """
-        query = {"action": action, "resource": resource, "kind": kind, "at": at}
+        query = {"action": action, "resource": resource, "kind": kind, "at": at, "known_at": known_at}
         async for page in self.pages("who", Who, query):
             for user in page.users:
                 yield user
 
     async def open_to(
-        self, action: str, resource: str, *, kind: str | None = None, at: At = None
+        self,
+        action: str,
+        resource: str,
+        *,
+        kind: str | None = None,
+        at: At = None,
+        known_at: int | None = None,
     ) -> OpenTo | None:
         """Tell whether this is open to `everyone`, to any `authenticated` user, or to neither (None)."""
-        query = {"action": action, "resource": resource, "kind": kind, "at": at, "limit": 1}
-        return (await self.request("GET", "who", Who, query)).open_to
+        query = {"action": action, "resource": resource, "kind": kind, "at": at, "known_at": known_at}
+        return (await self.request("GET", "who", Who, query | {"limit": 1})).open_to
 
     async def what(
-        self, principal: str, action: str, *, under: str | None = None, kind: str | None = None, at: At = None
+        self,
+        principal: str,
+        action: str,
+        *,
+        under: str | None = None,
+        kind: str | None = None,
+        at: At = None,
+        known_at: int | None = None,
     ) -> AsyncGenerator[str, None]:
         """Iterate over the resources to which a principal may do this.
 
         `under` keeps to one resource and all below it, and `kind` to resources of that kind.
         """
         query = {"principal": principal, "action": action, "under": under, "kind": kind, "at": at}
-        async for page in self.pages("what", What, query):
+        async for page in self.pages("what", What, query | {"known_at": known_at}):
             for resource in page.resources:
                 yield resource
 
@@ -173,6 +235,10 @@ class AsyncLedger(AsyncBaseClient):
         since: When = None,
         until: When = None,
         late: bool | None = None,
+        restate: bool = False,
+        known_at: int | None = None,
+        consistency: Consistency = None,
+        limit: int | None = PAGE_ITEMS,
     ) -> AsyncGenerator[Item, None]:
         """Iterate over the entries that pass every filter, with what each changed.
 
@@ -180,6 +246,9 @@ class AsyncLedger(AsyncBaseClient):
         name it or changed it from above, and `subtree` does the same for it and all that lay below it then.
         `principal` finds those that name it other than as the `actor`. `since` and `until` bound
         the time at which the event happened, and are themselves included. `late` finds the late ones.
+
+        With `restate`, an entry that is judged otherwise in order of time has `restated`. `known_at` ends
+        the list at that position. `limit` is the size of a page, and does not end the list.
 
             async for item in ledger.events(resource="plan", outcome="refused", order="desc"):
                 print(item.position, item.actor)
@@ -197,14 +266,21 @@ class AsyncLedger(AsyncBaseClient):
             "since": since,
             "until": until,
             "late": late,
+            "restate": restate or None,
+            "known_at": known_at,
+            "consistency": consistency,
+            "limit": limit,
         }
         async for page in self.pages("events", Events, query):
+            if page.pending:
+                raise Unavailable("the verdicts in order of time are still being worked out", field="restate")
             for item in page.events:
                 yield item
 
-    async def event(self, position: int) -> Item:
-        """Fetch the entry at this position."""
-        return await self.request("GET", f"events/{position:d}", Item)
+    async def event(self, position: int, *, restate: bool = False, known_at: int | None = None) -> Item:
+        """Fetch the entry at this position. `restate` and `known_at` are as for `events`."""
+        query = {"restate": restate or None, "known_at": known_at}
+        return await self.request("GET", f"events/{position:d}", Item, query)
 
     async def stream(
         self,
@@ -219,6 +295,7 @@ class AsyncLedger(AsyncBaseClient):
         since: When = None,
         until: When = None,
         late: bool | None = None,
+        consistency: Consistency = None,
     ) -> AsyncGenerator[Item, None]:
         """Iterate without end over the entries as they are logged, with the filters of `events`.
 
@@ -237,6 +314,7 @@ class AsyncLedger(AsyncBaseClient):
             "since": since,
             "until": until,
             "late": late,
+            "consistency": consistency,
         }
         delays = backoff_delays()
         has_begun = False
@@ -266,11 +344,17 @@ class AsyncLedger(AsyncBaseClient):
     # Audit
 
     async def spans(
-        self, principal: str, action: str, resource: str, *, kind: str | None = None
+        self,
+        principal: str,
+        action: str,
+        resource: str,
+        *,
+        kind: str | None = None,
+        known_at: int | None = None,
     ) -> AsyncGenerator[Span, None]:
         """Iterate over the periods in which `check` allowed this."""
         query = {"principal": principal, "action": action, "resource": resource, "kind": kind}
-        async for page in self.pages("spans", Spans, query):
+        async for page in self.pages("spans", Spans, query | {"known_at": known_at}):
             for span in page.spans:
                 yield span
 
@@ -282,6 +366,7 @@ class AsyncLedger(AsyncBaseClient):
         *,
         under: str | None = None,
         principal: str | None = None,
+        known_at: int | None = None,
     ) -> AsyncGenerator[Diff, None]:
         """Iterate, page by page, over the access gained and lost between two points.
 
@@ -290,7 +375,7 @@ class AsyncLedger(AsyncBaseClient):
             lost = [access async for page in ledger.diff("read", 120, 180) for access in page.lost]
         """
         query = {"action": action, "from": from_, "to": to, "under": under, "principal": principal}
-        return self.pages("diff", Diff, query)
+        return self.pages("diff", Diff, query | {"known_at": known_at})
 
     async def preview(
         self,
@@ -320,37 +405,45 @@ class AsyncLedger(AsyncBaseClient):
         *,
         under: str | None = None,
         at: At = None,
+        known_at: int | None = None,
         action: str | None = None,
         principal: str | None = None,
     ) -> AsyncGenerator[Holding, None]:
         """Iterate over who has which actions on what, and by which route."""
-        query = {"under": under, "at": at, "action": action, "principal": principal}
+        query = {"under": under, "at": at, "known_at": known_at, "action": action, "principal": principal}
         async for page in self.pages("report/holdings", Holdings, query):
             for holding in page.holdings:
                 yield holding
 
     async def public(
-        self, *, under: str | None = None, at: At = None, action: str | None = None
+        self,
+        *,
+        under: str | None = None,
+        at: At = None,
+        known_at: int | None = None,
+        action: str | None = None,
     ) -> AsyncGenerator[PublicResource, None]:
         """Iterate over the resources that are open to everyone, or to every user."""
-        query = {"under": under, "at": at, "action": action}
+        query = {"under": under, "at": at, "known_at": known_at, "action": action}
         async for page in self.pages("report/public", PublicResources, query):
             for resource in page.public:
                 yield resource
 
     async def unmanaged(
-        self, *, under: str | None = None, at: At = None
+        self, *, under: str | None = None, at: At = None, known_at: int | None = None
     ) -> AsyncGenerator[UnmanagedResource, None]:
         """Iterate over the resources that only the admins can manage."""
-        async for page in self.pages("report/unmanaged", UnmanagedResources, {"under": under, "at": at}):
+        query = {"under": under, "at": at, "known_at": known_at}
+        async for page in self.pages("report/unmanaged", UnmanagedResources, query):
             for resource in page.unmanaged:
                 yield resource
 
     async def violations(
-        self, *, under: str | None = None, at: At = None, since: When = None
+        self, *, under: str | None = None, at: At = None, known_at: int | None = None, since: When = None
     ) -> AsyncGenerator[Item, None]:
         """Iterate over the flagged and the refused events."""
-        async for page in self.pages("report/violations", Events, {"under": under, "at": at, "since": since}):
+        query = {"under": under, "at": at, "known_at": known_at, "since": since}
+        async for page in self.pages("report/violations", Events, query):
             for item in page.events:
                 yield item
 

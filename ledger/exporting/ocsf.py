@@ -9,6 +9,8 @@ from typing import Any
 
 import msgspec
 
+from ledger.exporting.times import happened_at
+from ledger.model.events import Mode
 from ledger.model.names import is_group, is_user
 from ledger.wire.history import Item
 
@@ -38,7 +40,7 @@ _SEVERITIES = {"applied": (1, "Informational"), "refused": (2, "Low"), "flagged"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def as_ocsf(ledger: str, item: Item) -> _Fields:
+def as_ocsf(ledger: str, item: Item, mode: Mode = "enforce") -> _Fields:
     """Turn an item of a ledger's history into an OCSF event."""
     class_uid, (activity_id, activity_name), fields = _classified(item)
     severity_id, severity = _SEVERITIES[item.outcome]
@@ -51,7 +53,7 @@ def as_ocsf(ledger: str, item: Item) -> _Fields:
         "activity_id": activity_id,
         "activity_name": activity_name,
         "type_uid": class_uid * 100 + activity_id,
-        "time": _milliseconds(item.effective_at),
+        "time": _milliseconds(happened_at(item, mode)),
         "severity_id": severity_id,
         "severity": severity,
         "status_id": status_id,

@@ -56,7 +56,7 @@ def test_every_parameter_is_named_and_typed(cls):
 
 @pytest.mark.parametrize("method", [Ledger.events, Ledger.stream])
 def test_every_filter_of_the_history_is_a_keyword_parameter(method):
-    filters = set(FilterQuery.__struct_fields__) - {"consistency"}
+    filters = set(FilterQuery.__struct_fields__)
     assert filters <= inspect.signature(method).parameters.keys()
 
 

@@ -1,0 +1,46 @@
+"""What the commands say about late events: `--known-at`, and remarks on what an answer rests on."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import msgspec
+import typer
+
+from ledger.model.points import Point
+from ledger.wire.questions import Dated
+
+if TYPE_CHECKING:
+    from ledger.client import Ledger
+
+KnownAtFlag = Annotated[
+    int | None,
+    typer.Option(
+        "--known-at", min=0, metavar="POSITION", help="For a time: go only by the entries up to this one."
+    ),
+]
+LateFlag = Annotated[bool, typer.Option("--late", help="Only entries that arrived late.")]
+
+
+@contextmanager
+def remarking(ledger: "Ledger", points: dict[str, Point | None]) -> Iterator["Ledger"]:
+    """Give a ledger to ask, and afterwards remark on its answers. `points` are those asked about, by flag."""
+    basis = Dated()
+    yield ledger.noting(basis)
+    remark_on(basis, points)
+
+
+def remark_on(answer: Dated, points: dict[str, Point | None]) -> None:
+    """Say on standard error if an answer is restated, with the flags that bring it back, or pending."""
+    if answer.restated:
+        flags = [f"{flag} {exact(point)}" for flag, point in points.items() if point is not None]
+        citation = " ".join([*flags, f"--known-at {answer.known_at}"])
+        print(f"Restated: late events bear on this answer. To cite it, give {citation}", file=sys.stderr)
+    if answer.pending:
+        print("Pending: late events have yet to be worked into this answer.", file=sys.stderr)
+
+
+def exact(point: Point) -> str:
+    """Spell a point so that a flag reads it back as the same."""
+    return str(msgspec.to_builtins(point))
