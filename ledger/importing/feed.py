@@ -4,6 +4,7 @@ A `record` ledger judges events in order of time. So what an entry rests on is l
 inferred, unless the ledger knew it by then. A subclass reads one system's entries.
 """
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace as with_fields
@@ -16,10 +17,12 @@ from ledger.importing.chronology import MOMENT, inferred
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource
-from ledger.importing.last_word import LastWord, around_older_dump
+from ledger.importing.input.dates import parse_date
+from ledger.importing.last_word import LastWord, around_older_dump, self_contained
 from ledger.importing.long_acls import split_long_acl
-from ledger.importing.testimony import ACL_NOT_SHOWN
+from ledger.importing.testimony import ANYTHING
 from ledger.model import events
+from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.names import SYSTEM, is_named_principal, quoted
 from ledger.model.tree import closure
@@ -49,7 +52,7 @@ class Feed(ABC):
         self.changed: set[tuple[str, str]] = set()
         self.location = SourceLocation("the ledger")
         self.dump = Dump()  # As it will be read, for what it tells of the time before it.
-        self._dumped_groups: dict[str, set[str]] = {}
+        self.later_groups: dict[str, set[str]] = {}  # By member, as the dump or a later entry shows them.
 
     @abstractmethod
     def read_dump(self, context: ImportContext) -> Dump:
@@ -82,7 +85,7 @@ class Feed(ABC):
             is_rewound = not (self.has_log or self.testimony.stand_ins) and context.settle()
             dump = self.read_dump(context)
             if dump.resources or dump.members or not self.has_log:
-                differences = (_marked(parsed, dump) for parsed in reconcile(dump))
+                differences = self_contained(dump, reconcile(dump))
                 yield from differences if is_rewound else around_older_dump(dump, differences, context)
         yield from self._log(entries[len(older) :])
 
@@ -126,7 +129,7 @@ class Feed(ABC):
         self.dump = self.read_dump(with_fields(self.context, diagnostics=Diagnostics()))
         for group, members in self.dump.members.items():
             for member in members.ids:
-                self._dumped_groups.setdefault(member, set()).add(group)
+                self.later_groups.setdefault(member, set()).add(group)
 
     def _clear_flags(self) -> Iterator[ParsedEvent]:
         """Date back the memberships that would have spared an earlier import's events their flags."""
@@ -152,6 +155,10 @@ class Feed(ABC):
             yield events.ResourceUpdated(id=entry.key, actor=SYSTEM, resource="/")
             return
         own = entry.events()
+        if own and self.testimony.is_dumped_after(ANYTHING, time):
+            self.warn(
+                "an entry is older than a dump; import the latest dump again, for what it found unchanged"
+            )
         for event in own:
             id = entry.key if event is own[-1] else derived_id(entry.key, event)
             dated = replace(event, id=id, occurred_at=time, note=event.note or self.note)
@@ -182,28 +189,28 @@ class Feed(ABC):
                 yield inferred(event, time, "an entry of the log needs this object")
 
     def _memberships(self, event: Event, time: datetime) -> Iterator[Event]:
-        """Yield the actor's memberships that bear on the event, and that only a later dump shows."""
+        """Yield the actor's memberships that bear on the event, and that are seen only later."""
 
         def groups(member: str) -> set[str]:
-            return {*self.ledger.groups(member), *self._dumped_groups.get(member, ())}
+            return {*self.ledger.groups(member), *self.later_groups.get(member, ())}
 
         wanted = set(self.groups_behind(event, time))
         for member in sorted(closure([event.actor], groups)):
             for group in sorted(groups(member)):
                 if self._is_news(group, member, time) and not wanted.isdisjoint(closure([group], groups)):
                     joining = events.MemberAdded(actor=SYSTEM, group=group, member=member)
-                    yield inferred(
-                        joining, time - MOMENT, "a later dump shows this member, and no entry adds it"
-                    )
+                    yield inferred(joining, time - MOMENT, "this member is seen later, and no entry adds it")
 
     def _is_news(self, group: str, member: str, time: datetime) -> bool:
         is_known = self.testimony.is_shown(group, time) or self.chronology.is_linked(group, member, time)
         return not (is_known or self.is_changed(group, member))
 
 
-def _marked(parsed: ParsedEvent, dump: Dump) -> ParsedEvent:
-    """Mark an event on a resource whose ACL the dump lacks, so that it overrules none of a log's rows."""
-    item = dump.resources.get(events.subject_of(parsed.event))
-    if item and item.rows is None and item.inherit is None and not is_named_principal(item.id):
-        return replace(parsed, event=replace(parsed.event, context=ACL_NOT_SHOWN))
-    return parsed
+def parse_timestamp(field: str, value: str | int) -> datetime:
+    """Parse a time that a program wrote. With the year last, a spreadsheet has been at it, in some order."""
+    text = str(value).strip()
+    if re.match(r"\d\d?[-/.]\d", text):
+        raise Invalid(
+            f"{quoted(text)} may have the day or the month first; save the log as it was written", field=field
+        )
+    return parse_date(field, text)

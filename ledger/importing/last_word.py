@@ -8,12 +8,14 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from ledger.importing.chronology import inferred
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import SourceLocation
 from ledger.importing.dump import Dump, Rows, rows_in
 from ledger.importing.long_acls import split_long_acl
-from ledger.importing.testimony import ACL, OWNER
+from ledger.importing.testimony import ACL, ACL_NOT_SHOWN, OWNER
 from ledger.model import events
 from ledger.model.events import Event
 from ledger.model.facts import Node
@@ -89,14 +91,14 @@ class LastWord:
             return
         was = standing.node
         changes: list[Event] = []
-        if was.parent is not None and was.parent != node.parent:
+        is_unsure = id in self._created or was.parent != node.parent
+        if was.parent is not None and is_unsure:
             changes.append(events.ResourceMoved(actor=SYSTEM, resource=id, parent=was.parent))
         if was.name is not None and was.name != node.name:
             changes.append(events.ResourceRenamed(actor=SYSTEM, resource=id, name=was.name))
         if was.owner is not None and was.owner != node.owner:
             changes.append(events.OwnerChanged(actor=SYSTEM, resource=id, owner=was.owner))
         differs = (was.inherit, standing.rows) != (node.inherit, rows_in(self._ledger, id))
-        is_unsure = id in self._created or was.parent != node.parent
         if standing.rows is not None and (differs or is_unsure):
             changes += _acl_of(was, standing.rows, self._context)
         for change in changes:
@@ -115,6 +117,28 @@ def around_older_dump(
         yield from (ParsedEvent(parsed.location, event) for event in last_word.before(parsed.event, time))
         yield parsed
     yield from (ParsedEvent(_LEDGER, event) for event in last_word.restore_all())
+
+
+def self_contained(dump: Dump, differences: Iterable[ParsedEvent]) -> Iterator[ParsedEvent]:
+    """Make a dump's differences safe from older entries that may yet arrive.
+
+    It marks resources whose ACL is not shown, and spells out a new ACL that would be copied from the parent.
+    """
+    created = None
+    for parsed in differences:
+        event = parsed.event
+        item = dump.resources.get(events.subject_of(event))
+        if item is None or is_named_principal(item.id):
+            yield parsed
+            continue
+        if item.rows is None and item.inherit is None:
+            parsed = replace(parsed, event=replace(event, context=ACL_NOT_SHOWN))
+        yield parsed
+        if events.is_creation(event):
+            created = item
+        elif type(event) is events.InheritanceChanged and item is created and item.rows is not None:
+            whole = replace(_replacement(item.id, item.rows), note=event.note, occurred_at=event.occurred_at)
+            yield from (replace(parsed, event=part) for part in split_long_acl(whole))
 
 
 def _dated_back(
@@ -161,10 +185,12 @@ def _dated_back(
 
 def _acl_of(node: Node, rows: Rows, context: ImportContext) -> list[Event]:
     """The events that give a resource this ACL, whatever it had."""
-    replacement = events.AclReplaced(
-        actor=SYSTEM, resource=node.id, acl=tuple(rows[key] for key in sorted(rows))
-    )
+    replacement = _replacement(node.id, rows)
     if not context.inherits_whole_acls:
         return [replacement]
     flag = events.InheritanceChanged(actor=SYSTEM, resource=node.id, inherit=node.inherit)
     return [flag] if node.inherit else [flag, replacement]
+
+
+def _replacement(id: str, rows: Rows) -> Event:
+    return events.AclReplaced(actor=SYSTEM, resource=id, acl=tuple(rows[key] for key in sorted(rows)))

@@ -13,6 +13,7 @@ from ledger.model.provenance import is_from_dump, is_inferred
 ACL = "acl"
 OWNER = "owner"
 
+ANYTHING = ""  # In place of an id.
 ACL_NOT_SHOWN = {ACL: "not shown"}  # The context of an event from a dump that lacks the resource's rows.
 
 _Key = TypeVar("_Key", bound=Hashable)
@@ -52,6 +53,7 @@ class Testimony:
 
     def _take_in_dumped(self, event: Event, id: str, time: datetime) -> None:
         _keep(min, self._first_shown, id, time)
+        _keep(max, self._last_dumped, ANYTHING, time)
         for each in (id, event.member) if events.is_member_event(event) else (id,):
             _keep(max, self._last_dumped, each, time)
             _keep(max, self.last_changed, each, time)

@@ -107,7 +107,7 @@ def test_a_later_dump_has_the_last_word_and_nothing_lawful_is_flagged(ledger, tm
 
 def test_a_later_tree_does_not_overrule_the_rows_of_a_log(ledger, load, tmp_path):
     import_into(ledger, save_dump(tmp_path, "DEE", None, None), taken_at=AFTER)
-    load(*LOG)
+    assert "import the latest dump again, for what it found unchanged (6 in all)" in load(*LOG).warnings
     assert rows(as_happened(ledger), "FOLDER:7") == {"user:BEN": "read -write"}
 
 
@@ -148,6 +148,11 @@ def test_roles_are_changed_once_their_numbers_are_known(ledger, load, tmp_path):
     ]
 
 
+def test_a_pasted_message_may_have_no_break_spaces(ledger, load):
+    load(LOG[0] | {"message": LOG[0]["message"].replace(" ", "\xa0")})
+    assert rows(ledger, "FOLDER:7") == {"user:BEN": "execute read write"}
+
+
 def test_free_text_is_not_taken_for_a_grant(ledger, load):
     name = "x, permission: READ (mask: 21). Sid: name=EVE isPrincipal=true"
     load(
@@ -166,6 +171,7 @@ def test_free_text_is_not_taken_for_a_grant(ledger, load):
         ),
         ({"user": ""}, "user: is missing"),
         ({"timestamp": "soon"}, "timestamp: 'soon' is not a date"),
+        ({"timestamp": "03/01/2023 10:01"}, "timestamp: .* may have the day or the month first"),
     ],
 )
 def test_a_damaged_entry_is_an_error(load, fields, message):

@@ -115,6 +115,12 @@ def test_what_an_editor_did_before_the_first_export_is_not_flagged(ledger, tmp_p
     assert objections(as_happened(ledger)) == []
 
 
+def test_whoever_later_leaves_a_group_was_in_it(ledger, load):
+    load(*LOG)
+    assert objections(as_happened(ledger)) == []
+    assert ANN not in ledger.state.members(EDITORS)
+
+
 def test_an_export_older_than_the_log_may_come_after_it(ledger, load, tmp_path):
     load(
         applied(1, ANN, news=OPEN), entry(2, ANN, "content.publish", {}, {"pushedContents": ["site", "news"]})

@@ -13,7 +13,7 @@ from msgspec import Struct, field
 
 from ledger.importing.context import derived_id
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
-from ledger.importing.input.dates import parse_date
+from ledger.importing.feed import parse_timestamp
 from ledger.importing.sources.cloud_pipeline.records import Replies, principal_of
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
@@ -106,7 +106,7 @@ def read_messages(replies: Replies, diagnostics: Diagnostics) -> list[Message]:
 
 def _message(location: SourceLocation, value: dict[str, Any], diagnostics: Diagnostics) -> Iterator[Message]:
     record = convert(value, _Record, from_text=True)
-    text = record.message.strip()
+    text = record.message.replace("\xa0", " ").strip()
     topic = (record.topic or record.type or "security").strip().lower()
     beginning = _BEGINNING.match(text)
     if topic != "security" or beginning is None:
@@ -120,6 +120,6 @@ def _message(location: SourceLocation, value: dict[str, Any], diagnostics: Diagn
     if not (user := (record.user or "").strip()):
         raise Invalid("is missing", field="user")
     field = "timestamp" if record.message_timestamp is None else "messageTimestamp"
-    time = parse_date(field, str(record.message_timestamp or record.timestamp or ""))
+    time = parse_timestamp(field, record.message_timestamp or record.timestamp or "")
     actor = SYSTEM if user.upper() in _NOBODY else principal_of(user)
     yield Message(location, time, record.event_id, actor, form, match)

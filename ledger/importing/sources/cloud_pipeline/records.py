@@ -208,7 +208,8 @@ def _records(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, di
 
 def _is_user(record: dict[str, Any]) -> bool:
     """Tell a user from a registry, which has a `userName` too. A user's own `aclClass` can be PIPELINE."""
-    return "userName" in record and str(record.get("aclClass")).strip().upper() != "DOCKER_REGISTRY"
+    is_named = "userName" in record or {"roles", "admin"} <= record.keys()
+    return is_named and str(record.get("aclClass")).strip().upper() != "DOCKER_REGISTRY"
 
 
 def principal_of(name: str, is_user: bool = True) -> str:

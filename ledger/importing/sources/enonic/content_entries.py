@@ -82,7 +82,9 @@ class ContentEntry:
                 self._feed.warn(
                     "no export shows the folder at this path, so moved content stays where it was", path
                 )
-                steps.append(self._inferred(_cut(id), "it was moved"))
+                steps.append(
+                    replace(self._inferred(_cut(id), "it was moved"), context={"actor": self._actor})
+                )
         return steps
 
     def publish(self) -> list[Event]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from msgspec import Struct, field
 
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
-from ledger.importing.input.dates import parse_date
+from ledger.importing.feed import parse_timestamp
 from ledger.importing.input.text import Document, json_values
 from ledger.importing.sources.enonic.principals import ANONYMOUS_USER, Grant, principal_of
 from ledger.model.decoding import convert
@@ -122,7 +122,7 @@ def _entry(location: SourceLocation, hit: dict[str, Any]) -> AuditEntry | None:
         location=location,
         id=record.id.strip(),
         type=type.removeprefix("system."),
-        time=parse_date("time", str(record.time)),
+        time=parse_timestamp("time", record.time),
         actor=ANONYMOUS if actor == ANONYMOUS_USER else actor,
         repository=objects[0].strip().partition(":")[0]
         if objects and type.startswith("system.content.")

@@ -142,6 +142,10 @@ class AuditLog(Feed):
         elif entry.type in (_JOINING, _LEAVING, _EMPTYING, _DELETION):
             if entry.type == _JOINING:
                 self.changed.add((_principal(entry, "joins"), _principal(entry, "principal")))
+            elif entry.type == _LEAVING and is_named_principal(group := _principal(entry, "leaves")):
+                member = _principal(entry, "principal")
+                if is_user(member):
+                    self.later_groups.setdefault(member, set()).add(group)
             translate = partial(self._principal_events, entry)
         else:
             self.warn(_NOT_MODELLED.get(entry.type, "skipped an entry that changes no permission"))
