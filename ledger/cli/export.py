@@ -21,7 +21,7 @@ from ledger.exporting.spreadsheet import csv_records
 from ledger.model.errors import Invalid
 from ledger.model.events import Mode
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
-from ledger.wire.history import Events, Item
+from ledger.wire.history import Events
 from ledger.wire.questions import Who
 
 if TYPE_CHECKING:
@@ -149,8 +149,6 @@ def export(
         mode = remote.info().mode
         restate = what == "history" and mode == "record"
         items = _items(remote, listing, query | {"known_at": known_at, "restate": restate or None})
-        if restate and format == "csv":
-            items = _counting_restated(items)
         items = chain(list(islice(items, 1)), items)  # If the service says no, nothing has been written.
         with _open_output(output) as file:
             lines = _lines(ledger, mode, items, listing.columns, format)
@@ -169,17 +167,6 @@ def _items(remote: "Ledger", listing: _Listing, query: dict[str, object]) -> Ite
         # What is open to all has a row even if the ledger knows no user.
         for user in page.users or ([""] if page.open_to else []):
             yield question | {"user": user or None, "open_to": page.open_to, "position": page.position}
-
-
-def _counting_restated(items: Iterable[Item]) -> Iterator[Item]:
-    """Pass items on, and then say how many have a verdict for which CSV has no column."""
-    count = 0
-    for item in items:
-        count += item.restated is not None
-        yield item
-    if count:
-        remark = "CSV has their logged verdicts, and JSON Lines has both"
-        print(f"Restated: late events have changed {count:,} of the verdicts. {remark}.", file=sys.stderr)
 
 
 def _lines(

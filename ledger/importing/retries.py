@@ -1,6 +1,7 @@
 """Trying again the rows that an earlier import logged as refused, once their cause is mended."""
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 from msgspec.structs import replace
 
@@ -10,13 +11,15 @@ from ledger.importing.dry_run import DryRun
 from ledger.importing.restating import Forecast
 from ledger.importing.sources.sheet_rows import missing_resource
 from ledger.model.entries import Entry
-from ledger.model.events import subject_of
+from ledger.model.events import is_creation, subject_of
 from ledger.rules import was_enforced
 from ledger.wire.ledgers import result_of
 
 STILL_REFUSED = (
     "was refused when it was logged, and stays so; mend the cause in an earlier row, or give it a new id"
 )
+
+_Creations = set[tuple[str | None, datetime | None]]  # What this import has created so far, and when.
 
 
 def rows_to_log(
@@ -26,6 +29,21 @@ def rows_to_log(
 
     The copy is live, so a row is judged after all the new ones before it. A `record` ledger has a forecast.
     """
+    created: _Creations = set()
+    for parsed in _attempts(rows, copy, context, forecast, created):
+        event = parsed.event
+        if is_creation(event) and event.id not in copy.logged_ids:
+            created.add((event.resource, event.occurred_at))
+        yield parsed
+
+
+def _attempts(
+    rows: Sequence[ParsedEvent],
+    copy: DryRun,
+    context: ImportContext,
+    forecast: Forecast | None,
+    created: _Creations,
+) -> Iterator[ParsedEvent]:
     attempts = [_last_attempt(parsed.event.id or "", copy) for parsed in rows]
     # By subject, the last row that has taken effect. To retry one before it would undo that.
     last_done = {
@@ -52,7 +70,7 @@ def rows_to_log(
         if (
             (is_corrected or has_appeared)
             and not is_overtaken
-            and _would_help(parsed, refusal, copy, forecast)
+            and _would_help(parsed, refusal, copy, forecast, created)
         ):
             with located(parsed.location):
                 copy.check_repeat(parsed)
@@ -81,11 +99,17 @@ def _next_id(id: str) -> str:
     return derived_id("retry", id)
 
 
-def _would_help(parsed: ParsedEvent, refusal: Entry, copy: DryRun, forecast: Forecast | None) -> bool:
+def _would_help(
+    parsed: ParsedEvent, refusal: Entry, copy: DryRun, forecast: Forecast | None, created: _Creations
+) -> bool:
     """Whether a second entry would apply, where the first does not."""
     if copy.judge(parsed.event).outcome == "refused":
         return False
     if forecast is None or was_enforced(refusal) or refusal.reason == "aborted":
         return True
-    # A `record` ledger judges the first again by itself, and a second with the same time would fare alike.
-    return parsed.event.occurred_at is None and forecast.result(result_of(refusal)).outcome == "refused"
+    # A `record` ledger judges the first again by itself. But among equal times, it precedes a new creation.
+    event = parsed.event
+    if event.occurred_at is not None:
+        needed = (subject_of(event), getattr(event, "parent", None), getattr(event, "source", None))
+        return any((id, event.occurred_at) in created for id in needed)
+    return forecast.result(result_of(refusal)).outcome == "refused"

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from ledger.importing.context import ParsedEvent
 from ledger.importing.diagnostics import Diagnostics
-from ledger.model.events import Event, Mode
+from ledger.model.events import Event, Mode, PermissionGranted
 from ledger.wire.ledgers import Result
 
 _LATE = {
@@ -46,6 +46,12 @@ class ImportSummary(Struct):
         setattr(self, result.outcome, getattr(self, result.outcome) + 1)
         if result.outcome == "refused":
             diagnostics.warn(f"refused ({result.reason})", parsed.location, detail=result.detail)
+            if (
+                result.reason == "not_found"
+                and isinstance(parsed.event, PermissionGranted)
+                and self.format == "csv"
+            ):
+                diagnostics.warn("--create-missing creates the resources that a sheet's grants name")
         if result.late:
             self.late += 1
             diagnostics.warn(_LATE[mode], parsed.location)

@@ -61,6 +61,16 @@ async def test_a_row_that_applies_in_order_of_time_is_not_logged_twice(ledger, l
     assert (again.logged, again.warnings) == (0, [])
 
 
+async def test_a_row_is_tried_again_after_a_new_creation_with_the_same_time(ledger, load):
+    sheet = f"occurred_at,type,actor,resource,principal,allow\n{day(2)},permission.granted,ann,doc,ben,read\n"
+    assert "--create-missing" in (await load(ledger, sheet)).warnings[-1]
+    await ledger.apply(created("ann", "other"))
+    assert (await load(ledger, sheet, create_missing=True)).logged == 2
+    await settled(ledger)
+    assert await ledger.allows("ben", "read", "doc")
+    assert (await load(ledger, sheet, create_missing=True)).logged == 0
+
+
 async def test_a_row_with_no_time_is_tried_again_only_if_time_does_not_mend_it(ledger, load):
     rows = [granted("ann", name, "ben", "read", id=name) for name in ("a", "b")]
     await load(ledger, rows)
