@@ -73,7 +73,11 @@ class Window:
     def follow(self, entries: Sequence[bytes], changes: Sequence[Change], before: Head) -> None:
         """Take note of whole commits that have just moved the state on from `before`."""
         head = self._state.head
-        if head.disorder is before.disorder and self.is_idle:
+        if before.position < 0:  # A ledger's creation is no event, so it cannot be undone and judged again.
+            self.begin_at(head)
+            self.sorted_to = head.position
+            self.is_lost = not head.disorder.is_settled
+        elif head.disorder is before.disorder and self.is_idle:
             self.keep_logged(entries, changes, before, head)
             self.sorted_to = head.position
         elif len(self._waiting) + len(entries) > MAX_WAITING_ENTRIES:

@@ -8,7 +8,7 @@ from msgspec.structs import asdict
 
 from ledger.model.entries import Effect, decode_entry, encode_entry
 from ledger.model.events import LedgerCreated, LedgerRestated
-from ledger.model.fold import fold
+from ledger.model.fold import fold, fold_all
 from ledger.model.state import State
 from ledger.model.verdicts import Verdict, next_entry
 from ledger.rules import RULE_SETS, rule_set
@@ -29,8 +29,7 @@ class Log:
         data = encode_entry(next_entry(before, event, verdict, "test", datetime.now(UTC)))
         self.entries.append(decode_entry(data))
         changes = fold(self.state, self.entries[-1])
-        if before.position >= 0:
-            self.window.follow([data], changes, before)
+        self.window.follow([data], changes, before)
 
     def correct(self):
         """One entry for each fact, so that every state in between has to be sound."""
@@ -101,6 +100,21 @@ def test_a_feed_in_order_leaves_no_work():
         log.append(event)
         assert log.window.is_idle
     assert log.state.head.disorder.stretches == ()
+
+
+@pytest.mark.parametrize("read_at_once", [5, 6])
+def test_entries_that_were_read_together_with_the_ledgers_creation_are_left_to_a_replay(read_at_once):
+    first, *rest = timed_history("standard", 0, 5).events
+    log = Log("standard")
+    for event in [*rest, first]:
+        log.append(event)
+    state = State()
+    window = Window(state)
+    for entries in (log.entries[:read_at_once], log.entries[read_at_once:]):
+        before = state.head
+        window.follow([*map(encode_entry, entries)], fold_all(state, entries), before)
+    assert not window.is_idle
+    assert not window.can_place_all()
 
 
 def test_a_window_keeps_to_its_capacity_and_knows_what_it_cannot_place():
