@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
 from ledger.exporting.sentences import Name, Parts
+from ledger.model.entries import Entry
 from ledger.model.names import AUTHENTICATED, EVERYONE, quoted
 from ledger.service.access.visibility import HIDDEN
 from ledger.service.queries.holders import Explained
@@ -37,10 +38,20 @@ class AccessPath:
     ends: list[Explained] = field(default_factory=list)
 
     @property
-    def placed(self) -> int | None:
-        """The last position that hung the resource below the grant, if it came after the grant."""
-        last = max((step.position for step in self.ends[0].steps if step.rule == "parent"), default=0)
-        return last if last > (self.granted or 0) else None
+    def placings(self) -> list[int]:
+        """The positions that hung the resource below the grant, in order."""
+        return sorted(step.position for step in self.ends[0].steps if step.rule == "parent")
+
+    def placed(self, entries: Mapping[int, Entry]) -> Entry | None:
+        """The last of those entries to happen, if it happened after the grant."""
+        last = last_to_happen(entries, [self.granted or 0, *self.placings])
+        return None if last is None or last.position == self.granted else last
+
+
+def last_to_happen(entries: Mapping[int, Entry], positions: Iterable[int]) -> Entry | None:
+    """Of the positions whose entries are at hand, find the one that happened last."""
+    found = (entries[position] for position in positions if position in entries)
+    return max(found, key=lambda entry: (entry.effective_at, entry.position), default=None)
 
 
 def route_of(explained: Explained) -> tuple[PathEdge, ...]:

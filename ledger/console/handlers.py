@@ -11,11 +11,13 @@ from yarl import URL
 from ledger.api.http.downloads import send_download
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
-from ledger.console.moments import moment
+from ledger.console.moments import Moment, moment
 from ledger.console.page_context import Page, PageContext
 from ledger.console.rendering import HEADERS, render
 from ledger.exporting.spreadsheet import csv_line
-from ledger.model.errors import Invalid, LedgerError, NotFound, Unauthenticated
+from ledger.model.decoding import convert
+from ledger.model.errors import Invalid, LedgerError, NotFound, Unauthenticated, Unavailable
+from ledger.model.events import Position
 from ledger.model.names import quoted
 from ledger.service.access.tokens import Caller
 from ledger.service.queries.engine.context import QueryContext
@@ -88,15 +90,19 @@ async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
     await _parse_parameters(ctx, page)
     table = page.table(ctx)
     beginning = [*await anext(table), *await anext(table, [])]  # What is refused is refused by now.
+    _require_verdicts(ctx)
 
     async def chunks() -> AsyncIterator[bytes]:
         yield (_BYTE_ORDER_MARK + "".join(map(csv_line, beginning))).encode()
         async for rows in table:
             ctx.query_context.service.admit(ctx.query_context.caller)
+            _require_verdicts(ctx)
             yield "".join(map(csv_line, rows)).encode()
 
     name = f"{ctx.query_context.ledger.name}-{request.path.rpartition('/')[2].removesuffix('.csv')}"
-    response = web.StreamResponse(headers=_download_headers(f"{name}-at-{ctx.reader.position}.csv"))
+    at = ctx.reader.at
+    name += f"-known-at-{at.known_at}" if at.restated else f"-at-{at.position}"
+    response = web.StreamResponse(headers=_download_headers(f"{name}.csv"))
     response.content_type = "text/csv"
     response.charset = "utf-8"
     return await send_download(request, response, chunks())
@@ -131,10 +137,21 @@ async def _parse_parameters(ctx: PageContext, page: Page) -> None:
 
     As in the API, an unknown parameter is an error: a misspelt `at` must not show the present.
     """
-    if unknown := ctx.parameters.keys() - {"at", *page.parameters.split()}:
+    if unknown := ctx.parameters.keys() - {"at", "known_at", *page.parameters.split()}:
         ctx.parameters = {key: value for key, value in ctx.parameters.items() if key not in unknown}
         raise Invalid(f"this page has no parameter {quoted(min(unknown))}")
+    if "known_at" in ctx.parameters:
+        known_at = convert(ctx.parameters["known_at"], Position, "known_at", from_text=True)
+        ctx.query_context = ctx.query_context.knowing(known_at)
     ctx.past = await moment(ctx.query_context, "As of", ctx.parameters.get("at"))
+    if ctx.past is None and "known_at" in ctx.parameters:
+        ctx.past = Moment(await ctx.query_context.viewpoint(None), None, is_entry=False)
+
+
+def _require_verdicts(ctx: PageContext) -> None:
+    """A page can say that its verdicts may be out of date, but a file cannot."""
+    if ctx.lacks_verdicts:
+        raise Unavailable("the verdicts in order of time are still being worked out")
 
 
 def _download_headers(name: str) -> dict[str, str]:

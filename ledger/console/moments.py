@@ -10,7 +10,10 @@ from ledger.service.restating.viewpoint import Viewpoint
 
 
 class Moment(NamedTuple):
-    """A point in the past. One that was given as a position has its entry's `time`, if that may be seen."""
+    """A point in the past. One that was given as a position has its entry's `time`, if that may be seen.
+
+    With a `known_at` alone it has no time, and stands for all that had happened by those entries.
+    """
 
     viewpoint: Viewpoint
     time: datetime | None
@@ -21,6 +24,8 @@ class Moment(NamedTuple):
         return self.viewpoint.position
 
     def __str__(self) -> str:
+        if not self.is_entry and self.time is None:
+            return f"all that had happened by entry {self.viewpoint.known_at:,}"
         if self.is_entry or self.time is None:
             return f"just after entry {self.position:,}" + (f", {minute(self.time)}" if self.time else "")
         return f"the end of {day(self.time)}" if self.time.time() == time.max else minute(self.time)

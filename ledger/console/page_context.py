@@ -2,19 +2,24 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import urlencode
 
+from msgspec.structs import replace
+
 from ledger.console.moments import Moment
+from ledger.exporting.times import happened_at
 from ledger.model import names
-from ledger.model.entries import Entry
-from ledger.model.errors import Invalid
+from ledger.model.entries import Entry, time_of
+from ledger.model.errors import Invalid, Unavailable
 from ledger.service.access.visibility import HIDDEN
 from ledger.service.queries import browse
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.restating.viewpoint import Viewpoint
+from ledger.wire.history import Item
 
 PAGE_ROWS = 100
 
@@ -38,20 +43,52 @@ class PageContext:
     """A signed-in request for a page of a ledger. Templates know it as `ctx`.
 
     `parameters` has those that are not empty. `past` is set once `at` has been parsed.
+    `lacks_verdicts` is set if the verdicts in order of time could not be had, so the logged ones are shown.
     """
 
     query_context: QueryContext
     path: str
     parameters: dict[str, str]
     past: Moment | None = None
+    lacks_verdicts: bool = False
 
     @cached_property
     def reader(self) -> ChunkedReader:
-        """The ledger at the position that the whole page shows."""
-        return ChunkedReader(
-            self.query_context,
-            self.past.viewpoint if self.past else Viewpoint(self.query_context.ledger.size - 1),
-        )
+        """The ledger at the viewpoint that the whole page shows."""
+        context = self.query_context
+        if self.past:
+            return ChunkedReader(context, self.past.viewpoint)
+        return ChunkedReader(context, Viewpoint(context.last_known(), pending=context.ledger.is_pending))
+
+    @property
+    def known_at(self) -> int:
+        """The last entry that the page takes into account."""
+        at = self.reader.at
+        return at.position if at.time is None else at.known_at
+
+    @cached_property
+    def as_known(self) -> QueryContext:
+        """For lists of entries and of periods, which have no viewpoint: it knows what the page knows."""
+        return self.query_context.knowing(self.known_at)
+
+    @property
+    def has_late(self) -> bool:
+        """Whether the page takes into account any entry that arrived out of order."""
+        return self.query_context.timeline.has_late(self.known_at)
+
+    def time_of(self, item: Item) -> datetime:
+        return happened_at(item, self.query_context.ledger.settings.mode)
+
+    def had_happened(self, position: int, time: datetime) -> bool:
+        """Whether an entry that happened at this time lies in the page's past."""
+        until = self.reader.at.time
+        return position == 0 or (position <= self.known_at and (until is None or time <= until))
+
+    def point_of(self, item: Item, *, before: bool = False) -> int | str:
+        """The `at` just after an entry, or just before it: a time, once arrival is not what happened."""
+        if not self.has_late:
+            return item.position - before
+        return (self.time_of(item) - timedelta(microseconds=before)).isoformat()
 
     @property
     def user(self) -> str | None:
@@ -99,12 +136,27 @@ class PageContext:
     async def entries(self, positions: Iterable[int | None]) -> dict[int, Entry]:
         """Fetch the entries at these positions that the token may see.
 
-        Position 0 is left out: it stands for what the rules themselves lay down.
+        Each has the time at which it happened, and its verdict in that order. Position 0 is left out: it
+        stands for what the rules themselves lay down.
         """
-        return await browse.entries(self.query_context, filter(None, positions))
+        context = self.query_context
+        found = await browse.entries(context, filter(None, positions))
+        if context.ledger.settings.mode != "record":
+            return found
+        try:
+            for position, verdict in (await context.timeline.changed_verdicts(found, self.known_at)).items():
+                found[position] = replace(found[position], outcome=verdict.outcome, reason=verdict.reason)
+        except Unavailable:
+            self.lacks_verdicts = True
+        return {position: replace(entry, effective_at=time_of(entry)) for position, entry in found.items()}
 
     def url(self, path: str, /, **parameters: object) -> str:
-        """Make the URL of a page of this ledger, at the same time as this one unless `at` says otherwise."""
+        """Make the URL of a page of this ledger, at the same time as this one unless `at` says otherwise.
+
+        It keeps `known_at`, except on the way to a position or to the present.
+        """
+        if isinstance(parameters.get("at", ""), str):
+            parameters.setdefault("known_at", self.query_context.known_at)
         parameters.setdefault("at", self.parameters.get("at") if self.past else None)
         wanted = {name: value for name, value in parameters.items() if value is not None}
         query = urlencode(wanted, safe=":/", errors="replace")
@@ -112,7 +164,14 @@ class PageContext:
 
     def current_url(self, suffix: str = "", /, **changes: object) -> str:
         """Make the URL of the beginning of this page's list, with some parameters changed."""
-        return self.url(self.path + suffix, **(self.parameters_without() | changes))
+        return self.url(self.path + suffix, **(self.parameters_without("known_at") | changes))
+
+    def citation_url(self) -> str:
+        """Make a URL that brings back this very page, whatever arrives later."""
+        has_time = self.reader.at.time is not None or "from" in self.parameters
+        known_at = self.query_context.last_known() if has_time else None
+        at = {} if self.past else {"at": self.reader.position}
+        return self.current_url(known_at=known_at, **at)
 
     def parameters_without(self, *dropped: str) -> dict[str, object]:
         """Return the parameters that a link or a form passes on: all but these, and those for paging."""
@@ -134,10 +193,10 @@ class PageContext:
     def name_of(self, id: str) -> str | None:
         """Return a resource's name, if the present can vouch for it at the page's time."""
         node = self.query_context.ledger.state.node(id)
-        position = self.reader.position
-        if node is None or node.name is None or node.changed > position:
+        at = self.reader.at
+        if node is None or node.name is None or at.is_disturbed or node.changed > at.position:
             return None
-        return node.name if self.query_context.visibility.reads(id, position) else None
+        return node.name if self.query_context.visibility.reads(id, at) else None
 
     def link_of(self, id: str) -> str | None:
         """Return the URL that an id links to, if the token may open it."""

@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from msgspec.structs import asdict, replace
 
 from ledger.api.http.responses import HEADERS as API_HEADERS
 from ledger.console import access_path, moments
@@ -15,6 +16,7 @@ from ledger.model.entries import Outcome
 from ledger.model.errors import LedgerError
 from ledger.model.events import EVENT_TYPES, type_of
 from ledger.model.invisible import spelled_out
+from ledger.wire.history import Item
 
 HEADERS = API_HEADERS | {
     "Content-Security-Policy": (
@@ -82,6 +84,11 @@ def _reads_without_field(error: LedgerError) -> bool:
     return error.field in _FIELDS_OF_NO_FORM and error.cause.startswith(_SENTENCE_OPENINGS)
 
 
+def _restated(item: Item) -> Item:
+    """Give an entry the verdict that it has in order of time."""
+    return item if item.restated is None else replace(item, **asdict(item.restated))
+
+
 def _counted(number: int, one: str, many: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else many or f'{one}s'}"
 
@@ -108,6 +115,7 @@ _templates.filters |= {
     "minute": moments.minute,
     "number": "{:,}".format,
     "plainly": _plainly,
+    "restated": _restated,
     "route": access_path.route_of_holding,
     "sentence_parts": sentence_parts,
     "short": lambda id: Name(id).short,

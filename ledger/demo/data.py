@@ -48,6 +48,15 @@ def year_of_events(end: date) -> list[Event]:
     return convert(sorted(events, key=lambda event: event["occurred_at"]), list[Event])
 
 
+def late_event(end: date) -> Event:
+    """Return an event that arrives after all the others. For want of it, a grant was refused."""
+    when = datetime.combine(day(end, 49, TUE), time(9), UTC)
+    fields = _create(
+        "hugo", "/finance/forecast", "spreadsheet", note="FIN-52: from a laptop that was offline"
+    )
+    return convert([{**fields, "occurred_at": when}], list[Event])[0]
+
+
 def day(end: date, week: int, weekday: int = MON) -> date:
     """The date of a day in the year that ends on `end`."""
     return end + timedelta(weeks=week - 52, days=weekday - end.weekday())

@@ -16,6 +16,7 @@ def example_commands(today: date) -> dict[str, str]:
         f"Who could read the payroll on {leak}?": f"who {name} read /finance/payroll --at {leak}",
         "Who let Ben see it, and for how long?": f"spans {name} ben read /finance/payroll",
         "What was done without the right to do it?": f"history {name} --outcome flagged",
+        "Which event arrived late?": f"history {name} --late",
         "Whose access changed in the last four months?": f"diff {name} read --from {data.day(today, 35)}",
         "Has anyone tampered with the log?": f"verify --ledger {name}",
     }

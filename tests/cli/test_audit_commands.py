@@ -12,6 +12,7 @@ import msgspec
 from ledger.demo import data
 from tests.support.api import created, granted
 from tests.support.auditing import ledger_with
+from tests.support.feeds import settled
 from tests.support.processes import run_command
 
 PAGE = Path(__file__).parents[2] / "docs/audit.md"
@@ -26,7 +27,9 @@ async def run(api, *arguments, given=""):
 
 async def test_the_ten_questions_in_the_manual_have_the_answers_that_it_prints(node):
     ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
-    await ledger.submit(*msgspec.to_builtins(data.year_of_events(date(2026, 1, 5))))
+    end = date(2026, 1, 5)
+    await ledger.submit(*msgspec.to_builtins([*data.year_of_events(end), data.late_event(end)]))
+    await settled(ledger)
     examples = EXAMPLE.findall(PAGE.read_text("utf-8"))
     assert len(examples) == 10
     results = await asyncio.gather(*(run(ledger, *shlex.split(command)) for command, _ in examples))

@@ -82,11 +82,14 @@ async def _access_paths(
             if len(found) > MAX_EXPLAINED:
                 break
     listing = ctx.paginate(group_paths(found[:MAX_EXPLAINED]))
+    positions = [route.granted for route in listing.items]
+    for route in listing.items:
+        positions += route.placings if ctx.has_late else route.placings[-1:]
     return {
         "listing": listing,
         "count": min(len(found), MAX_EXPLAINED),
         "truncated": len(found) > MAX_EXPLAINED,
-        "entries": await ctx.entries(at for route in listing.items for at in (route.granted, route.placed)),
+        "entries": await ctx.entries(positions),
     }
 
 

@@ -7,7 +7,7 @@ from msgspec import UNSET
 
 from ledger.console.page_context import Page, PageContext, TemplateValues
 from ledger.model.decoding import convert
-from ledger.model.errors import NotFound
+from ledger.model.errors import NotFound, Unavailable
 from ledger.model.events import Position
 from ledger.model.names import quoted
 from ledger.proofs.merkle import leaf_hash
@@ -18,7 +18,7 @@ from ledger.wire.ledgers import Receipt
 
 
 async def show(ctx: PageContext) -> TemplateValues:
-    item = await _item(ctx)
+    item = await _restated(ctx, await _item(ctx))
     values: TemplateValues = {"item": item, "changes": _changes(item), "proof": await _proof(ctx, item)}
     if ctx.user is None:
         data = (await _receipt(ctx, item)).entry
@@ -43,6 +43,17 @@ async def file(ctx: PageContext, kind: str) -> tuple[str, bytes]:
 async def _item(ctx: PageContext) -> Item:
     position = convert(ctx.required("position"), Position, "position", from_text=True)
     return await history.item_at(ctx.query_context, position)
+
+
+async def _restated(ctx: PageContext, item: Item) -> Item:
+    """Add an entry's verdict in order of time, if that can be had."""
+    if not ctx.has_late or item.position > ctx.known_at:
+        return item
+    try:
+        return await history.item_at(ctx.as_known, item.position, restate=True)
+    except Unavailable:
+        ctx.lacks_verdicts = True
+        return item
 
 
 async def _proof(ctx: PageContext, item: Item) -> str:

@@ -41,7 +41,7 @@ async def show(ctx: PageContext) -> TemplateValues:
 
 
 async def periods_of(ctx: PageContext, asked: Check) -> TemplateValues:
-    sees = ctx.query_context.visibility.reads(asked.resource, ctx.reader.position)
+    sees = ctx.query_context.visibility.reads(asked.resource, ctx.reader.at)
     found = (await _spans(ctx, asked))[-SHOWN_SPANS:] if sees else []
     entries = await ctx.entries(position for span in found for position in (span.from_, span.to))
     causes = {at: item_of(ctx.query_context.visibility, entry, Difference()) for at, entry in entries.items()}
@@ -70,12 +70,15 @@ async def _users(ctx: PageContext) -> list[str]:
 
 async def _spans(ctx: PageContext, asked: Check) -> list[Span]:
     """List the periods as they were known at the page's time: what ended later is still open."""
-    position = ctx.reader.position
+
+    def had_happened(position: int | None, cause: Cause | None) -> bool:
+        return position is not None and cause is not None and ctx.had_happened(position, cause.effective_at)
+
     return [
-        span if span.to is not None and span.to <= position else replace(span, to=None, closed=None)
-        async for page in holders.pages(ctx.query_context, partial(spans, ctx.query_context, asked))
+        span if had_happened(span.to, span.closed) else replace(span, to=None, closed=None)
+        async for page in holders.pages(ctx.query_context, partial(spans, ctx.as_known, asked))
         for span in page.spans
-        if span.from_ <= position
+        if had_happened(span.from_, span.opened)
     ]
 
 

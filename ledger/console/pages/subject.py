@@ -1,10 +1,14 @@
 """What the pages about one resource, user or group share: the heading, and the tabs."""
 
 from collections.abc import Awaitable, Callable
+from typing import Any
+
+from msgspec.structs import replace
 
 from ledger.console.page_context import PageContext, TemplateValues
 from ledger.model.names import is_named_principal, is_user
 from ledger.service.queries import browse, history
+from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.history import Filters
 from ledger.wire.history import Item
 
@@ -64,13 +68,20 @@ async def _bounding_entry(ctx: PageContext, id: str) -> Item | None:
     """Find the entry that ended something absent, or else the one that was yet to begin it."""
     if ctx.user is not None:
         return None
-    context = ctx.query_context
-    position = ctx.reader.position
-    filters = Filters(resource=id)
-    earlier = await history.events(
-        context, filters, before=position + 1, descending=True, limit=_SEARCHED_ENTRIES
-    )
-    if is_named_principal(id):
-        filters = Filters(principal=id)
-    later = await history.events(context, filters, after=position, limit=_SEARCHED_ENTRIES)
-    return next((item for item in (*earlier.events, *later.events) if item.outcome != "refused"), None)
+    until = ctx.past.time if ctx.past and not ctx.past.is_entry else None
+    filters = Filters(resource=id, until=until)
+    if earlier := await _applied(ctx, ctx.as_known, filters, descending=True):
+        return earlier[-1]
+    filters = Filters(principal=id) if is_named_principal(id) else Filters(resource=id)
+    after = ctx.known_at if until is None else None
+    later = await _applied(ctx, ctx.query_context, replace(filters, since=until), after=after)
+    return next(iter(later), None)
+
+
+async def _applied(ctx: PageContext, context: QueryContext, filters: Filters, **paging: Any) -> list[Item]:
+    """List a few of the matching events that took effect, in the order in which they happened."""
+    page = await history.events(context, filters, limit=_SEARCHED_ENTRIES, restate=True, **paging)
+    ctx.lacks_verdicts |= page.pending
+    events = (item for item in page.events if item.type != "ledger.restated")
+    applied = (item for item in events if (item.restated or item).outcome != "refused")
+    return sorted(applied, key=lambda item: (ctx.time_of(item), item.position))

@@ -24,18 +24,17 @@ SHOWN_ENTRIES = 50
 
 
 async def latest(ctx: PageContext, filters: Filters, **paging: Any) -> Events:
-    """Fetch the matches up to the page's time, newest first.
+    """Fetch the matches up to the page's time, the last to arrive first.
 
     A time stands for the last change before it. A refusal may have come after that change, so there the
     time is the limit, and not the position.
     """
     past = ctx.past
-    before = None
-    if past is not None and (past.is_entry or past.time is None):
-        before = past.position + 1
-    elif past is not None and past.time is not None:
+    if past is not None and not past.is_entry and past.time is not None:
         filters = replace(filters, until=min(past.time, filters.until or past.time))
-    return await history.events(ctx.query_context, filters, before=before, descending=True, **paging)
+    page = await history.events(ctx.as_known, filters, descending=True, **paging)
+    ctx.lacks_verdicts |= page.pending
+    return page
 
 
 def record(item: Item) -> list[object]:
@@ -65,7 +64,7 @@ async def table(filters: Callable[[PageContext], Filters], ctx: PageContext) -> 
 async def _list(ctx: PageContext, filters: Filters, after: int | None = None) -> TemplateValues:
     return {
         "page": await latest(
-            ctx, filters, after=after, limit=SHOWN_ENTRIES, cursor=ctx.parameters.get("cursor")
+            ctx, filters, after=after, restate=True, limit=SHOWN_ENTRIES, cursor=ctx.parameters.get("cursor")
         )
     }
 
@@ -80,6 +79,7 @@ def _form_filters(ctx: PageContext) -> Filters:
         outcome=convert({"outcome": given.get("outcome")}, Filters).outcome,
         since=typed_time("From", given["since"], start=True) if "since" in given else None,
         until=typed_time("To", given["until"]) if "until" in given else None,
+        late=convert(given["late"], bool, "late", from_text=True) if "late" in given else None,
     )
 
 
@@ -97,7 +97,7 @@ def _actor_filters(ctx: PageContext) -> Filters:
     return Filters(actor=ctx.required("id"))
 
 
-_FILTERS = "under principal actor type outcome since until after cursor"
+_FILTERS = "under principal actor type outcome since until late after cursor"
 
 PAGES = [
     Page("timeline", "timeline.html", _FILTERS, show, partial(table, _form_filters)),

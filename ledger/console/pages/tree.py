@@ -4,6 +4,7 @@ import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 
+from ledger.console.access_path import last_to_happen
 from ledger.console.page_context import (
     PAGE_ROWS,
     CsvRows,
@@ -13,6 +14,7 @@ from ledger.console.page_context import (
     attribution_cells,
 )
 from ledger.console.pages.subject import subject
+from ledger.model.entries import Entry
 from ledger.model.facts import Row
 from ledger.model.names import is_user
 from ledger.service.queries import browse
@@ -59,7 +61,7 @@ async def show_versions(ctx: PageContext) -> TemplateValues:
 async def show_rows(rows: _Rows, ctx: PageContext) -> TemplateValues:
     async def fill() -> TemplateValues:
         listing = ctx.paginate(await rows(ctx))
-        return {"listing": listing, "entries": await ctx.entries(row.changed for _, row in listing.items)}
+        return {"listing": listing, "entries": await _last_changes(ctx, listing.items)}
 
     return await subject(ctx, fill)
 
@@ -76,11 +78,22 @@ async def table_of_nodes(ids: Callable[[PageContext], Awaitable[list[str]]], ctx
 async def table_of_rows(other: str, rows: _Rows, ctx: PageContext) -> CsvRows:
     yield [(other, "allow", "deny", "changed_by", "changed_at", "entry")]
     async for some in in_chunks(await rows(ctx)):
-        entries = await ctx.entries(row.changed for _, row in some)
+        entries = await _last_changes(ctx, some)
         yield (
-            (id, row.allow or None, row.deny or None, *attribution_cells(entries.get(row.changed)))
-            for id, row in some
+            (id, row.allow or None, row.deny or None, *attribution_cells(entries[row])) for id, row in some
         )
+
+
+async def _last_changes(ctx: PageContext, rows: Sequence[tuple[str, Row]]) -> dict[Row, Entry | None]:
+    """Find the entry that last changed each row. For a correction, take the last that set a right there."""
+    changes = {row.changed for _, row in rows}
+    corrections = await browse.corrections(ctx.query_context, changes) if ctx.has_late else set()
+    causes = {
+        row: [*map(row.since, row.allow + row.deny)] if row.changed in corrections else [row.changed]
+        for _, row in rows
+    }
+    entries = await ctx.entries(position for positions in causes.values() for position in positions)
+    return {row: last_to_happen(entries, positions) for row, positions in causes.items()}
 
 
 async def _tree(ctx: PageContext, ids: Sequence[str]) -> TemplateValues:

@@ -10,7 +10,7 @@ from functools import partial
 from itertools import islice, takewhile
 from typing import NamedTuple
 
-from ledger.model.entries import Entry, Status, decode_entry
+from ledger.model.entries import Entry, Status, decode_entry, is_bookkeeping
 from ledger.model.facts import Node, Row, View
 from ledger.model.names import check_name, is_group, is_named_principal, is_role
 from ledger.model.tree import container, contents, lineage
@@ -239,6 +239,12 @@ async def entries(context: QueryContext, positions: Iterable[int]) -> dict[int, 
     stored = await proving.entries(context.service, context.ledger, wanted)
     seen = (context.visibility.entry(decode_entry(stored[position])) for position in wanted)
     return {entry.position: entry for entry in seen if entry is not None}
+
+
+async def corrections(context: QueryContext, positions: Collection[int]) -> set[int]:
+    """Pick out the corrections among the positions that wrote some facts."""
+    stored = await proving.entries(context.service, context.ledger, positions) if positions else {}
+    return {position for position, data in stored.items() if is_bookkeeping(decode_entry(data).event)}
 
 
 def _sees(reader: ChunkedReader, id: str) -> bool:

@@ -41,6 +41,11 @@ class QueryContext:
     def timeline(self) -> Timeline:
         return self.service.timeline(self.ledger)
 
+    def knowing(self, known_at: int | None) -> "QueryContext":
+        """The same read with another `known_at`."""
+        reached = None if known_at is None else self._reached(known_at, "known_at")
+        return QueryContext(self.service, self.caller, self.ledger, reached)
+
     def last_known(self) -> int:
         """The `known_at` of every answer about a time: by default the last position when first asked."""
         if self._last_known is None:
