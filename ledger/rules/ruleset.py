@@ -1,21 +1,21 @@
 """A rule set as the rest of the ledger uses it. Every answer comes from the same few functions."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Protocol
 
 from ledger.model.events import Event
 from ledger.model.facts import Row, View
-from ledger.model.names import ANONYMOUS, check_actor, check_name
+from ledger.model.names import ANONYMOUS, EVERYONE, check_actor, check_name, quoted
 from ledger.model.verdicts import Verdict
 from ledger.rules import candidates
 from ledger.rules.actions import STRANGER, action_requirements, plain_actions, unknown
-from ledger.rules.findings import Finding, all_of, no
+from ledger.rules.findings import Finding, all_of, in_a_sentence, no
 from ledger.rules.judging import judge, judge_discreetly, policy_for
 from ledger.rules.policy import EVENT_ACTIONS, Policy
 from ledger.rules.rights import not_one_of
-from ledger.rules.subject import Memo, Subject
+from ledger.rules.subject import AnyMember, Memo, Subject
 from ledger.wire.questions import Check, OpenTo, Step
 
 
@@ -35,6 +35,9 @@ class RuleSet:
         self.actions = (*self._plain_actions, *EVENT_ACTIONS)
         self.vocabulary = policy.vocabulary
         self.rights_table = rights_table
+        rights = policy.vocabulary.rights
+        by_strength = sorted(rights.names, key=lambda right: len(rights.included_in[right]))
+        self._strength = {right: rank for rank, right in enumerate(by_strength)}
         self.genesis = policy.genesis
         # The right behind sharing, as an action that no conflict stands in the way of.
         need = policy.needs["share"]
@@ -105,6 +108,34 @@ class RuleSet:
         who = Subject(view, principal)
         finding = self._decide(who, action, resource, kind)
         return finding.allowed, list(finding.steps(who))
+
+    def held(self, view: View, principal: str, rights: Iterable[str], resource: str) -> tuple[list[str], str]:
+        """Which of these rights a principal holds on a resource, weakest first, and why the last."""
+        held: list[str] = []
+        if (node := view.node(resource)) is None:
+            return held, ""
+        who = AnyMember(view, ANONYMOUS if principal == EVERYONE else principal)
+        policy = policy_for(self._policy, resource)
+        included_in = self.vocabulary.rights.included_in
+        lacking: set[str] = set()
+        reason = None
+        for right in sorted(set(rights), key=self._strength.__getitem__):
+            if lacking.isdisjoint(included_in[right]):
+                if (finding := policy.has(who, right, node)).allowed:
+                    held.append(right)
+                    reason = finding
+                else:
+                    lacking.add(right)
+        return held, "" if reason is None else in_a_sentence(who, reason)
+
+    def hidden_rights(self) -> dict[str, str]:
+        """The custom rights that share their name with an action that needs something else, and what."""
+        needs = {right: self._policy.need_of(right) for right in self.rights_table or ()}
+        return {
+            right: quoted(need) if isinstance(need, str) else "ownership"
+            for right, need in needs.items()
+            if need != right
+        }
 
     def acl(self, view: View, resource: str) -> Mapping[str, Row]:
         return self._policy.acl(view, resource)

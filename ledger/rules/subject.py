@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ledger.model.facts import Row, View
-from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, SYSTEM, is_user
+from ledger.model.names import ADMIN_ROLE, ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, is_user
 
 Memo = dict[Hashable, Any]
 
@@ -26,11 +26,15 @@ class Subject:
         self.shared: Memo = {} if shared is None else shared
         self._principals: set[str] | None = None
 
+    @property
+    def is_signed_in(self) -> bool:
+        return is_user(self.name)
+
     def principals(self) -> set[str]:
         """Every principal whose rows count for this subject, through groups to any depth."""
         if self._principals is None:
             found = self._principals = {EVERYONE}
-            if is_user(self.name):
+            if self.is_signed_in:
                 groups = self.view.groups
                 members = [self.name, AUTHENTICATED]
                 found.update(members)
@@ -53,3 +57,13 @@ class Subject:
         if rows.keys().isdisjoint(principals):
             return ()
         return [(principal, rows[principal]) for principal in sorted(rows.keys() & principals, reverse=True)]
+
+
+class AnyMember(Subject):
+    """Any principal as a subject. A group, a role or `authenticated` is a user who is in that alone."""
+
+    __slots__ = ()
+
+    @property
+    def is_signed_in(self) -> bool:
+        return self.name != ANONYMOUS

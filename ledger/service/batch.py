@@ -19,6 +19,8 @@ from ledger.model.verdicts import Verdict, next_entry
 MAX_CHANGES_PER_REQUEST = 1_000_000
 
 Judge = Callable[[State, Any], Verdict]
+# Sees each new entry and what it changed, while the state is the one just after it.
+Observer = Callable[[Entry, Sequence[Change]], None]
 # Makes the service's own entries from the committed state, under the ledger's lock.
 Composer = Callable[[State], Sequence[tuple[LoggedEvent, Verdict]]]
 
@@ -35,6 +37,7 @@ class Submission(Struct, frozen=True):
     atomic: bool = False
     numbered: bool = False  # Whether errors name the event by its index.
     one_key: bool = False  # Whether the ids stand for one Idempotency-Key, and so repeat all or not at all.
+    observe: Observer | None = None
 
 
 class Composition(Struct, frozen=True):
@@ -108,7 +111,9 @@ class Batch:
             try:
                 if event.id is None or (entry := by_id.get(event.id)) is None:
                     entry = next_entry(state.head, event, judge(state, event), client, self.now, client_id)
-                    self._append(entry)
+                    changes = self._append(entry)
+                    if submission.observe is not None:
+                        submission.observe(entry, changes)
                 elif entry.event != event:
                     raise Invalid(
                         f"{quoted(event.id)} was used before, for an event with other content", field="id"
@@ -127,16 +132,18 @@ class Batch:
             self._append(entries[-1])
         return entries
 
-    def _append(self, entry: Entry) -> None:
+    def _append(self, entry: Entry) -> list[Change]:
         if self._require_format_2 is not None and needs_format_2(entry):
             self._require_format_2()
         data = encode_entry(entry)
         id = entry.event.id
-        self.changes += fold(self.state, entry)
+        changes = fold(self.state, entry)
+        self.changes += changes
         self.encoded.append(data)
         self.event_ids.append(id)
         if id is not None:
             self._by_id[id] = entry
+        return changes
 
     def _rewind(self, entry_count: int, change_count: int) -> None:
         self.state.undo(self.changes[change_count:])

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
 from ledger.model.entries import Entry, Outcome, Reason
 from ledger.model.events import Mode, Scope, Time
@@ -18,6 +18,16 @@ class NewLedger(Struct, omit_defaults=True, forbid_unknown_fields=True):
     rules: str = "standard"
     mode: Mode = "enforce"
     rights: dict[str, tuple[str, ...]] | None = None
+
+
+class ResultWarning(Struct, frozen=True, gc=False):
+    """A sign that a request may not have done what was meant.
+
+    `code` is a stable word for programs, `text` a sentence for people. A later release may add codes.
+    """
+
+    code: str
+    text: str
 
 
 class LedgerInfo(Struct):
@@ -36,6 +46,7 @@ class LedgerInfo(Struct):
     rights: dict[str, tuple[str, ...]] | None = None
     pending: bool = False  # Late entries have yet to be worked into the present.
     refusals: int = 0  # In `record` mode: how many events the ledger and its source disagree about.
+    warnings: tuple[ResultWarning, ...] | UnsetType = UNSET  # On creation alone, if there are any.
 
 
 class NewRight(Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -103,10 +114,11 @@ class Result(Struct, gc=False, omit_defaults=True):
     detail: str | None = None
     late: bool = False
     receipt: Receipt | None = None
+    warnings: tuple[ResultWarning, ...] = ()
 
 
-def result_of(entry: Entry) -> Result:
-    return Result(entry.position, entry.outcome, entry.reason, entry.detail, entry.late)
+def result_of(entry: Entry, warnings: tuple[ResultWarning, ...] = ()) -> Result:
+    return Result(entry.position, entry.outcome, entry.reason, entry.detail, entry.late, warnings=warnings)
 
 
 class Results(Struct):
@@ -131,3 +143,4 @@ class Problem(Struct, omit_defaults=True):
     index: int | None = None
     field: str | None = None
     cause: str | None = None
+    warnings: tuple[ResultWarning, ...] = ()

@@ -9,6 +9,7 @@ from ledger.api.http.responses import json_response
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service import registry
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.result_warnings import hidden_rights
 from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger, NewRight
 
 routes = Routes()
@@ -21,7 +22,9 @@ _new_ledger = msgspec.json.Decoder(NewLedger)
 async def create_ledger(ctx: RequestContext[Query]) -> web.Response:
     """Create a ledger. Its rules and its mode are fixed for good."""
     ledger = await registry.create_ledger(ctx.service, ctx.caller, await ctx.body(_new_ledger))
-    response = json_response(describe(ledger), 201)
+    info = describe(ledger)
+    info.warnings = hidden_rights(ledger) or msgspec.UNSET
+    response = json_response(info, 201)
     response.headers["Location"] = LEDGER.format(ledger=ledger.name)
     return response
 

@@ -16,6 +16,7 @@ from ledger.model.events import Event
 from ledger.model.names import check_name
 from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
+from ledger.service.result_warnings import Warnings
 from ledger.wire.ledgers import Result, Results, result_of
 
 routes = Routes()
@@ -57,10 +58,11 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
     events = body if isinstance(body, list) else [body]
     if (key := _idempotency_key(ctx.request)) is not None:
         events = _with_ids(events, key, is_batch)
+    warnings = Warnings(ctx.ledger, ctx.caller.user)
     entries = await ctx.service.submit(
         ctx.caller, ctx.ledger, events, atomic=ctx.query.atomic, numbered=is_batch, one_key=key is not None
     )
-    results = [result_of(entry) for entry in entries]
+    results = [result_of(entry, warnings.of(entry)) for entry in entries]
     if ctx.query.receipt:
         receipts = await proving.receipts(ctx.service, ctx.ledger, [entry.position for entry in entries])
         visibility = Visibility(ctx.caller, ctx.ledger)
@@ -78,6 +80,7 @@ def _single(result: Result) -> Answer:
     document.reason = result.reason
     document.late = result.late
     document.receipt = result.receipt
+    document.warnings = result.warnings
     return problem_response(document)
 
 

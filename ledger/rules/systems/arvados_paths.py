@@ -41,7 +41,7 @@ class _ForwardSearch:
     """The search from the user. Both tables map a node to the one before it."""
 
     def __init__(self, who: Subject, level: str, order: Order = iter) -> None:
-        starts = [who.name, AUTHENTICATED, EVERYONE] if is_user(who.name) else [EVERYONE]
+        starts = [who.name, AUTHENTICATED, EVERYONE] if who.is_signed_in else [EVERYONE]
         self.through: dict[str, str | None] = dict.fromkeys(starts)  # Where a path may go on.
         self.reached: dict[str, str] = {}
         self.steps = _forwards(who.view, _RANK[level], self.through, self.reached, order)

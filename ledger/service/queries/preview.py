@@ -21,6 +21,7 @@ from ledger.service.queries.engine.overlay import TriedChanges
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, validate_filters
 from ledger.service.restating.viewpoint import Pin, Viewpoint
+from ledger.service.result_warnings import Warnings
 from ledger.store import verified
 from ledger.store.event_ids import positions_of
 from ledger.wire.audit import Preview
@@ -76,6 +77,7 @@ async def preview(
 
 async def _run_trial(context: QueryContext, submission: Submission, action: str, under: str | None) -> _Trial:
     ledger = context.ledger
+    warnings = Warnings(ledger, context.caller.user)
     ids = {event.id for event in submission.events if event.id is not None}
     async with _logged(context, ids) as earlier:
         # No await from here to `roll_back`, so no other reader sees what is only being tried.
@@ -89,7 +91,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
     overlay = TriedChanges()
     async for changes in in_chunks(batch.changes):
         overlay.add(changes)
-    results = [result_of(e) for e in entries]
+    results = [result_of(entry, warnings.of(entry)) for entry in entries]
     impact = await impact_of(_ends(context, position, overlay), overlay.delta, action, under)
     return _Trial(position, results, overlay, impact)
 

@@ -1,0 +1,188 @@
+"""What a submitter should know of an event that may not have done what was meant.
+
+Warnings are worked out as each entry is folded, and are not logged. So an event that is sent again by its
+id gets only those that follow from its entry alone.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import UTC, timedelta
+
+from ledger.model import events
+from ledger.model.entries import NO_EFFECT, Entry
+from ledger.model.facts import Row
+from ledger.model.names import AUTHENTICATED, is_named_principal, is_user, quoted
+from ledger.model.state import Change, MemberChange, NodeChange, RowChange
+from ledger.model.tree import closure
+from ledger.service.live_ledger import LiveLedger
+from ledger.wire.ledgers import ResultWarning
+
+MAX_SKEW = timedelta(minutes=1)  # A sender's clock may be this far ahead without a warning.
+MAX_WARNINGS = 10  # Of one kind, about one event.
+
+_NO_ROW = Row((), (), 0)
+
+
+class Warnings:
+    """The warnings about one request's events.
+
+    For a token that is bound to `user`, they tell only of an ACL that the user may read.
+    """
+
+    def __init__(self, ledger: LiveLedger, user: str | None) -> None:
+        self._ledger = ledger
+        self._user = user
+        self._is_recording = ledger.settings.mode == "record"
+        self._by_position: dict[int, tuple[ResultWarning, ...]] = {}
+
+    def observe(self, entry: Entry, changes: Sequence[Change]) -> None:
+        """Look at an entry that has just been folded. One of an aborted batch is observed twice."""
+        found: list[ResultWarning] = []
+        check = _CHECKS.get(type(entry.event))
+        if check is not None and entry.outcome != "refused" and self._can_tell_effect(entry):
+            found += check(self, entry, changes)
+        if found:
+            self._by_position[entry.position] = tuple(found)
+        elif self._by_position:
+            self._by_position.pop(entry.position, None)
+
+    def of(self, entry: Entry) -> tuple[ResultWarning, ...]:
+        """The warnings about an entry of the request, whether it is new or was found by its id."""
+        found = self._by_position.get(entry.position, ())
+        occurred_at = entry.event.occurred_at
+        if occurred_at is None or occurred_at - entry.recorded_at <= MAX_SKEW:
+            return found
+        text = (
+            f"occurred_at {occurred_at.isoformat()} lay in the future. Nothing is scheduled: the event "
+            f"counts as of its arrival, {entry.recorded_at.astimezone(UTC).isoformat(timespec='seconds')}"
+        )
+        return (*found, ResultWarning("future_time", text))
+
+    def _can_tell_effect(self, entry: Entry) -> bool:
+        """Whether the state shows what the event did. After a late event, only its correction will."""
+        ledger = self._ledger
+        if self._is_recording and (entry.late or ledger.is_pending):
+            return False
+        if self._user is None:
+            return True
+        assert not isinstance(entry.event, events.ServiceEvent)
+        subject = events.subject_of(entry.event)
+        return all(
+            ledger.rules.check(ledger.state, self._user, each, subject) for each in ("read", "read_acl")
+        )
+
+    def _revoked(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
+        event = entry.event
+        assert type(event) is events.PermissionRevoked
+        rights = self._ledger.rules.vocabulary.rights
+        rows = [change for change in changes if type(change) is RowChange]
+        own = next(
+            (row for row in rows if (row.resource, row.principal) == (event.resource, event.principal)), None
+        )
+        before = (own and own.before) or _NO_ROW
+        after = (own and own.after) or _NO_ROW
+        if not rows:
+            named = "" if event.rights is None else f" that names {_listed(event.rights, 'or')}"
+            text = f"{quoted(event.principal)} had no row on {quoted(event.resource)}{named}"
+            yield ResultWarning("nothing_removed", f"nothing was taken away: {text}")
+        elif before.deny and (lifted := [right for right in before.deny if right not in after.deny]):
+            text = (
+                f"{quoted(event.principal)} is no longer denied {_listed(lifted)} on {quoted(event.resource)}"
+            )
+            yield ResultWarning("denial_lifted", f"{text}, which can give access")
+        meant: Iterable[str]
+        if event.rights is not None:
+            meant = [right for right in _expanded(entry, event.rights) if right not in before.deny]
+        elif own is None:
+            meant = rights.names
+        else:
+            meant = frozenset().union(*(rights.included_in[right] for right in before.allow))
+        yield from self._still_allowed(event.principal, meant, event.resource)
+
+    def _granted(self, entry: Entry, changes: Sequence[Change]) -> Iterable[ResultWarning]:
+        """A denial takes rights away, and so does a level that replaces a higher one."""
+        event = entry.event
+        assert type(event) is events.PermissionGranted
+        if event.deny:
+            return self._still_allowed(event.principal, _expanded(entry, event.deny), event.resource)
+        return self._rows_replaced(entry, changes) if entry.effect is not None else ()
+
+    def _rows_replaced(self, entry: Entry, changes: Sequence[Change]) -> list[ResultWarning]:
+        event = entry.event
+        assert events.is_acl_event(event)
+        included_in = self._ledger.rules.vocabulary.rights.included_in
+        found: list[ResultWarning] = []
+        for change in changes:
+            if type(change) is RowChange and change.resource == event.resource:
+                before = change.before or _NO_ROW
+                after = change.after or _NO_ROW
+                lost = {each for right in before.allow for each in included_in[right]}
+                lost.difference_update(*(included_in[right] for right in after.allow))
+                found += self._still_allowed(change.principal, lost.union(after.deny), event.resource)
+                if len(found) == MAX_WARNINGS:
+                    break
+        return found
+
+    def _still_allowed(self, principal: str, rights: Iterable[str], resource: str) -> list[ResultWarning]:
+        if self._user is not None:  # The other route may be a group or a folder that the user may not see.
+            return []
+        held, why = self._ledger.rules.held(self._ledger.state, principal, rights, resource)
+        if not held:
+            return []
+        text = f"{quoted(principal)} still has {_listed(held)} on {quoted(resource)}: {why}"
+        return [ResultWarning("still_allowed", text)]
+
+    def _member_removed(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
+        event = entry.event
+        assert type(event) is events.MemberRemoved
+        if not any(type(change) is MemberChange for change in changes):
+            text = f"{quoted(event.member)} was not a direct member of {quoted(event.group)}"
+            yield ResultWarning("nothing_removed", f"nothing was taken away: {text}")
+        if self._user is None:
+            state = self._ledger.state
+            members = state.members(event.group)
+            starts = [event.member, AUTHENTICATED] if is_user(event.member) else [event.member]
+            if through := [name for name in closure(starts, state.groups) if name in members]:
+                text = f"{quoted(event.member)} is still in {quoted(event.group)}"
+                yield ResultWarning("still_member", f"{text}, through {quoted(min(through))}")
+
+    def _deleted(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
+        event = entry.event
+        assert type(event) is events.ResourceDeleted
+        if is_named_principal(event.resource) and event.resource in _new_names(changes):
+            text = f"nothing was taken away: there was no {quoted(event.resource)}"
+            yield ResultWarning("nothing_removed", text)
+
+
+_CHECKS: dict[type, Callable[[Warnings, Entry, Sequence[Change]], Iterable[ResultWarning]]] = {
+    events.PermissionRevoked: Warnings._revoked,
+    events.PermissionGranted: Warnings._granted,
+    events.AclReplaced: Warnings._rows_replaced,
+    events.MemberRemoved: Warnings._member_removed,
+    events.ResourceDeleted: Warnings._deleted,
+}
+
+
+def hidden_rights(ledger: LiveLedger) -> tuple[ResultWarning, ...]:
+    """Warn of each custom right that `check` takes for the action of the same name."""
+    return tuple(
+        ResultWarning(
+            "hidden_right",
+            f"{quoted(right)} is also the name of an action, which needs {need}. "
+            f"A question about {quoted(right)} means the action, so a grant of this right does not answer it",
+        )
+        for right, need in ledger.rules.hidden_rights().items()
+    )
+
+
+def _new_names(changes: Sequence[Change]) -> list[str]:
+    return [change.id for change in changes if type(change) is NodeChange and change.before is None]
+
+
+def _expanded(entry: Entry, rights: Iterable[str]) -> list[str]:
+    means = (entry.effect or NO_EFFECT).means or {}
+    return [right for name in rights for right in means.get(name, (name,))]
+
+
+def _listed(rights: Iterable[str], word: str = "and") -> str:
+    *first, last = map(quoted, rights)
+    return f"{', '.join(first)} {word} {last}" if first else last
