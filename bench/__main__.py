@@ -11,7 +11,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import checks, figures, growth, history, late, listing, writes
+from bench import checks, edits, figures, growth, history, late, listing, writes
 from bench.stage import staged
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "checks": checks.measure,
     "memory": growth.memory,
     "growth": growth.measure,
+    "edits": edits.measure,
     "import": listing.measure,
     "late": late.measure,
 }

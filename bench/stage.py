@@ -97,8 +97,8 @@ class ServiceProcess:
 
     def resident_bytes(self):
         """The resident memory of the serving process, and of the projector."""
-        others = [child.memory_info().rss for child in self.process.children(recursive=True)]
-        return self.process.memory_info().rss, max(others)
+        projector = next(child for child in self.process.children() if "projector" in child.cmdline())
+        return self.process.memory_info().rss, projector.memory_info().rss
 
 
 @asynccontextmanager

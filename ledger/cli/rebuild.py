@@ -176,6 +176,8 @@ def _state(status: ProjectionStatus) -> str:
     live = status.live
     new = status.rebuild
     words = ["ok" if live.error is None else f"stopped at position {live.stopped_at}: {live.error}"]
+    if status.divergence is not None:
+        words = [f"not served: {status.divergence}"]
     if new is not None and new.error is not None:
         words.append(f"its rebuild stopped at position {new.stopped_at}: {new.error}")
     elif new is not None:

@@ -58,6 +58,15 @@ def verify(
         Path | None,
         typer.Option(metavar="FILE", help="A checkpoint saved earlier, which the log must extend."),
     ] = None,
+    mirror: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            exists=True,
+            file_okay=False,
+            help="A mirror of --ledger, by which to name an entry that was changed together with its hash.",
+        ),
+    ] = None,
     cosigned_by: Annotated[
         list[str] | None,
         typer.Option(metavar="K", help="A witness that must have cosigned: the --since checkpoint, if any."),
@@ -75,8 +84,9 @@ def verify(
     key = None if vkey is None else Verifier.parse(vkey)
     witnesses = [Verifier.parse(each, COSIGNATURE) for each in cosigned_by or ()]
     earlier = None if since is None else _read_note(since)
-    if path is not None and is_on_command_line(context, "ledger"):
-        raise Invalid("is for a live ledger, and does not go with a mirror or a receipt", field="ledger")
+    for flag in ("ledger", "mirror"):
+        if path is not None and is_on_command_line(context, flag):
+            raise Invalid("is for a live ledger, and does not go with a mirror or a receipt", field=flag)
     with failing_on_damage(as_json):
         if path is not None:
             verified = _verify_offline(path, key, earlier)
@@ -92,6 +102,7 @@ def verify(
                 ledger,
                 key=key,
                 since=earlier,
+                mirror=mirror,
                 url=url,
                 token=token,
                 data_dir=data_dir_or_default(data_dir),
@@ -167,7 +178,15 @@ def _verify_mirror(directory: Path, key: Verifier, earlier: bytes | None) -> Ver
 
 def _describe_live(result: Verification) -> Verified:
     note = (result.checkpoint or "").encode()
-    return _describe(open_checkpoint(note, Verifier.parse(result.vkey)), note, result.warnings)
+    verified = _describe(open_checkpoint(note, Verifier.parse(result.vkey)), note, result.warnings)
+    for each in result.compared:
+        where = " in the replica" if each.in_replica else ""
+        verified.lines.append(
+            f"The {each.projection} projection{where} matches the first {each.size} entries."
+        )
+    verified.lines.extend(f"Not compared: {part}." for part in result.not_compared)
+    verified.fields.update(compared=result.compared, not_compared=result.not_compared)
+    return verified
 
 
 def _describe(head: Checkpoint, note: bytes, warnings: list[str]) -> Verified:

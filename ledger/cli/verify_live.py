@@ -1,5 +1,7 @@
 """`verify --ledger`: through a running service, or straight in its database."""
 
+from pathlib import Path
+
 import typer
 
 from ledger.cli.app import run
@@ -20,6 +22,7 @@ def verify_live(
     *,
     key: Verifier | None,
     since: bytes | None,
+    mirror: Path | None,
     url: str | None,
     token: str | None,
     data_dir: DataDir,
@@ -34,9 +37,10 @@ def verify_live(
 
         if uses_database(context, data_dir, database=database, url=url, token=token):
             key, known = trust_anchors(data_dir, name, key, since)
-            return run(_in_database(data_dir, database, name=name, key=key, known=known, report=report))
+            result = run(_in_database(data_dir, database, name=name, key=key, known=known, report=report))
+            return require_passed(result, key, mirror)
         with connect(url, token, data_dir.path) as client:
-            return verify_through_service(client, name, key, since, report)
+            return verify_through_service(client, name, key, since, report, mirror=mirror)
 
 
 async def _in_database(
@@ -46,4 +50,4 @@ async def _in_database(
     from ledger.store.database import Database
 
     async with reach_database(data_dir, url) as urls, await Database.open(urls.service) as db:
-        return require_passed(await verify_ledger(db, name, key, known, report))
+        return await verify_ledger(db, name, key, known, report)

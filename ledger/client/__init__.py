@@ -30,6 +30,8 @@ from ledger.model.events import (
     OwnerChanged,
     PermissionGranted,
     PermissionRevoked,
+    ProjectionDiverged,
+    ProjectionRepaired,
     ResourceCopied,
     ResourceCreated,
     ResourceDeleted,
@@ -57,6 +59,7 @@ from ledger.wire.history import Bucket, Build, Difference, Facts, Item, Projecti
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, TokenInfo
 from ledger.wire.questions import Acl, Check, Dated, Decision, OpenTo, ShownRow, Step
 from ledger.wire.verification import (
+    ComparedBuild,
     Fault,
     Integrity,
     LedgerIntegrity,
@@ -79,6 +82,7 @@ __all__ = [
     "Cause",
     "Check",
     "Client",
+    "ComparedBuild",
     "Conflict",
     "Dated",
     "Decision",
@@ -114,6 +118,8 @@ __all__ = [
     "PermissionRevoked",
     "Preview",
     "Progress",
+    "ProjectionDiverged",
+    "ProjectionRepaired",
     "ProjectionStatus",
     "PublicResource",
     "Reason",

@@ -156,6 +156,7 @@ class _Worker:
             if config.number == 0:
                 stack.push_async_callback(take_snapshots, service)
                 await enter(in_background(snapshot_periodically(service)))
+                await enter(in_background(service.comparer.run()))
                 if self._oidc is not None:  # So that a wrong source is logged now, not at the first sign-in.
                     await enter(in_background(_try_keys(self._oidc)))
             await enter(in_background(service.background_verifier.run(settings.workers)))

@@ -114,6 +114,11 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             return "revoke", [f"the token {item.token_id}"]
         case "right.added":
             return "add", [f"the right {item.right}"]
+        case "projection.diverged":
+            where = "edited" if item.differs_at is None else f"false at entry {item.differs_at}"
+            return "report", [f"the {item.projection} projection of {item.ledger} as {where}"]
+        case "projection.repaired":
+            return "report", [f"the {item.projection} projection of {item.ledger} as repaired"]
         case "ledger.restated":
             late = _listed([str(position) for position in item.late_entries or ()][:5])
             more = " and more" if len(item.late_entries or ()) > 5 else ""

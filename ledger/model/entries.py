@@ -11,10 +11,19 @@ from msgspec import Struct
 
 from ledger.model.corrections import Fact
 from ledger.model.errors import Invalid, LedgerError
-from ledger.model.events import AclRow, LedgerRestated, LoggedEvent, RightAdded
+from ledger.model.events import (
+    AclRow,
+    LedgerRestated,
+    LoggedEvent,
+    ProjectionDiverged,
+    ProjectionRepaired,
+    RightAdded,
+)
 
 FORMAT = 2
 MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
+
+_BOOKKEEPING = frozenset((LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired))
 
 Outcome = Literal["applied", "flagged", "refused"]
 Reason = Literal["not_found", "forbidden", "conflict", "aborted"]
@@ -97,7 +106,7 @@ def time_of(entry: Entry) -> datetime:
 
 def is_bookkeeping(event: LoggedEvent) -> bool:
     """Whether the event is about the ledger itself, and so has no place among the things that happened."""
-    return type(event) is LedgerRestated or type(event) is RightAdded
+    return type(event) in _BOOKKEEPING
 
 
 def changes_state(entry: Entry) -> bool:

@@ -215,6 +215,26 @@ class LedgerRestated(BaseEvent, frozen=True, kw_only=True, tag="ledger.restated"
     continued: bool = False
 
 
+class ProjectionDiverged(BaseEvent, frozen=True, kw_only=True, tag="projection.diverged"):
+    """A build of a ledger's projection was found false, and the projection is not served from now on.
+
+    `differs_at` is the first wrong position, unless all that is known is that the build was edited.
+    """
+
+    ledger: str
+    projection: str
+    build: int
+    differs_at: Position | None = None
+
+
+class ProjectionRepaired(BaseEvent, frozen=True, kw_only=True, tag="projection.repaired"):
+    """Another build has been found to match the log, and the projection is served again."""
+
+    ledger: str
+    projection: str
+    build: int
+
+
 Creation = ResourceCreated | ResourceCopied | DraftCreated
 AclEvent = PermissionGranted | PermissionRevoked | AclReplaced | InheritanceChanged
 MemberEvent = MemberAdded | MemberRemoved
@@ -229,7 +249,15 @@ ResourceEvent = (
     | AclEvent
 )
 Event = ResourceEvent | MemberEvent
-ServiceEvent = LedgerCreated | TokenIssued | TokenRevoked | RightAdded | LedgerRestated
+ServiceEvent = (
+    LedgerCreated
+    | TokenIssued
+    | TokenRevoked
+    | RightAdded
+    | LedgerRestated
+    | ProjectionDiverged
+    | ProjectionRepaired
+)
 LoggedEvent = Event | ServiceEvent
 
 EVENT_TYPES: dict[str, type[Event]] = {cls.__struct_config__.tag: cls for cls in get_args(Event)}

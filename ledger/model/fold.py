@@ -11,6 +11,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from ledger.model import events
+from ledger.model.divergence import DivergenceEvent, divergence_after, divergence_key
 from ledger.model.edit import Edit
 from ledger.model.entries import NO_EFFECT, Effect, Entry, changes_state, time_of
 from ledger.model.errors import LedgerError
@@ -18,6 +19,7 @@ from ledger.model.fold_corrections import set_fact
 from ledger.model.names import ADMIN_ROLE
 from ledger.model.state import (
     Change,
+    DivergenceChange,
     Head,
     HeadChange,
     LedgerChange,
@@ -106,6 +108,11 @@ def _fold_bookkeeping(edit: Edit, entry: Entry) -> None:
     if type(entry.event) is events.RightAdded and origin is not None:
         added = (*origin.added_rights, (entry.position, entry.event))
         edit.make(OriginChange(origin, replace(origin, added_rights=added)))
+    if isinstance(entry.event, DivergenceEvent):
+        key = divergence_key(entry.event.ledger, entry.event.projection)
+        known = edit.state.divergences.get(key)
+        if (after := divergence_after(known, entry.event, entry.recorded_at)) is not known:
+            edit.make(DivergenceChange(key, known, after))
     for fact in (entry.effect or NO_EFFECT).facts:
         set_fact(edit, fact)
 

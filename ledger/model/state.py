@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from msgspec import Struct
 
 from ledger.model.disorder import IN_ORDER, Disorder
+from ledger.model.divergence import Divergence
 from ledger.model.events import LedgerCreated, RightAdded, TokenIssued
 from ledger.model.facts import Node, Row
 from ledger.model.names import is_named_principal, is_user
@@ -51,8 +52,9 @@ class State:
     def __init__(self) -> None:
         self.head = Head()
         self.origin: Origin | None = None
-        self.ledgers: dict[str, LedgerCreated] = {}  # These two fill in the system ledger alone.
+        self.ledgers: dict[str, LedgerCreated] = {}  # These three fill in the system ledger alone.
         self.tokens: dict[str, TokenIssued] = {}
+        self.divergences: dict[str, Divergence] = {}
         self._nodes: dict[str, Node] = {}
         self._rows: dict[str, dict[str, Row]] = {}
         self._members: dict[str, dict[str, int]] = {}
@@ -220,6 +222,15 @@ class TokenChange(Struct, frozen=True, gc=False):
         _put(state.tokens, self.token_id, token)
 
 
+class DivergenceChange(Struct, frozen=True, gc=False):
+    key: str
+    before: Divergence | None
+    after: Divergence | None
+
+    def write(self, state: State, divergence: Divergence | None) -> None:
+        _put(state.divergences, self.key, divergence)
+
+
 Change = (
     NodeChange
     | RowChange
@@ -229,6 +240,7 @@ Change = (
     | OriginChange
     | LedgerChange
     | TokenChange
+    | DivergenceChange
 )
 
 

@@ -11,8 +11,8 @@ import asyncpg
 from msgspec import Raw, Struct
 
 from ledger.model.errors import Forbidden, Invalid, NotFound, Unavailable
-from ledger.store.connect import Connector, describe
-from ledger.store.database import QUERY_SECONDS, Connection, Database
+from ledger.store.connect import describe
+from ledger.store.database import Connection, Database
 
 _WAITING = """
     SELECT number, id, committed_at, event::text FROM acl_outbox.events
@@ -76,7 +76,7 @@ class Outbox:
 
     def __init__(self, url: str) -> None:
         with _naming_the_outbox():
-            self._db = Database(Connector(url, writable=True, query_seconds=QUERY_SECONDS), max_size=1)
+            self._db = Database(url, max_size=1)
 
     async def __aenter__(self) -> Self:
         return self

@@ -58,6 +58,16 @@ class DataDir:
         return self.path / "snapshots"
 
     @property
+    def comparisons(self) -> Path:
+        """When each ledger's projections were last compared with the log."""
+        return self.path / "comparisons.json"
+
+    @property
+    def divergences(self) -> Path:
+        """Findings about the projections that the system ledger does not have yet."""
+        return self.path / "divergences"
+
+    @property
     def url(self) -> Path:
         """Where the node listens, for as long as it does."""
         return self.path / "url"

@@ -52,11 +52,13 @@ async def running_service(
         stack.push_async_callback(service.drain)
         await snapshot_schedule.resume(service)
         await service.load()
+        service.divergences.read_files()
         await registry.bootstrap(service)
         await service.upgrade.check(db, name)
         await poll("look for the earlier release", partial(service.upgrade.check, db, name))
         service.start_correcting()
         await poll("follow the log", service.load)  # For streams and cached reads.
+        await poll("log what is known against the projections", service.divergences.share)
         await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
         yield service
 

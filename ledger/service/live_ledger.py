@@ -55,6 +55,7 @@ class LiveLedger:
         self.window = Window(self.state)  # It follows the log in `record` mode alone.
         self.found_right_to = 0  # Late entries up to here need no correction.
         self.on_disorder: Callable[[], None] = lambda: None
+        self.on_advance: Callable[[], None] = lambda: None
         self._rules: tuple[Origin, RuleSet] | None = None
         self._heads = heads
         self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
@@ -125,6 +126,7 @@ class LiveLedger:
             self._note_order(entries, changes, before)
         self.tip = tip
         self._heads.record(self.name, self.size, tip.checkpoint)
+        self.on_advance()
         self._grown.set()
         self._grown.clear()
 

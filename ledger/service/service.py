@@ -32,15 +32,20 @@ from ledger.service.coalescer import Coalescer
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.halt import LostEntries
 from ledger.service.integrity.background_verifier import BackgroundVerifier
+from ledger.service.integrity.comparer import Comparer
+from ledger.service.integrity.divergences import Divergences
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.integrity.witness_state import Witnesses
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.queries.engine import page_cache
 from ledger.service.restating.corrector import Corrector
 from ledger.service.restating.timeline import Timeline
 from ledger.service.sequencer import Sequencer
 from ledger.service.upgrade import Upgrade
 from ledger.store import log
 from ledger.store.database import Database
+from ledger.wire.verification import LedgerIntegrity
+from projections.engine.builds import ServedTables
 from projections.read.past import Past
 
 MAX_BATCH_EVENTS = 10_000
@@ -64,7 +69,7 @@ class Service:
         self, db: Database, signer: Signer, data_dir: DataDir, replica: Database | None = None
     ) -> None:
         self.db = db
-        self.history_db = replica or db  # For the projections' tables.
+        self.history_db = ServedTables(replica or db, lambda ledger, name: self.divergences.of(ledger, name))
         self.past = Past(self.history_db)
         self.witnesses = Witnesses()
         self.background_verifier = BackgroundVerifier(db, self.ledgers)
@@ -80,6 +85,12 @@ class Service:
         self._open_ledgers: dict[str, _OpenLedger] = {}
         self._is_correcting = False
         self.system = self.live_ledger(SYSTEM_LEDGER)
+        sequencer = self._open_ledgers[SYSTEM_LEDGER].sequencer
+        self.divergences: Divergences = Divergences(
+            self.system, sequencer, self.upgrade, data_dir.divergences, self.forget_past
+        )
+        self.system.on_advance = self.divergences.update
+        self.comparer = Comparer(db, replica, data_dir, self.ledgers, self.divergences)
 
     def live_ledger(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
@@ -97,6 +108,22 @@ class Service:
 
     def timeline(self, ledger: LiveLedger) -> Timeline:
         return self._open_ledgers[ledger.name].timeline
+
+    def forget_past(self, name: str) -> None:
+        """Drop all that has been derived from a ledger's projections."""
+        self.past.forget()
+        if (opened := self._open_ledgers.get(name)) is not None:
+            opened.timeline.discredit()
+            page_cache.forget(opened.ledger)
+
+    def integrity(self, ledger: LiveLedger) -> LedgerIntegrity:
+        """Report how far a ledger's log and its projections have been verified, and when."""
+        integrity = self.background_verifier.integrity(ledger)
+        integrity.divergences = list(map(str, self.divergences.open(ledger.name)))
+        if not integrity.divergences and (last := self.comparer.record.get(ledger.name)) is not None:
+            integrity.compared_size = last.size
+            integrity.compared_at = last.time
+        return integrity
 
     def signer_of(self, name: str) -> Signer:
         return ledger_key(self.signer, name)
@@ -262,6 +289,7 @@ class Service:
     async def drain(self) -> None:
         """Finish what has been accepted. Call it once no more requests come."""
         self._is_correcting = False
+        self.comparer.close()
         for each in list(self._open_ledgers.values()):
             await each.corrector.stop()
             await each.timeline.close()

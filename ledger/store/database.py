@@ -31,8 +31,11 @@ _CANNOT_SERVE = ("53", "57", "58", "XX", "25P03", "25P04", "40", "55P03", "3F000
 class Database:
     """A pool of connections to one database."""
 
-    def __init__(self, connector: Connector, max_size: int) -> None:
-        self._connector = connector
+    def __init__(
+        self, url: str, *, max_size: int = 10, query_seconds: float = QUERY_SECONDS, writable: bool = True
+    ) -> None:
+        self.url = url  # It may hold a password.
+        self._connector = Connector(url, writable=writable, query_seconds=query_seconds)
         self._slots = asyncio.Semaphore(max_size)
         self._idle: list[Connection] = []
         self._closing: set[asyncio.Task[None]] = set()
@@ -46,7 +49,7 @@ class Database:
 
         `query_seconds` limits each query. A single one can ask for more with asyncpg's `timeout`.
         """
-        db = cls(Connector(url, writable=writable, query_seconds=query_seconds), max_size)
+        db = cls(url, max_size=max_size, query_seconds=query_seconds, writable=writable)
         db._idle.append(await db._connector.connect())
         return db
 

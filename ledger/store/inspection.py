@@ -86,6 +86,7 @@ class Inspection:
         self._wrong_hash: int | None = None  # The last leaf under a stored hash that differs.
         self.signed = self._frontier.size  # How many entries a verified checkpoint covers,
         self.checkpoint: bytes | None = None  # and that checkpoint.
+        self.suspects = range(0)  # After a root that is not the signed one: the positions that may be why.
 
     @property
     def size(self) -> int:
@@ -159,6 +160,7 @@ class Inspection:
         if checkpoint.size != frontier.size:
             raise self._fault(f"the checkpoint stored after position {last} is of another size", first)
         if checkpoint.root != frontier.root():
+            self.suspects = range(first, last + 1)
             which = (
                 f"the entry at position {first}"
                 if first == last

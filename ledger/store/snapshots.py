@@ -18,6 +18,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Raw, Struct
 
+from ledger.model.divergence import Divergence
 from ledger.model.errors import Tampered
 from ledger.model.events import LedgerCreated, TokenIssued
 from ledger.model.facts import Node, Row
@@ -58,6 +59,7 @@ class _Body(Struct):
     rows: Raw
     members: Raw
     versions: Raw
+    divergences: dict[str, Divergence] = {}
 
 
 async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
@@ -74,6 +76,7 @@ async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
         origin=state.origin,
         ledgers=state.ledgers,
         tokens=state.tokens,
+        divergences=state.divergences,
         rows=Raw(_encode(rows)),
         members=Raw(_encode(members)),
         versions=Raw(_encode(versions)),
@@ -139,6 +142,7 @@ def _read(path: Path, verifier: Verifier) -> Snapshot | None:
     state.origin = body.origin
     state.ledgers = body.ledgers
     state.tokens = body.tokens
+    state.divergences = body.divergences
     while rest:
         part, rest = _unframed(rest)
         state.redo(NodeChange(node.id, None, node) for node in _decode(part, type=list[Node]))

@@ -104,6 +104,9 @@ class Item(Difference, kw_only=True):
     late_entries: tuple[int, ...] | None = None
     refusals: int | None = None
     continued: bool = False
+    projection: str | None = None
+    build: int | None = None
+    differs_at: int | None = None
 
     @property
     def event(self) -> LoggedEvent:
@@ -154,13 +157,15 @@ class Build(Struct, omit_defaults=True):
 class ProjectionStatus(Struct):
     """How far one projection of a ledger has got.
 
-    `live` answers questions. `rebuild` takes its place once it has caught up.
+    `live` answers questions. `rebuild` takes its place once it has caught up. `divergence` says why nothing
+    is served, if the projection has been found false.
     """
 
     ledger: str
     name: str
     live: Build
     rebuild: Build | None = None
+    divergence: str | None = None
 
 
 class Projections(Struct, omit_defaults=True):

@@ -13,18 +13,40 @@ Subject = Literal["log", "ledgers", "projections", "guards"]
 class Fault(Struct, omit_defaults=True):
     """One kind of damage that a verification found.
 
-    `position` is the first bad entry, where the fault has one.
+    `position` is the first bad entry, where the fault has one. If a signature shows only that one of several
+    entries was changed, it is the first of those, and `stored_hashes` has the leaf hash of each.
     """
 
     subject: Subject
     detail: str
     position: int | None = None
+    stored_hashes: tuple[bytes, ...] = ()
+
+
+class ComparedBuild(Struct, kw_only=True):
+    """A build of a projection whose `size` entries were compared with a replay of the log.
+
+    `differs_at` is the first position at which they differ. `edited` is whether the database has seen it
+    written to as no projector writes, even if that has been undone.
+    """
+
+    projection: str
+    build: int
+    size: int
+    differs_at: int | None
+    edited: bool
+    in_replica: bool
+
+    @property
+    def is_sound(self) -> bool:
+        return self.differs_at is None and not self.edited
 
 
 class Verification(Struct):
     """The result of verifying a ledger.
 
     The ledger passed if there are no `faults`. `checkpoint` is the last signed note that held.
+    `not_compared` has a phrase for each part of the projections that `compared` does not cover.
     """
 
     ledger: str
@@ -32,6 +54,8 @@ class Verification(Struct):
     checkpoint: str | None
     faults: list[Fault]
     warnings: list[str]
+    compared: list[ComparedBuild] = []
+    not_compared: list[str] = []
 
 
 class Progress(Struct):
@@ -60,6 +84,9 @@ class LedgerIntegrity(Struct):
 
     It last did so for any of them at `verified_at`, and for all of them in the round that ended at
     `round_completed_at`. `halted` says why the ledger takes no more events.
+
+    At `compared_at`, the projections matched the first `compared_size` entries. `divergences` has a
+    sentence on each one that has been found false, and is not served until it has been rebuilt.
     """
 
     ledger: str
@@ -68,6 +95,9 @@ class LedgerIntegrity(Struct):
     verified_at: datetime | None
     round_completed_at: datetime | None
     halted: str | None
+    compared_size: int = 0
+    compared_at: datetime | None = None
+    divergences: list[str] = []
 
 
 class Integrity(Struct):

@@ -2,12 +2,14 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from typing import Literal
 
 from msgspec import Struct
 
+from ledger.model.divergence import Divergence, describe_divergence
 from ledger.model.errors import Invalid, Unavailable
 from ledger.model.names import quoted
 from ledger.store import log
@@ -16,6 +18,8 @@ from ledger.wire import history as wire
 from projections.builtin.acl import AclProjection
 from projections.builtin.history import HistoryProjection
 from projections.engine.projection import Projection
+
+BUILT_IN_VERSIONS = {each.name: each.version for each in (AclProjection, HistoryProjection)}
 
 WAIT_SECONDS = 10.0
 _PAUSE_SECONDS = (0.004, 0.1)  # Between two polls of a waiting reader: at first, and at most.
@@ -32,8 +36,14 @@ _BEGIN_WRITING = f"""
     BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '30s'; {_BY_INDEX}
 """
 
-_BUILDS = "SELECT id, ledger, projection, version, stage, size, stopped_at, error FROM projections.builds"
-_LIVE = f"{_BUILDS} WHERE ledger = $1 AND projection = $2 AND stage = 'live'"
+_COLUMNS = "id, ledger, projection, version, stage, size, stopped_at, error"
+_BUILDS = f"SELECT {_COLUMNS} FROM projections.builds"
+_EDITS = "SELECT build, ledger, projection FROM projections.edits"
+_IS_EDITED = f"SELECT EXISTS ({_EDITS} WHERE build = $1)"
+_LIVE = f"""
+    SELECT EXISTS ({_EDITS} WHERE build = builds.id), {_COLUMNS} FROM projections.builds
+    WHERE ledger = $1 AND projection = $2 AND stage = 'live'
+"""
 _OF_LEDGER = f"{_BUILDS} WHERE ledger = $1 AND stage <> 'retired'"
 _ADD = """
     INSERT INTO projections.builds (ledger, projection, version, stage) VALUES ($1, $2, $3, $4)
@@ -71,34 +81,82 @@ class ProjectionBuild(Struct):
     stopped_at: int | None
     error: str | None
 
+    @property
+    def is_servable(self) -> bool:
+        """Whether it is a live build that this release can read, and so can compare with the log."""
+        return self.stage == "live" and self.version == BUILT_IN_VERSIONS.get(self.projection)
+
 
 # For readers
 
 
+@dataclass(frozen=True)
+class ServedTables:
+    """The projections' tables, and what is known against them. Readers get at them by `read_snapshot`."""
+
+    db: Database
+    divergence_of: Callable[[str, str], Divergence | None] = lambda ledger, projection: None
+
+
 @asynccontextmanager
 async def read_snapshot(
-    db: Database, ledger: str, projection: str, position: int
+    tables: ServedTables, ledger: str, projection: str, position: int
 ) -> AsyncIterator[tuple[Connection, ProjectionBuild]]:
-    """A snapshot in which the live build holds `position`. Raises `Unavailable` if none comes in time.
+    """A snapshot in which a trusted build holds `position`. Raises `Unavailable` if none comes in time.
 
-    The cursor is read in the snapshot that the rows are read in. So it is as true of a replica as of
-    the primary, and a rebuild that switches and clears away the old rows meanwhile changes nothing.
+    The cursor, and whether the build has been edited, are read in the snapshot that the rows are read in.
+    So they are as true of a replica as of the primary, and a rebuild that switches and clears away the old
+    rows meanwhile changes nothing.
     """
     began = time.monotonic()
     while True:
-        async with db.connection() as connection, _transaction(connection, _BEGIN_READING):
+        async with tables.db.connection() as connection, _transaction(connection, _BEGIN_READING):
             row = await connection.fetchrow(_LIVE, ledger, projection)
-            build = None if row is None else ProjectionBuild(*row)
-            if build is not None and build.size > position:
+            build = None if row is None else ProjectionBuild(*row[1:])
+            divergence = tables.divergence_of(ledger, projection)
+            if row is not None and row[0]:
+                raise _refusal(ledger, str(divergence or describe_divergence(projection, None)))
+            obstacle = _obstacle(build, divergence, position)
+            if build is not None and obstacle is None:
                 yield connection, build
                 return
         about = f"ledger {ledger}: the {projection} projection"
-        if build is not None and build.error is not None:
+        if build is not None and divergence is not None and divergence.is_open:
+            if build.id in divergence.builds:
+                raise _refusal(ledger, str(divergence))
+        elif build is not None and build.error is not None:
             raise Unavailable(f"{about} stopped at position {build.stopped_at}: {build.error}")
         if (waited := time.monotonic() - began) > WAIT_SECONDS:
-            held = 0 if build is None else build.size
-            raise Unavailable(f"{about} holds {held:,} entries, and has not reached position {position} yet")
+            raise Unavailable(f"{about} {obstacle}")
         await asyncio.sleep(min(max(waited / 4, _PAUSE_SECONDS[0]), _PAUSE_SECONDS[1]))
+
+
+def _obstacle(build: ProjectionBuild | None, divergence: Divergence | None, position: int) -> str | None:
+    """Say what a reader has to wait for, if anything."""
+    if build is None or build.size <= position:
+        held = 0 if build is None else build.size
+        return f"holds {held:,} entries, and has not reached position {position} yet"
+    if build.projection in BUILT_IN_VERSIONS and not build.is_servable:
+        return f"is of version {build.version}, which this release does not read"
+    if divergence is not None and build.id in divergence.builds:
+        return "is still a build that was found to be false"
+    if divergence is not None and divergence.is_open:
+        return "has been rebuilt, and is being compared with the log"
+    return None
+
+
+def _refusal(ledger: str, cause: str) -> Unavailable:
+    return Unavailable(f"ledger {ledger}: {cause}, and is not served until it has been rebuilt")
+
+
+async def is_edited(connection: Connection, build: int) -> bool:
+    """Tell whether a build has been written to as no projector writes. The migration `edits` says how."""
+    return bool(await connection.fetchval(_IS_EDITED, build))
+
+
+async def read_edits(connection: Connection) -> list[tuple[int, str, str]]:
+    """List each build that has ever been edited, with its ledger and its projection."""
+    return [(row[0], row[1], row[2]) for row in await connection.fetch(f"{_EDITS} ORDER BY build")]
 
 
 async def statuses(db: Database, ledger: str | None = None) -> list[wire.ProjectionStatus]:
@@ -122,7 +180,7 @@ async def statuses(db: Database, ledger: str | None = None) -> list[wire.Project
 async def request_rebuild(db: Database, ledger: str, projection: str | None) -> list[wire.ProjectionStatus]:
     """Have the projector rebuild one projection of a ledger, or all. Return their statuses."""
     names = [status.name for status in await statuses(db, ledger)]
-    known = sorted({*names, AclProjection.name, HistoryProjection.name})
+    known = sorted({*names, *BUILT_IN_VERSIONS})
     if projection is not None and projection not in known:
         raise Invalid(f"{quoted(projection)} is not one of {', '.join(known)}", field="projection")
     async with db.connection() as connection:

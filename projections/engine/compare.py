@@ -1,88 +1,144 @@
-"""The stored projections against a fresh replay of the log. This only reads.
+"""The stored projections against a fresh replay of the log. This only reads."""
 
-Each stored fact belongs to a position: the one at which a row began or ended, or the one that an index
-names. A keyed hash of the fact is added to that position's sum, and the replay takes the hash of each
-fact of its own away again. A sum that is left names a position, and the cost is 8 bytes an entry.
-"""
-
-import secrets
-from abc import ABC, abstractmethod
-from array import array
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import aclosing
-from hashlib import blake2b
-from typing import Any, get_args
 
-import msgspec
 from msgspec import Struct
 
-from ledger.model.entries import Outcome, decode_entry
+from ledger.model.entries import decode_entry
+from ledger.model.errors import Unavailable
 from ledger.model.fold import fold
 from ledger.model.state import State
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
 from ledger.store import log, verified
-from ledger.store.database import LONG_QUERY_SECONDS, Connection, Database
-from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table
-from projections.builtin.history import ENTRY_COLUMNS, HistoryProjection, hour_of
-from projections.builtin.interval_index import OPEN, block_of
+from ledger.store.database import Connection, Database
+from ledger.wire.verification import ComparedBuild
 from projections.engine import builds
-from projections.engine.builds import ProjectionBuild
-from projections.engine.projection import Projection
+from projections.engine.checksums import CHECKSUMS, Checksums
 
-FETCHED_ROWS = 5000
-
-_encode = msgspec.msgpack.Encoder().encode
+_BEGIN = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 
 
-class Mismatch(Struct, frozen=True):
-    """The first position at which a stored projection differs from the log."""
+class Coverage(Struct):
+    """The builds that were compared, and a sentence on each thing that was not."""
 
-    ledger: str
-    projection: str
-    position: int
+    compared: list[ComparedBuild]
+    not_compared: list[str]
 
-    def __str__(self) -> str:
-        return (
-            f"ledger {self.ledger}: the {self.projection} projection differs from the log "
-            f"at position {self.position}; `acl-ledger rebuild {self.projection}` mends it"
-        )
+
+class _Stored(Struct):
+    checksums: Checksums
+    is_edited: bool
+    in_replica: bool
 
 
 async def compare(
-    db: Database, ledger: str, verifier: Verifier, progress: Callable[[int], object] | None = None
-) -> list[Mismatch]:
-    """The first bad position of each built-in projection, as far as it has got. Lag is no mismatch."""
+    db: Database,
+    ledger: str,
+    verifier: Verifier,
+    progress: Callable[[int], object] | None = None,
+    *,
+    replica: Database | None = None,
+) -> Coverage:
+    """Compare each built-in projection with the log, as far as it has got. Lag is no difference.
+
+    A `replica` has rows of its own, so those are compared as well, with the log of `db`.
+    """
+    not_compared: list[str] = []
+    stored: list[_Stored] = []
+    if replica is not None:
+        try:
+            async with replica.connection() as connection:
+                await connection.execute(_BEGIN)
+                listed = await builds.read(connection, ledger)
+                async with db.connection() as primary:  # It is no further behind than that snapshot.
+                    size, _ = await _head(primary, ledger, verifier)
+                stored += await _read(connection, listed, size, in_replica=True)
+        except Unavailable as error:
+            not_compared.append(f"the replica, which cannot be read: {error}")
     async with db.connection() as connection:
-        await connection.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
-        head = (await log.read_heads(connection, [ledger])).get(ledger)
-        size = 0 if head is None else open_checkpoint(head[1], verifier).size
-        all_checksums = [
-            kind(build, size)
-            for build in await builds.read(connection, ledger)
-            for kind in (_AclChecksums, _HistoryChecksums)
-            if (build.stage, build.projection, build.version)
-            == ("live", kind.projection.name, kind.projection.version)
-        ]
-        for checksums in all_checksums:
-            await checksums.add_stored(connection)
+        await connection.execute(_BEGIN)
+        listed = await builds.read(connection, ledger)
+        size, head = await _head(connection, ledger, verifier)
+        stored += await _read(connection, listed, size, in_replica=False)
+        relabelled = await _edited_beyond_reading(connection, listed)
         await connection.execute("COMMIT")
-        if head is not None and all_checksums:
-            chunks = verified.follow(connection, ledger, verifier, Frontier(), head[1])
-            async with aclosing(chunks):
-                await _replay(chunks, all_checksums, progress)
-    return [
-        Mismatch(ledger, checksums.projection.name, position)
-        for checksums in all_checksums
-        if (position := checksums.first_bad()) is not None
+        if head is not None and stored:
+            async with aclosing(verified.follow(connection, ledger, verifier, Frontier(), head)) as chunks:
+                await _replay(chunks, [each.checksums for each in stored], progress)
+    compared = [
+        ComparedBuild(
+            projection=each.checksums.build.projection,
+            build=each.checksums.build.id,
+            size=each.checksums.build.size,
+            differs_at=each.checksums.first_bad(),
+            edited=each.is_edited,
+            in_replica=each.in_replica,
+        )
+        for each in stored
     ]
+    return Coverage(compared + relabelled, not_compared + _left_out(listed, size))
+
+
+async def _head(connection: Connection, ledger: str, verifier: Verifier) -> tuple[int, bytes | None]:
+    head = (await log.read_heads(connection, [ledger])).get(ledger)
+    return (0, None) if head is None else (open_checkpoint(head[1], verifier).size, head[1])
+
+
+async def _read(
+    connection: Connection, listed: list[builds.ProjectionBuild], log_size: int, *, in_replica: bool
+) -> list[_Stored]:
+    stored = []
+    for build in listed:
+        if build.is_servable:
+            checksums = CHECKSUMS[build.projection](build, log_size)
+            await checksums.add_stored(connection)
+            stored.append(_Stored(checksums, await builds.is_edited(connection, build.id), in_replica))
+    return stored
+
+
+async def _edited_beyond_reading(
+    connection: Connection, listed: list[builds.ProjectionBuild]
+) -> list[ComparedBuild]:
+    """Report the live builds whose version is not this release's, if that is no other release's doing."""
+    return [
+        ComparedBuild(
+            projection=build.projection,
+            build=build.id,
+            size=0,
+            differs_at=None,
+            edited=True,
+            in_replica=False,
+        )
+        for build in listed
+        if build.stage == "live" and build.projection in CHECKSUMS and not build.is_servable
+        if await builds.is_edited(connection, build.id)
+    ]
+
+
+def _left_out(listed: list[builds.ProjectionBuild], log_size: int) -> list[str]:
+    """Say what a comparison of these builds does not cover."""
+    live = {build.projection: build for build in listed if build.stage == "live"}
+    sentences = []
+    for name in sorted({*CHECKSUMS, *live}):
+        build = live.get(name)
+        if build is None:
+            sentences.append(f"the {name} projection, which has not been built yet")
+        elif name not in CHECKSUMS:
+            sentences.append(f"the {name} projection, which is not built in")
+        elif not build.is_servable:
+            sentences.append(f"the {name} projection, which is of version {build.version} and is not served")
+        elif build.size < log_size:
+            sentences.append(f"the entries from {build.size} on, which the {name} projection lacks as yet")
+    rebuilt = sorted(build.projection for build in listed if build.stage == "next")
+    return sentences + [f"the rebuild of the {name} projection, which is not served yet" for name in rebuilt]
 
 
 async def _replay(
     chunks: AsyncIterator[verified.Chunk],
-    all_checksums: Sequence["_Checksums"],
+    all_checksums: Sequence[Checksums],
     progress: Callable[[int], object] | None,
 ) -> None:
     state = State()
@@ -98,112 +154,3 @@ async def _replay(
             checksums.subtract_replayed(batch)
         if progress is not None:
             progress(chunk.frontier.size)
-
-
-class _Checksums(ABC):
-    """For each position of one build, the hashes of its stored facts less those of its replayed ones."""
-
-    projection: type[Projection]
-
-    def __init__(self, build: ProjectionBuild, log_size: int) -> None:
-        self.build = build
-        self._end = max(0, min(build.size, log_size))  # Whatever is out of range is charged to this one.
-        self._sums = array("Q", bytes(8 * (self._end + 1)))
-        self._key = secrets.token_bytes(16)
-        if build.size != self._end:
-            self.count(1, self._end, "a cursor beyond the log")
-
-    @abstractmethod
-    async def add_stored(self, connection: Connection) -> None: ...
-
-    @abstractmethod
-    def subtract_replayed(self, batch: Any) -> None: ...
-
-    def first_bad(self) -> int | None:
-        return next((position for position, left in enumerate(self._sums) if left), None)
-
-    def count(self, sign: int, position: int | None, *fact: object) -> None:
-        """Add a fact's hash to the sum of its position, or with a `sign` of -1 subtract it."""
-        digest = blake2b(_encode(fact), digest_size=8, key=self._key).digest()
-        if position is None or not 0 <= position < self._end:
-            position = self._end
-        self._sums[position] = (self._sums[position] + sign * int.from_bytes(digest)) % 2**64
-
-    async def stored(
-        self, connection: Connection, table: str, columns: Sequence[str], order: str = ""
-    ) -> AsyncIterator[tuple[Any, ...]]:
-        query = (
-            f"SELECT {', '.join(columns)} FROM projections.{table} WHERE build = {self.build.id:d} {order}"
-        )
-        await connection.execute(f"DECLARE {table} NO SCROLL CURSOR FOR {query}")
-        while rows := await connection.fetch(
-            f"FETCH {FETCHED_ROWS} FROM {table}", timeout=LONG_QUERY_SECONDS
-        ):
-            for row in rows:
-                yield tuple(row)
-
-
-class _AclChecksums(_Checksums):
-    projection = AclProjection
-
-    async def add_stored(self, connection: Connection) -> None:
-        tables: tuple[Table[Any], ...] = NODES, ROWS, MEMBERS
-        for table in tables:
-            async for record in self.stored(connection, table.name, table.columns):
-                self._count_period(1, table, record)
-        async for id, since, version in self.stored(connection, "acl_versions", ("id", "since", "version")):
-            self.count(1, since, "version", id, version)
-
-    def subtract_replayed(self, batch: AclProjection) -> None:
-        for periods in (batch.nodes, batch.rows, batch.members):
-            for record in periods.records():
-                self._count_period(-1, periods.table, record)
-            for _, until, *key in periods.ended:
-                self.count(-1, until, "end", periods.table.name, True, key)
-        for (id, since), version in batch.versions.items():
-            self.count(-1, since, "version", id, version)
-
-    def _count_period(self, sign: int, table: Table[Any], record: tuple[Any, ...]) -> None:
-        _, since, until, block, *values = record
-        self.count(sign, since, "begin", table.name, values)
-        if until is not None or block != OPEN:
-            is_findable = until is not None and 0 <= since < until and block == block_of(since, until)
-            self.count(sign, until, "end", table.name, is_findable, values[: len(table.key)])
-
-
-class _HistoryChecksums(_Checksums):
-    projection = HistoryProjection
-
-    def __init__(self, build: ProjectionBuild, log_size: int) -> None:
-        super().__init__(build, log_size)
-        self._hours: Counter[tuple[int, str]] = Counter()
-
-    async def add_stored(self, connection: Connection) -> None:
-        async for record in self.stored(connection, "history_entries", ENTRY_COLUMNS):
-            self.count(1, record[1], record)
-        last: tuple[str, int] = "", 0
-        columns = ("term", "first", "positions")
-        order = "AND term > '' ORDER BY term, first"
-        async for term, first, positions in self.stored(connection, "history_terms", columns, order):
-            if positions[:1] != [first] or (term, first) <= last:  # A search would overlook such a run.
-                self.count(1, first, "a run out of place")
-            for position in positions:
-                self.count(1, position, term)
-            last = term, max((position or 0 for position in positions), default=first)
-        outcomes = get_args(Outcome)
-        async for hour, *counts in self.stored(connection, "history_hours", ("hour", *outcomes)):
-            self._hours.update(dict(zip([(hour_of(hour), each) for each in outcomes], counts, strict=True)))
-
-    def subtract_replayed(self, batch: HistoryProjection) -> None:
-        for record in batch.entries:
-            self.count(-1, record[1], record)
-        for term, positions in batch.terms():
-            for position in positions:
-                self.count(-1, position, term)
-        for hour, counts in batch.hours().items():
-            self._hours.subtract({(hour, outcome): count for outcome, count in counts.items()})
-
-    def first_bad(self) -> int | None:
-        """The first bad position. A wrong count belongs to no one entry, so it is charged to the end."""
-        position = super().first_bad()
-        return self._end if position is None and any(self._hours.values()) else position

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ledger.model.facts import Node
-from ledger.store.database import Database
 from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table
 from projections.engine import builds
+from projections.engine.builds import ServedTables
 
 WINDOW_POSITIONS = 16_384  # One query covers this many.
 DECODED_AT_ONCE = 4096  # One recursive entry can change millions of facts.
@@ -42,11 +42,11 @@ _NODES = _query(NODES, "since", *NODES.key, *NODES.fields)
 _LINKS = f"{_query(ROWS, 'principal', 'resource')} UNION ALL {_query(MEMBERS, 'member', 'group_id')}"
 
 
-async def delta_between(db: Database, ledger: str, first: int, last: int) -> Delta:
+async def delta_between(tables: ServedTables, ledger: str, first: int, last: int) -> Delta:
     """Read the facts that differ between two positions, of which `first` is the earlier."""
     delta = Delta()
     for start in range(first, last, WINDOW_POSITIONS):
-        async with builds.read_snapshot(db, ledger, AclProjection.name, last) as (connection, build):
+        async with builds.read_snapshot(tables, ledger, AclProjection.name, last) as (connection, build):
             values = build.id, start, min(start + WINDOW_POSITIONS, last), first, last
             nodes = await connection.fetch(_NODES, *values)
             links = await connection.fetch(_LINKS, *values)

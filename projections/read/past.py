@@ -14,10 +14,10 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 from ledger.model.facts import WHOLE, Lookup, Node, Row, View
-from ledger.store.database import Connection, Database
+from ledger.store.database import Connection
 from projections.builtin.acl import AclProjection
 from projections.engine import builds
-from projections.engine.builds import ProjectionBuild
+from projections.engine.builds import ProjectionBuild, ServedTables
 from projections.read import lookups
 from projections.read.lookups import Wanted
 
@@ -32,20 +32,22 @@ _NOTHING: Mapping[str, Any] = MappingProxyType({})
 class Past:
     """Answers questions about the past. What was loaded is cached a short while, for the next page."""
 
-    def __init__(self, db: Database) -> None:
-        self.db = db
+    def __init__(self, tables: ServedTables) -> None:
+        self.tables = tables
         self._views: OrderedDict[tuple[str, int], _PositionView] = OrderedDict()
         self._cached_facts = 0
+        self._forgotten_at = 0.0
 
     async def ask(
         self, ledger: str, position: int, sits_in_owner: bool, question: Callable[[View], _T]
     ) -> _T:
         """The answer just after `position`. Raises `Unavailable` if the projection does not get there."""
         self._evict()
-        view = self._views.get((ledger, position)) or _PositionView(self.db, ledger, position, sits_in_owner)
+        view = self._views.get((ledger, position)) or _PositionView(
+            self.tables, ledger, position, sits_in_owner
+        )
         answer = await view.ask(question)
-        cached = self._views.setdefault((ledger, position), view)
-        if cached is view:
+        if view.made_at > self._forgotten_at and self._views.setdefault((ledger, position), view) is view:
             self._cached_facts += view.facts - view.counted
             view.counted = view.facts
             self._evict()
@@ -58,11 +60,17 @@ class Past:
 
         In between, the answer stays the same. Each key's whole history is loaded once.
         """
-        view = _TimelineView(self.db, ledger, first, last, sits_in_owner)
+        view = _TimelineView(self.tables, ledger, first, last, sits_in_owner)
         while view.position <= last:
             yield view.position, await view.ask(question)
             view.position = view.next_change
             await asyncio.sleep(0)
+
+    def forget(self) -> None:
+        """Drop all that has been loaded, and what questions under way are loading."""
+        self._forgotten_at = time.monotonic()
+        self._views.clear()
+        self._cached_facts = 0
 
     def _evict(self) -> None:
         while self._views:
@@ -80,11 +88,13 @@ class _LazyView(ABC):
     A key is loaded whole or not at all, and runs do not await, so several questions can share a view.
     """
 
-    def __init__(self, db: Database, ledger: str, position: int, last: int, sits_in_owner: bool) -> None:
+    def __init__(
+        self, tables: ServedTables, ledger: str, position: int, last: int, sits_in_owner: bool
+    ) -> None:
         self.position = position
         self.sits_in_owner = sits_in_owner
         self.facts = 1
-        self._db = db
+        self._tables = tables
         self._ledger = ledger
         self._last = last
         self._loaded: defaultdict[Lookup, dict[str, Any]] = defaultdict(dict)
@@ -141,7 +151,7 @@ class _LazyView(ABC):
         return _NOTHING
 
     async def _load(self, missed: Wanted) -> None:
-        snapshot = builds.read_snapshot(self._db, self._ledger, AclProjection.name, self._last)
+        snapshot = builds.read_snapshot(self._tables, self._ledger, AclProjection.name, self._last)
         async with snapshot as (connection, build):
             most = max(PREFETCHED_KEYS, sum(map(len, self._loaded.values())))
             wanted = await lookups.with_neighbours(
@@ -164,8 +174,8 @@ class _LazyView(ABC):
 class _PositionView(_LazyView):
     """The view at one position."""
 
-    def __init__(self, db: Database, ledger: str, position: int, sits_in_owner: bool) -> None:
-        super().__init__(db, ledger, position, position, sits_in_owner)
+    def __init__(self, tables: ServedTables, ledger: str, position: int, sits_in_owner: bool) -> None:
+        super().__init__(tables, ledger, position, position, sits_in_owner)
         self.made_at = time.monotonic()
         self.counted = 0
 

@@ -17,12 +17,13 @@ from ledger.model.entries import Outcome
 from ledger.model.events import MAX_POSITION
 from ledger.model.points import AFTER_ALL
 from ledger.model.state import BEFORE_ALL, NodeChange, RowChange
-from ledger.store.database import Connection, Database
+from ledger.store.database import Connection
 from ledger.wire.history import Difference
 from projections.builtin.acl import AclProjection
 from projections.builtin.differences import difference_of
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
+from projections.engine.builds import ServedTables
 from projections.read import lookups, times
 
 MAX_ROUND_POSITIONS = 8192
@@ -129,7 +130,12 @@ class _Listed:
 
 
 async def find(
-    db: Database, ledger: str, filters: Filters, span: range, most: int, among: Sequence[int] | None = None
+    tables: ServedTables,
+    ledger: str,
+    filters: Filters,
+    span: range,
+    most: int,
+    among: Sequence[int] | None = None,
 ) -> tuple[dict[int, Difference], range]:
     """Up to `most` matches among the first positions of `span`, in its order, and the rest of `span`.
 
@@ -138,7 +144,7 @@ async def find(
     """
     if not span:
         return {}, span
-    snapshot = builds.read_snapshot(db, ledger, HistoryProjection.name, max(span[0], span[-1]))
+    snapshot = builds.read_snapshot(tables, ledger, HistoryProjection.name, max(span[0], span[-1]))
     async with snapshot as (connection, build):
         sources: list[_Source | _Listed] = [] if among is None else [_Listed(among)]
         sources += await _sources(connection, build.id, filters)
@@ -156,13 +162,13 @@ async def find(
 
 
 async def differences_at(
-    db: Database, ledger: str, resource: str, positions: list[int]
+    tables: ServedTables, ledger: str, resource: str, positions: list[int]
 ) -> dict[int, Difference]:
     """What each of these entries did to one resource. For an entry's own subject, `find` has it already."""
     first, last = min(positions) - 1, max(positions)
     nodes: dict[int, list[NodeChange]] = {position: [] for position in positions}
     rows: dict[int, list[RowChange]] = {position: [] for position in positions}
-    async with builds.read_snapshot(db, ledger, AclProjection.name, last) as (connection, build):
+    async with builds.read_snapshot(tables, ledger, AclProjection.name, last) as (connection, build):
         node_periods = await lookups.read_between(connection, build, "node", [resource], first, last)
         row_periods = await lookups.read_between(connection, build, "rows", [resource], first, last)
     for _, _, node, since, until in sorted(node_periods, key=lambda period: period.since):

@@ -2,10 +2,11 @@
 
 from datetime import datetime
 
-from ledger.store.database import Connection, Database
+from ledger.store.database import Connection
 from ledger.wire.history import Bucket, TimeStep
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
+from projections.engine.builds import ServedTables
 
 # Position 0 is no event. Among the other entries that are not refused, `effective_at` never goes back.
 _CHANGE = """
@@ -29,9 +30,12 @@ _ACTIVITY = """
 """
 
 
-async def position_at(db: Database, ledger: str, time: datetime, last_change: int) -> int:
+async def position_at(tables: ServedTables, ledger: str, time: datetime, last_change: int) -> int:
     """The last state-changing entry, up to `last_change`, whose `effective_at` is not later. 0 if none."""
-    async with builds.read_snapshot(db, ledger, HistoryProjection.name, last_change) as (connection, build):
+    async with builds.read_snapshot(tables, ledger, HistoryProjection.name, last_change) as (
+        connection,
+        build,
+    ):
         position: int | None = await connection.fetchval(_LAST_BY, build.id, time)
         if position is not None and position > last_change:
             position = await connection.fetchval(_LAST_UP_TO, build.id, last_change)
@@ -47,8 +51,14 @@ async def first_change(
 
 
 async def activity(
-    db: Database, ledger: str, position: int, step: TimeStep, since: datetime, until: datetime, most: int
+    tables: ServedTables,
+    ledger: str,
+    position: int,
+    step: TimeStep,
+    since: datetime,
+    until: datetime,
+    most: int,
 ) -> list[Bucket]:
     """Counts that include the entry at `position`, of every hour that the two times touch."""
-    async with builds.read_snapshot(db, ledger, HistoryProjection.name, position) as (connection, build):
+    async with builds.read_snapshot(tables, ledger, HistoryProjection.name, position) as (connection, build):
         return [Bucket(*row) for row in await connection.fetch(_ACTIVITY, build.id, step, since, until, most)]

@@ -31,6 +31,9 @@ FAULTS = [
     ("ClockWrong", {"acl_ledger_clock_skew_seconds": -11}),
     ("ProjectorDown", {"acl_ledger_projector_up": 0}),
     ("ProjectionStopped", {'acl_ledger_projection_stopped{projection="acl"}': 1}),
+    ("ProjectionDiverged", {'acl_ledger_projection_diverged{projection="acl"}': 1}),
+    ("ProjectionDiverged", {"acl_ledger_false_builds": "0 0 1+0x{minutes}"}),
+    ("NotCompared", {"acl_ledger_last_comparison_timestamp_seconds": -86400}),
     ("ProjectionBehind", {'acl_ledger_projection_lag_entries{projection="acl"}': 1001}),
     ("NotVerified", {"acl_ledger_last_verification_timestamp_seconds": -86400}),
     ("WitnessBehind", {'acl_ledger_witness_lag_entries{witness="w"}': 1001}),
@@ -72,7 +75,7 @@ async def test_each_fault_fires_its_alert_and_a_healthy_node_fires_none(node, tm
     healthy = {"up": 1} | {name: float(value) for name, _, value in samples}
     cases = [case(healthy, None), case({}, "NodeDown")]
     for alert, changed in FAULTS:
-        is_slow = alert == "NotVerified"
+        is_slow = alert in ("NotVerified", "NotCompared")
         cases.append(case(changed | {"up": 1}, alert, 7 * 60) if is_slow else case(healthy | changed, alert))
     assert {alert for alert, _ in FAULTS} == set(re.findall(r"alert: (\w+)", RULES))
 

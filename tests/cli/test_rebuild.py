@@ -18,7 +18,7 @@ async def filled(api):
 async def test_rebuild_works_through_the_service(node):
     ledger, flags = await filled(node.api), ("--url", node.api.url, "--token", node.api.token)
     await execute(node.database.admin, "DELETE FROM projections.history_terms")
-    assert (await ledger.get("events", resource="doc"))["events"] == []
+    assert (await ledger.call("GET", "events", resource="doc")).status == 503
 
     result = await run_command("rebuild", "history", *flags)
     assert [line.split() for line in result.out.splitlines()][1:] == [

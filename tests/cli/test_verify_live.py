@@ -38,6 +38,7 @@ async def test_a_ledger_passes_until_a_superuser_deletes_a_revoke(node, files, v
     await files.apply(created("ann", "later"))
     status, answer = await verify("--since", saved)
     assert (status, answer["ok"], answer["size"]) == (0, True, 5)
+    assert {"compared", "not_compared"} <= answer.keys()
 
     await tamper(node.database.admin, "DELETE FROM log.entries WHERE ledger = 'files' AND position = 3")
     problem = "ledger files: the entry at position 3 is missing"
@@ -70,3 +71,18 @@ async def test_the_data_directory_gives_the_key_and_the_last_head(node, files):
     result = await run_command("verify", "--ledger", "files", *target)
     assert result.status == 1
     assert "the entry at position 3 is missing" in result.out
+
+
+async def test_a_mirror_names_an_entry_that_was_changed_together_with_its_hash(node, files, verify, tmp_path):
+    await run_command("mirror", "files", tmp_path / "mirror", "--url", files.url, "--token", files.token)
+    forged = "entry || ' '"
+    await tamper(
+        node.database.admin,
+        f"UPDATE log.entries SET entry = {forged}, leaf_hash = sha256('\\x00'::bytea || {forged}) "
+        "WHERE ledger = 'files' AND position = 2",
+    )
+    status, answer = await verify("--mirror", tmp_path / "mirror")
+    assert (status, answer["position"]) == (1, 2)
+    assert answer["problem"].endswith(
+        "1 to 2 is not the one signed; by the mirror, it is the entry at position 2"
+    )

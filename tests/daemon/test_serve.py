@@ -57,7 +57,7 @@ async def test_workers_share_a_port_are_restarted_and_end_with_their_parent(data
         assert not (tmp_path / "other").exists()
 
         children, password = server.children(), urlsplit(database.service).password
-        assert len(children) == 2
+        assert sum("ledger.daemon" in line for line in children.values()) == 2
         for pid, line in children.items():
             assert password not in line + Path(f"/proc/{pid}/environ").read_text()
         await server.stop(signal.SIGKILL)

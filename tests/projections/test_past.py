@@ -6,6 +6,7 @@ from ledger.model.fold import fold
 from ledger.model.state import State
 from ledger.rules import RULE_SETS
 from projections.builtin import interval_index
+from projections.engine.builds import ServedTables
 from projections.read import lookups
 from projections.read.past import Past
 from tests.support.api import added, created, event, granted, revoked
@@ -47,7 +48,7 @@ def ids_in(ledger):
 async def test_memory_the_tables_and_a_fresh_fold_agree_at_every_position(projected_logs, db, rules):
     ledger = generate(rules, "record", seed=5, length=300 if rules == "standard" else 130).ledger
     await stored_in_pieces(projected_logs, ledger, rules)
-    ids, past, fresh, memory, expected = ids_in(ledger), Past(db), State(), State(), []
+    ids, past, fresh, memory, expected = ids_in(ledger), Past(ServedTables(db)), State(), State(), []
 
     for position, entry in enumerate(ledger.entries):
         fold(fresh, entry)
@@ -77,7 +78,9 @@ async def test_the_rules_answer_from_the_tables_as_they_did_from_memory(projecte
             lambda view: ledger.rules.who(view, resource, action),  # noqa: B023
             lambda view: ledger.rules.what(view, user, action),  # noqa: B023
         ):
-            assert await Past(db).ask("test", position, state.sits_in_owner, question) == question(state)
+            assert await Past(ServedTables(db)).ask(
+                "test", position, state.sits_in_owner, question
+            ) == question(state)
 
 
 def deep_tree():
@@ -119,7 +122,10 @@ async def test_a_long_path_takes_few_rounds(projected_logs, db, shape):
             runs.append(1)
             return question(view)
 
-        assert await Past(db).ask("test", ledger.position, ledger.state.sits_in_owner, counted) == expected
+        assert (
+            await Past(ServedTables(db)).ask("test", ledger.position, ledger.state.sits_in_owner, counted)
+            == expected
+        )
         assert len(runs) <= 8
 
 
@@ -128,9 +134,11 @@ async def test_an_exception_counts_only_in_a_run_that_missed_nothing(projected_l
     ledger.submit(created("ann", "doc"))
     await projected_logs.create("test", ledger.encoded)
 
-    assert await Past(db).ask("test", 1, False, lambda view: view.node("doc").owner) == "user:ann"
+    assert (
+        await Past(ServedTables(db)).ask("test", 1, False, lambda view: view.node("doc").owner) == "user:ann"
+    )
     with pytest.raises(AttributeError):
-        await Past(db).ask("test", 0, False, lambda view: view.node("doc").owner)
+        await Past(ServedTables(db)).ask("test", 0, False, lambda view: view.node("doc").owner)
 
 
 async def test_a_position_that_was_loaded_answers_the_next_question_by_itself(
@@ -139,7 +147,7 @@ async def test_a_position_that_was_loaded_answers_the_next_question_by_itself(
     ledger = MemoryLedger()
     ledger.submit(created("ann", "doc"))
     await projected_logs.create("test", ledger.encoded)
-    past = Past(db)
+    past = Past(ServedTables(db))
     await past.ask("test", 1, False, lambda view: view.node("doc"))
 
     monkeypatch.delattr(lookups, "read_at")
@@ -157,7 +165,10 @@ async def test_the_longest_ids_fit_in_one_row(projected_logs, db):
     ledger.submit(revoked(user, resource, user))
     await projected_logs.append("test", ledger.encoded[3:])
 
-    held = [await Past(db).ask("test", at, False, lambda view: list(view.rows(resource))) for at in (1, 2, 3)]
+    held = [
+        await Past(ServedTables(db)).ask("test", at, False, lambda view: list(view.rows(resource)))
+        for at in (1, 2, 3)
+    ]
     assert held == [[], [user], []]
 
 

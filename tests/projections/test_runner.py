@@ -11,7 +11,7 @@ from ledger.store.database import Database
 from projections.builtin.acl import AclProjection
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds, feed, follower, runner
-from projections.engine.compare import compare
+from projections.engine.builds import ServedTables
 from projections.read.past import Past
 from projections.read.search import Filters, find
 from tests.support.api import created, granted
@@ -38,7 +38,7 @@ def encoded():
 
 async def assert_exact(logs, ledger="test"):
     await logs.projected(ledger)
-    assert await compare(logs.db, ledger, logs.signer(ledger).verifier) == []
+    assert await logs.unsound(ledger) == []
 
 
 async def write_slowly(logs, encoded, step=10):
@@ -119,8 +119,11 @@ async def test_an_entry_that_cannot_be_applied_stops_its_own_ledger_there(projec
         live = (await logs.status_when("broken", name, stopped)).live
         assert (live.size, live.lag, live.stopped_at) == (2, 2, 2)
     with pytest.raises(Unavailable, match=r"acl projection stopped at position 2: .*'lost' does not exist"):
-        await Past(db).ask("broken", 3, False, lambda view: view.node("later"))
-    assert await Past(db).ask("broken", 1, False, lambda view: view.node("doc").owner) == "user:ann"
+        await Past(ServedTables(db)).ask("broken", 3, False, lambda view: view.node("later"))
+    assert (
+        await Past(ServedTables(db)).ask("broken", 1, False, lambda view: view.node("doc").owner)
+        == "user:ann"
+    )
     await assert_exact(logs)
 
 
@@ -187,7 +190,7 @@ async def test_a_deep_tree_is_indexed_in_several_batches(logs, projector_db, db,
 
     await logs.create("test", ledger.encoded)
     async with projecting(projector_db, [Watched]):
-        found, _ = await find(db, "test", Filters(subtree="n49"), range(201), 1000)
+        found, _ = await find(ServedTables(db), "test", Filters(subtree="n49"), range(201), 1000)
     assert (list(found), max(written)) == (list(range(50, 201)), 65)
 
 
@@ -195,7 +198,7 @@ async def test_a_reader_waits_a_bounded_time(logs, db, encoded, monkeypatch):
     monkeypatch.setattr(builds, "WAIT_SECONDS", 0.05)
     await logs.create("test", encoded[:5])
     with pytest.raises(Unavailable, match="holds 0 entries, and has not reached position 4"):
-        await Past(db).ask("test", 4, False, lambda view: view.node("doc"))
+        await Past(ServedTables(db)).ask("test", 4, False, lambda view: view.node("doc"))
 
 
 async def test_no_reader_sees_a_rebuild_before_it_is_whole(projected_logs, db, superuser):
@@ -207,7 +210,10 @@ async def test_no_reader_sees_a_rebuild_before_it_is_whole(projected_logs, db, s
     writing = asyncio.create_task(write_slowly(logs, ledger.encoded, step=5))
     await builds.request_rebuild(db, "test", None)
     while (status := await logs.status("test", "acl")).rebuild or not writing.done():
-        assert await Past(db).ask("test", 499, False, lambda view: set(view.resources())) == expected
+        assert (
+            await Past(ServedTables(db)).ask("test", 499, False, lambda view: set(view.resources()))
+            == expected
+        )
         assert status.live.size >= 500
     await writing
 
@@ -287,8 +293,7 @@ async def test_damage_is_found_at_its_position_and_mended_by_a_rebuild(
     async with projecting(projector_db):
         await logs.projected("test")
         await superuser.execute(damage)
-        found = await compare(db, "test", logs.signer("test").verifier)
-        assert [(each.projection, each.position) for each in found] == [(projection, position)]
+        assert await logs.unsound("test") == [(projection, position)]
 
         await builds.request_rebuild(db, "test", projection)
         await logs.status_when("test", projection, lambda status: status.rebuild is None)

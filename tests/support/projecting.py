@@ -12,6 +12,8 @@ from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.store import log, snapshots
 from projections.engine import builds
+from projections.engine.builds import ServedTables
+from projections.engine.compare import compare
 from projections.engine.runner import BUILT_IN, run_projector
 from tests.support.logs import SIGNER
 from tests.support.memory import START
@@ -68,8 +70,16 @@ class Logs:
     async def projected(self, ledger, projections=BUILT_IN):
         """Wait until the projections hold all that has been appended."""
         for projection in projections:
-            async with builds.read_snapshot(self.db, ledger, projection.name, self.size(ledger) - 1):
+            async with builds.read_snapshot(
+                ServedTables(self.db), ledger, projection.name, self.size(ledger) - 1
+            ):
                 pass
+
+    async def unsound(self, ledger):
+        """Compare both built-in projections with the log. List each that fails, with its position."""
+        compared = (await compare(self.db, ledger, self.signer(ledger).verifier)).compared
+        assert sorted(each.projection for each in compared) == ["acl", "history"]
+        return [(each.projection, each.differs_at) for each in compared if not each.is_sound]
 
     async def status(self, ledger, name):
         return next((each for each in await builds.statuses(self.db, ledger) if each.name == name), None)

@@ -72,6 +72,9 @@ async def ready(request: web.Request) -> web.Response:
         faults = [
             _describe_stop(each, named) for each in await projections.read() if each.live.error is not None
         ]
+        faults += [
+            f"ledger {each.ledger}: {each}" if named else str(each) for each in service.divergences.open()
+        ]
         if projections.clock is not None:
             projections.clock.checked_now()
         if projections.projector_fault is not None and not projections.has_projector:

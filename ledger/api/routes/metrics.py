@@ -4,6 +4,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from datetime import datetime
 from itertools import accumulate
 
 from aiohttp import web
@@ -19,6 +20,7 @@ from ledger.api.routes.health import PROJECTIONS, ProjectionStatuses, may_know_n
 from ledger.model.errors import LedgerError
 from ledger.service.service import Service
 from ledger.wire.history import ProjectionStatus
+from projections.engine.builds import BUILT_IN_VERSIONS
 
 PUBLISH_SECONDS = 1.0
 DATABASE_SECONDS = 3.0  # The other series matter most just when the database does not answer.
@@ -102,6 +104,10 @@ def _database_metrics(status: ProjectionStatuses) -> Iterator[Metric]:
         yield GaugeMetricFamily("acl_ledger_clock_skew_seconds", text, status.clock.skew_seconds())
 
 
+def _timestamp(time: datetime | None) -> float:
+    return 0 if time is None else time.timestamp()
+
+
 def _ledger_metrics(
     service: Service, projections: list[ProjectionStatus], *, named: bool
 ) -> Iterator[Metric]:
@@ -126,7 +132,8 @@ def _ledger_metrics(
         return family
 
     ledgers = service.ledgers()
-    rounds = {each.name: service.background_verifier.integrity(each).round_completed_at for each in ledgers}
+    integrity = [service.integrity(each) for each in ledgers]
+    diverged = {(each.ledger, each.projection) for each in service.divergences.open()}
     yield gauge("entries", "Entries in the log.", sum, ((each.name, "", each.size) for each in ledgers))
     yield gauge(
         "halted",
@@ -138,7 +145,29 @@ def _ledger_metrics(
         "last_verification_timestamp_seconds",
         "When the whole log was last verified; 0 if not since the start.",
         min,
-        ((name, "", time.timestamp() if time else 0) for name, time in rounds.items()),
+        ((each.ledger, "", _timestamp(each.round_completed_at)) for each in integrity),
+    )
+    yield gauge(
+        "last_comparison_timestamp_seconds",
+        "When the projections last matched the log; 0 if these builds have not yet.",
+        min,
+        ((each.ledger, "", _timestamp(each.compared_at)) for each in integrity),
+    )
+    yield gauge(
+        "projection_diverged",
+        "Projections that were found false, and are not served.",
+        sum,
+        ((each.name, name, (each.name, name) in diverged) for each in ledgers for name in BUILT_IN_VERSIONS),
+        "projection",
+    )
+    yield gauge(
+        "false_builds",
+        "Builds of projections that have ever been found false.",
+        sum,
+        (
+            (each.name, "", sum(len(d.builds) for d in service.divergences.known(each.name)))
+            for each in ledgers
+        ),
     )
     yield gauge(
         "projection_lag_entries",

@@ -23,6 +23,9 @@ async def projections(ctx: RequestContext[ReadQuery]) -> Projections:
     """Each projection's size and lag, where and why it has stopped, and its rebuild if one is under way."""
     ctx.query_context().visibility.require_everything()
     statuses = await builds.statuses(ctx.service.db, ctx.ledger.name)
+    diverged = {each.projection: str(each) for each in ctx.service.divergences.open(ctx.ledger.name)}
+    for status in statuses:
+        status.divergence = diverged.get(status.name)
     return Projections(statuses, no_projector=not await has_projector(ctx.service.db))
 
 

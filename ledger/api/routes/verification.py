@@ -16,10 +16,8 @@ from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import Routes
 from ledger.model.errors import Forbidden, LedgerError, NotFound, Tampered
 from ledger.model.names import SYSTEM_LEDGER, check_ledger_name, quoted
-from ledger.service.integrity.verification import verify_ledger
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
-from ledger.store.inspection import open_known
 from ledger.wire.verification import Integrity, Progress, VerificationLine
 
 logger = logging.getLogger(__name__)
@@ -38,9 +36,7 @@ async def get_integrity(ctx: RequestContext[Query]) -> Integrity:
     """How far this node has verified each ledger that the token reaches, and the state of the guards."""
     await _authorise(ctx)
     background_verifier = ctx.service.background_verifier
-    ledgers = [
-        background_verifier.integrity(each) for each in ctx.service.ledgers() if ctx.caller.reaches(each.name)
-    ]
+    ledgers = [ctx.service.integrity(each) for each in ctx.service.ledgers() if ctx.caller.reaches(each.name)]
     return Integrity(ledgers, background_verifier.guards.broken, background_verifier.guards.missing)
 
 
@@ -48,7 +44,8 @@ async def get_integrity(ctx: RequestContext[Query]) -> Integrity:
 async def verify(ctx: RequestContext[VerifyQuery]) -> web.StreamResponse:
     """Verify a ledger's guards, log and projections now. The answer is lines of progress, then the result.
 
-    A node verifies one ledger at a time. If it finds the log damaged, it halts the ledger.
+    A worker verifies one ledger at a time. If the log is damaged, it halts the ledger. If a projection is
+    false, no node serves it until it has been rebuilt.
     """
     service = ctx.service
     name = ctx.query.ledger
@@ -90,10 +87,8 @@ async def _verify(
     service: Service, ledger: LiveLedger, report: Callable[[Progress], None]
 ) -> VerificationLine:
     try:
-        # One at a time, since a replay holds a second copy of the ledger's state.
-        async with service.background_verifier.on_request:
-            known = open_known(ledger.verifier, ledger.tip.checkpoint, service.heads.read(ledger.name))
-            result = await verify_ledger(service.db, ledger.name, ledger.verifier, known, report)
+        known = ledger.tip.checkpoint, service.heads.read(ledger.name)
+        result = await service.comparer.verify(ledger, known, report)
     except LedgerError as error:
         return VerificationLine(error=str(error))
     except Exception:  # The answer has begun, so it is too late for a problem document.

@@ -26,7 +26,8 @@ async def show(ctx: PageContext) -> TemplateValues:
     values: TemplateValues = {}
     if ctx.user is None:
         values |= {
-            "integrity": service.background_verifier.integrity(ledger),
+            "integrity": service.integrity(ledger),
+            "repaired": [each for each in service.divergences.known(ledger.name) if not each.is_open],
             "guards": service.background_verifier.guards,
             "witnesses": service.witnesses.describe(ledger),
             "projections": await builds.statuses(service.db, ledger.name),

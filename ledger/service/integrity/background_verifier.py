@@ -47,7 +47,6 @@ class BackgroundVerifier:
         self._workers = 1
         self._progress: defaultdict[str, _LedgerProgress] = defaultdict(_LedgerProgress)
         self.guards = GuardAudit([], [])
-        self.on_request = asyncio.Lock()  # Held by a verification that someone has asked for.
 
     def integrity(self, ledger: LiveLedger) -> LedgerIntegrity:
         """Report how far a ledger has been verified, and when."""
@@ -68,9 +67,9 @@ class BackgroundVerifier:
         """Verify until cancelled. One machine's `workers` each verify everything, and share the allowance."""
         self._workers = workers
         await asyncio.gather(
-            _repeat(self._audit_guards, GUARD_PAUSE_SECONDS),
-            _repeat(lambda: self._each_ledger(self._check_tail), TAIL_PAUSE_SECONDS),
-            _repeat(lambda: self._each_ledger(self._check_whole), ROUND_PAUSE_SECONDS),
+            repeat("verify the log", self._audit_guards, GUARD_PAUSE_SECONDS),
+            repeat("verify the log", lambda: self._each_ledger(self._check_tail), TAIL_PAUSE_SECONDS),
+            repeat("verify the log", lambda: self._each_ledger(self._check_whole), ROUND_PAUSE_SECONDS),
         )
 
     async def _audit_guards(self) -> None:
@@ -133,7 +132,8 @@ class BackgroundVerifier:
         await asyncio.sleep(min((time.monotonic() - began) * (self._workers / share - 1), _MAX_PAUSE_SECONDS))
 
 
-async def _repeat(work: Callable[[], Awaitable[None]], pause_seconds: float) -> None:
+async def repeat(doing: str, work: Callable[[], Awaitable[None]], pause_seconds: float) -> None:
+    """Do `work` again and again, and log when it starts failing."""
     failing = False
     while True:
         try:
@@ -141,8 +141,6 @@ async def _repeat(work: Callable[[], Awaitable[None]], pause_seconds: float) -> 
             failing = False
         except Exception as error:
             if not failing:
-                logger.warning(
-                    "cannot verify the log: %s", error, exc_info=not isinstance(error, LedgerError)
-                )
+                logger.warning("cannot %s: %s", doing, error, exc_info=not isinstance(error, LedgerError))
             failing = True
         await asyncio.sleep(pause_seconds)

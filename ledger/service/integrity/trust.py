@@ -1,6 +1,7 @@
 """What `verify` relies on: which key, which checkpoints, and how much of a node's word."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
@@ -8,10 +9,12 @@ from msgspec.structs import replace
 from ledger.model.errors import Invalid, Tampered, Unavailable
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.keys import ledger_key
+from ledger.proofs.merkle import leaf_hash
+from ledger.proofs.mirror_reader import open_mirror
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiled_log import TiledLog
 from ledger.service.datadir import DataDir, Heads, find_signing_key
-from ledger.wire.verification import Progress, Verification
+from ledger.wire.verification import Fault, Progress, Verification
 
 if TYPE_CHECKING:
     from ledger.client import Client
@@ -39,13 +42,19 @@ def trust_anchors(
 
 
 def verify_through_service(
-    client: "Client", name: str, key: Verifier | None, since: bytes | None, report: Reporter
+    client: "Client",
+    name: str,
+    key: Verifier | None,
+    since: bytes | None,
+    report: Reporter,
+    *,
+    mirror: Path | None = None,
 ) -> Verification:
     """Have the service verify a ledger, and check its log again here. A failure raises `Tampered`.
 
     Only the service can see its tables, so its word is taken for those. It is not taken for the log.
     """
-    result = require_passed(_ask_service(client, name, report))
+    result = require_passed(_ask_service(client, name, report), key, mirror)
     key = key or Verifier.parse(result.vkey)
     ledger = client.ledger(name)
 
@@ -62,12 +71,31 @@ def verify_through_service(
     return replace(result, vkey=key.vkey, checkpoint=note.decode())
 
 
-def require_passed(result: Verification) -> Verification:
-    """Return the verification, or raise its faults as `Tampered`."""
-    if result.faults:
-        positions = [fault.position for fault in result.faults if fault.position is not None]
-        raise Tampered("; ".join(fault.detail for fault in result.faults), min(positions, default=None))
+def require_passed(result: Verification, key: Verifier | None, mirror: Path | None) -> Verification:
+    """Return the verification, or raise its faults as `Tampered`. A `mirror` can make them more exact."""
+    if faults := result.faults:
+        if mirror is not None:
+            faults = [_narrowed(fault, mirror, key or Verifier.parse(result.vkey)) for fault in faults]
+        positions = [fault.position for fault in faults if fault.position is not None]
+        raise Tampered("; ".join(fault.detail for fault in faults), min(positions, default=None))
     return result
+
+
+def _narrowed(fault: Fault, directory: Path, key: Verifier) -> Fault:
+    """Find which entry of a range was changed together with its hash, by a mirror's signed copy of it."""
+    if fault.position is None or not fault.stored_hashes:
+        return fault
+    try:
+        with open_mirror(directory, key) as mirror:
+            pairs = zip(fault.stored_hashes, mirror.log.entries(fault.position), strict=False)
+            for position, (stored, entry) in enumerate(pairs, fault.position):
+                if stored != leaf_hash(entry):
+                    detail = f"{fault.detail}; by the mirror, it is the entry at position {position}"
+                    return replace(fault, detail=detail, position=position)
+            remark = f"none of the mirror's {mirror.log.checkpoint.size} entries differs"
+    except Tampered as error:
+        remark = f"the mirror cannot tell which: {error}"
+    return replace(fault, detail=f"{fault.detail}; {remark}")
 
 
 def require_extends(log: TiledLog, since: bytes, key: Verifier, *, holder: str) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import aclosing
 
+from ledger.model.divergence import describe_divergence
 from ledger.model.entries import decode_entry
 from ledger.model.errors import NotFound, Tampered
 from ledger.model.events import LedgerCreated
@@ -17,8 +18,11 @@ from ledger.store.database import Connection, Database
 from ledger.store.guards import audit_guards, audit_login
 from ledger.store.inspection import Inspection, read_extent
 from ledger.store.schema import migrations, pending_migrations, require_current
-from ledger.wire.verification import Fault, Progress, Verification
-from projections.engine.compare import compare
+from ledger.wire.verification import ComparedBuild, Fault, Progress, Verification
+from projections.engine import builds
+from projections.engine.compare import Coverage, compare
+
+MAX_STORED_HASHES = 20_000  # More than one commit adds.
 
 
 async def verify_ledger(
@@ -27,6 +31,8 @@ async def verify_ledger(
     verifier: Verifier,
     known: Sequence[Checkpoint] = (),
     report: Callable[[Progress], object] = lambda progress: None,
+    *,
+    replica: Database | None = None,
 ) -> Verification:
     """Verify a ledger's guards, log and projections, and return the faults.
 
@@ -39,19 +45,24 @@ async def verify_ledger(
         warnings = guards.missing + await audit_login(connection)
     inspection = Inspection(name, verifier, known)
     faults: list[Fault] = []
+    coverage = Coverage([], ["the projections, since the log has to be sound for that"])
     try:
         await _verify_log(db, name, inspection, report)
         total = inspection.size
         if name == SYSTEM_LEDGER or total == 0:
-            faults += await _lacking_ledgers(db, name, verifier)
+            faults += await _ledger_faults(db, name, verifier)
         if total == 0 and not faults:
             raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
-        mismatches = await compare(
-            db, name, verifier, lambda done: report(Progress("projections", min(done, total), total))
+        coverage = await compare(
+            db,
+            name,
+            verifier,
+            lambda done: report(Progress("projections", min(done, total), total)),
+            replica=replica,
         )
-        faults += [Fault("projections", str(each), each.position) for each in mismatches]
+        faults += [_projection_fault(name, each) for each in coverage.compared if not each.is_sound]
     except (Tampered, CannotFold) as error:
-        faults += [Fault("log", str(error), error.position)]
+        faults += [Fault("log", str(error), error.position, await _stored_hashes(db, name, inspection))]
     except Exception as error:
         if not guards.broken or isinstance(error, NotFound):
             raise
@@ -59,7 +70,25 @@ async def verify_ledger(
         faults += [Fault("guards", f"the log cannot be read: {error}")]
     faults += [Fault("guards", detail) for detail in guards.broken]
     checkpoint = None if inspection.checkpoint is None else inspection.checkpoint.decode()
-    return Verification(name, verifier.vkey, checkpoint, faults, warnings)
+    return Verification(
+        name, verifier.vkey, checkpoint, faults, warnings, coverage.compared, coverage.not_compared
+    )
+
+
+def _projection_fault(name: str, build: ComparedBuild) -> Fault:
+    where = "in the replica, " if build.in_replica else ""
+    cause = describe_divergence(build.projection, build.differs_at)
+    detail = f"ledger {name}: {where}{cause}; `acl-ledger rebuild {build.projection}` mends it"
+    return Fault("projections", detail, build.differs_at)
+
+
+async def _stored_hashes(db: Database, name: str, inspection: Inspection) -> tuple[bytes, ...]:
+    """Read the leaf hashes of the entries that the inspection could not tell apart, if there are any."""
+    suspects = inspection.suspects[:MAX_STORED_HASHES]
+    if len(suspects) < 2:
+        return ()
+    async with db.connection() as connection:
+        return tuple((await log.read_hashes(connection, name, 0, suspects.start, suspects.stop)).values())
 
 
 async def _verify_log(
@@ -75,18 +104,24 @@ async def _verify_log(
         await inspection.finish(connection, extent)
 
 
-async def _lacking_ledgers(db: Database, name: str, verifier: Verifier) -> list[Fault]:
-    """Report the listed ledgers that the database lacks.
+async def _ledger_faults(db: Database, name: str, verifier: Verifier) -> list[Fault]:
+    """Report the listed ledgers that the database lacks, and those that only the SQL views have.
 
-    A ledger is written before it is listed, so one that is just being created is not among these.
+    A ledger is written, then listed, then projected. So one that is just being created is not among these.
     """
     system = ledger_key(installation_key(verifier), SYSTEM_LEDGER)
     async with db.connection() as connection:
+        projected = {each.ledger for each in await builds.read(connection) if each.is_servable}
         listed = {each for each in await _listed(connection, system) if name in (each, SYSTEM_LEDGER)}
         lacking = listed.difference(await log.read_heads(connection, listed))
-    return [
+    faults = [
         Fault("ledgers", f"ledger {each}: the system ledger lists it, but the database lacks it")
         for each in sorted(lacking)
+    ]
+    invented = projected - listed - {SYSTEM_LEDGER} if name == SYSTEM_LEDGER else set()
+    return faults + [
+        Fault("projections", f"there is no ledger {quoted(each)}; delete it from projections.builds")
+        for each in sorted(invented)
     ]
 
 

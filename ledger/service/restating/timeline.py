@@ -57,6 +57,12 @@ class Timeline:
         self._folded: dict[int, FoldedStretch] = {}  # By base.
         self._garbage: list[int] = []  # Owners of rows in the scratch database.
         self._unattended: asyncio.Task[None] | None = None
+        self._is_discredited = False
+
+    def discredit(self) -> None:
+        """Use nothing more that has been worked out so far: it may rest on a false projection."""
+        self._bases.clear()
+        self._is_discredited = True  # A stretch may be in use, so the next holder of the lock drops them.
 
     async def viewpoint(self, when: datetime, known_at: int) -> Viewpoint:
         """Find what had happened by a time, going by the entries up to a position."""
@@ -189,7 +195,9 @@ class Timeline:
         head = self._ledger.state.head
         if when >= head.effective_at and known_at >= head.changed:
             return head.changed
-        return await times.position_at(self._past.db, self._ledger.name, when, min(known_at, head.changed))
+        return await times.position_at(
+            self._past.tables, self._ledger.name, when, min(known_at, head.changed)
+        )
 
     def _folded_stretch(self, segment: Segment) -> FoldedStretch:
         scratch = self._scratch = self._scratch or Scratch()
@@ -217,6 +225,9 @@ class Timeline:
     @asynccontextmanager
     async def _locked(self) -> AsyncIterator[None]:
         async with self._lock:
+            if self._is_discredited:
+                self._is_discredited = False
+                self._forget()
             try:
                 yield
             except sqlite3.Error as error:

@@ -32,6 +32,12 @@ def get(key: Hashable) -> Any:
     return _cache[key].value if key in _cache else None
 
 
+def forget(ledger: object) -> None:
+    """Drop every value whose key, a tuple, has this ledger in it."""
+    for key in [key for key in _cache if isinstance(key, tuple) and ledger in key]:
+        _drop(key)
+
+
 def _drop(key: Hashable) -> None:
     if key in _cache:
         _cache.pop(key).expiry.cancel()
