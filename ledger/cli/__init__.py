@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperGroup, TyperOption
 
 from ledger.cli.app import EXIT_ERROR, HelpSection, app
+from ledger.cli.flags import RemarkingCommand, long_name
 from ledger.cli.terminal import printable, write_utf8
 from ledger.model.errors import LedgerError
 
@@ -33,11 +34,20 @@ def command() -> TyperGroup:
     """Build the top command from every module of this package, with a variable for each flag."""
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
+    _remark_on_flags(app)
     top = typer.main.get_command(app)
     assert isinstance(top, TyperGroup)
     top.commands = dict(sorted(top.commands.items(), key=lambda item: _help_order(*item)))
     _add_variables(top)
     return top
+
+
+def _remark_on_flags(group: typer.Typer) -> None:
+    for subcommand in group.registered_commands:
+        subcommand.cls = RemarkingCommand
+    for subgroup in group.registered_groups:
+        if subgroup.typer_instance is not None:
+            _remark_on_flags(subgroup.typer_instance)
 
 
 def _help_order(name: str, subcommand: object) -> tuple[int, str]:
@@ -53,6 +63,6 @@ def _add_variables(group: TyperGroup) -> None:
             _add_variables(subcommand)
         for flag in subcommand.params:
             if isinstance(flag, TyperOption):
-                name = max(flag.opts, key=len).lstrip("-")
+                name = long_name(flag).lstrip("-")
                 flag.envvar = "ACL_LEDGER_" + name.replace("-", "_").upper()
                 flag.show_envvar = False

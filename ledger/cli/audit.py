@@ -1,7 +1,6 @@
 """`spans`, `diff` and `preview`: when someone had access, what changed, and what would."""
 
-from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import datetime
 from operator import itemgetter
 from typing import Annotated
 
@@ -10,12 +9,18 @@ from msgspec.structs import replace
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.late import KnownAtFlag, exact, remark_on
-from ledger.cli.questions import ActionArgument, ChildKindFlag, PrincipalArgument, ResourceArgument
+from ledger.cli.questions import (
+    ActionArgument,
+    ChildKindFlag,
+    PrincipalArgument,
+    ResourceArgument,
+    remark_on_kind,
+)
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
 from ledger.cli.submit import print_results
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.names import quoted
-from ledger.model.points import Point
+from ledger.model.points import DATE, Point, just_before
 from ledger.wire.audit import Cause, Diff, Exposure, Spans
 
 UnderFlag = Annotated[
@@ -40,6 +45,7 @@ def spans(
     data_dir: DataDirFlag = None,
 ) -> None:
     """Show each period in which a user could do this, and the entries that opened and closed it."""
+    remark_on_kind(action, kind)
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
     with connect(url, token, data_dir) as client:
         pages = list(client.ledger(name).pages("spans", Spans, query | {"known_at": known_at}))
@@ -142,16 +148,10 @@ def preview(
 
 
 def _start(text: str) -> Point:
-    """Parse --from.
-
-    A date means just before it began, so that what took effect at midnight counts as a change.
-    """
+    """Parse --from. A date means just before it began."""
     start = point("--from", text, start=True)
     assert start is not None
-    if isinstance(start, datetime) and text == start.date().isoformat():
-        with suppress(OverflowError):
-            start -= timedelta(microseconds=1)
-    return start
+    return just_before(start) if isinstance(start, datetime) and DATE.fullmatch(text.strip()) else start
 
 
 def _span_row(word: str, position: int | None, cause: Cause) -> tuple[object, ...]:

@@ -12,6 +12,7 @@ import msgspec
 import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.flags import remark_if_ignored
 from ledger.cli.late import KnownAtFlag, LateFlag, remarking
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, connect, moment, point
 from ledger.cli.terminal import printable
@@ -19,9 +20,9 @@ from ledger.exporting.columns import COLUMNS
 from ledger.exporting.ocsf import as_ocsf
 from ledger.exporting.spreadsheet import csv_records
 from ledger.model.errors import Invalid
-from ledger.model.events import Mode
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
-from ledger.wire.history import Events
+from ledger.wire.history import Events, Item
+from ledger.wire.ledgers import LedgerInfo
 from ledger.wire.questions import Who
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ def export(
     url: UrlFlag = None,
     token: TokenFlag = None,
     data_dir: DataDirFlag = None,
-    _: JsonFlag = False,
+    json: JsonFlag = False,
 ) -> None:
     """Write the history, `who` or a report as JSON Lines or CSV, or events as OCSF 1.8.0."""
     when = point("--at", at)
@@ -144,14 +145,15 @@ def export(
         raise Invalid("OCSF describes events, so it goes with history and violations", field="--format")
     if format is None and output is not None and output.suffix.lower() == ".csv":
         format = "csv"
+    remark_if_ignored("--json", json, applies=format != "csv", to="formats other than CSV")
 
     with connect(url, token, data_dir) as client, remarking(client.ledger(ledger), {"--at": when}) as remote:
-        mode = remote.info().mode
-        restate = what == "history" and mode == "record"
+        info = remote.info()
+        restate = what == "history" and info.mode == "record"
         items = _items(remote, listing, query | {"known_at": known_at, "restate": restate or None})
         items = chain(list(islice(items, 1)), items)  # If the service says no, nothing has been written.
         with _open_output(output) as file:
-            lines = _lines(ledger, mode, items, listing.columns, format)
+            lines = _lines(info, items, listing.columns, format)
             if file.isatty():
                 lines = (printable(line.rstrip("\r\n")) + "\n" for line in lines)
             file.writelines(lines)
@@ -170,12 +172,20 @@ def _items(remote: "Ledger", listing: _Listing, query: dict[str, object]) -> Ite
 
 
 def _lines(
-    ledger: str, mode: Mode, items: Iterable[Any], columns: tuple[str, ...], format: str | None
+    info: LedgerInfo, items: Iterable[Any], columns: tuple[str, ...], format: str | None
 ) -> Iterator[str]:
     if format == "csv":
         return csv_records(columns, items)
-    records = (as_ocsf(ledger, item, mode) for item in items) if format == "ocsf" else items
+    records = _as_ocsf(info, items) if format == "ocsf" else items
     return (printable(msgspec.json.encode(record).decode()) + "\n" for record in records)
+
+
+def _as_ocsf(info: LedgerInfo, items: Iterable[Item]) -> Iterator[object]:
+    from ledger.rules import rule_set
+
+    rights = rule_set(info.rules, info.rights).vocabulary.rights
+    levels = rights.names if rights.ladder else ()
+    return (as_ocsf(info.name, item, info.mode, levels) for item in items)
 
 
 @contextmanager

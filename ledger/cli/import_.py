@@ -1,14 +1,13 @@
 """`import`: events from files, and dumps of other systems."""
 
 import gc
-import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
-from ledger.cli.terminal import print_json, printable, progress_callback
+from ledger.cli.terminal import print_json, progress_callback, warn
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.model.errors import Invalid
 
@@ -101,7 +100,7 @@ def import_(
             follower = FeedFollower(
                 client.ledger(ledger),
                 report=lambda result: _print_result(result, as_json),
-                alert=_warn,
+                alert=warn,
                 format=format,
                 dry_run=dry_run,
                 timezone=zone,
@@ -145,12 +144,8 @@ def _print_result(result: "ImportResult", as_json: bool) -> None:
         for event in result.events:
             print_json(event)
     for warning in result.summary.warnings:
-        _warn(warning)
+        warn(warning)
     if as_json:
         print_json(result.summary)
     else:
         print(result.summary, flush=True)
-
-
-def _warn(warning: str) -> None:
-    print(f"warning: {printable(warning)}", file=sys.stderr)

@@ -7,7 +7,7 @@ import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect, shown_time
-from ledger.cli.terminal import print_json, print_table, printable
+from ledger.cli.terminal import print_json, print_table, printable, warn
 from ledger.model.decoding import decode
 from ledger.model.events import Mode
 from ledger.wire.ledgers import Ledgers
@@ -47,6 +47,8 @@ def create(
         print(printable(f"Created {info.name}, with the {info.rules} rules in {info.mode} mode."))
         print(printable(f"Actions: {', '.join(info.actions)}"))
         print(printable(f"Keep this key, which verifies its log: {info.vkey}"))
+        for warning in info.warnings or ():
+            warn(warning.text)
 
 
 @app.command(rich_help_panel=HelpSection.LEDGERS)

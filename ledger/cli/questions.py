@@ -8,6 +8,7 @@ import typer
 from msgspec.structs import replace
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.flags import remark_if_ignored
 from ledger.cli.late import KnownAtFlag, remark_on, remarking
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
 from ledger.cli.terminal import print_json, print_table, printable
@@ -46,6 +47,7 @@ def check(
     data_dir: DataDirFlag = None,
 ) -> None:
     """May this user do this? Exit with 0 if so, else with 1."""
+    remark_on_kind(action, kind)
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
     when = point("--at", at)
     with connect(url, token, data_dir) as client:
@@ -70,6 +72,7 @@ def who(
     data_dir: DataDirFlag = None,
 ) -> None:
     """List the users who may do this to a resource."""
+    remark_on_kind(action, kind)
     when = point("--at", at)
     query = {"action": action, "resource": resource, "kind": kind, "at": when, "known_at": known_at}
     with connect(url, token, data_dir) as client:
@@ -137,6 +140,10 @@ def acl(
         print_table(("principal", "allow", "deny"), rows)
     else:
         print("It has no rows of its own.")
+
+
+def remark_on_kind(action: str, kind: str | None) -> None:
+    remark_if_ignored("--kind", kind, applies=action == "create", to="the action create")
 
 
 def print_decision(decision: Decision, json: bool) -> None:

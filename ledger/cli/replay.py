@@ -12,6 +12,7 @@ import typer
 from msgspec.structs import asdict, replace
 
 from ledger.cli.app import HelpSection, JsonFlag, app
+from ledger.cli.flags import remark_if_ignored
 from ledger.cli.late import KnownAtFlag, remark_on
 from ledger.cli.questions import print_decision, print_lines, print_who
 from ledger.cli.remote import AtFlag, as_user, point
@@ -65,6 +66,7 @@ def replay_command(
         raise Invalid("takes no question", field="--rejudge")
     if vkey is None:
         raise Invalid("is missing. A key that came with the copy would prove nothing about it", field="vkey")
+    remark_if_ignored("--explain", explain, applies=name == "check", to="the question check")
     key = Verifier.parse(vkey)
     when = point("--at", at)
     if rejudge:

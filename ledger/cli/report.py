@@ -7,6 +7,7 @@ import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.audit import PrincipalFlag, UnderFlag
+from ledger.cli.flags import remark_if_ignored
 from ledger.cli.late import KnownAtFlag, exact, remarking
 from ledger.cli.remote import (
     AtFlag,
@@ -19,7 +20,7 @@ from ledger.cli.remote import (
     point,
     shown_time,
 )
-from ledger.cli.terminal import print_json, print_table, printable
+from ledger.cli.terminal import print_json, print_table, printable, remark
 from ledger.exporting.sentences import sentence
 from ledger.model.errors import Forbidden
 from ledger.model.points import Point
@@ -68,6 +69,7 @@ def report(
         "unmanaged": {},
         "violations": {"since": moment("--since", since, start=True)},
     }
+    _remark_on_filters(filters, section)
     sections: dict[Section, Page | None] = {}
     with connect(url, token, data_dir) as client, remarking(client.ledger(name), {"--at": when}) as ledger:
         viewpoint = {"at": when, "known_at": known_at}
@@ -95,6 +97,17 @@ def report(
         for number, page in enumerate(sections.values()):
             print(end="\n" * (number > 0))
             _print_section(page, when)
+
+
+def _remark_on_filters(filters: dict[Section, dict[str, Any]], section: Section | None) -> None:
+    """Say which sections each filter narrows, unless that is all that are shown."""
+    given = dict.fromkeys(name for each in filters.values() for name, value in each.items() if value)
+    for name in given:
+        narrowed = " and ".join(each for each in filters if name in filters[each])
+        if section is None:
+            remark(f"--{name} narrows only {narrowed}.")
+        else:
+            remark_if_ignored(f"--{name}", name, applies=name in filters[section], to=narrowed)
 
 
 def _print_section(page: Page | None, when: Point | None) -> None:

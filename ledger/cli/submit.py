@@ -6,7 +6,7 @@ import typer
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
-from ledger.cli.terminal import print_json, print_table
+from ledger.cli.terminal import print_json, print_table, warn
 from ledger.model.events import Event, subject_of, type_of
 from ledger.wire.ledgers import Result, Results
 
@@ -46,6 +46,9 @@ def submit(
 
 def print_results(events: list[Event], results: list[Result]) -> None:
     print_table(("position", "outcome", "type", "about", "why"), map(_row, events, results))
+    for result in results:
+        for warning in result.warnings:
+            warn(f"position {result.position}: {warning.text}")
 
 
 def _row(event: Event, result: Result) -> tuple[object, ...]:

@@ -25,6 +25,15 @@ def write_utf8() -> None:
             stream.reconfigure(encoding="utf-8", errors=stream.errors)
 
 
+def remark(text: str) -> None:
+    """Print a line on standard error, apart from the answer."""
+    print(printable(text), file=sys.stderr)
+
+
+def warn(text: str) -> None:
+    remark(f"warning: {text}")
+
+
 def print_json(value: object) -> None:
     """Print one line of JSON."""
     print(printable(msgspec.json.encode(value).decode()), flush=True)

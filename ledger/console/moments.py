@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, time
 from typing import NamedTuple
 
-from ledger.model.points import parse_point, typed_time
+from ledger.model.points import DATE, just_before, parse_point, typed_time
 from ledger.service.queries import browse
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.restating.viewpoint import Viewpoint
@@ -18,6 +18,7 @@ class Moment(NamedTuple):
     viewpoint: Viewpoint
     time: datetime | None
     is_entry: bool
+    starts: datetime | None = None  # The day that it comes just before, if it was given as that.
 
     @property
     def position(self) -> int:
@@ -28,11 +29,18 @@ class Moment(NamedTuple):
             return f"all that had happened by entry {self.viewpoint.known_at:,}"
         if self.is_entry or self.time is None:
             return f"just after entry {self.position:,}" + (f", {minute(self.time)}" if self.time else "")
+        if self.starts is not None:
+            return f"the start of {day(self.starts)}"
         return f"the end of {day(self.time)}" if self.time.time() == time.max else minute(self.time)
 
 
-async def moment(context: QueryContext, field: str, text: str | None) -> Moment | None:
-    """Parse a position, a date or a time. A time that is yet to come is the present: None."""
+async def moment(
+    context: QueryContext, field: str, text: str | None, *, start: bool = False
+) -> Moment | None:
+    """Parse a position, a date or a time. A time that is yet to come is the present: None.
+
+    A date means its end, or with `start` the moment before it began.
+    """
     if text is None or not (text := text.strip()):
         return None
     if (number := text.removeprefix("#").replace(",", "")).isdecimal():
@@ -41,9 +49,14 @@ async def moment(context: QueryContext, field: str, text: str | None) -> Moment 
         position = viewpoint.position
         entry = (await browse.entries(context, [position])).get(position)
         return Moment(viewpoint, entry.effective_at if entry and position else None, is_entry=True)
-    if (when := typed_time(field, text, expected="an entry's number, a date")) >= datetime.now(UTC):
+    when = typed_time(field, text, start=start, expected="an entry's number, a date")
+    if when >= datetime.now(UTC):
         return None
-    return Moment(await context.viewpoint(when, field), when, is_entry=False)
+    starts = None
+    if start and DATE.fullmatch(text):
+        starts = when
+        when = just_before(when)
+    return Moment(await context.viewpoint(when, field), when, is_entry=False, starts=starts)
 
 
 def as_typed(when: datetime) -> str:

@@ -4,11 +4,13 @@ Each entry is one event, so that `metadata.sequence` is gapless. Every field of 
 under `unmapped`, since OCSF has no place for some (a denial, a recursive change).
 """
 
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import msgspec
 
+from ledger.exporting.row_changes import row_difference
 from ledger.exporting.times import happened_at
 from ledger.model.events import Mode
 from ledger.model.names import is_group, is_user
@@ -26,6 +28,8 @@ _CLASS_NAMES = {
     _USER_ACCESS: "User Access Management",
     _GROUP: "Group Management",
 }
+_ASSIGN = (1, "Assign Privileges")
+_REVOKE = (2, "Revoke Privileges")
 _CREATE = (1, "Create")
 _UPDATE = (3, "Update")
 _DELETE = (4, "Delete")
@@ -40,9 +44,12 @@ _SEVERITIES = {"applied": (1, "Informational"), "refused": (2, "Low"), "flagged"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def as_ocsf(ledger: str, item: Item, mode: Mode = "enforce") -> _Fields:
-    """Turn an item of a ledger's history into an OCSF event."""
-    class_uid, (activity_id, activity_name), fields = _classified(item)
+def as_ocsf(ledger: str, item: Item, mode: Mode = "enforce", levels: Sequence[str] = ()) -> _Fields:
+    """Turn an item of a ledger's history into an OCSF event.
+
+    `levels` are the rights, from the lowest, if a row holds just one.
+    """
+    class_uid, (activity_id, activity_name), fields = _classified(item, levels)
     severity_id, severity = _SEVERITIES[item.outcome]
     status_id, status = (2, "Failure") if item.outcome == "refused" else (1, "Success")
     event = {
@@ -77,11 +84,11 @@ def as_ocsf(ledger: str, item: Item, mode: Mode = "enforce") -> _Fields:
     return {field: value for field, value in event.items() if value is not None}
 
 
-def _classified(item: Item) -> tuple[int, tuple[int, str], _Fields]:
+def _classified(item: Item, levels: Sequence[str]) -> tuple[int, tuple[int, str], _Fields]:
     """The class, the activity, and the fields that the class asks for."""
     if item.principal is not None:
-        activity = (1, "Assign Privileges") if item.allow else (2, "Revoke Privileges")
-        fields = {"privileges": _privileges(item)}
+        activity, privileges = _privileges(item, item.principal, levels)
+        fields = {"privileges": privileges}
         resource = {"uid": item.resource}
         if is_user(item.principal):
             return (
@@ -113,15 +120,20 @@ def _classified(item: Item) -> tuple[int, tuple[int, str], _Fields]:
     return _ENTITY, activity, {"entity": {field: value for field, value in entity.items() if value}}
 
 
-def _privileges(item: Item) -> list[str]:
-    """List the rights that an entry gives or takes.
+def _privileges(item: Item, principal: str, levels: Sequence[str]) -> tuple[tuple[int, str], list[str]]:
+    """Whether a grant or a revoke gave or took, and which rights. One that did both counts as a gain.
 
-    A revoke of a whole row names no right, so those are taken from the row as it was.
+    Where the row's change is not known, as for a refusal, the event is taken at its word.
     """
-    if named := item.allow or item.deny or item.rights:
-        return list(named)
-    rows = (item.before and item.before.acl) or []
-    return [right for row in rows if row.principal == item.principal for right in row.allow]
+    row = row_difference(item, principal)
+    is_lowered = (
+        levels and row.allowed and row.taken and levels.index(row.allowed[0]) < levels.index(row.taken[0])
+    )
+    if (gained := row.allowed + row.lifted) and not is_lowered:
+        return _ASSIGN, list(dict.fromkeys(gained))
+    if lost := row.taken + row.denied:
+        return _REVOKE, list(dict.fromkeys(lost))
+    return (_ASSIGN, list(item.allow)) if item.allow else (_REVOKE, list(item.deny or item.rights or ()))
 
 
 def _identity(principal: str) -> dict[str, str]:

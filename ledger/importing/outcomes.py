@@ -1,5 +1,7 @@
 """What the events that were sent to a `record` ledger come to, in order of time."""
 
+from msgspec.structs import replace
+
 from ledger.importing.context import ParsedEvent
 from ledger.importing.diagnostics import Diagnostics
 from ledger.importing.dry_run import DryRun
@@ -21,7 +23,10 @@ def final_results(
     try:
         if copy.loaded and copy.rules is not None:
             faults = faults_in(Replay(log.first_entries(max(positions) + 1), copy.rules))
-            return [(parsed, in_order_of_time(result, faults)) for parsed, result in sent]
+            return [
+                (parsed, replace(in_order_of_time(result, faults), warnings=result.warnings))
+                for parsed, result in sent
+            ]
         changed = log.restated(min(positions), max(positions))
     except LedgerError as error:
         diagnostics.warn("all is logged, but the counts are of the verdicts on arrival", detail=str(error))

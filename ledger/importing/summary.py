@@ -52,6 +52,8 @@ class ImportSummary(Struct):
                 and self.format == "csv"
             ):
                 diagnostics.warn("--create-missing creates the resources that a sheet's grants name")
+        for warning in result.warnings:
+            diagnostics.warn(warning.code.replace("_", " "), parsed.location, detail=warning.text)
         if result.late:
             self.late += 1
             diagnostics.warn(_LATE[mode], parsed.location)

@@ -1,13 +1,14 @@
 """A point in a ledger's history, as `at`, `from` and `to` name one."""
 
 import re
-from datetime import UTC, datetime, time
+from datetime import UTC, datetime, time, timedelta
 
 import msgspec
 
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 from ledger.model.rfc3339 import representable
+from ledger.model.state import BEFORE_ALL
 from ledger.model.validation import in_utc
 
 Point = int | datetime
@@ -53,3 +54,8 @@ def typed_time(field: str, text: str, *, start: bool = False, expected: str = "a
     if DATE.fullmatch(text):
         return datetime.combine(when, time.min if start else time.max, UTC)
     return in_utc(field, when if when.tzinfo else when.replace(tzinfo=UTC))
+
+
+def just_before(when: datetime) -> datetime:
+    """Where a comparison from a date begins, so that what took effect at midnight counts as a change."""
+    return when if when == BEFORE_ALL else when - timedelta(microseconds=1)

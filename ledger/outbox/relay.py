@@ -145,6 +145,15 @@ class Relay:
                 result.detail or result.reason,
                 extra={"fields": {"position": result.position}},
             )
+        for warning in result.warnings:
+            fields = {"position": result.position, "code": warning.code}
+            logger.warning(
+                "%s on %s: %s",
+                type_of(event),
+                quoted(subject_of(event)),
+                warning.text,
+                extra={"fields": fields},
+            )
 
     async def _set_aside(self, row: WaitingEvent, error: LedgerError) -> None:
         why = error.cause if error.field is None else f"{error.field}: {error.cause}"

@@ -210,6 +210,14 @@ async def test_a_refusal_is_delivered_with_a_warning(application, ledger, relay,
     assert "permission.revoked on 'gone' was logged as refused" in caplog.text
 
 
+async def test_a_results_warnings_are_logged(application, ledger, relay, caplog):
+    await emit(application, ledger, GRANT | {"occurred_at": "2999-01-01T00:00:00Z"})
+    await relay.drain()
+    assert (
+        "permission.granted on 'plan': occurred_at 2999-01-01T00:00:00+00:00 lay in the future" in caplog.text
+    )
+
+
 async def test_a_request_that_a_proxy_finds_too_large_is_split(application, api, ledger, outbox):
     await emit(application, ledger, GRANT, REVOKE)
     async with flaky_proxy(api) as proxy, AsyncClient(proxy.url, api.token) as client:

@@ -66,7 +66,7 @@ async def _comparison(ctx: PageContext) -> tuple[Moment | None, Callable[..., Aw
     """
     end = (ctx.past and ctx.past.time) or datetime.now(UTC)
     default = date.fromordinal(max(end.toordinal() - DEFAULT_DAYS, 1)).isoformat()
-    start = await moment(ctx.query_context, "From", ctx.parameters.setdefault("from", default))
+    start = await moment(ctx.query_context, "From", ctx.parameters.setdefault("from", default), start=True)
     first = None if start is None else start.viewpoint
     under = ctx.parameters.get("under")
     principal = ctx.principal("principal")
