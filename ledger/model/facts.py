@@ -6,6 +6,7 @@ from typing import Literal, Protocol
 from msgspec import Struct
 
 from ledger.model.entries import Status
+from ledger.model.names import is_named_principal
 
 # The methods of a `View`, and the key of those that take none.
 Lookup = Literal[
@@ -86,4 +87,9 @@ class View(Protocol):
     def users(self) -> Collection[str]: ...
 
     def resources(self) -> Iterable[str]:
-        """Every node that is not a principal."""
+        """Every node that `is_resource`."""
+
+
+def is_resource(node: Node | None) -> bool:
+    """Whether lists of resources hold this node. Of the principals, they hold only projects."""
+    return node is not None and (node.kind == "project" or not is_named_principal(node.id))

@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 from ledger.model.edit import Edit
-from ledger.model.facts import WHOLE, Lookup, Node, Row, View
-from ledger.model.names import is_named_principal, is_user
+from ledger.model.facts import WHOLE, Lookup, Node, Row, View, is_resource
+from ledger.model.names import is_user
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
 
 # For each lookup and key, the items that differ from the view below. None stands for an item that is gone.
@@ -132,8 +132,10 @@ def _of_node(id: str, before: Node | None, after: Node | None) -> Iterator[ItemC
             yield lookup, old, id, True, None
         if old != new and new is not None:
             yield lookup, new, id, None, True
-    if (before is None) != (after is None) and (is_user(id) or not is_named_principal(id)):
-        yield "users" if is_user(id) else "resources", WHOLE, id, _exists(before), _exists(after)
+    if (before is None) != (after is None) and is_user(id):
+        yield "users", WHOLE, id, _exists(before), _exists(after)
+    if is_resource(before) != is_resource(after):
+        yield "resources", WHOLE, id, is_resource(before) or None, is_resource(after) or None
 
 
 def _exists(fact: object) -> bool | None:

@@ -15,8 +15,8 @@ from msgspec import Struct
 from ledger.model.disorder import IN_ORDER, Disorder
 from ledger.model.divergence import Divergence
 from ledger.model.events import LedgerCreated, RightAdded, TokenIssued
-from ledger.model.facts import Node, Row
-from ledger.model.names import is_named_principal, is_user
+from ledger.model.facts import Node, Row, is_resource
+from ledger.model.names import is_user
 
 BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
 
@@ -101,7 +101,7 @@ class State:
         return self._users
 
     def resources(self) -> Iterable[str]:
-        return (id for id in self._nodes if not is_named_principal(id))
+        return (id for id, node in self._nodes.items() if is_resource(node))
 
     def nodes(self) -> Collection[Node]:
         return self._nodes.values()

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from heapq import heapify, heappop
 
-from ledger.model.facts import View
+from ledger.model.facts import View, is_resource
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_named_principal, is_user
 from ledger.model.tree import closure, container, contents, descendants, lineage
 from ledger.rules.policy import Policy
@@ -38,7 +38,7 @@ def possible_resources(policy: Policy, who: Subject, action: str, under: str | N
             found = _within(view, under, found)
         if policy.reaches_down:
             found = closure(found, lambda id: contents(view, id))
-    return {id for id in found if not is_named_principal(id)}
+    return {id for id in found if not is_named_principal(id) or is_resource(view.node(id))}
 
 
 def in_order(candidates: Iterable[str], after: str | None) -> Iterator[str]:

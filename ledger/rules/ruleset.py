@@ -203,7 +203,7 @@ class RuleSet:
     def possible_resources(
         self, view: View, principal: str, action: str, under: str | None = None
     ) -> set[str]:
-        """A superset of `what`, that holds no principal and nothing outside `under`."""
+        """A superset of `what`, that holds only resources, and nothing outside `under`."""
         return candidates.possible_resources(self._policy, Subject(view, principal), action, under)
 
     def _decide(self, who: Subject, action: str, resource: str, kind: str | None) -> Finding:

@@ -6,7 +6,7 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from ledger.model.corrections import Fact, MemberFact, NodeFact, NoNodeFact, RowFact
-from ledger.model.facts import Lookup, Node, Row, View
+from ledger.model.facts import Lookup, Node, Row, View, is_resource
 from ledger.model.names import is_named_principal
 from ledger.model.overlay import Overlay, item_changes
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange
@@ -100,7 +100,9 @@ class Drift(Overlay):
     def _below(self, lookup: Lookup, key: str, item: str) -> object:
         if lookup == "node":
             return self.base.node(key)
-        if lookup in ("users", "resources"):
+        if lookup == "resources":
+            return is_resource(self.base.node(item)) or None
+        if lookup == "users":
             return self.base.node(item) is not None or None
         items = getattr(self.base, lookup)(key)
         return items.get(item) if lookup in ("rows", "members", "groups") else item in items or None

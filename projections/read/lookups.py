@@ -90,7 +90,7 @@ _QUERIES: dict[Lookup, _Query] = {
     "groups": _query(MEMBERS, "member = key", "group_id", whole_facts=True),
     "members": _query(MEMBERS, "group_id = key", "member", whole_facts=True),
     "users": _query(NODES, "id > 'user:' AND id < 'user;'", "id"),
-    "resources": _query(NODES, "id > '' AND id !~ '^(user|group|role):'", "id"),
+    "resources": _query(NODES, "id > '' AND (id !~ '^(user|group|role):' OR kind = 'project')", "id"),
 }
 
 

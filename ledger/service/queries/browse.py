@@ -11,7 +11,7 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 from ledger.model.entries import Entry, Status, decode_entry, is_bookkeeping
-from ledger.model.facts import Node, Row, View
+from ledger.model.facts import Node, Row, View, is_resource
 from ledger.model.names import check_name, is_group, is_named_principal, is_role
 from ledger.model.tree import container, contents, lineage
 from ledger.service.access.visibility import no_such
@@ -117,13 +117,13 @@ async def roots(reader: ChunkedReader) -> Matches:
     """Find where browsing begins: whatever sits in nothing that the token may see."""
 
     def is_root(view: View, node: Node) -> bool:
-        if is_named_principal(node.id) and not any(_sees(reader, id) for id in contents(view, node.id)):
+        if not is_resource(node) and not any(_sees(reader, id) for id in contents(view, node.id)):
             return False
         return (outer := container(view, node)) is None or not _sees(reader, outer)
 
     ids = await _resources(reader)
     if reader.context.ledger.state.sits_in_owner:
-        ids = [*await users(reader), *await groups(reader), *ids]
+        ids = dict.fromkeys([*await users(reader), *await groups(reader), *ids])
     return await _select(reader, ids, is_root, SCAN_SECONDS)
 
 
@@ -135,7 +135,7 @@ async def search(reader: ChunkedReader, text: str, seconds: float = SCAN_SECONDS
         both = f"{node.id} {node.name or ''}".casefold()
         return all(word in both for word in words)
 
-    ids = [*await users(reader), *await groups(reader), *await _resources(reader)]
+    ids = dict.fromkeys([*await users(reader), *await groups(reader), *await _resources(reader)])
     return await _select(reader, ids, matches, seconds)
 
 

@@ -101,7 +101,7 @@ class Comparison:
 
     async def _scan(self, after: ListKey) -> Scan[_Changed | Exposure]:
         later = max(self.ends, key=lambda end: end.position)
-        async for resources in batches(later, self.impact.resources, after):
+        async for resources in batches(later, self.impact.resources, after, self.impact.projects):
             async for keys in in_chunks(await self._keys_to_check(resources, after), CHECKED_AT_ONCE):
                 answers = [await end.each(keys, partial(self._make_answerer, end)) for end in self.ends]
                 for key, was, is_now in zip(keys, *answers, strict=True):

@@ -14,7 +14,7 @@ from functools import cache
 from itertools import takewhile
 from operator import eq
 
-from ledger.model.facts import Node, View
+from ledger.model.facts import Node, View, is_resource
 from ledger.model.names import AUTHENTICATED, EVERYONE, is_named_principal, is_user
 from ledger.model.tree import closure, contents
 from ledger.rules import RuleSet
@@ -32,13 +32,15 @@ Sources = dict[str, list[str]]
 class Impact:
     """The resources, and the users on each, whose answers for one action may have changed.
 
-    `resources` is sorted. `newcomers` are the users whom only one end knows.
+    `resources` is sorted. `newcomers` are the users whom only one end knows, and `projects` those
+    that only one end has.
     """
 
     rules: RuleSet
     action: str
     resources: list[str] = field(default_factory=list)
     newcomers: set[str] = field(default_factory=set)
+    projects: set[str] = field(default_factory=set)
     _tails: defaultdict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # By head.
     _altered: dict[str, bool] = field(default_factory=dict)  # Whether that can matter to a user.
     _sources: list[Sources] = field(default_factory=list)  # For each end, what is downstream of a head.
@@ -112,6 +114,9 @@ class Impact:
         async for ids in in_chunks(delta.before | delta.after):
             for id in ids:
                 before, after = delta.before.get(id), delta.after.get(id)
+                if is_named_principal(id) and is_resource(before) != is_resource(after):
+                    self.projects.add(id)
+                    self._altered[id] = True
                 if before is not None and after is not None:
                     self._compare(before, after)
                     if _placement(before, self.action) != _placement(after, self.action):
@@ -137,7 +142,7 @@ class Impact:
             self._tails[id].update(filter(None, (before.owner, after.owner)))
         if _own_state(before) != _own_state(after):
             # It can stand in the way of an event, and decide what `anonymous` holds.
-            self._altered[id] = self.action in EVENT_ACTIONS
+            self._altered[id] = self.action in EVENT_ACTIONS or id in self.projects
 
     async def _link_moves(self, ends: Sequence[ChunkedReader], moved: list[str]) -> None:
         """Turn moves into changed links.

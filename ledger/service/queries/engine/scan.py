@@ -3,10 +3,11 @@
 import time
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Container, Sequence
 from contextlib import aclosing
 from typing import NamedTuple, TypeVar
 
+from ledger.model.facts import View, is_resource
 from ledger.model.names import check_name, is_named_principal
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
@@ -51,12 +52,22 @@ def validate_filters(
     return principal
 
 
-async def batches(reader: ChunkedReader, ids: Sequence[str], after: ListKey) -> AsyncIterator[list[str]]:
-    """The resources among these sorted ids that the token may see, from a key on. A few come first."""
+async def batches(
+    reader: ChunkedReader, ids: Sequence[str], after: ListKey, former: Container[str] = ()
+) -> AsyncIterator[list[str]]:
+    """The resources among these sorted ids that the token may see, from a key on. A few come first.
+
+    `former` are projects that count although this reader may lack them.
+    """
     reads = reader.context.visibility.reads
+
+    def is_listed(view: View, id: str) -> bool:
+        is_shared = not is_named_principal(id) or id in former or is_resource(view.node(id))
+        return is_shared and reads(id, reader.at)
+
     start, size = bisect_left(ids, after.resource), _FIRST_BATCH
     while some := ids[start : start + size]:
-        shown = await reader.map(lambda _, id: not is_named_principal(id) and reads(id, reader.at), some)
+        shown = await reader.map(is_listed, some)
         if batch := [id for id, is_shown in zip(some, shown, strict=True) if is_shown]:
             yield batch
         start, size = start + size, min(2 * size, _LARGEST_BATCH)
