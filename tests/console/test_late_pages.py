@@ -2,6 +2,7 @@
 
 import pytest
 
+from ledger.console.pages import overview
 from ledger.model.errors import Unavailable
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.restating.timeline import Timeline
@@ -89,6 +90,21 @@ async def test_the_timeline_shows_late_entries_restated_verdicts_and_corrections
     late = (await auditor.ok("timeline", late="true")).rows
     assert [row.split()[0] for row in late] == ["3", "4", "6", "11"]
     assert "Restated as applied" in (await auditor.ok("entry", position=5)).text
+
+
+async def test_the_overview_has_the_violations_as_they_are_judged_now(auditor):
+    page = await auditor.ok()
+    assert "The ledger and its source disagree about 1 event." in page.text
+    assert page.text.partition("All of them")[2].partition("Latest")[0].count("#") == 1
+    assert [each["position"] for each in (await auditor.ok("review/violations.csv")).records] == ["8"]
+
+
+async def test_the_overview_finds_the_last_of_many_violations(console_node, visitor, monkeypatch):
+    monkeypatch.setattr(overview, "SEARCHED_VIOLATIONS", 7)
+    ledger = await console_node.api.new_ledger(mode="record")
+    await ledger.submit(*(updated("ann", f"lost-{n}", occurred_at=day(n)) for n in range(40, 0, -1)))
+    rows = (await (await visitor(ledger)).ok()).rows
+    assert [row.rpartition("#")[2] for row in rows if "#" in row][:6] == list("123456")
 
 
 async def test_pages_of_the_present_say_what_is_not_worked_out_yet(auditor, monkeypatch):

@@ -1,6 +1,7 @@
 """The ledger at a glance: activity, what needs a look, and whether the log can be trusted."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
 
 from ledger.console import charts
 from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues
@@ -9,10 +10,12 @@ from ledger.model.errors import Unavailable
 from ledger.model.points import typed_time
 from ledger.service.queries.activity import activity as count_activity
 from ledger.service.queries.history import Filters
-from ledger.wire.history import Activity, TimeStep
+from ledger.service.queries.violations import violations
+from ledger.wire.history import Activity, Item, TimeStep
 from projections.engine import builds
 
 SHOWN_ENTRIES = 6
+SEARCHED_VIOLATIONS = 100
 RANGES_IN_DAYS = {"A year": 365, "90 days": 90, "30 days": 30}
 
 
@@ -46,13 +49,11 @@ async def table(ctx: PageContext) -> CsvRows:
 
 
 async def _history_values(ctx: PageContext) -> TemplateValues:
-    violations = [
-        *(await latest(ctx, Filters(outcome="flagged"), limit=SHOWN_ENTRIES)).events,
-        *(await latest(ctx, Filters(outcome="refused"), limit=SHOWN_ENTRIES)).events,
-    ]
+    is_restated = ctx.has_late and not (ctx.past and ctx.past.is_entry)
+    found = await (_restated_violations(ctx) if is_restated else _logged_violations(ctx))
     values: TemplateValues = {
-        "violations": sorted(violations, key=lambda item: -item.position)[:SHOWN_ENTRIES],
-        "recent": (await latest(ctx, Filters(), limit=SHOWN_ENTRIES)).events,
+        "violations": found[::-1][:SHOWN_ENTRIES],
+        "recent": (await latest(ctx, Filters(), restate=True, limit=SHOWN_ENTRIES)).events,
     }
     if ctx.user is None:
         activity = await _activity(ctx)
@@ -68,6 +69,35 @@ async def _history_values(ctx: PageContext) -> TemplateValues:
     return values
 
 
+async def _logged_violations(ctx: PageContext) -> list[Item]:
+    both = [
+        *(await latest(ctx, Filters(outcome="flagged"), limit=SHOWN_ENTRIES)).events,
+        *(await latest(ctx, Filters(outcome="refused"), limit=SHOWN_ENTRIES)).events,
+    ]
+    return sorted(both, key=lambda item: item.position)
+
+
+async def _restated_violations(ctx: PageContext) -> list[Item]:
+    """Find the last violations in order of time.
+
+    The report begins with the oldest, so this halves the time in which to begin it until one page ends it.
+    """
+    at = ctx.reader.at.time
+    ask = partial(violations, ctx.as_known, at=at, limit=SEARCHED_VIOLATIONS)
+    page = await ask()
+    too_few: list[Item] = []
+    too_late = min(at or _end(ctx), ctx.query_context.ledger.state.head.latest) + timedelta(seconds=1)
+    while page.next is not None and too_late - page.events[-1].effective_at > timedelta(seconds=1):
+        middle = too_late - (too_late - page.events[-1].effective_at) / 2
+        later = await ask(since=middle)
+        if len(later.events) < SHOWN_ENTRIES:
+            too_few = later.events
+            too_late = middle
+        else:
+            page = later
+    return page.events if page.next is None else page.events + too_few
+
+
 async def _activity(ctx: PageContext) -> Activity:
     """Count the events by the step of time that suits the chart.
 
@@ -77,8 +107,9 @@ async def _activity(ctx: PageContext) -> Activity:
     end = _end(ctx)
     start = None if since is None else typed_time("Since", since, start=True)
     step: TimeStep = "year"
-    while ctx.reader.position > 0:
-        activity = await count_activity(ctx.query_context, step, start, end)
+    context = ctx.query_context.knowing(None)  # The counts are kept only for the whole log.
+    while ctx.reader.position > 0 or ctx.has_late:
+        activity = await count_activity(context, step, start, end)
         if not activity.buckets:
             break
         length = end - max(activity.buckets[0].start, start or activity.buckets[0].start)
