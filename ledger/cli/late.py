@@ -1,14 +1,16 @@
 """What the commands say about late events: `--known-at`, and remarks on what an answer rests on."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 import typer
 
+from ledger.cli.terminal import printable
 from ledger.model.points import Point
+from ledger.wire.ledgers import LedgerInfo
 from ledger.wire.questions import Dated
 
 if TYPE_CHECKING:
@@ -39,6 +41,17 @@ def remark_on(answer: Dated, points: dict[str, Point | None]) -> None:
         print(f"Restated: late events bear on this answer. To cite it, give {citation}", file=sys.stderr)
     if answer.pending:
         print("Pending: late events have yet to be worked into this answer.", file=sys.stderr)
+
+
+def remark_on_ledgers(infos: Iterable[LedgerInfo]) -> None:
+    """Say on standard error which ledgers are pending, and which disagree with their source."""
+    for info in infos:
+        name = printable(info.name)
+        if info.pending:
+            print(f"{name}: pending. Late events have yet to be worked into the present.", file=sys.stderr)
+        if info.refusals:
+            hint = f"The ledger and its source disagree: see `acl-ledger report {name} --section violations`"
+            print(f"{name}: refusals: {info.refusals:,}. {hint}.", file=sys.stderr)
 
 
 def exact(point: Point) -> str:

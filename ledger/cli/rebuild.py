@@ -9,10 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
+import msgspec
 import typer
 
 from ledger.cli.app import DatabaseFlag, DataDirFlag, HelpSection, JsonFlag, app, data_dir_or_default, run
 from ledger.cli.database import reach_database, uses_database
+from ledger.cli.late import remark_on_ledgers
 from ledger.cli.remote import TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, print_table, progress_callback
 from ledger.model.errors import Conflict, NotFound
@@ -78,16 +80,22 @@ def status(
     data_dir: DataDirFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """How far each projection has got, and where and why it has stopped if it has."""
+    """How far each projection has got, and where and why it has stopped if it has.
+
+    It also names the ledgers whose late events are pending, and those that have refusals.
+    """
     with connect(url, token, data_dir) as client:
-        names = [each.name for each in client.ledgers()] if ledger is None else [ledger]
+        infos = client.ledgers() if ledger is None else [client.ledger(ledger).info()]
+        names = [each.name for each in infos]
         answers = {name: client.ledger(name).request("GET", "projections", Projections) for name in names}
     statuses = [each for answer in answers.values() for each in answer.projections]
     no_projector = any(answer.no_projector for answer in answers.values())
     if as_json:
-        print_json(Projections(statuses, no_projector))
+        ledgers = [{"name": each.name, "pending": each.pending, "refusals": each.refusals} for each in infos]
+        print_json(msgspec.to_builtins(Projections(statuses, no_projector)) | {"ledgers": ledgers})
     else:
         _print_table(statuses, not_begun=[name for name in names if not answers[name].projections])
+        remark_on_ledgers(infos)
     if no_projector:
         print(
             "No projector is running, so history and the past fall behind. See the log of `serve`.",

@@ -35,6 +35,8 @@ FAULTS = [
     ("ProjectionDiverged", {"acl_ledger_false_builds": "0 0 1+0x{minutes}"}),
     ("NotCompared", {"acl_ledger_last_comparison_timestamp_seconds": -86400}),
     ("ProjectionBehind", {'acl_ledger_projection_lag_entries{projection="acl"}': 1001}),
+    ("LateEventsPending", {"acl_ledger_pending": 1}),
+    ("SourceDisagrees", {"acl_ledger_refusals": "0+1x{minutes}"}),
     ("NotVerified", {"acl_ledger_last_verification_timestamp_seconds": -86400}),
     ("WitnessBehind", {'acl_ledger_witness_lag_entries{witness="w"}': 1001}),
     ("WitnessFails", {'acl_ledger_witness_failing{witness="w"}': 1}),

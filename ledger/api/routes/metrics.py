@@ -142,6 +142,18 @@ def _ledger_metrics(
         ((each.name, "", each.halted is not None) for each in ledgers),
     )
     yield gauge(
+        "pending",
+        "Ledgers whose late entries have yet to be worked into the present.",
+        sum,
+        ((each.name, "", each.is_pending) for each in ledgers),
+    )
+    yield gauge(
+        "refusals",
+        "Events about which a record ledger and its source disagree.",
+        sum,
+        ((each.name, "", each.state.head.refusals) for each in ledgers),
+    )
+    yield gauge(
         "last_verification_timestamp_seconds",
         "When the whole log was last verified; 0 if not since the start.",
         min,
