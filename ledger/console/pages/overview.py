@@ -95,7 +95,7 @@ async def _restated_violations(ctx: PageContext) -> list[Item]:
             too_late = middle
         else:
             page = later
-    return page.events if page.next is None else page.events + too_few
+    return page.events + [item for item in too_few if item not in page.events]
 
 
 async def _activity(ctx: PageContext) -> Activity:
