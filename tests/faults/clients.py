@@ -7,9 +7,11 @@ from collections import Counter, defaultdict
 
 import aiohttp
 
+from tests.faults import feed
 from tests.support.api import Api, created, granted, revoked
 
 LEDGERS = ("north", "south")
+ALL_LEDGERS = (*LEDGERS, feed.FEED)
 WRITERS_PER_LEDGER = 2
 PAUSE_SECONDS = 0.03
 
@@ -24,6 +26,7 @@ class Clients:
         self.revoked = defaultdict(list)  # By ledger: the user, and the position of the revoke.
         self.checkpoints = defaultdict(set)
         self.appends = Counter()  # By node and ledger.
+        self.feed_turns = 0
         self.counts = Counter()
         self.violations = []
         self.stopping = False
@@ -31,11 +34,13 @@ class Clients:
     async def begin(self):
         for name in LEDGERS:
             await (await self.apis[0].new_ledger(name)).apply(created("ann", "doc"))
+        await (await self.apis[0].new_ledger(feed.FEED, mode="record")).apply(feed.creation())
 
     async def run(self):
         """Once `stopping` is set, each writer finishes what it has begun."""
         await asyncio.gather(
             *(self._write(name, number) for name in LEDGERS for number in range(WRITERS_PER_LEDGER)),
+            self._write_late(),
             *(self._keep_checking(node) for node in range(len(self.apis))),
         )
 
@@ -69,6 +74,12 @@ class Clients:
             position = await self._submit(ledger, [revoked("ann", "doc", u, id=f"revoke {u}") for u in users])
             self.revoked[ledger].append((users[-1], position))
             await asyncio.gather(*(self.check(n, ledger, users[-1], position) for n in range(len(self.apis))))
+
+    async def _write_late(self):
+        while not self.stopping:
+            for event in feed.overtaken_pair(self.feed_turns):
+                await self._submit(feed.FEED, [event])
+            self.feed_turns += 1
 
     async def _submit(self, ledger, events):
         while True:

@@ -13,7 +13,7 @@ import aiohttp
 
 from ledger.service.clock import MAX_SKEW_SECONDS
 from ledger.store import log
-from tests.faults.clients import LEDGERS, Clients
+from tests.faults.clients import ALL_LEDGERS, Clients
 from tests.faults.stage import FAKETIME, Stage, kill_all_processes
 from tests.support.postgres import connected
 from tests.support.processes import eventually, is_alive
@@ -38,7 +38,7 @@ class FaultContext:
     async def appends_through(self, numbers):
         """Wait until each of these nodes has acknowledged two more appends to every ledger."""
         appends = self.clients.appends
-        before = {(number, name): appends[number, name] for number in numbers for name in LEDGERS}
+        before = {(number, name): appends[number, name] for number in numbers for name in ALL_LEDGERS}
         await eventually(lambda: all(appends[key] > count + 1 for key, count in before.items()))
 
     async def recovery(self):
@@ -192,4 +192,4 @@ async def _cut(context, after):
 
 async def _heads(server):
     async with connected(server.url) as connection:
-        return await log.read_heads(connection, ["system", *LEDGERS])
+        return await log.read_heads(connection, ["system", *ALL_LEDGERS])

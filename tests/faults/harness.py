@@ -13,9 +13,11 @@ from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.note import Verifier
 from ledger.store import log
-from tests.faults.clients import LEDGERS, Clients
+from tests.faults import feed
+from tests.faults.clients import ALL_LEDGERS, Clients
 from tests.faults.faults import FaultContext, possible_faults
 from tests.faults.stage import staged
+from tests.support.feeds import settled
 from tests.support.postgres import connected
 from tests.support.processes import eventually, run_command
 
@@ -46,7 +48,8 @@ async def run(*, faults, nodes, seed, say=print):
             for number, node in enumerate(stage.nodes):
                 say(f"The end of node {number}'s log:\n{node.output[-4000:]}")
             raise
-        for name in LEDGERS:
+        await _audit_corrections(stage, clients)
+        for name in ALL_LEDGERS:
             await _audit(stage, clients, name)
         for number, node in enumerate(stage.nodes):
             for line in node.output.splitlines():
@@ -69,6 +72,17 @@ async def _inject_faults(context, count, report, say):
         name = fault.__name__.replace("_", " ")
         report.faults[name] += 1
         say(f"{number:4}  {name}: recovered after {time.monotonic() - began:.1f} s")
+
+
+async def _audit_corrections(stage, clients):
+    for api in clients.apis:
+        await settled(api.ledger(feed.FEED))
+    async with connected(stage.primary.url) as connection:
+        stored = await log.read_entries(connection, feed.FEED, 0, 1 << 62)
+    clients.counts.update(
+        {"late events": clients.feed_turns, "corrections": len(feed.corrections_in(stored))}
+    )
+    clients.violations += feed.faults_in(stored, clients.feed_turns)
 
 
 async def _audit(stage, clients, name):

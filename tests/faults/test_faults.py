@@ -12,4 +12,5 @@ async def test_no_fault_loses_or_repeats_an_event_or_allows_after_a_revoke():
     assert len(report.faults) == 10 if os.environ.get("CI") else len(report.faults) >= 8
     assert report.counts["events acknowledged"] > 100
     assert report.counts["checks after a revoke"] > 100
+    assert report.counts["corrections"] > 10
     assert report.counts["answers of 503"] > 0
