@@ -32,15 +32,19 @@ def create(
             'as in {"read": [], "write": ["read"], "manage": ["write"]}.',
         ),
     ] = None,
+    strict: Annotated[
+        bool,
+        typer.Option("--strict", help="For users with tokens of their own: they cannot claim a name first."),
+    ] = False,
     json: JsonFlag = False,
     url: UrlFlag = None,
     token: TokenFlag = None,
     data_dir: DataDirFlag = None,
 ) -> None:
-    """Create a ledger. Its rules and its mode are fixed for good."""
+    """Create a ledger. Its rules, its mode and --strict are fixed for good."""
     table = None if rights is None else decode(rights.encode(errors="surrogateescape"), _rights, "--rights")
     with connect(url, token, data_dir) as client:
-        info = client.create_ledger(name, rules=rules, mode=mode, rights=table)
+        info = client.create_ledger(name, rules=rules, mode=mode, rights=table, strict=strict)
     if json:
         print_json(info)
     else:

@@ -69,13 +69,15 @@ class AsyncClient(AsyncBaseClient):
         rules: str = "standard",
         mode: Mode = "enforce",
         rights: Mapping[str, Iterable[str]] | None = None,
+        strict: bool = False,
     ) -> LedgerInfo:
         """Create a ledger, or raise `Conflict` if it exists. Its settings never change.
 
-        `rights` maps each right to those that it implies, and is for the `standard` rules alone.
+        `rights` maps each right to those that it implies, and is for the `standard` rules alone. Make it
+        `strict` if users get tokens of their own.
         """
         table = None if rights is None else {right: list(implied) for right, implied in rights.items()}
-        body = {"name": name, "rules": rules, "mode": mode, "rights": table}
+        body = {"name": name, "rules": rules, "mode": mode, "rights": table, "strict": strict or None}
         return await self.request("POST", "ledgers", LedgerInfo, body=body)
 
     async def tokens(self) -> list[TokenInfo]:

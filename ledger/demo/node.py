@@ -33,7 +33,7 @@ async def running_demo(host: str, port: int, logs: LogSettings) -> AsyncIterator
             today = datetime.now(UTC).date()
             admin_token = node.service.data_dir.admin_token.read_text().strip()
             async with AsyncClient(node.url, admin_token) as client:
-                await client.create_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
+                await client.create_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE, strict=True)
                 events = [*data.year_of_events(today), data.late_event(today)]
                 results = await client.ledger(data.LEDGER).submit_batch(events)
                 auditor = await client.issue_token("demo console", ["audit"])

@@ -103,7 +103,9 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
         case "member.removed":
             return "remove", [*_optional("", item.member), " from ", target]
         case "ledger.created":
-            return "create", [f"the ledger {item.name} ({item.rules} rules, {item.mode} mode)"]
+            return "create", [
+                f"the ledger {item.name} ({item.rules} rules, {item.mode} mode{', strict' * item.strict})"
+            ]
         case "token.issued":
             where = f" on {item.ledger}" if item.ledger else ""
             if item.context == AS_SYSTEM:

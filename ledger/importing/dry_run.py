@@ -17,6 +17,7 @@ from ledger.model.errors import Invalid
 from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, subject_of, type_of
 from ledger.model.fold import fold
 from ledger.model.names import quoted
+from ledger.model.senders import is_bound
 from ledger.model.state import Change, State
 from ledger.model.validation import validate
 from ledger.model.verdicts import APPLIED, Verdict, next_entry
@@ -90,7 +91,7 @@ class DryRun:
         """Take in the next entry of the ledger's log."""
         self._fold(entry)
         self.loaded += 1
-        if entry.event.id is not None:
+        if entry.event.id is not None and not is_bound(entry):  # A user's own ids block nobody.
             self.logged_ids[entry.event.id] = _content_hash(entry.event)
             if entry.outcome == "refused":
                 self.refusals[entry.event.id] = entry

@@ -95,6 +95,7 @@ class Entry(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, for
     reason: Reason | None = None
     detail: str | None = None
     late: bool = False
+    shared_id: bool = False  # Another sender had used the event's id.
     effect: Effect | None = None
 
 
@@ -117,6 +118,8 @@ def changes_state(entry: Entry) -> bool:
 def needs_format_2(entry: Entry) -> bool:
     """Whether a release that knows only format 1 would stop at this entry."""
     event = entry.event
+    if entry.shared_id or getattr(event, "strict", False):
+        return True
     return is_bookkeeping(event) or getattr(event, "ownerless", False) or (entry.effect or NO_EFFECT).disown
 
 

@@ -170,6 +170,7 @@ class LedgerCreated(BaseEvent, frozen=True, kw_only=True, tag="ledger.created"):
     rules: str
     mode: Mode
     rights: dict[str, tuple[str, ...]] | None = None
+    strict: bool = False
 
 
 class TokenIssued(BaseEvent, frozen=True, kw_only=True, tag="token.issued"):

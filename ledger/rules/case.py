@@ -21,6 +21,9 @@ class Case(Struct, frozen=True):
     source: Node | None = None
     destination: Node | None = None  # The new parent, or the new owner where things sit in those.
     new: bool = False  # Whether the event creates the node.
+    strict: bool = (
+        False  # Whether the rule set's weak spots are closed to the actor, where it can close them.
+    )
 
 
 class Missing(Exception):

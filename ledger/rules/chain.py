@@ -38,7 +38,16 @@ def along_chain(
     ruling_at: Callable[[Subject, str, Node], Ruling | None],
     explain_no_ruling: Callable[[Subject, str, Node], Steps],
 ) -> Finding:
-    """Decide a right by the weightiest ruling of any node on the chain. With none, the answer is no.
+    """Decide a right by the weightiest ruling of any node on the chain. With none, the answer is no."""
+    if (best := ruling_on(who, right, start, ruling_at)) is None:
+        return Finding(False, explain_no_ruling, (right, start))
+    return Finding(best.finding.allowed, _explain_ruling, (best, start))
+
+
+def ruling_on(
+    who: Subject, right: str, start: Node, ruling_at: Callable[[Subject, str, Node], Ruling | None]
+) -> Ruling | None:
+    """The weightiest ruling of any node on the chain.
 
     The subject remembers the outcome at each node, so a whole subtree costs one visit to each node.
     """
@@ -59,9 +68,7 @@ def along_chain(
         if ruling is not None and (best is None or ruling.weight >= best.weight):
             best = ruling
         known[id] = best
-    if best is None:
-        return Finding(False, explain_no_ruling, (right, start))
-    return Finding(best.finding.allowed, _explain_ruling, (best, start))
+    return best
 
 
 def inheritance_steps(view: View, top: Node, bottom: Node) -> Steps:

@@ -1,11 +1,13 @@
 """The verdict on an event: `not_found`, then `forbidden`, then `conflict`."""
 
+from msgspec.structs import replace
+
 from ledger.model.entries import Effect, Entry
-from ledger.model.events import Event, subject_of, type_of
-from ledger.model.names import ANONYMOUS, is_named_principal, quoted
+from ledger.model.events import Event
+from ledger.model.names import ANONYMOUS, quoted
 from ledger.model.provenance import VISIBLE
 from ledger.model.verdicts import APPLIED, Verdict
-from ledger.rules.case import Case, Missing, case_of, find, must_exist
+from ledger.rules.case import Case, Missing, case_of, find
 from ledger.rules.findings import Finding, as_anonymous, in_a_sentence, no
 from ledger.rules.policy import Policy
 from ledger.rules.principals import PRINCIPALS, STILL_OWNS
@@ -16,22 +18,24 @@ _DISOWN = Effect(disown=True)
 _MISSING = "does not exist"  # Part of the stored format: see `was_enforced`.
 
 
-def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
+def judge(policy: Policy, who: Subject, event: Event, enforce: bool, strict: bool = False) -> Verdict:
     """Decide an event. Without `enforce`, a missing right flags the event and does not refuse it."""
     try:
         case = case_of(who, event)
     except Missing as missing:
-        return _not_found(who, missing.field, missing.id, policy.hides_unreadable and enforce)
+        return not_found(who, missing.field, missing.id, policy.hides_unreadable and enforce)
     rules = policy_for(policy, case.node.id)
+    if strict:
+        case = replace(case, strict=True)
 
     unmet = None
     for field, id in policy.must_read(event):
         if not enforce and field == "principal" and (event.context or {}).get(VISIBLE) == id:
             continue
-        readable = _may_read(policy, who, id)
+        readable = may_read(policy, who, id)
         if not readable.allowed:
             if enforce:
-                return _not_found(who, field, id, True)
+                return not_found(who, field, id, True)
             unmet = unmet or readable
     unmet = unmet or _first_unmet(rules, case)
     if unmet is not None and enforce:
@@ -57,25 +61,10 @@ def judge(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
     return APPLIED if effect is None else Verdict("applied", effect=effect)
 
 
-def judge_discreetly(policy: Policy, who: Subject, event: Event, enforce: bool) -> Verdict:
-    """As `judge`, but a refusal tells the actor nothing of what it cannot read."""
-    verdict = judge(policy, who, event, enforce)
-    if verdict.outcome == "refused":
-        for field, id in must_exist(event):
-            if is_named_principal(id):  # It is judged alike whether it is known or not.
-                continue
-            if who.view.node(id) is None or not _may_read(policy, who, id).allowed:
-                return _not_found(who, field, id, True)
-    if verdict.reason != "forbidden":
-        return verdict
-    detail = f"{quoted(who.name)} lacks a right that {type_of(event)} on {quoted(subject_of(event))} needs"
-    return Verdict(verdict.outcome, "forbidden", detail, verdict.effect)
-
-
 def was_enforced(refused: Entry) -> bool:
     """Whether a refusal in a `record` ledger may have been for lack of a right, as a bound token's can be.
 
-    The log does not say which tokens were bound. But only such a token is told that something is
+    Release 0.1 did not log which tokens were bound. But only such a token is told that something is
     missing or unreadable, without being told which.
     """
     if refused.reason == "not_found":
@@ -95,13 +84,13 @@ def _first_unmet(rules: Policy, case: Case) -> Finding | None:
     for finding in rules.requirements(case):
         if not finding.allowed:
             return finding
-    return None
+    return rules.weak_spot(case) if case.strict and not (case.who.is_admin or case.who.is_system) else None
 
 
-def _may_read(policy: Policy, who: Subject, id: str) -> Finding:
+def may_read(policy: Policy, who: Subject, id: str) -> Finding:
     return policy_for(policy, id).may(who, "read", find(who.view, "resource", id))
 
 
-def _not_found(who: Subject, field: str, id: str, or_unreadable: bool) -> Verdict:
+def not_found(who: Subject, field: str, id: str, or_unreadable: bool) -> Verdict:
     cause = f"{_MISSING}, or {quoted(who.name)} cannot read it" if or_unreadable else _MISSING
     return Verdict("refused", "not_found", f"{field}: {quoted(id)} {cause}")

@@ -141,6 +141,10 @@ class Policy(ABC):
             for id in descendants(who.view, node.id):
                 yield self.may(who, "delete", find(who.view, "resource", id))
 
+    def weak_spot(self, case: Case) -> Finding | None:
+        """What a strict case is refused for, although the actor has every right that the event needs."""
+        return None
+
     def may(self, who: Subject, operation: str, node: Node) -> Finding:
         """Whether the subject has what `needs` lists for the operation."""
         if who.is_admin and operation in (self.admin_actions or ()):

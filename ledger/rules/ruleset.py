@@ -11,8 +11,9 @@ from ledger.model.names import ANONYMOUS, EVERYONE, check_actor, check_name, quo
 from ledger.model.verdicts import Verdict
 from ledger.rules import candidates
 from ledger.rules.actions import STRANGER, action_requirements, plain_actions, unknown
+from ledger.rules.bound_tokens import judge_discreetly, refuse_claim
 from ledger.rules.findings import Finding, all_of, in_a_sentence, no
-from ledger.rules.judging import judge, judge_discreetly, policy_for
+from ledger.rules.judging import judge, policy_for
 from ledger.rules.policy import EVENT_ACTIONS, Policy
 from ledger.rules.rights import not_one_of
 from ledger.rules.subject import AnyMember, Memo, Subject
@@ -28,8 +29,11 @@ class Checker(Protocol):
 class RuleSet:
     """Judges events and answers questions. It holds no state, and reads a ledger only through a `View`."""
 
-    def __init__(self, policy: Policy, rights_table: dict[str, tuple[str, ...]] | None = None) -> None:
+    def __init__(
+        self, policy: Policy, rights_table: dict[str, tuple[str, ...]] | None = None, strict: bool = False
+    ) -> None:
         self._policy = policy
+        self._strict = strict
         self._plain_actions = plain_actions(policy)
         self.name = policy.name
         self.actions = (*self._plain_actions, *EVENT_ACTIONS)
@@ -52,10 +56,17 @@ class RuleSet:
         """Raise `Invalid` if a well-formed event uses something that these rules lack."""
         self._policy.validate(event)
 
-    def judge(self, view: View, event: Event, *, enforce: bool, discreet: bool = False) -> Verdict:
-        """The verdict on a valid event. With `discreet`, what the actor cannot read seems not to exist."""
-        decide = judge_discreetly if discreet else judge
-        return decide(self._policy, Subject(view, event.actor), event, enforce)
+    def judge(self, view: View, event: Event, *, enforce: bool, bound: bool = False) -> Verdict:
+        """The verdict on a valid event. `enforce` is the ledger's mode.
+
+        `bound` says that the actor's own token sent it. Then it is enforced in either mode, and what the
+        actor cannot read seems not to exist.
+        """
+        who = Subject(view, event.actor)
+        if not bound:
+            return judge(self._policy, who, event, enforce, strict=enforce and self._strict)
+        refusal = refuse_claim(who, event, is_recording=not enforce) if self._strict else None
+        return refusal or judge_discreetly(self._policy, who, event)
 
     def validate_question(self, principal: str | None, action: str, kind: str | None = None) -> None:
         """Raise `Invalid` unless a check with these values is well formed."""

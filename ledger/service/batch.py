@@ -5,12 +5,14 @@ from datetime import datetime
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ledger.model.entries import Entry, encode_entry, needs_format_2
 from ledger.model.errors import Invalid, TooLarge
 from ledger.model.events import LoggedEvent
 from ledger.model.fold import fold
 from ledger.model.names import quoted
+from ledger.model.senders import id_key, marked_as_bound, own_id_key, settles_id, unmarked
 from ledger.model.state import Change, State
 from ledger.model.verdicts import Verdict, next_entry
 
@@ -38,6 +40,11 @@ class Submission(Struct, frozen=True):
     numbered: bool = False  # Whether errors name the event by its index.
     one_key: bool = False  # Whether the ids stand for one Idempotency-Key, and so repeat all or not at all.
     observe: Observer | None = None
+    bound: bool = False  # Whether the token is bound to the events' actor, whose ids are then their own.
+
+    def own_id_keys(self) -> list[str]:
+        """Where else the events' ids may be found, if another sender had used them first."""
+        return [own_id_key(event, self.bound) for event in self.events if event.id is not None]
 
 
 class Composition(Struct, frozen=True):
@@ -68,7 +75,7 @@ class Batch:
         self.encoded: list[bytes] = []
         self.event_ids: list[str | None] = []
         self.changes: list[Change] = []
-        self._by_id = {entry.event.id: entry for entry in earlier if entry.event.id is not None}
+        self._by_id = {key: entry for entry in earlier if (key := id_key(entry)) is not None}
 
     def add(self, submission: Submission | Composition) -> list[Entry]:
         """Judge and fold a submission, and return each event's entry, new or found by its id.
@@ -98,6 +105,7 @@ class Batch:
     def _add(self, submission: Submission, judge: Judge) -> list[Entry]:
         state = self.state
         by_id = self._by_id
+        bound = submission.bound
         entries = []
         first = len(self.encoded)
         client, client_id = submission.client, submission.client_id
@@ -109,21 +117,31 @@ class Batch:
                     "send smaller batches"
                 ).in_batch("events", index)
             try:
-                if event.id is None or (entry := by_id.get(event.id)) is None:
-                    entry = next_entry(state.head, event, judge(state, event), client, self.now, client_id)
+                is_taken = event.id in by_id
+                if not is_taken or (entry := self._first_result(event, bound)) is None:
+                    verdict = marked_as_bound(judge(state, event)) if bound else judge(state, event)
+                    entry = next_entry(state.head, event, verdict, client, self.now, client_id)
+                    if is_taken:
+                        entry = replace(entry, shared_id=True)
                     changes = self._append(entry)
                     if submission.observe is not None:
                         submission.observe(entry, changes)
-                elif entry.event != event:
-                    raise Invalid(
-                        f"{quoted(event.id)} was used before, for an event with other content", field="id"
-                    )
             except Invalid as error:
                 raise error.in_batch("events", index) if submission.numbered else error from None
             entries.append(entry)
         if submission.one_key and 0 < len(self.encoded) - first < len(entries):
             raise Invalid("was used before, for other events", field="Idempotency-Key")
         return entries
+
+    def _first_result(self, event: LoggedEvent, bound: bool) -> Entry | None:
+        """The entry that an event with a known id repeats, or None if only another sender has used the id."""
+        assert event.id is not None
+        entry = self._by_id.get(own_id_key(event, bound)) or self._by_id[event.id]
+        if not settles_id(entry, event, bound):
+            return None
+        if entry.event != event:
+            raise Invalid(f"{quoted(event.id)} was used before, for an event with other content", field="id")
+        return entry
 
     def _add_composed(self, composition: Composition) -> list[Entry]:
         entries = []
@@ -136,7 +154,7 @@ class Batch:
         if self._require_format_2 is not None and needs_format_2(entry):
             self._require_format_2()
         data = encode_entry(entry)
-        id = entry.event.id
+        id = id_key(entry)
         changes = fold(self.state, entry)
         self.changes += changes
         self.encoded.append(data)
@@ -155,4 +173,6 @@ class Batch:
 
 def _aborted(entry: Entry) -> Verdict:
     """The verdict on an event whose atomic batch has failed."""
-    return Verdict("refused", entry.reason, entry.detail) if entry.outcome == "refused" else _ABORTED
+    return (
+        Verdict("refused", entry.reason, unmarked(entry).detail) if entry.outcome == "refused" else _ABORTED
+    )

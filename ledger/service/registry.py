@@ -117,7 +117,9 @@ async def revoke_token(service: Service, caller: Caller, token_id: str) -> None:
 def _settings(new: NewLedger) -> LedgerCreated:
     names.check_ledger_name("name", new.name)
     rights = rule_set(new.rules, new.rights).rights_table
-    return LedgerCreated(actor=SYSTEM, name=new.name, rules=new.rules, mode=new.mode, rights=rights)
+    return LedgerCreated(
+        actor=SYSTEM, name=new.name, rules=new.rules, mode=new.mode, rights=rights, strict=new.strict
+    )
 
 
 async def write_origin(service: Service, caller: Caller, ledger: LiveLedger, settings: LedgerCreated) -> None:

@@ -19,6 +19,7 @@ from ledger.service.live_ledger import LiveLedger, Tip
 from ledger.service.upgrade import Upgrade
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
+from ledger.store.event_ids import positions_of
 
 MAX_WAITING_EVENTS = 100_000
 MAX_WAITING_REQUESTS = 10_000
@@ -108,10 +109,10 @@ class Sequencer:
     async def _commit(self, group: list[_Request]) -> None:
         ledger = self._ledger
         new = None
-        ids = [event.id for request in group for event in request.submission.events if event.id is not None]
+        submissions = [request.submission for request in group if isinstance(request.submission, Submission)]
         try:
             async with self._db.connection() as connection:
-                earlier, clock = await self._lock(connection, ids)
+                earlier, clock = await self._lock(connection, submissions)
                 async with ledger.advancing:
                     # No await from here to `roll_back`, so no reader sees what is only being tried.
                     before = ledger.state.head
@@ -149,14 +150,17 @@ class Sequencer:
             if new is None or not await self._was_committed(new):
                 raise
 
-    async def _lock(self, connection: Connection, ids: list[str]) -> tuple[list[Entry], DatabaseClock]:
+    async def _lock(
+        self, connection: Connection, submissions: list[Submission]
+    ) -> tuple[list[Entry], DatabaseClock]:
         """Take the ledger's lock, and fold what other nodes have added.
 
-        Returns the entries with these ids, and the time that came with the lock.
+        Returns the entries with these events' ids, and the time that came with the lock.
         """
         ledger, system = self._ledger, self._system
         if ledger.halted is not None:
             raise Unavailable(f"ledger {ledger.name} has stopped appending: {ledger.halted}")
+        ids = [event.id for each in submissions for event in each.events if event.id is not None]
         known, system_known = ledger.tip, system.tip
         asked_at = time.monotonic()
         locked = await log.begin_and_lock(connection, ledger.name, ids)
@@ -172,8 +176,10 @@ class Sequencer:
             )
         if not locked.seen:
             return [], clock
+        own_keys = [key for each in submissions for key in each.own_id_keys()]
+        seen = {*locked.seen, *await positions_of(connection, ledger.name, own_keys, ledger.size)}
         root = ledger.tip.frontier.root()
-        found = await verified.read_entries_at(connection, ledger.name, ledger.size, root, set(locked.seen))
+        found = await verified.read_entries_at(connection, ledger.name, ledger.size, root, seen)
         return [decode_entry(data) for data in found.values()], clock
 
     async def _was_committed(self, new: log.Append) -> bool:

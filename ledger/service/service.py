@@ -210,9 +210,9 @@ class Service:
             except (Invalid, Forbidden) as error:
                 raise error.in_batch("events", index) if numbered else error from None
         bound = caller.user is not None
-        enforce = bound or ledger.settings.mode == "enforce"
+        enforce = ledger.settings.mode == "enforce"
         # By the time of the verdict, the ledger may have gained a right.
-        return lambda state, event: ledger.rules.judge(state, event, enforce=enforce, discreet=bound)
+        return lambda state, event: ledger.rules.judge(state, event, enforce=enforce, bound=bound)
 
     async def append(self, caller: Caller, ledger: LiveLedger, submission: Submission) -> list[Entry]:
         """Hand a submission to the ledger's sequencer, and return its entries once they are durable."""
@@ -244,7 +244,14 @@ class Service:
                 raise
             judge = self.prepare(caller, ledger, events, numbered=numbered)  # Another node has added a right.
         submission = Submission(
-            events, judge, caller.name, caller.token_id, atomic=atomic, numbered=numbered, one_key=one_key
+            events,
+            judge,
+            caller.name,
+            caller.token_id,
+            atomic=atomic,
+            numbered=numbered,
+            one_key=one_key,
+            bound=caller.user is not None,
         )
         return await self.append(caller, ledger, submission)
 

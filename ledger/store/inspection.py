@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered
+from ledger.model.senders import id_key
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.merkle import TILE_HEIGHT, Frontier, leaf_hash
 from ledger.proofs.note import Verifier
@@ -146,7 +147,7 @@ class Inspection:
             raise self._fault(f"the row at position {position} is {error}", position) from None
         if entry.position != position:
             raise self._fault(f"the row at position {position} holds another position's entry", position)
-        if entry.event.id != event_id:
+        if id_key(entry) != event_id:
             raise self._fault(f"the event_id stored at position {position} is not its entry's", position)
 
     def _check_checkpoint(self, note: bytes) -> None:

@@ -10,6 +10,7 @@ from ledger.model.edit import Edit
 from ledger.model.entries import Entry, decode_entry, is_bookkeeping, time_of
 from ledger.model.events import MAX_POSITION, ServiceEvent
 from ledger.model.fold import apply_event
+from ledger.model.senders import is_bound
 from ledger.model.verdicts import Verdict
 from ledger.rules import RuleSet, was_enforced
 from ledger.timeline.overtaken import fold_overtaken, is_overtaken
@@ -71,14 +72,15 @@ def restate(edit: Edit, rules: RuleSet, step: TimedEntry) -> Entry:
     entry = decode_entry(step.data)
     event = entry.event
     assert not isinstance(event, ServiceEvent)
-    if entry.outcome == "refused" and (step.in_failed_batch or _is_final(entry)):
+    bound = is_bound(entry)
+    if entry.outcome == "refused" and (bound or step.in_failed_batch or _is_final(entry)):
         return entry
     if is_overtaken(edit.state, rules, event):
         fold_overtaken(edit, rules, entry)
         return replace(entry, outcome="applied", reason=None, detail=None)
     if event.if_version is not None:  # A version counts positions, and the log has found it right.
         event = replace(event, if_version=None)
-    verdict = rules.judge(edit.state, event, enforce=False)
+    verdict = rules.judge(edit.state, event, enforce=False, bound=bound)
     if entry.outcome == "refused" and entry.reason == "conflict" and _disowns(verdict):
         return entry  # The rules of its day refused this, and it stays so whatever else is restated.
     if verdict.outcome != "refused":

@@ -90,6 +90,7 @@ class Item(Difference, kw_only=True):
 
     rules: str | None = None
     mode: str | None = None
+    strict: bool = False
     token_id: str | None = None
     sha256: str | None = None
     scopes: tuple[str, ...] | None = None

@@ -12,12 +12,14 @@ class NewLedger(Struct, omit_defaults=True, forbid_unknown_fields=True):
     """The settings of a ledger to create.
 
     `rights` maps each right to those it implies, and is for the `standard` rules alone.
+    In a `strict` ledger, a token that is bound to a user cannot claim a name that is meant for others.
     """
 
     name: str
     rules: str = "standard"
     mode: Mode = "enforce"
     rights: dict[str, tuple[str, ...]] | None = None
+    strict: bool = False
 
 
 class ResultWarning(Struct, frozen=True, gc=False):
@@ -45,7 +47,9 @@ class LedgerInfo(Struct):
     created_at: datetime
     rights: dict[str, tuple[str, ...]] | None = None
     pending: bool = False  # Late entries have yet to be worked into the present.
-    refusals: int = 0  # In `record` mode: how many events the ledger and its source disagree about.
+    # In `record` mode: how many events the ledger and its source disagree about. A user's token is not told.
+    refusals: int | None = 0
+    strict: bool = False
     warnings: tuple[ResultWarning, ...] | UnsetType = UNSET  # On creation alone, if there are any.
 
 

@@ -11,6 +11,7 @@ import pytest
 from ledger.model.corrections import Fact
 from ledger.model.entries import Effect, decode_entry
 from ledger.model.events import LOGGED_TYPES, type_of
+from ledger.model.senders import id_key
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.note import Signer
 from ledger.rules import RULE_SETS
@@ -42,7 +43,7 @@ async def apis(databases, tmp_path_factory):
                 for stored in (each for each in LOGS if each.parent == folder):
                     entries, note = entries_of(stored), stored.with_suffix(".checkpoint").read_bytes()
                     leaves = list(map(leaf_hash, entries))
-                    ids = [json.loads(data)["event"].get("id") for data in entries]
+                    ids = [id_key(decode_entry(data)) for data in entries]
                     new = log.Append(0, entries, leaves, ids, Frontier().extend(leaves), note)
                     await log.append(connection, stored.name, new)
             write_secret_once(

@@ -155,7 +155,7 @@ def test_a_discreet_refusal_is_that_for_a_missing_resource_and_names_only_what_t
     ledger = MemoryLedger(history.ledger.rules.name, history.ledger.mode)
     for event in history.events:
         plain = ledger.rules.judge(ledger.state, event, enforce=True)
-        discreet = ledger.judge(event, discreet=True)
+        discreet = ledger.judge(event, bound=True)
         assert discreet.outcome == plain.outcome
         if discreet.outcome == "refused":
             fields = ("source", "parent") if isinstance(event, events.Creation) else ("resource", "parent")

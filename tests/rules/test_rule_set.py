@@ -179,9 +179,9 @@ def test_to_a_discreet_actor_the_unreadable_is_missing():
         "bob copied new source=top",
         "bob moved top parent=none",
     ]
-    missing = [ledger.judge(event(line), discreet=True) for line in lines]
+    missing = [ledger.judge(event(line), bound=True) for line in lines]
     play(ledger, "ann created top kind=folder")
-    assert [ledger.judge(event(line), discreet=True) for line in lines] == missing
+    assert [ledger.judge(event(line), bound=True) for line in lines] == missing
 
 
 def test_replaying_a_log_imports_no_rules():

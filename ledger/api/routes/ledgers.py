@@ -8,6 +8,7 @@ from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import json_response
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service import registry
+from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.result_warnings import hidden_rights
 from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger, NewRight
@@ -20,9 +21,9 @@ _new_ledger = msgspec.json.Decoder(NewLedger)
 
 @routes.add("POST", "/v1/ledgers", "admin", query=Query, body=NewLedger, response=LedgerInfo, status=201)
 async def create_ledger(ctx: RequestContext[Query]) -> web.Response:
-    """Create a ledger. Its rules and its mode are fixed for good."""
+    """Create a ledger. Its rules, its mode and `strict` are fixed for good."""
     ledger = await registry.create_ledger(ctx.service, ctx.caller, await ctx.body(_new_ledger))
-    info = describe(ledger)
+    info = describe(ctx.caller, ledger)
     info.warnings = hidden_rights(ledger) or msgspec.UNSET
     response = json_response(info, 201)
     response.headers["Location"] = LEDGER.format(ledger=ledger.name)
@@ -36,7 +37,7 @@ async def list_ledgers(ctx: RequestContext[ReadQuery]) -> Ledgers:
         await ctx.service.load()
     return Ledgers(
         [
-            describe(ledger)
+            describe(ctx.caller, ledger)
             for ledger in ctx.service.ledgers()
             if ctx.caller.reaches(ledger.name) and ledger.size
         ]
@@ -46,17 +47,17 @@ async def list_ledgers(ctx: RequestContext[ReadQuery]) -> Ledgers:
 @routes.add("GET", LEDGER, "audit", response=LedgerInfo)
 async def get_ledger(ctx: RequestContext[ReadQuery]) -> LedgerInfo:
     """Describe a ledger."""
-    return describe(ctx.ledger)
+    return describe(ctx.caller, ctx.ledger)
 
 
 @routes.add("POST", f"{LEDGER}/rights", "admin", query=Query, body=NewRight, response=LedgerInfo, status=201)
 async def add_right(ctx: RequestContext[Query]) -> LedgerInfo:
     """Let a `standard` ledger gain a right. No answer about its other rights changes."""
     await registry.add_right(ctx.service, ctx.caller, ctx.ledger, await ctx.body(_new_right))
-    return describe(ctx.ledger)
+    return describe(ctx.caller, ctx.ledger)
 
 
-def describe(ledger: LiveLedger) -> LedgerInfo:
+def describe(caller: Caller, ledger: LiveLedger) -> LedgerInfo:
     settings = ledger.settings
     origin = ledger.state.origin
     assert origin is not None
@@ -70,5 +71,6 @@ def describe(ledger: LiveLedger) -> LedgerInfo:
         created_at=origin.created_at,
         rights=ledger.rules.rights_table,
         pending=ledger.is_pending,
-        refusals=ledger.state.head.refusals,
+        refusals=ledger.state.head.refusals if caller.user is None else None,
+        strict=settings.strict,
     )

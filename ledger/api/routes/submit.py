@@ -14,7 +14,6 @@ from ledger.model.decoding import decode_events
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.names import check_name
-from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
 from ledger.service.result_warnings import Warnings
 from ledger.wire.ledgers import Result, Results, result_of
@@ -62,10 +61,10 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
     entries = await ctx.service.submit(
         ctx.caller, ctx.ledger, events, atomic=ctx.query.atomic, numbered=is_batch, one_key=key is not None
     )
-    results = [result_of(entry, warnings.of(entry)) for entry in entries]
+    visibility = ctx.query_context().visibility
+    results = [result_of(visibility.result(entry), warnings.of(entry)) for entry in entries]
     if ctx.query.receipt:
         receipts = await proving.receipts(ctx.service, ctx.ledger, [entry.position for entry in entries])
-        visibility = Visibility(ctx.caller, ctx.ledger)
         for entry, result, receipt in zip(entries, results, receipts, strict=True):
             result.receipt = receipt if visibility.may_have_bytes(entry) else None
     return Reply(Results(results)) if is_batch else _single(results[0])

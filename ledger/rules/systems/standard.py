@@ -4,11 +4,13 @@ from msgspec.structs import replace
 
 from ledger.model.entries import Effect
 from ledger.model.errors import Invalid
-from ledger.model.events import DraftCreated
+from ledger.model.events import DraftCreated, InheritanceChanged, ResourceMoved
 from ledger.model.facts import Node
-from ledger.model.names import check_name, quoted
-from ledger.rules.case import Case
-from ledger.rules.chain import FINAL, STRONG, WEAK, Ruling, along_chain, end_of_chain
+from ledger.model.names import SYSTEM, check_name, quoted
+from ledger.model.overlay import Overlay
+from ledger.model.tree import descendants, lineage
+from ledger.rules.case import Case, find
+from ledger.rules.chain import FINAL, STRONG, WEAK, Ruling, along_chain, chain, end_of_chain, ruling_on
 from ledger.rules.findings import Finding, Steps, as_anyone, by_row, no, owning, yes
 from ledger.rules.policy import Only, needing
 from ledger.rules.rights import Rights, Table
@@ -61,6 +63,27 @@ class Standard(Versioned):
                     ruling = Ruling(WEAK, node, yes(by_row, node.id, principal, row, allowed, right))
         return ruling
 
+    def weak_spot(self, case: Case) -> Finding | None:
+        """A move, or a change of `inherit`, must not lift a deny on its own actor, there or further down."""
+        who, event, node = case.who, case.event, case.node
+        if type(event) is ResourceMoved and not any(e.id == node.id for e in lineage(who.view, event.parent)):
+            changed = replace(node, parent=event.parent)
+        elif type(event) is InheritanceChanged:
+            changed = replace(node, inherit=event.inherit)
+        else:
+            return None
+        afterwards = Subject(Overlay(who.view, {("node", node.id): {node.id: changed}}), who.name)
+        # What has no row for the actor is denied only as its parent is.
+        for id in [node.id, *filter(who.rows, descendants(who.view, node.id))]:
+            for right in self.table:
+                if self._is_denied(who, right, id) and not self._is_denied(afterwards, right, id):
+                    return no(_lifts_deny, right, id)
+        return None
+
+    def _is_denied(self, who: Subject, right: str, id: str) -> bool:
+        ruling = ruling_on(who, right, find(who.view, "resource", id), self._ruling_at)
+        return ruling is not None and not ruling.finding.allowed
+
     def may_create(self, who: Subject, kind: str, destination: Node | None) -> Finding:
         if destination is None:
             return yes(as_anyone, "create something with no parent")
@@ -71,6 +94,9 @@ class Standard(Versioned):
         source = case.source
         if effect is None or source is None or type(case.event) is not DraftCreated:
             return effect
+        if case.strict and case.who.name != SYSTEM:  # Whoever controls the source controls its next version.
+            owners = (above.owner for above in chain(case.who.view, source.id))
+            effect = replace(effect, owner=next(filter(None, owners), None))
         # A draft starts with its source's rows and flag, so a private resource's draft is private.
         return replace(effect, rows_from=source.id, inherit=None if source.inherit else False)
 
@@ -79,6 +105,11 @@ def _nothing_allows(who: Subject, right: str, node: Node) -> Steps:
     text = f"{quoted(who.name)} has no row or ownership that gives {quoted(right)} on {quoted(node.id)}"
     yield Step("no_row", text, node.created, who.name, node.id)
     yield from end_of_chain(who.view, node)
+
+
+def _lifts_deny(who: Subject, right: str, id: str) -> Steps:
+    text = f"it would lift the deny that keeps {quoted(who.name)} from {quoted(right)} on {quoted(id)}"
+    yield Step("deny", text, 0, who.name, id)
 
 
 def _validate_rights(rights: Table) -> None:

@@ -9,6 +9,7 @@ from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Invalid
 from ledger.model.events import RightAdded, ServiceEvent, type_of
 from ledger.model.fold import fold
+from ledger.model.senders import is_bound, unmarked
 from ledger.model.state import Change, HeadChange, State
 from ledger.model.validation import validate
 from ledger.model.verdicts import Verdict
@@ -62,7 +63,7 @@ def rejudge(entries: Iterable[Entry]) -> Iterator[Disagreement]:
                 tentative = []
             state.redo(tentative)
         if not _agrees(verdict, entry):
-            logged = _as_judgement(entry)
+            logged = _as_judgement(unmarked(entry))
             today = _as_judgement(verdict)
             if str(logged) == str(today):
                 today.detail = "the outcome is the same, but not its effect"
@@ -79,7 +80,7 @@ def rejudge(entries: Iterable[Entry]) -> Iterator[Disagreement]:
 def _judge_today(rules: RuleSet, state: State, entry: Entry, enforce: bool) -> Verdict | Invalid:
     """Judge an entry's event by today's rules.
 
-    A ledger's log does not say which tokens were bound to a user, so either way of judging may agree.
+    Release 0.1 did not log which tokens were bound to a user, so for its entries either way may agree.
     """
     event = entry.event
     if isinstance(event, ServiceEvent):
@@ -89,9 +90,9 @@ def _judge_today(rules: RuleSet, state: State, entry: Entry, enforce: bool) -> V
         rules.validate(event)
     except Invalid as error:
         return error
-    verdict = rules.judge(state, event, enforce=enforce)
-    if not _agrees(verdict, entry) and event.occurred_at is None:
-        discreet = rules.judge(state, event, enforce=True, discreet=True)
+    verdict = rules.judge(state, event, enforce=enforce, bound=is_bound(entry))
+    if not _agrees(verdict, entry) and event.occurred_at is None and not is_bound(entry):
+        discreet = rules.judge(state, event, enforce=enforce, bound=True)
         return discreet if _agrees(discreet, entry) else verdict
     return verdict
 

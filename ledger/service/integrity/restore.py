@@ -20,6 +20,7 @@ from ledger.model.entries import decode_entry
 from ledger.model.errors import Conflict, Invalid, NotFound, Tampered
 from ledger.model.fold import fold
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
+from ledger.model.senders import id_key
 from ledger.model.state import State
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint, sign_checkpoint
 from ledger.proofs.keys import ledger_key
@@ -228,7 +229,7 @@ async def _append(
     while chunk := list(islice(entries, verified.CHUNK_ENTRIES)):
         first = frontier.size
         leaves = [leaf_hash(data) for data in chunk]
-        event_ids = [decode_entry(data).event.id for data in chunk]
+        event_ids = [id_key(decode_entry(data)) for data in chunk]
         tree_hashes = frontier.extend(leaves)
         note = sign_checkpoint(signer, frontier.size, frontier.root())
         await log.append(connection, name, log.Append(first, chunk, leaves, event_ids, tree_hashes, note))

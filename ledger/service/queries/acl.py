@@ -16,12 +16,13 @@ async def acl(context: QueryContext, resource: str, at: At = None) -> Acl:
     rules = context.ledger.rules
     visibility = context.visibility
     viewpoint = await context.viewpoint(at)
-    visibility.require(resource, viewpoint)
 
     def answer(view: View) -> Acl | None:
         def visible_rows(id: str) -> Mapping[str, Row]:
             return visibility.rows(id, rules.acl(view, id), viewpoint)
 
+        if not visibility.reads(resource, viewpoint):
+            return None
         result = answers.acl(view, resource, position=viewpoint.position, rows_of=visible_rows)
         if result is not None:
             result.parent = visibility.name(result.parent, viewpoint)

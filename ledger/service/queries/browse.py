@@ -104,7 +104,7 @@ async def ancestors(reader: ChunkedReader, id: str, most: int) -> list[NodeSumma
 
 async def children(reader: ChunkedReader, id: str) -> list[str]:
     _require_visible(reader, id)
-    return await _visible_ids(reader, await reader.ask(lambda view: list(contents(view, id))))
+    return await _visible_ids(reader, await reader.ask(partial(_contents, reader, id)))
 
 
 async def everything(reader: ChunkedReader, under: str | None) -> list[str]:
@@ -205,7 +205,7 @@ async def direct_memberships(reader: ChunkedReader, ids: Sequence[str]) -> list[
 async def members(reader: ChunkedReader, group: str) -> list[Membership]:
     """List the direct members: groups, then users."""
     _require_visible(reader, group)
-    found = await reader.ask(lambda view: sorted(view.members(group).items()))
+    found = await reader.ask(lambda view: sorted(view.members(group).items()) if _sees(reader, group) else [])
     every = (Membership(member, group, position) for member, position in found)
     return [each async for some in in_chunks(every) for each in some if _sees_membership(reader, each)]
 
@@ -237,8 +237,9 @@ async def entries(context: QueryContext, positions: Iterable[int]) -> dict[int, 
     if not (wanted := set(positions)):
         return {}
     stored = await proving.entries(context.service, context.ledger, wanted)
-    seen = (context.visibility.entry(decode_entry(stored[position])) for position in wanted)
-    return {entry.position: entry for entry in seen if entry is not None}
+    found = [decode_entry(stored[position]) for position in wanted]
+    await context.visibility.prepare(found)
+    return {entry.position: entry for entry in map(context.visibility.entry, found) if entry is not None}
 
 
 async def corrections(context: QueryContext, positions: Collection[int]) -> set[int]:
@@ -260,7 +261,11 @@ def _require_visible(reader: ChunkedReader, id: str) -> None:
 
 def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
     visibility = reader.context.visibility
-    return membership.member == visibility.user or visibility.reads_acl(membership.group, membership.position)
+    return membership.member == visibility.user or visibility.reads_acl(membership.group, reader.at)
+
+
+def _contents(reader: ChunkedReader, id: str, view: View) -> list[str]:
+    return list(contents(view, id)) if _sees(reader, id) else []
 
 
 async def _visible_ids(reader: ChunkedReader, ids: Iterable[str]) -> list[str]:

@@ -20,14 +20,19 @@ async def check(context: QueryContext, asked: Check, at: At = None, explain: boo
     rules = context.ledger.rules
     viewpoint = await context.viewpoint(at)
     question = asked.principal, asked.action, asked.resource, asked.kind
-    if not context.visibility.reads(asked.resource, viewpoint):
-        because = rules.explain(_NOTHING_EXISTS, *question)[1] if explain else None
-        return viewpoint.mark(Decision(False, viewpoint.position, because))
-    if not explain:
-        allowed = await context.ask(viewpoint, lambda view: rules.check(view, *question))
-        return viewpoint.mark(Decision(allowed, viewpoint.position))
-    allowed, steps = await context.ask(viewpoint, lambda view: rules.explain(view, *question))
-    return viewpoint.mark(Decision(allowed, viewpoint.position, context.visibility.steps(steps, viewpoint)))
+    visibility = context.visibility
+
+    def answer(view: View) -> Decision:
+        if not visibility.reads(asked.resource, viewpoint):
+            view = _NOTHING_EXISTS
+        if not explain:
+            return Decision(rules.check(view, *question), viewpoint.position)
+        allowed, steps = rules.explain(view, *question)
+        if view is not _NOTHING_EXISTS:
+            steps = visibility.steps(steps, viewpoint)
+        return Decision(allowed, viewpoint.position, steps)
+
+    return viewpoint.mark(await context.ask(viewpoint, answer))
 
 
 async def checks(context: QueryContext, asked: Sequence[Check], at: At = None) -> Decisions:

@@ -1,32 +1,32 @@
 """The history of a ledger. The projection finds the positions; the entries come from the signed log."""
 
 import time
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from functools import partial
 
-from msgspec import UNSET
 from msgspec.structs import asdict, replace
 
 from ledger.model import names
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Invalid, NotFound, Unavailable
-from ledger.model.events import LOGGED_TYPES, ServiceEvent, subject_of, type_of
+from ledger.model.events import LOGGED_TYPES, Position, ServiceEvent, subject_of, type_of
+from ledger.model.facts import View
 from ledger.model.points import AFTER_ALL
 from ledger.model.state import BEFORE_ALL
-from ledger.service.access.visibility import HIDDEN, Visibility
+from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.restating.timeline import Segment
-from ledger.service.restating.viewpoint import Pin
+from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.timeline.steps import FIRST, microseconds
-from ledger.wire.history import Difference, Events, Facts, Item, RestatedVerdict
+from ledger.wire.history import Difference, Events, Item, RestatedVerdict
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
 from projections.read import search
 from projections.read.search import Filters
 
-__all__ = ["Filters", "events", "follow", "item_at", "item_of", "validate"]
+__all__ = ["Filters", "events", "follow", "item_at", "item_of", "validate", "visible"]
 
 SEARCH_SECONDS = 3.0  # After this long a page is sent as it is, and its `next` goes on from there.
 STREAMED_ITEMS = 100
@@ -58,7 +58,7 @@ async def events(
     entry that is judged otherwise in order of time says so.
     """
     first = validate(context, filters, after)
-    pager = Pager(int, cursor, limit, "events", context.ledger.name, filters, after, before, descending)
+    pager = Pager(Position, cursor, limit, "events", context.ledger.name, filters, after, before, descending)
     position = context.last_of_list(pager)
     if not fresh and cursor is None:
         position = min(position, await _projected(context))
@@ -134,7 +134,7 @@ def validate(context: QueryContext, filters: Filters, after: int | None) -> int:
     for field, id in (("resource", filters.resource), ("subtree", filters.subtree)):
         if id is not None and visibility.user is not None:
             visibility.require(id, state.head.position, field)
-            if (node := state.node(id)) is not None:
+            if visibility.goes_by_position and (node := state.node(id)) is not None:
                 first = max(first, node.created)  # What had this id earlier was something else.
     return first
 
@@ -154,8 +154,10 @@ async def _restate(context: QueryContext, items: list[Item], known_at: int) -> b
         return False
     for item in items:
         if (verdict := verdicts.get(item.position)) is not None:
-            detail = verdict.detail if context.visibility.user is None else None
-            item.restated = RestatedVerdict(verdict.outcome, verdict.reason, detail)
+            item.restated = RestatedVerdict(verdict.outcome, verdict.reason, verdict.detail)
+            if context.visibility.user is not None:  # The reason could say whether something hidden exists.
+                is_changed = verdict.outcome != item.outcome
+                item.restated = RestatedVerdict(verdict.outcome) if is_changed else None
     return True
 
 
@@ -199,26 +201,58 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
     if not differences:
         return [], rest
     stored = await proving.entries(service, ledger, differences)
-    seen = (visibility.entry(decode_entry(stored[position])) for position in differences)
-    wanted = (entry for entry in seen if entry is not None and filters.late in (None, entry.late))
-    items = [item_of(visibility, entry, differences[entry.position]) for entry in wanted]
+    entries = [decode_entry(stored[position]) for position in differences]
+    await visibility.prepare(entries, _named_in(filters, differences.values()))
+    seen = [entry for entry in visible(visibility, filters, entries) if filters.late in (None, entry.late)]
+    here: dict[int, Difference] = {}
     if (resource := filters.resource) is not None:
-        indirect = [item for item in items if resource not in (item.resource, item.group)]
-        if positions := [item.position for item in indirect if differences[item.position].reached]:
+        indirect = [entry.position for entry in seen if resource != _subject(entry)]
+        if positions := [position for position in indirect if differences[position].reached]:
             here = await search.differences_at(service.history_db, ledger.name, resource, positions)
-            for item in indirect:
-                difference = _as_seen(
-                    visibility, here.get(item.position, Difference()), resource, item.position
-                )
-                item.here = None if difference == Difference() else difference
+            await visibility.prepare((), _named_in(filters, here.values()))
+
+    def present(entry: Entry, _: View | None = None) -> Item:
+        item = item_of(visibility, entry, differences[entry.position])
+        if resource is not None and entry.position in here:
+            difference = visibility.difference(here[entry.position], resource, entry)
+            item.here = None if difference == Difference() else difference
+        return item
+
+    if visibility.goes_by_position:
+        return [present(entry) for entry in seen], rest
+    items = []
+    for entry in seen:  # In a disturbed stretch, the log may have applied it to another life of the id.
+        if (await context.timeline.segment_at(entry.position, ledger.size - 1)).stretch is None:
+            items.append(present(entry))
+        else:
+            items.append(await context.ask(Viewpoint(entry.position - 1), partial(present, entry)))
     return items, rest
+
+
+def visible(visibility: Visibility, filters: Filters, entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Yield entries as the caller may see them, less those that an earlier life of a filter's id matched."""
+    ids = [id for id in (filters.resource, filters.subtree) if id is not None]
+    for entry in entries:
+        if (seen := visibility.entry(entry)) is not None and all(visibility.reads(id, entry) for id in ids):
+            yield seen
+
+
+def _named_in(filters: Filters, differences: Iterable[Difference]) -> Iterator[str]:
+    yield from filter(None, (filters.resource, filters.subtree))
+    for difference in differences:
+        for facts in filter(None, (difference.before, difference.after)):
+            yield from (id for id in (facts.parent, facts.owner) if isinstance(id, str))
+
+
+def _subject(entry: Entry) -> str | None:
+    return None if isinstance(entry.event, ServiceEvent) else subject_of(entry.event)
 
 
 def item_of(visibility: Visibility, entry: Entry, difference: Difference) -> Item:
     """Present an entry and what it changed, less what the caller may not see of the change."""
     event = entry.event
-    if not isinstance(event, ServiceEvent):
-        difference = _as_seen(visibility, difference, subject_of(event), entry.position)
+    if (subject := _subject(entry)) is not None:
+        difference = visibility.difference(difference, subject, entry)
     return Item(
         **asdict(event),
         **asdict(difference),
@@ -232,26 +266,4 @@ def item_of(visibility: Visibility, entry: Entry, difference: Difference) -> Ite
         reason=entry.reason,
         detail=entry.detail,
         late=entry.late,
-    )
-
-
-def _as_seen(visibility: Visibility, difference: Difference, resource: str, position: int) -> Difference:
-    if visibility.user is None:
-        return difference
-    before, after = (
-        facts and _facts_as_seen(visibility, facts, resource, position)
-        for facts in (difference.before, difference.after)
-    )
-    return Difference() if before == after else Difference(before=before, after=after)
-
-
-def _facts_as_seen(visibility: Visibility, facts: Facts, resource: str, position: int) -> Facts:
-    if not visibility.reads_acl(resource, position):
-        own = UNSET if facts.acl is UNSET else [row for row in facts.acl if row.principal == visibility.user]
-        facts = replace(facts, acl=own, more_rows=UNSET, is_member=UNSET)
-    if not visibility.reads(resource, position):
-        return Facts(acl=facts.acl)
-    named = (("parent", facts.parent), ("owner", facts.owner))
-    return replace(
-        facts, **{field: HIDDEN for field, id in named if id and visibility.name(id, position) is None}
     )

@@ -58,7 +58,15 @@ async def preview(
 
     trial: _Trial | None = page_cache.get((ledger, caller, question, pager.pin))
     if trial is None:
-        submission = Submission(events, judge, caller.name, caller.token_id, atomic=atomic, numbered=True)
+        submission = Submission(
+            events,
+            judge,
+            caller.name,
+            caller.token_id,
+            atomic=atomic,
+            numbered=True,
+            bound=caller.user is not None,
+        )
         trial = await _run_trial(context, submission, action, under)
         if pager.pin not in (None, Pin(trial.position)):
             raise Conflict(
@@ -78,7 +86,7 @@ async def preview(
 async def _run_trial(context: QueryContext, submission: Submission, action: str, under: str | None) -> _Trial:
     ledger = context.ledger
     warnings = Warnings(ledger, context.caller.user)
-    ids = {event.id for event in submission.events if event.id is not None}
+    ids = {event.id for event in submission.events if event.id is not None} | set(submission.own_id_keys())
     async with _logged(context, ids) as earlier:
         # No await from here to `roll_back`, so no other reader sees what is only being tried.
         position = ledger.state.head.position
@@ -91,7 +99,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
     overlay = TriedChanges()
     async for changes in in_chunks(batch.changes):
         overlay.add(changes)
-    results = [result_of(entry, warnings.of(entry)) for entry in entries]
+    results = [result_of(context.visibility.result(entry), warnings.of(entry)) for entry in entries]
     impact = await impact_of(_ends(context, position, overlay), overlay.delta, action, under)
     return _Trial(position, results, overlay, impact)
 

@@ -70,10 +70,12 @@ async def _transitions(
     existed = False
 
     def question(view: View) -> tuple[bool, bool]:
+        if not context.visibility.reads(asked.resource, last):
+            return False, False
         allowed = ledger.rules.check(view, asked.principal, asked.action, asked.resource, asked.kind)
         return allowed, view.node(asked.resource) is not None
 
-    answers = answers_over_time(context, first, last, question)
+    answers = answers_over_time(context, first, last, context.visibility.watching(question))
     async with aclosing(answers):
         async for position, (allowed, exists) in answers:
             existed |= exists
@@ -88,8 +90,11 @@ async def _causes(context: QueryContext, positions: Iterable[int], known_at: int
     causes = {}
     async for some in in_chunks(positions, ENTRIES_AT_ONCE):
         verdicts = await context.timeline.changed_verdicts(some, known_at)
-        for position, data in (await proving.entries(context.service, context.ledger, some)).items():
-            entry = decode_entry(data)
+        stored = await proving.entries(context.service, context.ledger, some)
+        entries = [decode_entry(data) for data in stored.values()]
+        await context.visibility.prepare(entries)
+        for entry in entries:
+            position = entry.position
             if context.ledger.settings.mode == "record":
                 entry = replace(entry, effective_at=time_of(entry))
             if (verdict := verdicts.get(position)) is not None:

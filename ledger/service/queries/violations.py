@@ -5,7 +5,8 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from ledger.model.entries import Outcome, time_of
+from ledger.model.entries import Outcome, decode_entry, time_of
+from ledger.model.events import Position
 from ledger.model.facts import View
 from ledger.model.points import AFTER_ALL, parse_point
 from ledger.service.queries import history
@@ -39,7 +40,7 @@ async def violations(
     if isinstance(point, Viewpoint):
         point = point.position if point.time is None else point.time
     until = point if isinstance(point, datetime) else None
-    pager = Pager(int, cursor, limit, "violations", context.ledger.name, under, since, until)
+    pager = Pager(Position, cursor, limit, "violations", context.ledger.name, under, since, until)
     if isinstance(point, int) or (pager.pin is not None and pager.pin.time is None):
         viewpoint = await context.viewpoint_of_list(pager, point)
         last = viewpoint.position
@@ -105,6 +106,8 @@ async def _in_stretch(
                 break
             key = verdict.time, verdict.position - 1
             steps = journal.spool.steps(key, until, segment.last)
+            logged = (decode_entry(step.data) for step in steps)
+            await context.visibility.prepare(logged, filter(None, [filters.subtree]))
             found += await folded.ask_base(partial(_items, context, filters, journal, steps, key))
             key = steps[-1].key
     return found[:most]
@@ -119,13 +122,16 @@ def _items(
     base: View,
 ) -> list[Item]:
     """Run steps again, to learn what those among them that are violations changed, and where."""
-    first = history.validate(context, filters, None)
+    history.validate(context, filters, None)
     items = []
     for (_, entry, changes), view in journal.run(base, context.ledger.rules, steps, after):
-        if entry.outcome == "applied" or entry.position < first:
+        if entry.outcome == "applied":
             continue
         footprint = Footprint(entry, changes, view)
-        seen = context.visibility.entry(replace(entry, effective_at=time_of(entry)))
-        if seen is not None and (filters.subtree is None or footprint.reaches(filters.subtree, view)):
+        if filters.subtree is not None and not footprint.reaches(filters.subtree, view):
+            continue
+        for seen in history.visible(
+            context.visibility, filters, [replace(entry, effective_at=time_of(entry))]
+        ):
             items.append(history.item_of(context.visibility, seen, footprint.difference or Difference()))
     return items

@@ -25,9 +25,10 @@ async def who(
     check_name("resource", resource)
     pager = Pager(str, cursor, limit, "who", context.ledger.name, resource, action, kind)
     viewpoint = await context.viewpoint_of_list(pager, at)
-    context.visibility.require(resource, viewpoint)
 
     def answer(view: View) -> Who | None:
+        if not context.visibility.reads(resource, viewpoint):
+            return None
         return answers.who(
             rules,
             view,

@@ -33,7 +33,7 @@ class QueryContext:
         self.service = service
         self.caller = caller
         self.ledger = ledger
-        self.visibility = Visibility(caller, ledger)
+        self.visibility = Visibility(service, caller, ledger)
         self.known_at = known_at
         self._last_known = known_at
 
@@ -94,7 +94,7 @@ class QueryContext:
         """
         if self.is_present(at):
             return question(self.ledger.state)
-        return await self.timeline.ask(at, question)
+        return await self.timeline.ask(at, self.visibility.watching(question))
 
     def _reached(self, position: int, field: str) -> int:
         if position > (last := self.ledger.state.head.position):
