@@ -45,10 +45,14 @@ async def measure(stage):
                 [{"type": "member.added", "actor": "system", "group": "role:admin", "member": "user:a"}],
             )
 
+        async def edit_unwatched_after_a_round():
+            await _just_compared(node, later_than=await _just_compared(node))
+            await stage.admin.execute(_UNWATCHED)
+
         ways = {
             "An edit by the projector's login": edit_as_projector,
             "One that the triggers miss, in a ledger that grows": edit_unwatched_and_append,
-            "One that the triggers miss, in an idle ledger": lambda: stage.admin.execute(_UNWATCHED),
+            "One that the triggers miss, in an idle ledger": edit_unwatched_after_a_round,
         }
         began, used_before = time.perf_counter(), _verifier_seconds(node)
         for way, edit in ways.items():
@@ -62,13 +66,13 @@ async def measure(stage):
         row("The verifier's processes meanwhile, repairs included", f"{share:.1%} of a core")
 
 
-async def _just_compared(node):
-    """Wait until the live builds have been compared with the whole log."""
+async def _just_compared(node, later_than=""):
+    """Wait until the live builds have been compared with the whole log, and return when that was."""
     while True:
         async with node.session.get(f"{node.url}/v1/integrity") as reply:
             integrity = next(each for each in (await reply.json())["ledgers"] if each["ledger"] == "edited")
-        if integrity["compared_size"] == integrity["size"] and not integrity["divergences"]:
-            return
+        if integrity["compared_size"] == integrity["size"] and integrity["compared_at"] > later_than:
+            return integrity["compared_at"]
         await asyncio.sleep(POLL_SECONDS)
 
 

@@ -204,6 +204,21 @@ async def test_a_build_whose_version_was_changed_fails_and_is_repaired(site, led
     assert len((await ledger.get("spans", **BOB))["spans"]) == 1
 
 
+async def test_no_later_page_rests_on_what_was_cached_from_a_false_projection(site, ledger):
+    await ledger.apply(
+        *(created("ann", id) for id in "abc"), *(granted("ann", id, "bob", "read") for id in "abc")
+    )
+    await ledger.apply(updated("ann", "doc"))
+    await ledger.get("spans", **BOB)
+    await unwatched(site, f"DELETE FROM {rows_of(ledger)} AND resource = 'c'")
+    asked = {"principal": "user:bob", "action": "read", "at": 9, "limit": 1}
+    assert await ledger.pages("what", "resources", **asked) == ["a", "b"]
+    await verified(ledger)
+    await rebuilt(ledger)
+    await verified(ledger)
+    assert await ledger.pages("what", "resources", **asked) == ["a", "b", "c"]
+
+
 async def test_a_snapshot_keeps_the_findings(site, ledger, tmp_path):
     await execute(site.urls.projector, f"DELETE FROM {rows_of(ledger)}")
     await verified(ledger)
