@@ -13,7 +13,9 @@ from ledger.model.facts import Row
 from ledger.model.names import AUTHENTICATED, is_named_principal, is_user, quoted
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange
 from ledger.model.tree import closure
+from ledger.service.access.claims import claimed_names
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.service import Service
 from ledger.wire.ledgers import ResultWarning
 
 MAX_SKEW = timedelta(minutes=1)  # A sender's clock may be this far ahead without a warning.
@@ -44,6 +46,14 @@ class Warnings:
             self._by_position[entry.position] = tuple(found)
         elif self._by_position:
             self._by_position.pop(entry.position, None)
+
+    async def look_for_claims(self, service: Service, entries: Sequence[Entry]) -> None:
+        """Add the warnings that take a look at the log. They name owners, so a user's token gets none."""
+        if self._user is None:
+            for position, found in (
+                await claimed_names(service, self._ledger, entries, MAX_WARNINGS)
+            ).items():
+                self._by_position[position] = (*self._by_position.get(position, ()), *found)
 
     def of(self, entry: Entry) -> tuple[ResultWarning, ...]:
         """The warnings about an entry of the request, whether it is new or was found by its id."""

@@ -6,7 +6,7 @@ import pytest
 from ledger.model.entries import decode_entry, needs_format_2
 from ledger.service.integrity.rejudge import rejudge
 from ledger.service.restating import corrector
-from tests.support.api import created, deleted, event, granted, revoked, updated
+from tests.support.api import added, created, deleted, event, granted, revoked, updated
 from tests.support.feeds import day, settled
 
 
@@ -182,3 +182,33 @@ async def test_a_strict_ledger_says_so_and_keeps_names_from_users(api):
     assert "'group:~mal/'" in reply.detail
     assert (await mal.get())["strict"]
     assert (await ledger.get("events/0"))["strict"]
+
+
+def codes(results):
+    return [[each["code"] for each in result.get("warnings", ())] for result in results]
+
+
+async def test_without_strict_what_is_given_to_a_claimed_name_gets_a_warning(ledger, mal):
+    await mal.apply(created("mal", "group:finance", "group"), created("mal", "/hr"))
+    await ledger.apply(created("ann", "payroll"), created("cy", "group:lab", "group"))
+    rows = [{"principal": "group:finance", "allow": ["read"]}]
+    exposed = [
+        event("acl.replaced", "ann", resource="payroll", acl=rows),
+        granted("ann", "payroll", "group:finance", "write"),
+        added("system", "group:lab", "group:finance"),
+        created("ann", "/hr"),
+    ]
+    preview = await ledger.ok("POST", "preview", {"events": exposed, "action": "read"})
+    results = await ledger.submit(*exposed)
+    assert codes(preview["results"]) == codes(results) == [["claimed_name"]] * 4
+    assert "'user:mal' took the name 'group:finance'" in results[0]["warnings"][0]["text"]
+
+    harmless = [
+        granted("ann", "payroll", "group:lab", "read"),
+        granted("mal", "/hr", "group:finance", "read"),
+    ]
+    assert codes(await ledger.submit(*harmless)) == [[], []]
+    ann = await ledger.with_new_token("submit", user="user:ann")
+    assert codes(await ann.submit(exposed[1])) == [[]]
+    await ledger.apply(event("owner.changed", "system", resource="group:finance", owner="cy"))
+    assert codes(await ledger.submit(exposed[1])) == [[]]

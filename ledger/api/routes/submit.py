@@ -61,6 +61,7 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
     entries = await ctx.service.submit(
         ctx.caller, ctx.ledger, events, atomic=ctx.query.atomic, numbered=is_batch, one_key=key is not None
     )
+    await warnings.look_for_claims(ctx.service, entries)
     visibility = ctx.query_context().visibility
     results = [result_of(visibility.result(entry), warnings.of(entry)) for entry in entries]
     if ctx.query.receipt:

@@ -99,6 +99,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
     overlay = TriedChanges()
     async for changes in in_chunks(batch.changes):
         overlay.add(changes)
+    await warnings.look_for_claims(context.service, entries)
     results = [result_of(context.visibility.result(entry), warnings.of(entry)) for entry in entries]
     impact = await impact_of(_ends(context, position, overlay), overlay.delta, action, under)
     return _Trial(position, results, overlay, impact)
