@@ -6,6 +6,7 @@ import msgspec
 import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.late import remark_on_ledgers
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect, shown_time
 from ledger.cli.terminal import print_json, print_table, printable, warn
 from ledger.model.decoding import decode
@@ -95,3 +96,4 @@ def ledgers(
             ("name", "rules", "mode", "entries", "created", "vkey"),
             ((i.name, i.rules, i.mode, f"{i.size:,}", shown_time(i.created_at), i.vkey) for i in infos),
         )
+        remark_on_ledgers(infos)

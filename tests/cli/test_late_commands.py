@@ -9,6 +9,7 @@ from ledger.client import Dated
 from ledger.service.live_ledger import LiveLedger
 from tests.support.api import created, granted, revoked, updated
 from tests.support.feeds import day, settled
+from tests.support.metrics import scrape
 from tests.support.processes import run_command
 
 BOB = ("user:bob", "read", "doc")
@@ -109,6 +110,24 @@ async def test_history_shows_a_late_entry_at_its_time_and_a_verdict_as_restated(
     assert (grant.split()[1], grant.split()[-1]) == (day(10), "[late]")
     assert correction.endswith("a correction for late entries (4)")
     assert json.loads(export.out)["time"] == 1_736_553_600_000  # Day 10.
+
+
+async def test_the_commands_and_the_metrics_tell_what_is_pending_and_refused(api, monkeypatch):
+    monkeypatch.setattr(LiveLedger, "is_pending", True)
+    ledger = await api.new_ledger(mode="record")
+    await ledger.submit(updated("ann", "lost"), updated("ann", "gone"))
+    service = ("--url", api.url, "--token", api.token)
+    status = ("status", "--ledger", ledger.name, *service)
+    *tables, document = await asyncio.gather(
+        run_command("ledgers", *service), run_command(*status), run_command(*status, "--json")
+    )
+    for table in tables:
+        assert f"{ledger.name}: pending." in table.err
+        assert f"{ledger.name}: refusals: 2." in table.err
+    assert json.loads(document.out)["ledgers"] == [{"name": ledger.name, "pending": True, "refusals": 2}]
+    metrics = (await scrape(api)).text
+    assert f'acl_ledger_pending{{ledger="{ledger.name}"}} 1.0' in metrics
+    assert f'acl_ledger_refusals{{ledger="{ledger.name}"}} 2.0' in metrics
 
 
 async def test_a_right_is_added_by_a_command(api):
