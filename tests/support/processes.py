@@ -28,6 +28,9 @@ class Result:
 def environment(extra=None):
     """Ours, without whatever would point the command at a developer's own service."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("ACL_LEDGER_")}
+    inherited.pop(
+        "PYTHONDONTWRITEBYTECODE", None
+    )  # Or each of hundreds of commands compiles the source anew.
     return inherited | {name: str(value) for name, value in (extra or {}).items()}
 
 
