@@ -27,7 +27,7 @@ def restore_command(
     ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fill an empty database from mirrors. The data directory must hold the original signing.key.
+    """Fill an empty database from mirrors. The data directory must hold the present signing.key.
 
     If it is interrupted, run it again.
     """

@@ -4,10 +4,11 @@ import fcntl
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from ledger.model.errors import Conflict, Invalid, LedgerError, Tampered
 from ledger.model.names import SYSTEM_LEDGER, quoted
+from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Verifier, split_note
 from ledger.service.datadir import DataDir
@@ -92,7 +93,9 @@ async def require_signed_by(db: Database, key: Verifier, *, field: str) -> None:
     except Tampered:
         return
     own = ledger_key(key, SYSTEM_LEDGER)
-    if not own.own(signatures):
+    with suppress(Tampered):
+        open_checkpoint(last, own)  # Its hand-overs tell of the installation's other keys.
+    if not any(Verifier(own.name, each).own(signatures) for each in own.chain.keys):
         theirs = f"{signatures[0].name}+{signatures[0].key_id.hex()}"
         raise Conflict(
             f"its log is signed by another key, {quoted(theirs)}, and not by {own.name}+{own.key_id.hex()}. "

@@ -116,6 +116,8 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             return "revoke", [f"the token {item.token_id}"]
         case "right.added":
             return "add", [f"the right {item.right}"]
+        case "key.rotated":
+            return "log", [f"the hand-over to signing key {item.key_number}"]
         case "projection.diverged":
             where = "edited" if item.differs_at is None else f"false at entry {item.differs_at}"
             return "report", [f"the {item.projection} projection of {item.ledger} as {where}"]

@@ -13,6 +13,7 @@ from ledger.model.corrections import Fact
 from ledger.model.errors import Invalid, LedgerError
 from ledger.model.events import (
     AclRow,
+    KeyRotated,
     LedgerRestated,
     LoggedEvent,
     ProjectionDiverged,
@@ -23,7 +24,7 @@ from ledger.model.events import (
 FORMAT = 2
 MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
 
-_BOOKKEEPING = frozenset((LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired))
+_BOOKKEEPING = frozenset((KeyRotated, LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired))
 
 Outcome = Literal["applied", "flagged", "refused"]
 Reason = Literal["not_found", "forbidden", "conflict", "aborted"]

@@ -236,6 +236,13 @@ class ProjectionRepaired(BaseEvent, frozen=True, kw_only=True, tag="projection.r
     build: int
 
 
+class KeyRotated(BaseEvent, frozen=True, kw_only=True, tag="key.rotated"):
+    """A new key signs this ledger, from this entry on. The installation's first key has the number 1."""
+
+    vkey: str
+    key_number: int
+
+
 Creation = ResourceCreated | ResourceCopied | DraftCreated
 AclEvent = PermissionGranted | PermissionRevoked | AclReplaced | InheritanceChanged
 MemberEvent = MemberAdded | MemberRemoved
@@ -258,6 +265,7 @@ ServiceEvent = (
     | LedgerRestated
     | ProjectionDiverged
     | ProjectionRepaired
+    | KeyRotated
 )
 LoggedEvent = Event | ServiceEvent
 

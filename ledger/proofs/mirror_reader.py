@@ -144,7 +144,7 @@ def _check_evidence(mirror: Mirror, path: str) -> None:
     _, case, name = path.split("/", 2)
     files = partial(read_file, mirror.directory / EVIDENCE / case)
     try:
-        checkpoint = open_checkpoint(files(CHECKPOINT), mirror.verifier)
+        checkpoint = open_checkpoint(files(CHECKPOINT), mirror.verifier.first)  # Its key may be retired.
         if name != CHECKPOINT:
             named = parse_path(name)
             if not named or TiledLog(checkpoint, files).hashes(named[0]) != files(name):

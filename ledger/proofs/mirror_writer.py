@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ledger.model.errors import Invalid, Tampered
 from ledger.model.names import quoted
-from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
+from ledger.proofs.checkpoint import Checkpoint, learn_earlier_keys, open_checkpoint
+from ledger.proofs.key_chain import RetiredKey
 from ledger.proofs.mirror_reader import (
     CHECKPOINT,
     EVIDENCE,
@@ -35,6 +36,8 @@ def update_mirror(
     """
     directory.mkdir(parents=True, exist_ok=True)
     with locked(directory, fcntl.LOCK_EX):
+        note = source(CHECKPOINT)
+        learn_earlier_keys(note, verifier)
         mirrored = read_checkpoint(directory, CHECKPOINT, verifier)
         begun = read_checkpoint(directory, NEXT_CHECKPOINT, verifier) or mirrored
         if begun is None and any(item.name != INCOMING for item in directory.iterdir()):
@@ -42,8 +45,13 @@ def update_mirror(
         old_size = mirrored.size if mirrored else 0
         _clear_incoming(directory)
 
-        note = source(CHECKPOINT)
-        head = open_checkpoint(note, verifier)
+        try:
+            head = open_checkpoint(note, verifier)
+        except RetiredKey as error:
+            if begun is None:
+                raise
+            case = _save_evidence(directory, open_checkpoint(note, verifier.first), note, {})
+            raise Tampered(f"{error}. The mirror is unchanged, and the evidence is in {case}") from None
         if head == mirrored == begun and note == read_file(directory, CHECKPOINT):
             return old_size, head
         for known in filter(None, (mirrored, begun)):
@@ -91,15 +99,20 @@ def _refuse(
 
     The evidence proves, to anyone who has the key, that the log signed or served two histories.
     """
+    case = _save_evidence(directory, head, note, tiles)
+    return Tampered(
+        f"mirror: the service shows a history of {head.size} entries that does not extend the "
+        f"{known.size} held here. The mirror is unchanged, and the evidence is in {case}"
+    )
+
+
+def _save_evidence(directory: Path, head: Checkpoint, note: bytes, tiles: dict[Tile, bytes]) -> Path:
     case = directory / EVIDENCE / f"{head.size}-{head.root[:8].hex()}"
     if not case.exists():
         for path, data in {CHECKPOINT: note, **{tile.path: data for tile, data in tiles.items()}}.items():
             _write(directory / INCOMING, path, data)
         _rename(directory / INCOMING, case)
-    return Tampered(
-        f"mirror: the service shows a history of {head.size} entries that does not extend the "
-        f"{known.size} held here. The mirror is unchanged, and the evidence is in {case}"
-    )
+    return case
 
 
 def _clear_incoming(directory: Path) -> None:

@@ -9,16 +9,17 @@ private key   PRIVATE+KEY+NAME+hex(key id)+base64(type || seed), as Go writes it
 
 import re
 import secrets
+from collections.abc import Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
-from msgspec import Struct
 
 from ledger.model.errors import Invalid, Tampered
 from ledger.model.names import quoted
 from ledger.proofs.encoding import format_base64, parse_base64, parse_lines
+from ledger.proofs.key_chain import KeyChain
 
 # The types of key.
 ED25519 = 0x01
@@ -46,18 +47,36 @@ class Signature(NamedTuple):
         return f"— {self.name} {format_base64(self.key_id + self.data)}\n".encode()
 
 
-class Verifier(Struct, frozen=True):
-    """A public key under a name."""
+class Handover(NamedTuple):
+    """A retired key, and its signature on the next one."""
 
-    name: str
     public_key: bytes
-    key_type: int = ED25519
+    signature: bytes
 
-    def __post_init__(self) -> None:
-        if not re.fullmatch(_NAME, self.name):
+
+class Verifier:
+    """A public key under a name. Its `chain` learns of earlier and later keys as checkpoints are opened."""
+
+    def __init__(
+        self, name: str, public_key: bytes, key_type: int = ED25519, *, keys: list[bytes] | None = None
+    ) -> None:
+        if not re.fullmatch(_NAME, name):
             raise Invalid(
-                f"{quoted(self.name)} is empty, or holds a space, a control character or +", field="origin"
+                f"{quoted(name)} is empty, or holds a space, a control character or +", field="origin"
             )
+        self.name = name
+        self.public_key = public_key
+        self.key_type = key_type
+        self.chain = KeyChain(keys or [public_key])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Verifier) and self.vkey == other.vkey
+
+    def __hash__(self) -> int:
+        return hash(self.vkey)
+
+    def __repr__(self) -> str:
+        return f"<Verifier {self.vkey}>"
 
     @classmethod
     def parse(cls, vkey: str, key_type: int = ED25519) -> "Verifier":
@@ -80,7 +99,17 @@ class Verifier(Struct, frozen=True):
         return _format_key(self, self.public_key)
 
     def renamed(self, name: str) -> "Verifier":
-        return Verifier(name, self.public_key, self.key_type)
+        return Verifier(name, self.public_key, self.key_type, keys=self.chain.keys)
+
+    @property
+    def first(self) -> "Verifier":
+        """The earliest key that is known, as one that has learnt nothing."""
+        return Verifier(self.name, self.chain.keys[0])
+
+    @property
+    def latest(self) -> "Verifier":
+        """The latest key that is known, as one that has learnt nothing."""
+        return Verifier(self.name, self.chain.keys[-1])
 
     def own(self, signatures: list[Signature]) -> list[Signature]:
         """Those signatures that claim to be by this key."""
@@ -95,12 +124,14 @@ class Verifier(Struct, frozen=True):
 
 
 class Signer:
-    """A private key under a name."""
+    """A private key under a name, with the hand-overs that lead to it. `keys` are all the public ones."""
 
-    def __init__(self, name: str, seed: bytes) -> None:
+    def __init__(self, name: str, seed: bytes, handovers: Sequence[Handover] = ()) -> None:
         self._key = Ed25519PrivateKey.from_private_bytes(seed)
         self.name = name
-        self.verifier = Verifier(name, self._key.public_key().public_bytes_raw())
+        self.handovers = tuple(handovers)
+        self.keys = (*(each.public_key for each in handovers), self._key.public_key().public_bytes_raw())
+        self.verifier = Verifier(name, self.keys[-1], keys=list(self.keys))
         self._key_id = self.verifier.key_id
 
     def __repr__(self) -> str:
@@ -122,11 +153,14 @@ class Signer:
         return signer
 
     def text(self) -> str:
-        """The secret, as a key file holds it."""
+        """The secret, as the first line of a key file holds it."""
         return _PRIVATE + _format_key(self.verifier, self._key.private_bytes_raw())
 
     def renamed(self, name: str) -> "Signer":
-        return Signer(name, self._key.private_bytes_raw())
+        return Signer(name, self._key.private_bytes_raw(), self.handovers)
+
+    def succeeding(self, handovers: Sequence[Handover]) -> "Signer":
+        return Signer(self.name, self._key.private_bytes_raw(), handovers)
 
     def sign(self, text: bytes) -> Signature:
         return Signature(self.name, self._key_id, self._key.sign(text))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from ledger.model.errors import Tampered
-from ledger.proofs.checkpoint import Checkpoint
+from ledger.proofs.checkpoint import Checkpoint, check_not_retired
 from ledger.proofs.merkle import HASH_BYTES
 from ledger.proofs.tiles import (
     TILE_WIDTH,
@@ -43,7 +43,9 @@ class TiledLog:
     def bundle(self, tile: Tile) -> list[bytes]:
         """The entries under a level-0 tile, checked against its hashes."""
         hashes = self.hashes(tile)
-        return open_bundle(tile, self._files(tile.bundle_path), hashes)
+        entries = open_bundle(tile, self._files(tile.bundle_path), hashes)
+        check_not_retired(self.checkpoint, entries)
+        return entries
 
     def entries(self, start: int = 0) -> Iterator[bytes]:
         """Every entry from the position `start` on."""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_MAX_NOTE_BYTES = 4096
+_MAX_NOTE_BYTES = 16_384  # There is room for as many hand-overs as there can be.
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,16 @@ class DataDir:
     @property
     def signing_key(self) -> Path:
         return self.path / "signing.key"
+
+    @property
+    def next_signing_key(self) -> Path:
+        """It exists while `rotate-key` is at work, or after that was interrupted."""
+        return self.path / "signing.key.next"
+
+    @property
+    def node_key(self) -> Path:
+        """The key with which this node receives the next signing key."""
+        return self.path / "node.key"
 
     @property
     def admin_token(self) -> Path:
@@ -75,10 +85,10 @@ class DataDir:
 
 def find_signing_key(data_dir: DataDir) -> "Signer | None":
     """Read the installation's signing key, or return None if the directory has none."""
-    from ledger.proofs.note import Signer  # Every client command imports this module, and none needs that.
+    from ledger.proofs.keys import parse_key_file  # Every client command imports this module, not that.
 
     try:
-        return Signer.parse(data_dir.signing_key.read_text(errors="replace").strip())
+        return parse_key_file(data_dir.signing_key.read_text(errors="replace"))
     except FileNotFoundError:
         return None
 
@@ -140,7 +150,9 @@ class Heads:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
                 lines = os.read(descriptor, _MAX_NOTE_BYTES).split(b"\n", 2)
                 if len(lines) < 3 or not lines[1].isdigit() or int(lines[1]) < size:
-                    os.pwrite(descriptor, note, 0)  # A later note is never shorter.
+                    os.pwrite(descriptor, note, 0)
+                    if len(note) < sum(map(len, lines)) + 2:  # `restore` may sign with a later key.
+                        os.ftruncate(descriptor, len(note))
                     self._unflushed.add(ledger)
             finally:
                 os.close(descriptor)

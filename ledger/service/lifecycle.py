@@ -5,7 +5,7 @@ import logging
 import secrets
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from ledger.model.names import SYSTEM_LEDGER
 from ledger.proofs.note import Signer
 from ledger.service import registry, snapshot_schedule
 from ledger.service.datadir import DataDir, read_signing_key, write_secret_once
+from ledger.service.keys import rotation
 from ledger.service.service import Service
 from ledger.store import log
 from ledger.store.database import Database
@@ -56,6 +57,9 @@ async def running_service(
         await registry.bootstrap(service)
         await service.upgrade.check(db, name)
         await poll("look for the earlier release", partial(service.upgrade.check, db, name))
+        with suppress(LedgerError, OSError):  # The poll says why.
+            await rotation.keep_up(service, name)
+        await poll("keep up with the signing key", partial(rotation.keep_up, service, name))
         service.start_correcting()
         await poll("follow the log", service.load)  # For streams and cached reads.
         await poll("log what is known against the projections", service.divergences.share)

@@ -12,7 +12,7 @@ from ledger.model.errors import Tampered, Unavailable
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold, fold_all
 from ledger.model.state import Change, Head, Origin, State
-from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.checkpoint import open_checkpoint, signing_key
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiles import subtrees_in, tiles_for
@@ -51,6 +51,7 @@ class LiveLedger:
         self.loaded = False  # Whether it has reached the database's head at least once.
         self.halted: Halt | None = None  # Why it takes no more events.
         self.snapshot_size = 0
+        self.snapshot_key: Verifier | None = None
         self.advancing = asyncio.Lock()  # Take a connection first, and this second.
         self.window = Window(self.state)  # It follows the log in `record` mode alone.
         self.found_right_to = 0  # Late entries up to here need no correction.
@@ -64,6 +65,12 @@ class LiveLedger:
     @property
     def size(self) -> int:
         return self.tip.frontier.size
+
+    @property
+    def vkey(self) -> str:
+        """The key that has signed the tip."""
+        note = self.tip.checkpoint
+        return (self.verifier if note is None else signing_key(note, self.verifier)).vkey
 
     @property
     def settings(self) -> LedgerCreated:
@@ -105,6 +112,7 @@ class LiveLedger:
         self.state = snapshot.state
         self.tip = Tip(snapshot.frontier, snapshot.checkpoint)
         self.snapshot_size = self.size
+        self.snapshot_key = self.verifier.latest
         self.reset_window()
 
     def reset_window(self) -> None:

@@ -3,12 +3,14 @@
 from contextlib import suppress
 
 from ledger.model import names
+from ledger.model.entries import NO_EFFECT, decode_entry
 from ledger.model.errors import Conflict, Forbidden, Invalid, NotFound
 from ledger.model.events import AS_SYSTEM, LedgerCreated, RightAdded, ServiceEvent, TokenIssued, TokenRevoked
 from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
 from ledger.model.state import State
 from ledger.model.validation import in_utc
 from ledger.model.verdicts import APPLIED, Verdict
+from ledger.proofs.checkpoint import last_sizes_in
 from ledger.rules import rule_set, rules_of
 from ledger.rules.added_rights import validate_addition
 from ledger.service.access import tokens
@@ -50,12 +52,26 @@ async def create_ledger(service: Service, caller: Caller, new: NewLedger) -> Liv
     if new.name == SYSTEM_LEDGER or new.name in service.system.state.ledgers:
         raise _exists(new.name)
     ledger = service.live_ledger(new.name)
-    with suppress(Conflict):
+    try:
         await write_origin(service, caller, ledger, settings)
+    except Conflict:
+        await _require_not_planted(service, ledger, settings)
     await list_ledger(service, caller, ledger)
     if ledger.settings != settings:
         raise _exists(new.name)
     return ledger
+
+
+async def _require_not_planted(service: Service, ledger: LiveLedger, settings: LedgerCreated) -> None:
+    """Refuse an unlisted log in which a retired key has signed anything but this ledger's beginning."""
+    assert ledger.tip.checkpoint is not None
+    signed = max(last_sizes_in(ledger.tip.checkpoint, ledger.verifier.name), default=0)
+    if signed == 0 or ledger.name in service.system.state.ledgers:
+        return
+    origin = decode_entry((await ledger.read_entries(service.db, [0]))[0])
+    genesis = rule_set(settings.rules, settings.rights).genesis
+    if signed > 1 or origin.event != settings or (origin.effect or NO_EFFECT) != (genesis or NO_EFFECT):
+        raise Conflict("a retired key has begun another log of this name; choose another", field="name")
 
 
 async def add_right(service: Service, caller: Caller, ledger: LiveLedger, new: NewRight) -> None:

@@ -9,12 +9,17 @@ from msgspec import Struct
 
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Overloaded, Tampered, Unavailable
-from ledger.proofs.checkpoint import sign_checkpoint
+from ledger.model.events import KeyRotated
+from ledger.model.names import SYSTEM
+from ledger.model.verdicts import APPLIED
+from ledger.proofs.checkpoint import last_sizes_in, open_checkpoint, sign_checkpoint
 from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
+from ledger.service.access.tokens import OPERATOR
 from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Composition, Submission
 from ledger.service.clock import DatabaseClock
 from ledger.service.integrity.roll_call import RollCall
+from ledger.service.keys.keyring import Keyring
 from ledger.service.live_ledger import LiveLedger, Tip
 from ledger.service.upgrade import Upgrade
 from ledger.store import log, verified
@@ -45,14 +50,14 @@ class Sequencer:
         db: Database,
         ledger: LiveLedger,
         system: LiveLedger,
-        signer: Signer,
+        keyring: Keyring,
         roll_call: RollCall,
         upgrade: Upgrade,
     ) -> None:
         self._db = db
         self._ledger = ledger
         self._system = system
-        self._signer = signer
+        self._keyring = keyring
         self._roll_call = roll_call
         self._upgrade = upgrade
         self._waiting: deque[_Request] = deque()
@@ -113,13 +118,20 @@ class Sequencer:
         try:
             async with self._db.connection() as connection:
                 earlier, clock = await self._lock(connection, submissions)
+                await self._keyring.obtain(connection)
                 async with ledger.advancing:
                     # No await from here to `roll_back`, so no reader sees what is only being tried.
                     before = ledger.state.head
-                    gate = None if self._upgrade.is_complete else self._upgrade.require
+                    signer = self._keyring.signer_of(ledger.name)
+                    last_sizes, is_handing_over = self._last_sizes(signer)
+                    # The earlier release halts at another key's signature, whatever the entry is.
+                    gate = None if self._upgrade.is_complete or is_handing_over else self._upgrade.require
                     batch = Batch(ledger.state, earlier, clock.checked_now(), gate)
                     try:
-                        _judge(group, batch)
+                        if is_handing_over:  # In a commit of its own. The group goes back to the front.
+                            batch.add(_rotation(signer))
+                        else:
+                            _judge(group, batch)
                     finally:
                         batch.roll_back()
                     if not batch.encoded:
@@ -129,7 +141,7 @@ class Sequencer:
                     frontier = ledger.tip.frontier.copy()
                     leaves = [leaf_hash(data) for data in batch.encoded]
                     tree_hashes = frontier.extend(leaves)
-                    checkpoint = sign_checkpoint(self._signer, frontier.size, frontier.root())
+                    checkpoint = sign_checkpoint(signer, frontier.size, frontier.root(), last_sizes)
                     new = log.Append(
                         first=ledger.size,
                         entries=batch.encoded,
@@ -144,11 +156,22 @@ class Sequencer:
                     await log.commit(connection)
                     # A crash from here on leaves entries that are durable but not acknowledged. A client
                     # that sends them again, with their ids, gets these same results.
+                    if signer.handovers and (is_handing_over or new.first == 0):
+                        open_checkpoint(checkpoint, ledger.verifier)  # It learns where the retired keys end.
                     ledger.state.redo(batch.changes)
                     ledger.advance(Tip(frontier, checkpoint), batch.encoded, batch.changes, before)
         except Unavailable:
             if new is None or not await self._was_committed(new):
                 raise
+
+    def _last_sizes(self, signer: Signer) -> tuple[tuple[int, ...], bool]:
+        """Return where each retired key ends in this ledger, and whether one of them signed its tip."""
+        ledger = self._ledger
+        if not signer.handovers or ledger.tip.checkpoint is None:
+            return (0,) * len(signer.handovers), False
+        stated = last_sizes_in(ledger.tip.checkpoint, signer.name)
+        unstated = len(signer.handovers) - len(stated)
+        return stated + (ledger.size,) * unstated, unstated > 0
 
     async def _lock(
         self, connection: Connection, submissions: list[Submission]
@@ -211,6 +234,12 @@ class Sequencer:
         for request in group:
             if request.answer is not None and not request.done.cancelled():
                 request.done.set_result(None)
+
+
+def _rotation(signer: Signer) -> Submission:
+    """Make the first entry that a new key signs in a ledger."""
+    event = KeyRotated(actor=SYSTEM, vkey=signer.verifier.vkey, key_number=len(signer.keys))
+    return Submission([event], lambda state, event: APPLIED, OPERATOR.name)
 
 
 def _judge(group: list[_Request], batch: Batch) -> None:

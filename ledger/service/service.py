@@ -23,11 +23,11 @@ from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.validation import validate
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.keys import ledger_key
-from ledger.proofs.note import Signer
+from ledger.proofs.note import Signer, Verifier
 from ledger.service.access import tokens
 from ledger.service.access.oidc import Oidc
 from ledger.service.access.tokens import Caller
-from ledger.service.batch import Judge, Submission
+from ledger.service.batch import Composition, Judge, Submission
 from ledger.service.coalescer import Coalescer
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.halt import LostEntries
@@ -36,6 +36,7 @@ from ledger.service.integrity.comparer import Comparer
 from ledger.service.integrity.divergences import Divergences
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.integrity.witness_state import Witnesses
+from ledger.service.keys.keyring import Keyring
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.queries.engine import page_cache
 from ledger.service.restating.corrector import Corrector
@@ -78,7 +79,7 @@ class Service:
         self.oidc: Oidc | None = None
         self.public_url = ""  # Where clients reach the node. Never taken from a request's Host header.
         self.appends = dict.fromkeys(get_args(Outcome), 0)
-        self.signer = signer
+        self.keyring = Keyring(signer, data_dir)
         self.data_dir = data_dir
         self.heads = Heads(data_dir.heads)
         self.stopping = asyncio.Event()
@@ -95,10 +96,9 @@ class Service:
     def live_ledger(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
         if name not in self._open_ledgers:
-            signer = self.signer_of(name)
-            ledger = LiveLedger(name, signer.verifier, self.heads)
+            ledger = LiveLedger(name, self.verifier_of(name), self.heads)
             system = ledger if name == SYSTEM_LEDGER else self.system
-            sequencer = Sequencer(self.db, ledger, system, signer, self.roll_call, self.upgrade)
+            sequencer = Sequencer(self.db, ledger, system, self.keyring, self.roll_call, self.upgrade)
             corrector = Corrector(ledger, self.db, self.upgrade, sequencer)
             ledger.on_disorder = lambda: corrector.wake() if self._is_correcting else None
             refresh = Coalescer(partial(self._catch_up, ledger))
@@ -125,8 +125,18 @@ class Service:
             integrity.compared_at = last.time
         return integrity
 
+    @property
+    def signer(self) -> Signer:
+        """The installation's present key. Raises `Unavailable` if this node has only a retired one."""
+        return self.keyring.signer
+
     def signer_of(self, name: str) -> Signer:
-        return ledger_key(self.signer, name)
+        return self.keyring.signer_of(name)
+
+    def verifier_of(self, name: str) -> Verifier:
+        """The ledger's own verifier if it is open, since that knows where the retired keys end."""
+        opened = self._open_ledgers.get(name)
+        return ledger_key(self.keyring.verifier, name) if opened is None else opened.ledger.verifier
 
     def ledgers(self) -> list[LiveLedger]:
         """The system ledger and every one that it lists, by name."""
@@ -214,7 +224,9 @@ class Service:
         # By the time of the verdict, the ledger may have gained a right.
         return lambda state, event: ledger.rules.judge(state, event, enforce=enforce, bound=bound)
 
-    async def append(self, caller: Caller, ledger: LiveLedger, submission: Submission) -> list[Entry]:
+    async def append(
+        self, caller: Caller, ledger: LiveLedger, submission: Submission | Composition
+    ) -> list[Entry]:
         """Hand a submission to the ledger's sequencer, and return its entries once they are durable."""
         entries = await self._open_ledgers[ledger.name].sequencer.submit(
             submission, partial(self.admit, caller)
@@ -284,7 +296,7 @@ class Service:
         name = head.partition(b"\n")[0].rpartition(b"/")[2].decode(errors="replace")
         with suppress(Tampered):
             if LEDGER_NAME.fullmatch(name):
-                open_checkpoint(head, self.signer_of(name).verifier)
+                open_checkpoint(head, self.verifier_of(name))
                 self.live_ledger(name).demand(head)
 
     def start_correcting(self) -> None:

@@ -34,17 +34,23 @@ async def snapshot_periodically(service: Service) -> None:
 
 
 async def take_snapshots(service: Service, share_of_state: float = 0) -> None:
-    """Save each sound ledger that has grown enough since its last snapshot."""
+    """Save each sound ledger that has grown enough since its last snapshot, or has a new key."""
     for ledger in service.ledgers():
+        if not service.keyring.is_current:
+            return
+        signer = service.signer_of(ledger.name)
+        if ledger.snapshot_key != signer.verifier:
+            ledger.snapshot_size = 0
         tip = ledger.tip
         due = max(MIN_NEW_ENTRIES, share_of_state * len(ledger.state.nodes()))
         if ledger.is_sound and tip.checkpoint is not None and ledger.size - ledger.snapshot_size >= due:
             try:
                 await snapshots.save(
                     service.data_dir.snapshots / ledger.name,
-                    service.signer_of(ledger.name),
+                    signer,
                     snapshots.Snapshot(ledger.state, tip.frontier, tip.checkpoint),
                 )
                 ledger.snapshot_size = tip.frontier.size
+                ledger.snapshot_key = signer.verifier
             except OSError as error:
                 logger.warning("ledger %s: cannot write a snapshot: %s", ledger.name, error)

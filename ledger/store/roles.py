@@ -29,6 +29,7 @@ _SERVE = f"""{_COMMON}
     GRANT EXECUTE ON FUNCTION log.lock, log.append TO {{role}};
     GRANT USAGE ON SCHEMA witness, nodes TO {{role}};
     GRANT SELECT, INSERT, UPDATE, DELETE ON nodes.roll TO {{role}};
+    GRANT SELECT, INSERT, UPDATE ON nodes.keys TO {{role}};
     GRANT SELECT, INSERT ON nodes.formats TO {{role}};
     GRANT SELECT, INSERT, UPDATE ON witness.cosignatures TO {{role}};
 """

@@ -12,6 +12,7 @@ import logging
 import threading
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from ledger.model.errors import Tampered
 from ledger.model.events import LedgerCreated, TokenIssued
 from ledger.model.facts import Node, Row
 from ledger.model.state import Head, MemberChange, NodeChange, Origin, RowChange, State, VersionChange
+from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Signer, Verifier, open_note, sign_note
 from ledger.store import log
@@ -86,8 +88,13 @@ async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
 
 async def load(connection: Connection, path: Path, verifier: Verifier) -> Snapshot | None:
     """The snapshot of the ledger that the file is named for, if it is signed and belongs to this log."""
+    for _, head in (await log.read_heads(connection, [path.name])).values():
+        with suppress(Tampered):
+            open_checkpoint(head, verifier)  # It tells of the present key. A retired one signs no state.
     try:
-        snapshot = await asyncio.to_thread(_read, path, verifier)
+        snapshot = await asyncio.to_thread(_read, path, verifier.latest)
+        if snapshot is not None:
+            open_checkpoint(snapshot.checkpoint, verifier)
     except FileNotFoundError:
         return None
     except (OSError, Tampered, zlib.error, msgspec.DecodeError) as error:

@@ -5,7 +5,8 @@ from collections.abc import AsyncGenerator, Collection, Iterable
 from msgspec import Struct
 
 from ledger.model.errors import Tampered
-from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.checkpoint import check_not_retired, open_checkpoint
+from ledger.proofs.key_chain import RetiredKey
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiles import HASH_BYTES, TILE_WIDTH, Tile, check_tiles, tiles_for
@@ -43,6 +44,8 @@ async def follow(
         )
     if goal.size == frontier.size and goal.root != frontier.root():
         raise Tampered(f"ledger {ledger}: the database holds another history of {goal.size} entries")
+    if frontier.size == 0:
+        await _learn_first_key(connection, ledger, verifier)
     while frontier.size < goal.size:
         note = head
         step = goal
@@ -59,6 +62,7 @@ async def follow(
         frontier.extend(hashes)
         if frontier.size != step.size or frontier.root() != step.root:
             raise await _locate(connection, ledger, start, step.size, hashes)
+        check_not_retired(goal, entries)
         yield Chunk(entries, frontier, note)
 
 
@@ -88,6 +92,16 @@ async def read_entries_at(
                 f"ledger {ledger}: the entry at position {position} is not the one signed", position
             )
     return entries
+
+
+async def _learn_first_key(connection: Connection, ledger: str, verifier: Verifier) -> None:
+    """Open the first checkpoint. In a ledger that began after a rotation, no entry tells of that."""
+    try:
+        open_checkpoint(await log.read_checkpoint_from(connection, ledger, 0) or b"", verifier)
+    except RetiredKey:
+        raise
+    except Tampered:
+        pass  # Nothing rests on it, and an inspection reports it.
 
 
 async def _locate(

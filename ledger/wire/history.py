@@ -108,6 +108,8 @@ class Item(Difference, kw_only=True):
     projection: str | None = None
     build: int | None = None
     differs_at: int | None = None
+    vkey: str | None = None
+    key_number: int | None = None
 
     @property
     def event(self) -> LoggedEvent:

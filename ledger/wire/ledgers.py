@@ -35,7 +35,8 @@ class ResultWarning(Struct, frozen=True, gc=False):
 class LedgerInfo(Struct):
     """A ledger's settings and size.
 
-    `size` is the number of entries, and `vkey` verifies the ledger's checkpoints.
+    `size` is the number of entries, and `vkey` signs the ledger's checkpoints. `first_vkey` is the same
+    until the key is rotated.
     """
 
     name: str
@@ -51,6 +52,7 @@ class LedgerInfo(Struct):
     refusals: int | None = 0
     strict: bool = False
     warnings: tuple[ResultWarning, ...] | UnsetType = UNSET  # On creation alone, if there are any.
+    first_vkey: str | None = None
 
 
 class NewRight(Struct, omit_defaults=True, forbid_unknown_fields=True):

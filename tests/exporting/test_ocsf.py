@@ -31,6 +31,7 @@ def test_every_type_of_entry_is_valid_by_the_schema(validators):
     events += (exported(type=type, token_id="t1") for type in ("token.issued", "token.revoked"))
     events += exported(type="right.added", right="comment"), exported(type="ledger.restated", known_at=9)
     events += (exported(type=f"projection.{type}", projection="acl") for type in ("diverged", "repaired"))
+    events.append(exported(type="key.rotated", key_number=2))
 
     assert {event["metadata"]["event_code"] for event in events} == set(LOGGED_TYPES)
     for event in {(e["type_uid"], e["metadata"]["event_code"], e["severity"]): e for e in events}.values():

@@ -12,7 +12,9 @@ from ledger.model.corrections import Fact
 from ledger.model.entries import Effect, decode_entry
 from ledger.model.events import LOGGED_TYPES, type_of
 from ledger.model.senders import id_key
-from ledger.proofs.merkle import Frontier, leaf_hash
+from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.keys import ledger_key
+from ledger.proofs.merkle import Frontier, leaf_hash, root_of
 from ledger.proofs.note import Signer
 from ledger.rules import RULE_SETS
 from ledger.service.datadir import write_secret_once
@@ -32,6 +34,10 @@ def entries_of(stored):
     return stored.with_suffix(".entries").read_bytes().splitlines()
 
 
+def first_key(folder):
+    return Signer(f"example.com/{folder.name}", bytes(range(32)))
+
+
 @pytest.fixture(scope="module")
 async def apis(databases, tmp_path_factory):
     """A node for each format's folder. Logs that lie in one belong to one installation."""
@@ -46,9 +52,9 @@ async def apis(databases, tmp_path_factory):
                     ids = [id_key(decode_entry(data)) for data in entries]
                     new = log.Append(0, entries, leaves, ids, Frontier().extend(leaves), note)
                     await log.append(connection, stored.name, new)
-            write_secret_once(
-                data_dir / "signing.key", Signer(f"example.com/{folder.name}", bytes(range(32))).text()
-            )
+            rotated = folder / "signing.key"
+            key = rotated.read_text() if rotated.exists() else first_key(folder).text()
+            write_secret_once(data_dir / "signing.key", key)
             write_secret_once(data_dir / "admin.token", TOKEN)
             found[folder] = (await stack.enter_async_context(running_node(database, data_dir))).api
         yield found
@@ -76,6 +82,13 @@ async def test_a_stored_log_gives_its_answers_and_takes_more(apis, stored):
         assert {field: answer[field] for field in expected} == expected, (path, query)
     assert (await ledger.submit(json.loads(entries[-1])["event"]))[0]["position"] == len(entries) - 1
     assert await ledger.apply(added("system", "role:admin", "newcomer")) == size
+
+
+def test_the_first_vkey_verifies_every_stored_log():
+    for stored in LOGS:
+        key = ledger_key(first_key(stored.parent).verifier, stored.name)
+        head = open_checkpoint(stored.with_suffix(".checkpoint").read_bytes(), key)
+        assert head.root == root_of(map(leaf_hash, entries_of(stored)))
 
 
 def test_the_stored_logs_cover_every_rule_set_event_and_effect():

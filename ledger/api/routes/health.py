@@ -14,6 +14,7 @@ from ledger.service.access import tokens
 from ledger.service.clock import DatabaseClock
 from ledger.service.coalescer import Coalescer
 from ledger.service.halt import Halt
+from ledger.service.keys.keyring import LACKS_KEY
 from ledger.store import log
 from ledger.store.database import Database
 from ledger.wire.history import ProjectionStatus
@@ -67,6 +68,8 @@ async def ready(request: web.Request) -> web.Response:
         if service.system.halted is None:
             raise
     faults = [_describe_halt(each.name, each.halted, named) for each in service.ledgers() if each.halted]
+    if not faults and not service.keyring.is_current:
+        faults = [LACKS_KEY]
     if not faults:
         projections = request.app[PROJECTIONS]
         faults = [

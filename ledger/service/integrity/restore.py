@@ -22,7 +22,14 @@ from ledger.model.fold import fold
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.senders import id_key
 from ledger.model.state import State
-from ledger.proofs.checkpoint import Checkpoint, open_checkpoint, sign_checkpoint
+from ledger.proofs.checkpoint import (
+    Checkpoint,
+    last_sizes_in,
+    open_checkpoint,
+    sign_checkpoint,
+    without_cosignatures,
+)
+from ledger.proofs.key_chain import NO_LIMIT
 from ledger.proofs.keys import ledger_key
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.mirror_reader import CHECKPOINT, Mirror, open_mirror, read_file
@@ -90,6 +97,11 @@ async def restore(
 
     The database is empty, or holds a beginning of each mirror, as after an interrupted restore.
     """
+    if any(each.log.checkpoint.key_number > len(signer.keys) for each in mirrors.values()):
+        raise Invalid(
+            f"{data_dir.signing_key} has been retired; put the key that signs the mirrors there",
+            field="data-dir",
+        )
     service = Service(db, signer, data_dir)
     listed = _check_mirrors(mirrors, progress).ledgers.keys()
     absent = sorted(listed - mirrors.keys())
@@ -103,6 +115,11 @@ async def restore(
         *(f"ledger {name}: the system ledger lists it, but there is no mirror of it" for name in absent),
         *(f"ledger {name}: the system ledger's mirror is too old to list it" for name in unlisted),
         *overtaken.values(),
+        *(
+            f"ledger {name}: the mirror ends before the key was rotated, and rests on a retired key alone"
+            for name, mirror in mirrors.items()
+            if mirror.log.checkpoint.key_number < len(signer.keys)
+        ),
     ]
     if losses and not accept_loss:
         advice = "Find later mirrors, or give --accept-loss to go on from these. Nothing was written"
@@ -117,9 +134,7 @@ async def restore(
         async with db.connection() as connection:
             await roll_call.clear(connection)  # Other nodes' heads, which may be as far beyond the mirrors.
     for name, mirror in mirrors.items():
-        size = mirror.log.checkpoint.size
-        root = mirror.log.checkpoint.root
-        service.heads.record(name, size, sign_checkpoint(service.signer_of(name), size, root))
+        service.heads.record(name, mirror.log.checkpoint.size, _own_checkpoint(mirror))
     service.heads.flush()
     for name, mirror in mirrors.items():
         if starts[name].size < mirror.log.checkpoint.size:
@@ -191,7 +206,7 @@ def _heads_beyond(service: Service, mirrors: Mapping[str, Mirror]) -> dict[str, 
         if (note := service.heads.read(name)) is None:
             continue
         try:
-            head = open_checkpoint(note, service.signer_of(name).verifier)
+            head = open_checkpoint(note, service.verifier_of(name))
         except Tampered as error:
             beyond[name] = f"ledger {name}: the head that this node recorded is unreadable ({error})"
             continue
@@ -226,15 +241,24 @@ async def _append(
     """
     await log.begin_and_lock(connection, name)
     entries = mirror.log.entries(frontier.size)
+    last_sizes = last_sizes_in(mirror.note, signer.name)
+    last_sizes += (NO_LIMIT,) * (len(signer.handovers) - len(last_sizes))
     while chunk := list(islice(entries, verified.CHUNK_ENTRIES)):
         first = frontier.size
         leaves = [leaf_hash(data) for data in chunk]
         event_ids = [id_key(decode_entry(data)) for data in chunk]
         tree_hashes = frontier.extend(leaves)
-        note = sign_checkpoint(signer, frontier.size, frontier.root())
+        if frontier.size == mirror.log.checkpoint.size:
+            note = _own_checkpoint(mirror)
+        else:
+            note = sign_checkpoint(signer, frontier.size, frontier.root(), last_sizes)
         await log.append(connection, name, log.Append(first, chunk, leaves, event_ids, tree_hashes, note))
         progress(f"restoring {name}", frontier.size, mirror.log.checkpoint.size)
     await log.commit(connection)
+
+
+def _own_checkpoint(mirror: Mirror) -> bytes:
+    return without_cosignatures(mirror.note, mirror.verifier)
 
 
 async def _reconcile_ledger_list(service: Service, absent: list[str], unlisted: list[str]) -> None:

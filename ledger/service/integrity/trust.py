@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from ledger.model.errors import Invalid, Tampered, Unavailable
-from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
+from ledger.proofs.checkpoint import Checkpoint, open_checkpoint, signing_key
 from ledger.proofs.keys import ledger_key
 from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.mirror_reader import open_mirror
@@ -22,12 +22,10 @@ if TYPE_CHECKING:
 Reporter = Callable[[Progress], None]
 
 
-def trust_anchors(
-    data_dir: DataDir, name: str, key: Verifier | None, since: bytes | None
-) -> tuple[Verifier, list[Checkpoint]]:
-    """Return the key with which to verify a ledger's database, and the checkpoints that it has to extend.
+def trust_anchors(data_dir: DataDir, name: str, key: Verifier | None) -> tuple[Verifier, list[Checkpoint]]:
+    """Return the key with which to verify a ledger's database, and any head that it has to extend.
 
-    The data directory gives the key if none is named. Its recorded head counts only under its own key.
+    The data directory gives the key if none is named. Its recorded head counts only under its own keys.
     """
     from ledger.store.inspection import open_known  # Only a verifier with a database need wait for asyncpg.
 
@@ -35,10 +33,9 @@ def trust_anchors(
     key = key or own_key
     if key is None:
         raise Invalid(f"is missing, and there is no {data_dir.signing_key} to take it from", field="vkey")
-    known = [] if since is None else [open_since(since, key)]
-    if key == own_key and data_dir.heads.is_dir():
-        known += open_known(key, Heads(data_dir.heads).read(name))
-    return key, known
+    if own_key is None or own_key.name != key.name or key.public_key not in own_key.chain.keys:
+        return key, []
+    return own_key, open_known(own_key, Heads(data_dir.heads).read(name) if data_dir.heads.is_dir() else None)
 
 
 def verify_through_service(
@@ -68,7 +65,7 @@ def verify_through_service(
     for position, _ in enumerate(log.entries()):
         if position % 1024 == 0:
             report(Progress("log", position, log.checkpoint.size))
-    return replace(result, vkey=key.vkey, checkpoint=note.decode())
+    return replace(result, vkey=signing_key(note, key).vkey, checkpoint=note.decode())
 
 
 def require_passed(result: Verification, key: Verifier | None, mirror: Path | None) -> Verification:

@@ -1,7 +1,7 @@
 """Verifying a ledger in its database: the guards, the log and the projections. It needs only a public key."""
 
 from collections.abc import Callable, Sequence
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 from ledger.model.divergence import describe_divergence
 from ledger.model.entries import decode_entry
@@ -9,7 +9,7 @@ from ledger.model.errors import NotFound, Tampered
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold
 from ledger.model.names import SYSTEM_LEDGER, quoted
-from ledger.proofs.checkpoint import Checkpoint
+from ledger.proofs.checkpoint import Checkpoint, learn_earlier_keys, open_checkpoint, signing_key
 from ledger.proofs.keys import installation_key, ledger_key
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
@@ -47,7 +47,14 @@ async def verify_ledger(
     faults: list[Fault] = []
     coverage = Coverage([], ["the projections, since the log has to be sound for that"])
     try:
+        await learn_keys(db, name, verifier)
+        keys = len(verifier.chain.keys)
         await _verify_log(db, name, inspection, report)
+        if inspection.checkpoint and open_checkpoint(inspection.checkpoint, verifier).key_number < keys:
+            warnings.append(
+                "the key has been rotated, but a retired one has signed this ledger's last checkpoint. "
+                "Unless a rotation is under way, compare the ledger with a mirror"
+            )
         total = inspection.size
         if name == SYSTEM_LEDGER or total == 0:
             faults += await _ledger_faults(db, name, verifier)
@@ -70,9 +77,19 @@ async def verify_ledger(
         faults += [Fault("guards", f"the log cannot be read: {error}")]
     faults += [Fault("guards", detail) for detail in guards.broken]
     checkpoint = None if inspection.checkpoint is None else inspection.checkpoint.decode()
+    key = verifier if inspection.checkpoint is None else signing_key(inspection.checkpoint, verifier)
     return Verification(
-        name, verifier.vkey, checkpoint, faults, warnings, coverage.compared, coverage.not_compared
+        name, key.vkey, checkpoint, faults, warnings, coverage.compared, coverage.not_compared
     )
+
+
+async def learn_keys(db: Database, name: str, verifier: Verifier) -> None:
+    """Learn of the installation's other keys, so that any one of them verifies the whole log."""
+    async with db.connection() as connection:
+        _, (system, own) = await log.read_server_and_heads(connection, [SYSTEM_LEDGER, name])
+    with suppress(Tampered):  # That is for the system ledger's own verification to report.
+        open_checkpoint(system or b"", ledger_key(installation_key(verifier), SYSTEM_LEDGER))
+    learn_earlier_keys(own, verifier)
 
 
 def _projection_fault(name: str, build: ComparedBuild) -> Fault:

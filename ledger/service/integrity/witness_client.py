@@ -38,7 +38,10 @@ MAX_ANSWER_BYTES = 65_536
 ATTEMPTS = 3  # Each 409 takes one.
 CONNECTIONS_PER_WITNESS = 8
 
-_MEANINGS = {403: ": it does not trust this ledger's key", 404: ": it does not know this ledger's origin"}
+_MEANINGS = {
+    403: ": it does not trust this ledger's present key",
+    404: ": it does not know this ledger's origin",
+}
 
 
 async def keep_witnessed(service: Service) -> None:

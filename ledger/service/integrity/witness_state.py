@@ -13,7 +13,7 @@ from yarl import URL
 
 from ledger.model.errors import Invalid, NotFound
 from ledger.model.names import quoted
-from ledger.proofs.checkpoint import open_checkpoint
+from ledger.proofs.checkpoint import open_checkpoint, without_cosignatures
 from ledger.proofs.cosignature import check_witnessed
 from ledger.proofs.note import COSIGNATURE, Verifier, split_note
 from ledger.service.live_ledger import LiveLedger
@@ -52,10 +52,8 @@ class Cosigned(Struct, frozen=True):
     def open(cls, note: bytes, log: Verifier, witness: Verifier) -> Self:
         size = open_checkpoint(note, log).size
         time = check_witnessed(note, witness)
-        text, signatures = split_note(note)
-        return cls(
-            size, text + b"\n" + log.own(signatures)[0].line(), witness.own(signatures)[0].line(), time
-        )
+        _, signatures = split_note(note)
+        return cls(size, without_cosignatures(note, log), witness.own(signatures)[0].line(), time)
 
 
 @dataclass
