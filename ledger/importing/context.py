@@ -9,11 +9,10 @@ from hashlib import blake2b
 import msgspec
 from msgspec import Struct
 
-from ledger.importing.chronology import Chronology
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.input.mapping import NO_MAPPING, TableMapping
+from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.importing.options import Covers, DateOrder, Format
-from ledger.importing.testimony import Testimony
 from ledger.model.events import Event, RightAdded
 from ledger.model.state import State
 from ledger.rules import RuleSet
@@ -45,8 +44,7 @@ class ImportContext:
     settle: Callable[[], bool] = lambda: False
     added_rights: list[RightAdded] = field(default_factory=list)  # Those of an export that the ledger lacks.
     rules: RuleSet | None = None
-    chronology: Chronology = field(default_factory=Chronology)
-    testimony: Testimony = field(default_factory=Testimony)
+    provenance: ProvenanceIndex = field(default_factory=ProvenanceIndex)
     # The names behind a source's own numbers. In a pipe, one line can teach them to the next.
     source_ids: dict[tuple[str, int | None], str] = field(default_factory=dict)
     occurrences: Counter[str] | None = None  # In a pipe, how often each event has stood in earlier lines.

@@ -8,10 +8,9 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from ledger.importing.chronology import Chronology
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics
-from ledger.importing.testimony import Testimony
+from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, subject_of, type_of
@@ -43,8 +42,7 @@ class DryRun:
         self.repeats = 0
         self.loaded = 0  # How many entries of the log it has taken in.
         self.planned: list[bytes] = []  # In a `record` ledger, those that follow them, but for a trial's.
-        self.chronology = Chronology()
-        self.testimony = Testimony()
+        self.provenance = ProvenanceIndex()
         self._tried: list[tuple[str, list[Change]]] | None = None  # In a trial, each event's id and changes.
         self._enforce = mode == "enforce"
         self._now = datetime.now(UTC)
@@ -64,8 +62,7 @@ class DryRun:
             self.logged_ids,
             self.keywords,
             rules=self.rules,
-            chronology=self.chronology,
-            testimony=self.testimony,
+            provenance=self.provenance,
             **options,
         )
 
@@ -177,8 +174,7 @@ class DryRun:
         return parsed, entry
 
     def _fold(self, entry: Entry) -> list[Change]:
-        self.chronology.take_in(entry)
-        self.testimony.take_in(entry)
+        self.provenance.take_in(entry)
         return fold(self.state, entry)
 
 

@@ -15,7 +15,7 @@ from ledger.importing.diagnostics import BadInput
 from ledger.importing.dry_run import DryRun
 from ledger.importing.input.files import STANDARD_INPUT, files_at
 from ledger.importing.input.mapping import parse_mapping
-from ledger.importing.later_dumps import restoring
+from ledger.importing.merging.older_dumps import restoring
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.importing.outcomes import final_results
 from ledger.importing.progress import ProgressCallback, tracked, unreported

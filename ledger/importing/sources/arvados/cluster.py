@@ -1,13 +1,13 @@
-"""Arvados: its log and its lists as one history. The log is not complete, so the lists have the last word."""
+"""Arvados: its log and its lists as one history. The log is not complete, so the lists decide the present."""
 
 from collections.abc import Iterator, Sequence
 
-from ledger.importing.chronology import is_restated
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.dump import Dump
 from ledger.importing.input.text import Document
+from ledger.importing.merging.inference import is_restated
 from ledger.importing.reconcile import reconcile
-from ledger.importing.sources.arvados import lists, log, premises
+from ledger.importing.sources.arvados import lists, log, preconditions
 from ledger.importing.sources.arvados.records import read_records
 from ledger.model.events import Event
 
@@ -16,7 +16,7 @@ def events(documents: Sequence[Document], context: ImportContext, note: str) -> 
     record_set = read_records(documents, context.diagnostics)
     changes = log.changes_in(record_set.log, context)
     if new := [change for change in changes if change.event_id(0) not in context.logged_ids]:
-        yield from premises.before_the_log(new, record_set, context, note)
+        yield from preconditions.before_the_log(new, record_set, context, note)
 
     reader = log.LogReader(context)
     before = [change for change in changes if change.time <= (context.taken_at or change.time)]
@@ -29,8 +29,8 @@ def events(documents: Sequence[Document], context: ImportContext, note: str) -> 
     yield from reader.read(changes[len(before) :])
 
     if is_restated(context.ledger):
-        yield from premises.true_kinds(dump, context)
-        unexplained: list[Event] = [each for each in context.chronology.flagged if each.note == log.NOTE]
-        yield from premises.grounds(
+        yield from preconditions.true_kinds(dump, context)
+        unexplained: list[Event] = [each for each in context.provenance.flagged if each.note == log.NOTE]
+        yield from preconditions.needed_by(
             [*reader.new_events, *(unexplained if dump.resources else [])], dump, context
         )

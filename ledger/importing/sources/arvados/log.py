@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from ledger.importing.chronology import MOMENT, inferred
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import SourceLocation, located
 from ledger.importing.input.dates import parse_date
+from ledger.importing.merging.inference import MOMENT, inferred
 from ledger.importing.sources.arvados.lists import owner_of
 from ledger.importing.sources.arvados.records import (
     COLLECTION,
@@ -103,7 +103,7 @@ class LogReader:
             return False
         assert event.occurred_at is not None
         is_gone = self._context.ledger.node(event.resource) is None
-        return is_gone and self._context.chronology.was_deleted(event.resource, event.occurred_at)
+        return is_gone and self._context.provenance.was_deleted(event.resource, event.occurred_at)
 
     def _stand_in(self, event: Event, change: Change) -> Iterator[ParsedEvent]:
         if creation := _missing_creation(event, change.old, self._context.ledger):

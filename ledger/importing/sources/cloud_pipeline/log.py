@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import partial
 
-from ledger.importing.chronology import inferred
 from ledger.importing.context import ImportContext
 from ledger.importing.dump import Dump, DumpedResource
-from ledger.importing.feed import Feed, FeedEntry
 from ledger.importing.input.text import Document
+from ledger.importing.merging.feed import Feed, FeedEntry
+from ledger.importing.merging.inference import inferred
+from ledger.importing.merging.provenance_index import OWNER
 from ledger.importing.sources.cloud_pipeline.caveats import BLOCKED_USER
 from ledger.importing.sources.cloud_pipeline.messages import Message, read_messages
 from ledger.importing.sources.cloud_pipeline.records import (
@@ -20,7 +21,6 @@ from ledger.importing.sources.cloud_pipeline.records import (
     rights_of,
 )
 from ledger.importing.sources.cloud_pipeline.replies import as_dump
-from ledger.importing.testimony import OWNER
 from ledger.model import events
 from ledger.model.events import AclRow, Event
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, SYSTEM, is_role
@@ -66,10 +66,10 @@ class SecurityLog(Feed):
 
     def entitle(self, event: Event, time: datetime) -> Iterator[Event]:
         id = events.subject_of(event)
-        if id.partition(":")[0] not in CLASSES or self.testimony.is_owner_known(id, time):
+        if id.partition(":")[0] not in CLASSES or self.provenance.is_owner_known(id, time):
             return
         node = self.ledger.node(id)
-        is_dumped = id in self.dump.resources or self.testimony.is_dumped_after(id, time)
+        is_dumped = id in self.dump.resources or self.provenance.is_dumped_after(id, time)
         if (
             node
             and node.owner
@@ -172,7 +172,7 @@ class SecurityLog(Feed):
         steps: list[Event] = []
         for below in descendants(self.ledger, id):
             for principal, row in sorted(self.ledger.rows(below).items()):
-                if {*row.allow, *row.deny} != {"read"} and self.chronology.is_linked(
+                if {*row.allow, *row.deny} != {"read"} and self.provenance.is_linked(
                     below, principal, message.time
                 ):
                     revoke = events.PermissionRevoked(

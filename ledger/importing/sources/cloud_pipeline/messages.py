@@ -13,7 +13,7 @@ from msgspec import Struct, field
 
 from ledger.importing.context import derived_id
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
-from ledger.importing.feed import parse_timestamp
+from ledger.importing.merging.feed import parse_timestamp
 from ledger.importing.sources.cloud_pipeline.records import Replies, principal_of
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid

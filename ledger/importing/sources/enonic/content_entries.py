@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from ledger.importing.chronology import inferred
 from ledger.importing.dump import Rows, as_name
-from ledger.importing.feed import Feed
 from ledger.importing.input.dates import parse_date
+from ledger.importing.merging.feed import Feed
+from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.enonic.entries import AuditEntry, Properties
 from ledger.importing.sources.enonic.export import WILL_EXPIRE
 from ledger.importing.sources.enonic.principals import rows_of

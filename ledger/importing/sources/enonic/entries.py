@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from msgspec import Struct, field
 
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
-from ledger.importing.feed import parse_timestamp
 from ledger.importing.input.text import Document, json_values
+from ledger.importing.merging.feed import parse_timestamp
 from ledger.importing.sources.enonic.principals import ANONYMOUS_USER, Grant, principal_of
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid

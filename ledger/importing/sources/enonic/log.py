@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import cached_property, partial
 
-from ledger.importing.chronology import inferred
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, located
 from ledger.importing.dump import Dump, DumpedResource
-from ledger.importing.feed import Feed, FeedEntry
 from ledger.importing.input.files import File
 from ledger.importing.input.text import Document, read_document
+from ledger.importing.merging.feed import Feed, FeedEntry
+from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.enonic import export
 from ledger.importing.sources.enonic.content_entries import PLACE, ContentEntry
 from ledger.importing.sources.enonic.entries import AuditEntry, is_log, read_entries
@@ -94,13 +94,13 @@ class AuditLog(Feed):
             joining = events.MemberAdded(actor=SYSTEM, group=ADMIN_ROLE, member=actor)
             yield inferred(joining, time, "the super user is always an admin")
             return
-        chronology = self.chronology
+        provenance = self.provenance
         for right, holder in dict.fromkeys(
             (right, self._holder(id, time)) for right, id in self._needs(event, time)
         ):
             row = self.ledger.rows(holder).get(actor)
-            is_given = row is not None and right in row.allow and chronology.is_linked(holder, actor, time)
-            if not (is_given or self.testimony.is_acl_known(holder, time)):
+            is_given = row is not None and right in row.allow and provenance.is_linked(holder, actor, time)
+            if not (is_given or self.provenance.is_acl_known(holder, time)):
                 self.warn("gave an actor the right that it used, until the ACL is known", holder)
                 grant = events.PermissionGranted(
                     actor=SYSTEM, resource=holder, principal=actor, allow=(right,)
@@ -120,7 +120,7 @@ class AuditLog(Feed):
     def _holder(self, id: str, time: datetime) -> str:
         """The content whose rows counted for this one. A stand-in inherits nothing until its ACL is known."""
         for node in lineage(self.ledger, id):
-            is_standing_in = node.id in self.testimony.stand_ins and not self.testimony.is_acl_known(
+            is_standing_in = node.id in self.provenance.stand_ins and not self.provenance.is_acl_known(
                 node.id, time
             )
             if is_standing_in or not node.inherit:
@@ -175,7 +175,7 @@ class AuditLog(Feed):
             holders = [group, *[ADMIN_GROUPS] * (group == ADMIN_ROLE)]
             known = ((id, member) for id in holders for member in self.ledger.members(id))
             members = sorted(
-                member for id, member in known if self.chronology.is_linked(id, member, entry.time)
+                member for id, member in known if self.provenance.is_linked(id, member, entry.time)
             )
         else:
             group = _principal(entry, "joins" if entry.type == _JOINING else "leaves")

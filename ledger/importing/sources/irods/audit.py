@@ -4,11 +4,11 @@ from collections.abc import Callable, Container, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from ledger.importing.chronology import inferred
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import located
 from ledger.importing.dump import rows_in
 from ledger.importing.long_acls import split_long_acl
+from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.irods.catalogue import (
     SPECIAL_COLLECTION,
     TICKET,
@@ -19,7 +19,7 @@ from ledger.importing.sources.irods.catalogue import (
     with_zone,
 )
 from ledger.importing.sources.irods.messages import Message, skip
-from ledger.importing.sources.irods.premises import Premises, parent_of
+from ledger.importing.sources.irods.preconditions import Preconditions, parent_of
 from ledger.model import events
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
@@ -87,7 +87,7 @@ class _Translation:
         self.context = context
         self.ledger = context.ledger
         self.actor = message.actor
-        self.premises = Premises(self.actor, message.time, message.location, context)
+        self.preconditions = Preconditions(self.actor, message.time, message.location, context)
 
     def change_acl(self) -> Iterator[Event]:
         message = self.message
@@ -99,8 +99,8 @@ class _Translation:
         recursive = message.get("recursive_flag") not in (None, "0", "False")
         word = access.removeprefix("admin:")
         is_flag = word in ("inherit", "noinherit")
-        yield from self.premises.exists(path, "folder" if recursive or is_flag else None)
-        yield from self.premises.holds("own", path) if word == access else self.premises.is_admin()
+        yield from self.preconditions.exists(path, "folder" if recursive or is_flag else None)
+        yield from self.preconditions.holds("own", path) if word == access else self.preconditions.is_admin()
         if is_flag:
             yield events.InheritanceChanged(
                 actor=self.actor, resource=path, inherit=word == "inherit", recursive=recursive
@@ -146,8 +146,8 @@ class _Translation:
             raise Invalid(f"{quoted(new)} lies inside what was moved", field="dst_obj_path")
         known = self.ledger.node(old) or self.ledger.node(new)
         kind = _RENAME_KINDS.get(self.message.get("src_opr_type") or "", known.kind if known else None)
-        yield from self.premises.exists(old, kind)
-        yield from self.premises.exists(parent_of(new), "folder")
+        yield from self.preconditions.exists(old, kind)
+        yield from self.preconditions.exists(parent_of(new), "folder")
         moved = sorted([old, *descendants(self.ledger, old)])
         for node in filter(None, map(self.ledger.node, moved)):
             path = new + node.id.removeprefix(old)
@@ -183,7 +183,7 @@ class _Translation:
         name = with_zone(self.message.text("user_name"), self.message.get("rods_zone") or self._local_zone)
         if (type := self.message.text("user_type")) == "rodsgroup":
             by = {"actor": self.actor}  # As the event's actor it would own the group, which iRODS's do not.
-            if not self.premises.is_known(f"group:{name}"):
+            if not self.preconditions.is_known(f"group:{name}"):
                 yield events.ResourceCreated(actor=SYSTEM, resource=f"group:{name}", kind="group", context=by)
         elif type == "rodsuser":
             skip(self.message.location, self.context)
@@ -212,7 +212,7 @@ class _Translation:
     def _administer(self, event: Event) -> Iterator[Event]:
         """Yield an admin's event. The rules know no groupadmin, and would flag all that one does."""
         if self.message.is_by_admin:
-            yield from self.premises.is_admin()
+            yield from self.preconditions.is_admin()
             yield event
         else:
             self._warn("logged a groupadmin's change as by system, with the actor in its context")
@@ -231,25 +231,25 @@ class _Translation:
 
     def _create(self, path: str, kind: str, may_exist: str) -> Iterator[Event]:
         """Yield a creation. With the field `may_exist`, the operation succeeds on an old path as well."""
-        if self.premises.is_known(path):
+        if self.preconditions.is_known(path):
             skip(self.message.location, self.context)
         elif may_exist in self.message.fields and self.ledger.node(path) is not None:
             skip(self.message.location, self.context)  # A later dump shows it, and it may be older still.
         else:
             parent = parent_of(path)
-            yield from self.premises.exists(parent, "folder")
-            yield from self.premises.holds("write", parent)
+            yield from self.preconditions.exists(parent, "folder")
+            yield from self.preconditions.holds("write", parent)
             yield events.ResourceCreated(actor=self.actor, resource=path, kind=kind, parent=parent or None)
 
     def _delete(self, path: str, kind: str) -> Iterator[Event]:
         if "forceFlag" not in self.message.fields and path.split("/")[2:3] != ["trash"]:
             self._warn("what is deleted without -f may lie in the trash, where it keeps its ACL")
-        yield from self.premises.exists(path, kind)
+        yield from self.preconditions.exists(path, kind)
         yield from self._end(path, sorted([path, *descendants(self.ledger, path)]), None)
 
     def _end(self, top: str, paths: list[str], context: dict[str, str] | None) -> Iterator[Event]:
         for path in paths:
-            yield from self.premises.holds("own", path)
+            yield from self.preconditions.holds("own", path)
         node = self.ledger.node(top)
         recursive = node is not None and node.kind == "folder"
         yield events.ResourceDeleted(actor=self.actor, resource=top, recursive=recursive, context=context)

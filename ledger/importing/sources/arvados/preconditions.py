@@ -10,10 +10,11 @@ from operator import attrgetter
 
 from msgspec.structs import replace
 
-from ledger.importing.chronology import MOMENT, is_restated
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Members
+from ledger.importing.merging.inference import MOMENT, is_restated
+from ledger.importing.merging.provenance_index import ANYTHING
 from ledger.importing.reconcile import top_down
 from ledger.importing.sources.arvados import lists
 from ledger.importing.sources.arvados.log import Change
@@ -39,7 +40,7 @@ def before_the_log(
     Each object's first row shows how it was. With the first lists, so does each record that no row touches.
     """
     start = changes[0].time
-    is_first = bool(record_set.records) and not context.chronology.has_dumped_rows()
+    is_first = bool(record_set.records) and not context.provenance.has_shown_rows(ANYTHING)
     found: dict[str, tuple[SourceLocation, Record | None]] = dict(record_set.records) if is_first else {}
     for change in reversed(changes):
         found[change.record.uuid] = change.location, change.old
@@ -63,7 +64,7 @@ def true_kinds(dump: Dump, context: ImportContext) -> Iterator[ParsedEvent]:
     """Create as projects, just before they were first named, those that had been taken for plain groups."""
     for item in dump.resources.values():
         node = context.ledger.node(item.id)
-        named = context.chronology.first_named(item.id)
+        named = context.provenance.first_named(item.id)
         if is_group(item.id) and item.kind == "project" and node and node.kind != item.kind and named:
             facts = Dump()
             _add_with_owners(facts, item.id, context)
@@ -71,7 +72,7 @@ def true_kinds(dump: Dump, context: ImportContext) -> Iterator[ParsedEvent]:
             yield from _dated(facts, named, context, INFERRED + "a later list shows it")
 
 
-def grounds(logged: Iterable[Event], dump: Dump, context: ImportContext) -> Iterator[ParsedEvent]:
+def needed_by(logged: Iterable[Event], dump: Dump, context: ImportContext) -> Iterator[ParsedEvent]:
     """Date before each event the objects and links that it needed, if only later lists have shown them."""
     for event in sorted(logged, key=attrgetter("occurred_at")):
         assert event.occurred_at is not None
@@ -97,29 +98,29 @@ def _objects_of(event: Event, context: ImportContext) -> list[str]:
     if events.is_member_event(event):
         return []
     subject = None if events.is_creation(event) else event.resource
-    ids = [subject, getattr(event, "owner", None), context.chronology.first_owner(event.resource)]
+    ids = [subject, getattr(event, "owner", None), context.provenance.first_owner(event.resource)]
     return [id for id in dict.fromkeys(ids) if id and context.ledger.node(id)]
 
 
 def _add_with_owners(facts: Dump, id: str | None, context: ImportContext) -> None:
     while id and id not in facts.resources and (node := context.ledger.node(id)):
-        owner = context.chronology.first_owner(id) or node.owner
+        owner = context.provenance.first_owner(id) or node.owner
         facts.add(DumpedResource(id, node.kind, _LEDGER, node.name, owner=owner))
         id = owner
 
 
 def _add_path(facts: Dump, actor: str, goal: str, time: datetime, context: ImportContext) -> None:
     """Add the best path from the actor, among those that the log does not show to be newer than this time."""
-    chronology = context.chronology
-    if not is_user(actor) or chronology.has_dumped_rows(time):
+    provenance = context.provenance
+    if not is_user(actor) or provenance.has_shown_rows(ANYTHING, time):
         return
     view = Overlay(context.ledger)
     for _ in range(MAX_PATHS_TRIED):
         path = arvados_paths.best(Subject(view, actor), goal)
         links = [
-            edge for edge in path if not edge.owns and not chronology.is_linked(edge.head, edge.tail, time)
+            edge for edge in path if not edge.owns and not provenance.is_linked(edge.head, edge.tail, time)
         ]
-        newer = [edge for edge in links if chronology.is_fed(edge.head, edge.tail)]
+        newer = [edge for edge in links if provenance.is_reported(edge.head, edge.tail)]
         for edge in newer:
             view.put("rows", edge.head, edge.tail, None)
         if not newer:
@@ -133,12 +134,12 @@ def _add_path(facts: Dump, actor: str, goal: str, time: datetime, context: Impor
 
 def _dated(facts: Dump, time: datetime, context: ImportContext, note: str) -> Iterator[ParsedEvent]:
     """Yield, dated just before this time, those facts of which the ledger knew nothing by then."""
-    chronology = context.chronology
+    provenance = context.provenance
     steps = list(_creations(facts, time, context))
-    if not chronology.has_dumped_rows(time):
+    if not provenance.has_shown_rows(ANYTHING, time):
         for item in facts.resources.values():
             for principal, row in (item.rows or {}).items():
-                if not chronology.is_linked(item.id, principal, time):
+                if not provenance.is_linked(item.id, principal, time):
                     grant = events.PermissionGranted(
                         actor=SYSTEM,
                         occurred_at=time - MOMENT,
@@ -147,10 +148,10 @@ def _dated(facts: Dump, time: datetime, context: ImportContext, note: str) -> It
                         allow=row.allow,
                     )
                     steps.append((item.location, grant))
-    if (admins := facts.members.get(ADMIN_ROLE)) and not chronology.is_witnessed(ADMIN_ROLE, time):
+    if (admins := facts.members.get(ADMIN_ROLE)) and not provenance.has_shown_rows(ADMIN_ROLE, time):
         for user in sorted(admins.ids):
-            is_newer = admins.location is _LEDGER and chronology.is_fed(ADMIN_ROLE, user)
-            if not is_newer and not chronology.is_linked(ADMIN_ROLE, user, time):
+            is_newer = admins.location is _LEDGER and provenance.is_reported(ADMIN_ROLE, user)
+            if not is_newer and not provenance.is_linked(ADMIN_ROLE, user, time):
                 joining = events.MemberAdded(
                     actor=SYSTEM, occurred_at=time - MOMENT, group=ADMIN_ROLE, member=user
                 )
@@ -163,19 +164,19 @@ def _dated(facts: Dump, time: datetime, context: ImportContext, note: str) -> It
 
 def _creations(facts: Dump, time: datetime, context: ImportContext) -> Iterator[tuple[SourceLocation, Event]]:
     """Create what had not been described by this time. That comes before any stand-in for it."""
-    chronology = context.chronology
+    provenance = context.provenance
     items = [item for item in top_down(facts.resources) if not is_user(item.id)]
     if not is_restated(context.ledger):
         items = [item for item in items if context.ledger.node(item.id) is None]
     lacking = {
         item.id
         for item in items
-        if not (chronology.is_described if item.owner or item.name else chronology.is_named)(item.id, time)
+        if not (provenance.is_described if item.owner or item.name else provenance.is_named)(item.id, time)
     }
-    stand_ins = [named - MOMENT for id in lacking if (named := chronology.first_named(id)) and named <= time]
+    stand_ins = [named - MOMENT for id in lacking if (named := provenance.first_named(id)) and named <= time]
     start = min([time - MOMENT, *stand_ins])
     for item in reversed(items):
-        if item.id in lacking and item.owner and not chronology.is_named(item.owner, start):
+        if item.id in lacking and item.owner and not provenance.is_named(item.owner, start):
             lacking.add(item.owner)
     for item in items:
         if item.id in lacking:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ledger.importing.chronology import MOMENT, inferred
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource
 from ledger.importing.input.dates import parse_date
-from ledger.importing.last_word import LastWord, around_older_dump, self_contained
 from ledger.importing.long_acls import split_long_acl
-from ledger.importing.testimony import ANYTHING
+from ledger.importing.merging.dump_precedence import DumpRestorer, around_older_dump, self_contained
+from ledger.importing.merging.inference import MOMENT, inferred, is_restated
+from ledger.importing.merging.provenance_index import ANYTHING
 from ledger.model import events
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
@@ -43,12 +43,11 @@ class Feed(ABC):
     def __init__(self, context: ImportContext) -> None:
         self.context = context
         self.ledger = context.ledger
-        self.chronology = context.chronology
-        self.testimony = context.testimony
+        self.provenance = context.provenance
         self.entries: list[FeedEntry] = []
         self.has_log = False
         self.has_dump = True
-        # What these entries change, as `Testimony` names it. A later value says nothing of the earlier.
+        # What these entries change, as `ProvenanceIndex` names it. A later value says nothing of the earlier.
         self.changed: set[tuple[str, str]] = set()
         self.location = SourceLocation("the ledger")
         self.dump = Dump()  # As it will be read, for what it tells of the time before it.
@@ -74,7 +73,7 @@ class Feed(ABC):
         """Yield the entries older than the dump, then what differs from the dump, then the other entries."""
         context = self.context
         self._check_options()
-        if self.has_dump and (self.entries or self.chronology.flagged):
+        if self.has_dump and (self.entries or self.provenance.flagged):
             self._look_ahead()
             yield from self._clear_flags()
         entries = sorted(self.entries, key=lambda entry: entry.time)
@@ -82,7 +81,7 @@ class Feed(ABC):
         yield from self._log(older)
         if self.has_dump:
             # Where no log has left stand-ins, an old dump is simply compared with the state at its time.
-            is_rewound = not (self.has_log or self.testimony.stand_ins) and context.settle()
+            is_rewound = not (self.has_log or self.provenance.stand_ins) and context.settle()
             dump = self.read_dump(context)
             if dump.resources or dump.members or not self.has_log:
                 differences = self_contained(dump, reconcile(dump))
@@ -101,24 +100,23 @@ class Feed(ABC):
         return DumpedResource(id, node.kind, self.location, node.name, node.parent, node.owner)
 
     def is_known(self, id: str, time: datetime) -> bool:
-        return self.chronology.is_named(id, time)
+        return self.provenance.is_named(id, time)
 
     def is_changed(self, id: str, what: str) -> bool:
         """Tell whether an entry, of this import or of an earlier one, changes this at any time."""
-        return (id, what) in self.changed or self.testimony.is_reported(id, what)
+        return (id, what) in self.changed or self.provenance.is_reported(id, what)
 
     def groups_at(self, member: str, time: datetime) -> set[str]:
         """The member, and the groups that it is known to have been in by then, to any depth."""
 
         def direct(id: str) -> list[str]:
-            return [group for group in self.ledger.groups(id) if self.chronology.is_linked(group, id, time)]
+            return [group for group in self.ledger.groups(id) if self.provenance.is_linked(group, id, time)]
 
         return closure([member], direct)
 
     def _check_options(self) -> None:
         context = self.context
-        origin = self.ledger.origin
-        if self.has_log and origin is not None and origin.settings.mode != "record":
+        if self.has_log and self.ledger.origin is not None and not is_restated(self.ledger):
             raise BadInput(
                 self.location, "is a log of what happened, which needs a ledger with --mode record"
             )
@@ -133,40 +131,40 @@ class Feed(ABC):
 
     def _clear_flags(self) -> Iterator[ParsedEvent]:
         """Date back the memberships that would have spared an earlier import's events their flags."""
-        for event in list(self.chronology.flagged):
+        for event in list(self.provenance.flagged):
             if event.note == self.note and event.occurred_at is not None:
                 for joining in self._memberships(event, event.occurred_at):
                     yield ParsedEvent(self.location, joining)
 
     def _log(self, entries: Iterable[FeedEntry]) -> Iterator[ParsedEvent]:
-        last_word = LastWord(self.context)
+        restorer = DumpRestorer(self.context)
         for entry in entries:
             self.location = entry.location
             with located(entry.location):
-                for event in self._events_of(entry, last_word):
+                for event in self._events_of(entry, restorer):
                     for part in split_long_acl(event):
                         yield ParsedEvent(entry.location, part, id_decides=True)
-        yield from (ParsedEvent(self.location, event) for event in last_word.restore_all())
+        yield from (ParsedEvent(self.location, event) for event in restorer.restore_all())
 
-    def _events_of(self, entry: FeedEntry, last_word: LastWord) -> Iterator[Event]:
+    def _events_of(self, entry: FeedEntry, restorer: DumpRestorer) -> Iterator[Event]:
         """Yield the entry's events. The last has its key as id, so an entry is logged whole or again."""
         time = entry.time
         if entry.key in self.context.logged_ids:  # Any event will do to count the repeat.
             yield events.ResourceUpdated(id=entry.key, actor=SYSTEM, resource="/")
             return
         own = entry.events()
-        if own and self.testimony.is_dumped_after(ANYTHING, time):
+        if own and self.provenance.is_dumped_after(ANYTHING, time):
             self.warn(
                 "an entry is older than a dump; import the latest dump again, for what it found unchanged"
             )
         for event in own:
             id = entry.key if event is own[-1] else derived_id(entry.key, event)
             dated = replace(event, id=id, occurred_at=time, note=event.note or self.note)
-            for step in self._with_premises(dated, time):
-                yield from last_word.before(step, time)
+            for step in self._with_preconditions(dated, time):
+                yield from restorer.before(step, time)
                 yield step
 
-    def _with_premises(self, event: Event, time: datetime) -> Iterator[Event]:
+    def _with_preconditions(self, event: Event, time: datetime) -> Iterator[Event]:
         needed = [
             getattr(event, "parent", None),
             None if events.is_creation(event) else events.subject_of(event),
@@ -202,7 +200,7 @@ class Feed(ABC):
                     yield inferred(joining, time - MOMENT, "this member is seen later, and no entry adds it")
 
     def _is_news(self, group: str, member: str, time: datetime) -> bool:
-        is_known = self.testimony.is_shown(group, time) or self.chronology.is_linked(group, member, time)
+        is_known = self.provenance.is_shown(group, time) or self.provenance.is_linked(group, member, time)
         return not (is_known or self.is_changed(group, member))
 
 

@@ -1,4 +1,4 @@
-"""Keeping the word of a later dump, when an older one is imported after it.
+"""Keeping what a later dump showed, when an older one is imported after it.
 
 A dump logs only what differed at its time. So what an older dump adds, and the later one lacked,
 would last until today, unless it is taken away again at the time of the later one.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ledger.importing.chronology import inferred
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import SourceLocation
 from ledger.importing.dump import Dump, Rows, rows_in
 from ledger.importing.long_acls import split_long_acl
-from ledger.importing.testimony import ACL, ACL_NOT_SHOWN, OWNER
+from ledger.importing.merging.inference import inferred
+from ledger.importing.merging.provenance_index import ACL, ACL_NOT_SHOWN, OWNER
 from ledger.model import events
 from ledger.model.events import Event
 from ledger.model.facts import Node
@@ -34,13 +34,13 @@ class _Standing(NamedTuple):
     time: datetime
 
 
-class LastWord:
+class DumpRestorer:
     """Notes what entries older than a dump are about to change, and changes it back as of that dump."""
 
     def __init__(self, context: ImportContext) -> None:
         self._context = context
         self._ledger = context.ledger
-        self._testimony = context.testimony
+        self._provenance = context.provenance
         self._resources: dict[str, _Standing] = {}
         self._members: dict[tuple[str, str], tuple[bool, datetime]] = {}
         self._created: set[str] = set()  # The copy refuses their creation, and so hides what comes of it.
@@ -53,11 +53,11 @@ class LastWord:
         id = events.subject_of(event)
         below = descendants(self._ledger, id) if events.is_acl_event(event) and event.recursive else []
         for node in filter(None, map(self._ledger.node, [id, *below])):
-            if not self._testimony.is_dumped_after(node.id, time):
+            if not self._provenance.is_dumped_after(node.id, time):
                 yield from self._restore(node.id)
             elif node.id not in self._resources and not is_named_principal(node.id):
-                changed = self._testimony.last_changed[node.id]
-                is_shown = self._testimony.is_acl_dumped_after(node.id, time)
+                changed = self._provenance.last_changed[node.id]
+                is_shown = self._provenance.is_acl_dumped_after(node.id, time)
                 rows = rows_in(self._ledger, node.id) if is_shown else None
                 self._resources[node.id] = _Standing(node, rows, changed)
         if events.is_creation(event) and event.actor != SYSTEM:
@@ -70,9 +70,9 @@ class LastWord:
             yield from self._restore_member(group, member)
 
     def _before_member(self, group: str, member: str, time: datetime) -> Iterator[Event]:
-        dumped = [id for id in (group, member) if self._testimony.is_dumped_after(id, time)]
+        dumped = [id for id in (group, member) if self._provenance.is_dumped_after(id, time)]
         if dumped:
-            changed = max(self._testimony.last_changed[id] for id in dumped)
+            changed = max(self._provenance.last_changed[id] for id in dumped)
             self._members.setdefault((group, member), (member in self._ledger.members(group), changed))
         else:
             yield from self._restore_member(group, member)
@@ -112,11 +112,11 @@ def around_older_dump(
     if (time := context.taken_at) is None:
         yield from differences
         return
-    last_word = LastWord(context)
+    restorer = DumpRestorer(context)
     for parsed in _dated_back(dump, differences, time, context):
-        yield from (ParsedEvent(parsed.location, event) for event in last_word.before(parsed.event, time))
+        yield from (ParsedEvent(parsed.location, event) for event in restorer.before(parsed.event, time))
         yield parsed
-    yield from (ParsedEvent(_LEDGER, event) for event in last_word.restore_all())
+    yield from (ParsedEvent(_LEDGER, event) for event in restorer.restore_all())
 
 
 def self_contained(dump: Dump, differences: Iterable[ParsedEvent]) -> Iterator[ParsedEvent]:
@@ -146,12 +146,12 @@ def _dated_back(
 ) -> Iterator[ParsedEvent]:
     """Add the creation and the state of what the ledger has, and came to know only after the dump's time."""
     ledger = context.ledger
-    testimony = context.testimony
+    provenance = context.provenance
     nodes = filter(None, map(ledger.node, dump.resources))
     ahead = [
         node
         for node in nodes
-        if not is_named_principal(node.id) and not context.chronology.is_named(node.id, time)
+        if not is_named_principal(node.id) and not context.provenance.is_named(node.id, time)
     ]
     for node in ahead:  # With no parent, since that may not exist yet.
         item = dump.resources[node.id]
@@ -169,13 +169,12 @@ def _dated_back(
         is_shown = item.rows is not None or item.inherit is not None
         acl = _acl_of(node, rows_in(ledger, id), context) if is_shown else []
         steps += ((time, event) for event in acl)
-        if not testimony.is_dumped_after(
-            id, time
-        ):  # What was inferred for a stand-in would outlast the dump.
-            changed = testimony.last_changed[id]
-            if not testimony.is_reported(id, ACL):
+        # What was inferred for a stand-in would outlast the dump.
+        if not provenance.is_dumped_after(id, time):
+            changed = provenance.last_changed[id]
+            if not provenance.is_reported(id, ACL):
                 steps += ((changed, event) for event in acl)
-            if item.owner is not None and not testimony.is_reported(id, OWNER):
+            if item.owner is not None and not provenance.is_reported(id, OWNER):
                 steps.append((changed, events.OwnerChanged(actor=SYSTEM, resource=id, owner=item.owner)))
         for when, event in steps:
             yield from (

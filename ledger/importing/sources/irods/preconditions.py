@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 from datetime import datetime
 
-from ledger.importing.chronology import inferred
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import SourceLocation
 from ledger.importing.dump import rows_in
+from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.irods.catalogue import LEVELS, principal_of
 from ledger.model import events
 from ledger.model.events import Event
@@ -24,20 +24,20 @@ def parent_of(path: str) -> str:
     return path.rpartition("/")[0]
 
 
-class Premises:
-    """Each method yields the events, dated just before the operation, that make its premise true."""
+class Preconditions:
+    """Each method yields the events, dated just before the operation, that make its precondition true."""
 
     def __init__(self, actor: str, time: datetime, location: SourceLocation, context: ImportContext) -> None:
         self._actor = actor
         self._time = time
         self._location = location
         self._ledger = context.ledger
-        self._chronology = context.chronology
+        self._provenance = context.provenance
         self._diagnostics = context.diagnostics
 
     def is_known(self, path: str) -> bool:
         """Tell whether the ledger has the path, and had it by the time of the operation."""
-        return self._ledger.node(path) is not None and self._chronology.is_named(path, self._time)
+        return self._ledger.node(path) is not None and self._provenance.is_named(path, self._time)
 
     def exists(self, path: str, kind: str | None) -> Iterator[Event]:
         """Create a path, with the folders above it. A message need not tell a file from a folder."""
@@ -71,12 +71,12 @@ class Premises:
         if not path:
             yield from self.is_admin()
             return
-        if self._chronology.is_witnessed(path, self._time):
+        if self._provenance.has_shown_rows(path, self._time):
             return
-        is_dumped_later = self._chronology.is_witnessed(path)  # Then the rows of the present tell nothing.
+        is_dumped_later = self._provenance.has_shown_rows(path)  # Then the rows of the present tell nothing.
         for principal, row in Subject(self._ledger, self._actor).rows(path):
             held = row.allow[0]
-            was_held = not is_dumped_later or self._chronology.was_granted(path, principal, held, self._time)
+            was_held = not is_dumped_later or self._provenance.was_granted(path, principal, held, self._time)
             if was_held and LEVELS.index(held) >= LEVELS.index(level) and self._is_in_time(path, principal):
                 return
         self._diagnostics.warn(
@@ -90,15 +90,15 @@ class Premises:
 
     def is_admin(self) -> Iterator[Event]:
         is_member = self._actor in self._ledger.members(ADMIN_ROLE)
-        if not (is_member and self._chronology.is_linked(ADMIN_ROLE, self._actor, self._time)):
+        if not (is_member and self._provenance.is_linked(ADMIN_ROLE, self._actor, self._time)):
             self._diagnostics.warn("made an admin of an actor whom iRODS treated as one", self._location)
             joining = events.MemberAdded(actor=SYSTEM, group=ADMIN_ROLE, member=self._actor)
             yield self._before(joining, "iRODS let this user act as a rodsadmin")
 
     def _is_in_time(self, path: str, principal: str) -> bool:
         """Tell whether a row was there by the operation's time: no event set it first after that."""
-        chronology = self._chronology
-        return chronology.is_linked(path, principal, self._time) or not chronology.is_linked(path, principal)
+        provenance = self._provenance
+        return provenance.is_linked(path, principal, self._time) or not provenance.is_linked(path, principal)
 
     def _before(self, event: Event, reason: str) -> Event:
         return inferred(event, self._time, reason)
