@@ -77,7 +77,9 @@ class AsyncClient(AsyncBaseClient):
         `strict` if users get tokens of their own.
         """
         table = None if rights is None else {right: list(implied) for right, implied in rights.items()}
-        body = {"name": name, "rules": rules, "mode": mode, "rights": table, "strict": strict or None}
+        body: dict[str, object] = {"name": name, "rules": rules, "mode": mode, "rights": table}
+        if strict:  # An older service refuses the field.
+            body["strict"] = True
         return await self.request("POST", "ledgers", LedgerInfo, body=body)
 
     async def tokens(self) -> list[TokenInfo]:
