@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import msgspec
 import typer
 
-from ledger.cli.terminal import printable
+from ledger.cli.terminal import printable, remark
+from ledger.model.names import quoted
+from ledger.model.near_names import did_you_mean
 from ledger.model.points import Point
 from ledger.wire.ledgers import LedgerInfo
 from ledger.wire.questions import Dated
@@ -34,7 +36,10 @@ def remarking(ledger: "Ledger", points: dict[str, Point | None]) -> Iterator["Le
 
 
 def remark_on(answer: Dated, points: dict[str, Point | None]) -> None:
-    """Say on standard error if an answer is restated, with the flags that bring it back, or pending."""
+    """Say on standard error which names are unknown, and if an answer is restated or pending."""
+    for each in answer.unknown:
+        suggestion = f" {did_you_mean(each.near)}" if each.near else ""
+        remark(f"Unknown: the ledger has never seen {quoted(each.name)}.{suggestion}")
     if answer.restated:
         flags = [f"{flag} {exact(point)}" for flag, point in points.items() if point is not None]
         citation = " ".join([*flags, f"--known-at {answer.known_at}"])

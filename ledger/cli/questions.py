@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -51,9 +52,12 @@ def check(
     query = {"principal": as_user(principal), "action": action, "resource": resource, "kind": kind}
     when = point("--at", at)
     with connect(url, token, data_dir) as client:
-        decision = client.ledger(name).request(
-            "GET", "check", Decision, query | {"at": when, "known_at": known_at, "explain": explain}
-        )
+        ask = partial(client.ledger(name).request, "GET", "check", Decision)
+        viewpoint = {"at": when, "known_at": known_at}
+        decision = ask(query | viewpoint | {"explain": explain})
+        if not explain and not all(each.near for each in decision.unknown):
+            # A check that is to be explained takes the time to look further for near names.
+            decision = replace(ask(query | viewpoint | {"explain": True}), because=None)
     remark_on(decision, {"--at": when})
     print_decision(decision, json)
 

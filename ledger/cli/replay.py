@@ -21,14 +21,16 @@ from ledger.cli.verify import VkeyFlag, failing_on_damage
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.model.names import check_name, quoted
 from ledger.model.points import AFTER_ALL, Point
+from ledger.model.seen_names import FormerNames, SeenNames
 from ledger.model.state import State
 from ledger.proofs.mirror_reader import check_other_files, open_mirror
 from ledger.proofs.note import Verifier
-from ledger.wire.questions import Dated, Decision, What, Who
+from ledger.wire.questions import Dated, Decision, UnknownName, What, Who
 from projections.engine.replay import entries_up_to, replay
 
 if TYPE_CHECKING:
     from ledger.rules import RuleSet
+    from ledger.service.queries.unknown_names import Typed
     from ledger.timeline.offline import Happened, Log
 
 _QUESTIONS = {
@@ -72,21 +74,22 @@ def replay_command(
     if rejudge:
         _rejudge(directory, key, when, known_at, as_json)
         return
-    found, basis = _state_at(directory, key, when, known_at, as_json)
+    given = dict(zip(_QUESTIONS[name], words, strict=True))
+    user = as_user(given.get("PRINCIPAL", ""))
+    typed = [("principal", user or None), ("resource", given.get("RESOURCE"))]
+    found, basis = _state_at(directory, key, when, known_at, typed, as_json)
     remark_on(basis, {"--at": when})
     state = found.state
     position = found.position
     marks = asdict(basis)
     match name, words:
-        case "check", [principal, action, resource]:
+        case "check", [_, action, resource]:
             check_name("resource", resource)
-            user = as_user(principal)
             allowed, steps = _rules(state, user, action).explain(state, user, action, resource)
             print_decision(Decision(allowed, position, steps if explain else None, **marks), as_json)
         case "who", [action, resource]:
             print_who(replace(_who(state, position, action, resource), **marks), as_json)
-        case "what", [principal, action]:
-            user = as_user(principal)
+        case "what", [_, action]:
             resources = _rules(state, user, action).what(state, user, action)
             if as_json:
                 print_json(What(resources, None, position, **marks))
@@ -97,7 +100,7 @@ def replay_command(
 
 
 def _state_at(
-    directory: Path, key: Verifier, at: Point | None, known_at: int | None, as_json: bool
+    directory: Path, key: Verifier, at: Point | None, known_at: int | None, typed: "Typed", as_json: bool
 ) -> tuple["Happened", Dated]:
     """Find a mirror's state at a point, and what that rests on."""
     from ledger.timeline.offline import Happened, what_happened
@@ -105,10 +108,22 @@ def _state_at(
     with _verified_log(directory, key, at, known_at, as_json) as (log, last):
         if isinstance(at, int):
             state = replay(entries_up_to(log(), at))
-            return Happened(state, state, at, restated=False), Dated()
+            return Happened(state, state, at, restated=False), Dated(unknown=_unknown(state, log, typed))
         when = AFTER_ALL if at is None and known_at is not None else at
         found = what_happened(log, when)
-    return found, Dated(known_at=last if when or found.restated else None, restated=found.restated)
+        unknown = _unknown(found.state, log, typed)
+    cited = last if when or found.restated else None
+    return found, Dated(known_at=cited, restated=found.restated, unknown=unknown)
+
+
+def _unknown(state: State, log: "Log", typed: "Typed") -> tuple[UnknownName, ...]:
+    """Look up a question's names. One that the state lacks takes another reading of the log."""
+    from ledger.service.queries.unknown_names import unknown_among
+
+    seen = SeenNames(state, FormerNames())
+    if unknown_among(seen, typed, suggest=False):
+        seen.note(log())
+    return unknown_among(seen, typed)
 
 
 @contextmanager

@@ -57,8 +57,8 @@ from ledger.wire.audit import (
     UnmanagedResource,
 )
 from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
-from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, TokenInfo
-from ledger.wire.questions import Acl, Check, Dated, Decision, OpenTo, ShownRow, Step
+from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, ResultWarning, TokenInfo
+from ledger.wire.questions import Acl, Check, Dated, Decision, OpenTo, ShownRow, Step, UnknownName
 from ledger.wire.verification import (
     ComparedBuild,
     Fault,
@@ -135,6 +135,7 @@ __all__ = [
     "ResourceUpdated",
     "RestatedVerdict",
     "Result",
+    "ResultWarning",
     "RightAdded",
     "Scope",
     "ShownRow",
@@ -149,6 +150,7 @@ __all__ = [
     "TooLarge",
     "Unauthenticated",
     "Unavailable",
+    "UnknownName",
     "UnmanagedResource",
     "Verification",
     "VerificationLine",

@@ -74,3 +74,4 @@ def _note(basis: Dated, answer: Dated) -> None:
         basis.known_at = answer.known_at
     basis.restated |= answer.restated
     basis.pending |= answer.pending
+    basis.unknown = tuple(dict.fromkeys((*basis.unknown, *answer.unknown)))

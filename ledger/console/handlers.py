@@ -60,7 +60,9 @@ def render_page(request: web.Request, template: str, /, **values: Any) -> web.Re
     names = [each.name for each in request.app[SERVICE].ledgers() if caller and caller.reaches(each.name)]
     status = problem.status if problem else values.get("status", 200)
     return render(
-        template, status, **{"token": caller, "ledgers": names, "ctx": None, "problem": None, **values}
+        template,
+        status,
+        **{"token": caller, "ledgers": names, "ctx": None, "problem": None, "unknown": (), **values},
     )
 
 
@@ -80,7 +82,7 @@ async def show(page: Page, request: web.Request) -> web.Response:
         raise
     except LedgerError as error:
         values = {"problem": error}
-    return render_page(request, page.template, ctx=ctx, **values)
+    return render_page(request, page.template, ctx=ctx, unknown=ctx.unknown_names(), **values)
 
 
 async def send_table(page: Page, request: web.Request) -> web.StreamResponse:

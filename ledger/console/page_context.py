@@ -18,8 +18,10 @@ from ledger.service.access.visibility import HIDDEN
 from ledger.service.queries import browse
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.unknown_names import unknown_names
 from ledger.service.restating.viewpoint import Viewpoint
 from ledger.wire.history import Item
+from ledger.wire.questions import UnknownName
 
 PAGE_ROWS = 100
 
@@ -120,6 +122,12 @@ class PageContext:
         known = self.query_context.ledger.state.node
         is_group = self.user is None and known(f"group:{name}") and not known(f"user:{name}")
         return f"group:{name}" if is_group else f"user:{name}"
+
+    def unknown_names(self) -> tuple[UnknownName, ...]:
+        """Return the names in the parameters that the ledger has never seen."""
+        typed = [(field, self.parameters.get(field)) for field in ("id", "under")]
+        typed += ((field, self.principal(field)) for field in ("principal", "actor"))
+        return unknown_names(self.query_context.caller, self.query_context.ledger, typed)
 
     def paginate(self, items: Sequence[_T]) -> Listing[_T]:
         """Cut the requested page out of a list.

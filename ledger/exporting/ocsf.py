@@ -30,6 +30,7 @@ _CLASS_NAMES = {
 }
 _ASSIGN = (1, "Assign Privileges")
 _REVOKE = (2, "Revoke Privileges")
+_NO_CHANGE = (99, "No Change")  # 99 is Other, which takes a name of the product's own.
 _CREATE = (1, "Create")
 _UPDATE = (3, "Update")
 _DELETE = (4, "Delete")
@@ -50,6 +51,8 @@ def as_ocsf(ledger: str, item: Item, mode: Mode = "enforce", levels: Sequence[st
     `levels` are the rights, from the lowest, if a row holds just one.
     """
     class_uid, (activity_id, activity_name), fields = _classified(item, levels)
+    if not item.changed:
+        activity_id, activity_name = _NO_CHANGE
     severity_id, severity = _SEVERITIES[item.outcome]
     status_id, status = (2, "Failure") if item.outcome == "refused" else (1, "Success")
     event = {

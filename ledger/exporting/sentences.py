@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from msgspec import UNSET
 
+from ledger.exporting.row_changes import row_difference
 from ledger.model.events import AS_SYSTEM, AclRow
 from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, is_group, is_user
 from ledger.wire.history import Facts, Item
@@ -45,6 +46,8 @@ def sentence_parts(item: Item) -> Parts:
     """Return the sentence's pieces, with the spaces between them. It does not tell the outcome's reason."""
     verb, rest = _verb_and_object(item)
     done = f"tried to {verb}" if item.outcome == "refused" else _PAST.get(verb, f"{verb.removesuffix('e')}ed")
+    if not item.changed:
+        return [Name(item.actor), f" asked to {verb} ", *rest, "; nothing changed"]
     parts: Parts = [Name(item.actor), f" {done} ", *rest]
     if item.recursive:
         parts.append(f" ({item.reached:,} more reached)" if item.reached else " (recursive)")
@@ -89,11 +92,7 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
         case "permission.granted":
             return "give", [*_optional("", item.principal), f" {_rights(item)} on ", target]
         case "permission.revoked":
-            return "take", [
-                f"{_listed(item.rights or ['all rights'])} on ",
-                target,
-                *_optional(" from ", item.principal),
-            ]
+            return _revocation(item, target)
         case "acl.replaced":
             return "set", ["the ACL of ", target, " to ", *_rows(item.acl or ())]
         case "inheritance.changed":
@@ -128,6 +127,17 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             more = " and more" if len(item.late_entries or ()) > 5 else ""
             return "log", [f"a correction for late entries ({late}{more})" if late else "a correction"]
     return "log", [item.type]  # A client may be older than its service.
+
+
+def _revocation(item: Item, target: Name) -> tuple[str, Parts]:
+    """Tell what a revoke took from the row, as far as that is known. Lifting a denial takes nothing."""
+    row = row_difference(item, item.principal or "")
+    lifted = f"the denial of {_listed(row.lifted)}"
+    if row.lifted and not row.taken:
+        return "lift", [f"{lifted} on ", target, *_optional(" for ", item.principal)]
+    rights = row.taken if item.rights and row.taken and not item.recursive else item.rights
+    parts: Parts = [f"{_listed(rights or ['all rights'])} on ", target, *_optional(" from ", item.principal)]
+    return "take", [*parts, f", and lifted {lifted}"] if row.lifted else parts
 
 
 def _overwritten(item: Item, before: Facts) -> Parts:

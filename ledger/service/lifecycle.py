@@ -63,6 +63,7 @@ async def running_service(
         service.start_correcting()
         await poll("follow the log", service.load)  # For streams and cached reads.
         await poll("log what is known against the projections", service.divergences.share)
+        await poll("recall former names", partial(snapshot_schedule.recall_former_names, service))
         await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
         yield service
 

@@ -11,6 +11,7 @@ from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered, Unavailable
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold, fold_all
+from ledger.model.seen_names import FormerNames, SeenNames
 from ledger.model.state import Change, Head, Origin, State
 from ledger.proofs.checkpoint import open_checkpoint, signing_key
 from ledger.proofs.merkle import Frontier
@@ -47,6 +48,7 @@ class LiveLedger:
         self.name = name
         self.verifier = verifier
         self.state = State()
+        self.seen_names = SeenNames(self.state, FormerNames())
         self.tip = Tip(Frontier(), None)
         self.loaded = False  # Whether it has reached the database's head at least once.
         self.halted: Halt | None = None  # Why it takes no more events.
@@ -110,6 +112,7 @@ class LiveLedger:
     def resume(self, snapshot: Snapshot) -> None:
         """Start from a snapshot. The ledger is still not loaded until it has caught up."""
         self.state = snapshot.state
+        self.seen_names = SeenNames(self.state, snapshot.former_names)
         self.tip = Tip(snapshot.frontier, snapshot.checkpoint)
         self.snapshot_size = self.size
         self.snapshot_key = self.verifier.latest
@@ -132,6 +135,7 @@ class LiveLedger:
         assert tip.checkpoint is not None
         if self.settings.mode == "record":
             self._note_order(entries, changes, before)
+        self.seen_names.follow(entries, changes)
         self.tip = tip
         self._heads.record(self.name, self.size, tip.checkpoint)
         self.on_advance()

@@ -11,6 +11,7 @@ from ledger.model import events
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.facts import Row
 from ledger.model.names import AUTHENTICATED, is_named_principal, is_user, quoted
+from ledger.model.seen_names import names_in, plain_spelling
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange
 from ledger.model.tree import closure
 from ledger.service.access.claims import claimed_names
@@ -35,6 +36,7 @@ class Warnings:
         self._user = user
         self._is_recording = ledger.settings.mode == "record"
         self._by_position: dict[int, tuple[ResultWarning, ...]] = {}
+        self._new_names: dict[str, str] = {}  # By plain spelling. The ledger learns of them on commit.
 
     def observe(self, entry: Entry, changes: Sequence[Change]) -> None:
         """Look at an entry that has just been folded. One of an aborted batch is observed twice."""
@@ -42,6 +44,8 @@ class Warnings:
         check = _CHECKS.get(type(entry.event))
         if check is not None and entry.outcome != "refused" and self._can_tell_effect(entry):
             found += check(self, entry, changes)
+        if self._user is None:
+            found += self._similar_names(entry, changes, is_suspect=bool(found))
         if found:
             self._by_position[entry.position] = tuple(found)
         elif self._by_position:
@@ -162,6 +166,22 @@ class Warnings:
             text = f"nothing was taken away: there was no {quoted(event.resource)}"
             yield ResultWarning("nothing_removed", text)
 
+    def _similar_names(
+        self, entry: Entry, changes: Sequence[Change], is_suspect: bool
+    ) -> list[ResultWarning]:
+        """Compare the names that an entry brings in. If it has missed its mark, compare all that it has."""
+        names = _new_names(changes)
+        if is_suspect or entry.outcome == "refused":
+            names = list(dict.fromkeys([*names, *(name for _, name in names_in(entry.event))]))
+        found = []
+        for name in names:
+            plain = plain_spelling(name)
+            for other in (*self._ledger.seen_names.spelt(plain), self._new_names.setdefault(plain, name)):
+                if other != name and self._ledger.state.node(other) is not None:
+                    found.append(ResultWarning("similar_name", _similar(name, other)))
+                    break
+        return found[:MAX_WARNINGS]
+
 
 _CHECKS: dict[type, Callable[[Warnings, Entry, Sequence[Change]], Iterable[ResultWarning]]] = {
     events.PermissionRevoked: Warnings._revoked,
@@ -191,6 +211,13 @@ def _new_names(changes: Sequence[Change]) -> list[str]:
 def _expanded(entry: Entry, rights: Iterable[str]) -> list[str]:
     means = (entry.effect or NO_EFFECT).means or {}
     return [right for name in rights for right in means.get(name, (name,))]
+
+
+def _similar(name: str, other: str) -> str:
+    if name.lower() == other.lower():
+        return f"{quoted(name)} is not {quoted(other)}, from which it differs only in case"
+    escaped = [quoted(each).encode("ascii", "backslashreplace").decode() for each in (name, other)]
+    return f"{escaped[0]} is not {escaped[1]}, from which it differs only in case or Unicode form"
 
 
 def _listed(rights: Iterable[str], word: str = "and") -> str:

@@ -27,7 +27,7 @@ from ledger.proofs.note import Signer, Verifier
 from ledger.service.access import tokens
 from ledger.service.access.oidc import Oidc
 from ledger.service.access.tokens import Caller
-from ledger.service.batch import Composition, Judge, Submission
+from ledger.service.batch import Composition, Judge, Observer, Submission
 from ledger.service.coalescer import Coalescer
 from ledger.service.datadir import DataDir, Heads
 from ledger.service.halt import LostEntries
@@ -244,6 +244,7 @@ class Service:
         atomic: bool = False,
         numbered: bool = True,
         one_key: bool = False,
+        observe: Observer | None = None,
     ) -> list[Entry]:
         """Validate a client's events and append them. `Submission` describes the options."""
         try:
@@ -263,6 +264,7 @@ class Service:
             atomic=atomic,
             numbered=numbered,
             one_key=one_key,
+            observe=observe,
             bound=caller.user is not None,
         )
         return await self.append(caller, ledger, submission)

@@ -2,10 +2,12 @@
 
 import asyncio
 import logging
+from contextlib import aclosing
 
 from ledger.model.names import LEDGER_NAME
+from ledger.proofs.merkle import Frontier
 from ledger.service.service import Service
-from ledger.store import snapshots
+from ledger.store import snapshots, verified
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +23,20 @@ async def resume(service: Service) -> None:
             async with service.db.connection() as connection:
                 if (snapshot := await snapshots.load(connection, path, ledger.verifier)) is not None:
                     ledger.resume(snapshot)
+
+
+async def recall_former_names(service: Service) -> None:
+    """Read the log of each ledger that began from a snapshot which lacks the names that are gone."""
+    for ledger in service.ledgers():
+        head = ledger.tip.checkpoint
+        if ledger.seen_names.former is None and ledger.is_sound and head is not None:
+            async with ledger.reading(service.db) as connection:
+                chunks = verified.follow(connection, ledger.name, ledger.verifier, Frontier(), head)
+                async with aclosing(chunks):
+                    async for chunk in chunks:
+                        ledger.seen_names.note(chunk.entries)
+            ledger.seen_names.complete()
+            ledger.snapshot_size = 0  # So the next snapshot is due, and this is done once.
 
 
 async def snapshot_periodically(service: Service) -> None:
@@ -48,7 +64,7 @@ async def take_snapshots(service: Service, share_of_state: float = 0) -> None:
                 await snapshots.save(
                     service.data_dir.snapshots / ledger.name,
                     signer,
-                    snapshots.Snapshot(ledger.state, tip.frontier, tip.checkpoint),
+                    snapshots.Snapshot(ledger.state, tip.frontier, tip.checkpoint, ledger.seen_names.former),
                 )
                 ledger.snapshot_size = tip.frontier.size
                 ledger.snapshot_key = signer.verifier

@@ -23,6 +23,7 @@ from ledger.model.divergence import Divergence
 from ledger.model.errors import Tampered
 from ledger.model.events import LedgerCreated, TokenIssued
 from ledger.model.facts import Node, Row
+from ledger.model.seen_names import FormerNames
 from ledger.model.state import Head, MemberChange, NodeChange, Origin, RowChange, State, VersionChange
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
@@ -34,7 +35,7 @@ from ledger.store.files import sync
 logger = logging.getLogger(__name__)
 
 HEADING = "acl-ledger snapshot 2"  # Change the number with any field of the state.
-_FIRST_HEADING = "acl-ledger snapshot 1"  # It lacks only what a `record` ledger knows of its late entries.
+_FIRST_HEADING = "acl-ledger snapshot 1"  # It lacks only the former names, and what is known of late entries.
 _LENGTH_BYTES = 4
 _NODES_AT_ONCE = 2000  # Encoding holds the interpreter's lock, even in a thread.
 
@@ -49,6 +50,7 @@ class Snapshot(Struct, frozen=True):
     state: State
     frontier: Frontier
     checkpoint: bytes
+    former_names: FormerNames | None = None
 
 
 class _Body(Struct):
@@ -61,6 +63,7 @@ class _Body(Struct):
     rows: Raw
     members: Raw
     versions: Raw
+    former_names: FormerNames | None = None
     divergences: dict[str, Divergence] = {}
 
 
@@ -82,6 +85,7 @@ async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
         rows=Raw(_encode(rows)),
         members=Raw(_encode(members)),
         versions=Raw(_encode(versions)),
+        former_names=snapshot.former_names,
     )
     await asyncio.to_thread(_write, path, signer, _encode(body), list(nodes.values()))
 
@@ -159,7 +163,9 @@ def _read(path: Path, verifier: Verifier) -> Snapshot | None:
     for group, members in _decode(body.members, type=dict[str, dict[str, int]]).items():
         state.redo(MemberChange(group, member, None, since) for member, since in members.items())
     state.redo(VersionChange(id, 0, at) for id, at in _decode(body.versions, type=dict[str, int]).items())
-    return Snapshot(state, Frontier(state.head.position + 1, body.frontier), body.checkpoint)
+    return Snapshot(
+        state, Frontier(state.head.position + 1, body.frontier), body.checkpoint, body.former_names
+    )
 
 
 def _text(verifier: Verifier, packed: bytes | memoryview, heading: str = HEADING) -> bytes:

@@ -64,6 +64,7 @@ class Item(Difference, kw_only=True):
     reason: Reason | None = None
     detail: str | None = None
     late: bool = False
+    changed: bool = True  # False only where it is certain that the entry changed nothing.
     here: Difference | None = None
     restated: RestatedVerdict | None = None
 

@@ -6,6 +6,7 @@ from msgspec import UNSET, Struct, UnsetType
 
 from ledger.model.entries import Entry, Outcome, Reason
 from ledger.model.events import Mode, Scope, Time
+from ledger.wire.questions import UnknownName
 
 
 class NewLedger(Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -150,3 +151,4 @@ class Problem(Struct, omit_defaults=True):
     field: str | None = None
     cause: str | None = None
     warnings: tuple[ResultWarning, ...] = ()
+    unknown: tuple[UnknownName, ...] = ()

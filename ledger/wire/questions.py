@@ -26,17 +26,26 @@ class Step(Struct, frozen=True, gc=False, omit_defaults=True):
     parent: str | None = None
 
 
+class UnknownName(Struct, frozen=True, gc=False, omit_defaults=True):
+    """A name in a question that the ledger has never seen, the parameter that held it, and `near` names."""
+
+    field: str
+    name: str
+    near: tuple[str, ...] = ()
+
+
 class Dated(Struct, kw_only=True, omit_defaults=True):
-    """What an answer rests on, in a ledger whose events may arrive late.
+    """What an answer rests on.
 
     An answer about a time took the entries up to `known_at` into account, and is `restated` if late ones
     among them claim that time or an earlier one. An answer about the present is `pending` while late
-    entries have yet to be worked in.
+    entries have yet to be worked in. If the question had `unknown` names, an empty answer may be a typo's.
     """
 
     known_at: int | None = None
     restated: bool = False
     pending: bool = False
+    unknown: tuple[UnknownName, ...] = ()
 
 
 class Decision(Dated, gc=False):

@@ -41,6 +41,12 @@ async def test_a_mirror_answers_for_a_position_or_a_time(mirror):
     assert (who["users"], who["position"]) == (["user:ann", "user:bob"], 3)
 
 
+async def test_a_name_is_unknown_only_if_no_entry_of_the_mirror_has_it(mirror):
+    ask = (mirror, "--at", 1, "what")
+    assert "never seen 'user:Bob'. Did you mean 'user:bob'?" in (await replay(*ask, "Bob", "read")).err
+    assert (await replay(*ask, "bob", "read")).err == "Nothing.\n"
+
+
 async def test_the_state_has_every_row_and_membership(mirror):
     state = json.loads((await replay(mirror, "--at", 4, "--json")).out)
     assert state["memberships"] == [{"group": "group:lab", "member": "user:bob"}]

@@ -8,10 +8,14 @@ from aiohttp import typedefs, web
 
 from ledger.api.http.parameters import Query, ReadQuery, parse_query
 from ledger.api.http.request_context import RequestContext, bearer_token
-from ledger.api.http.responses import Answer, Reply
+from ledger.api.http.responses import Answer, Reply, problem_of, problem_response
+from ledger.model.errors import NotFound
 from ledger.model.events import Scope
 from ledger.model.names import SYSTEM_LEDGER
+from ledger.model.near_names import did_you_mean
+from ledger.service.queries.unknown_names import NAME_PARAMETERS, unknown_names
 from ledger.service.service import Service
+from ledger.wire.questions import Dated, UnknownName
 
 LEDGER = "/v1/ledgers/{ledger}"
 
@@ -27,7 +31,8 @@ class Route:
 
     A route whose query is a `ReadQuery` finds its ledger, or else the system ledger, fresh. The handler
     returns a `response`, which is sent as JSON, or an aiohttp response. `body`, `response` and `media_type`
-    only describe the route, as does the handler's docstring.
+    only describe the route, as does the handler's docstring. An answer is told of the unknown names in
+    the query.
     """
 
     method: str
@@ -81,13 +86,40 @@ class Routes(list[Route]):
 
 def authorised_handler(service: Service, route: Route) -> typedefs.Handler:
     """Make the aiohttp handler that authorises a request, runs the route and encodes what it returns."""
+    named = [field for field in route.query.__struct_fields__ if field in NAME_PARAMETERS]
 
     async def handle(request: web.Request) -> Answer:
         ctx = await _authorise(service, request, route)
-        answer = await route.handler(ctx)
+        try:
+            answer = await route.handler(ctx)
+        except NotFound as error:
+            if not (unknown := _unknown_parameters(ctx, named)):
+                raise
+            return _not_found(error, unknown)
+        if named and (unknown := _unknown_parameters(ctx, named)) and isinstance(answer, Dated):
+            answer.unknown = unknown
         return answer if isinstance(answer, Answer) else Reply(answer, route.status)
 
     return cast(typedefs.Handler, handle)  # aiohttp takes a `Reply` for a response.
+
+
+def _unknown_parameters(ctx: RequestContext[Query], fields: list[str]) -> tuple[UnknownName, ...]:
+    """Look up the names in a request's parameters. A check must be quick, unless it is to be explained."""
+    query = ctx.query
+    for field in fields:
+        if (name := getattr(query, field)) is not None and ctx.ledger.state.node(name) is None:
+            typed = ((each, getattr(query, each)) for each in fields)
+            return unknown_names(ctx.caller, ctx.ledger, typed, thorough=getattr(query, "explain", True))
+    return ()
+
+
+def _not_found(error: NotFound, unknown: tuple[UnknownName, ...]) -> web.Response:
+    near = next((each.near for each in unknown if each.field == error.field), ())
+    document = problem_of(
+        NotFound(f"{error.cause}. {did_you_mean(near)}", field=error.field) if near else error
+    )
+    document.unknown = unknown
+    return problem_response(document)
 
 
 async def _authorise(service: Service, request: web.Request, route: Route) -> RequestContext[Query]:

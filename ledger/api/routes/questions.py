@@ -1,5 +1,6 @@
 """Who may do what, now or in the past."""
 
+from itertools import chain, repeat
 from typing import Annotated
 
 import msgspec
@@ -10,6 +11,7 @@ from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service.queries.acl import acl
 from ledger.service.queries.check import check, checks
+from ledger.service.queries.unknown_names import unknown_names
 from ledger.service.queries.what import what
 from ledger.service.queries.who import who
 from ledger.wire.questions import Acl, Check, Checks, Decision, Decisions, What, Who
@@ -78,7 +80,12 @@ async def post_checks(ctx: RequestContext[ChecksQuery]) -> Decisions:
     """Many checks, all answered at one position."""
     body = await ctx.body(_checks)
     at = ctx.query.at if body.at is None else body.at
-    return await checks(ctx.query_context(), body.checks, at)
+    answer = await checks(ctx.query_context(), body.checks, at)
+    principals = dict.fromkeys(each.principal for each in body.checks)
+    resources = dict.fromkeys(each.resource for each in body.checks)
+    typed = chain(zip(repeat("principal"), principals), zip(repeat("resource"), resources))
+    answer.unknown = unknown_names(ctx.caller, ctx.ledger, typed, thorough=False)
+    return answer
 
 
 @routes.add("GET", f"{LEDGER}/acl", "audit", query=AclQuery, response=Acl, operation_id="acl")

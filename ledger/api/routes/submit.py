@@ -59,7 +59,13 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
         events = _with_ids(events, key, is_batch)
     warnings = Warnings(ctx.ledger, ctx.caller.user)
     entries = await ctx.service.submit(
-        ctx.caller, ctx.ledger, events, atomic=ctx.query.atomic, numbered=is_batch, one_key=key is not None
+        ctx.caller,
+        ctx.ledger,
+        events,
+        atomic=ctx.query.atomic,
+        numbered=is_batch,
+        one_key=key is not None,
+        observe=warnings.observe,
     )
     await warnings.look_for_claims(ctx.service, entries)
     visibility = ctx.query_context().visibility

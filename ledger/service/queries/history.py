@@ -17,6 +17,7 @@ from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
+from ledger.service.queries.no_change import mark_unchanged
 from ledger.service.restating.timeline import Segment
 from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.timeline.steps import FIRST, microseconds
@@ -219,7 +220,9 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
         return item
 
     if visibility.goes_by_position:
-        return [present(entry) for entry in seen], rest
+        items = [present(entry) for entry in seen]
+        await mark_unchanged(context, items, differences)
+        return items, rest
     items = []
     for entry in seen:  # In a disturbed stretch, the log may have applied it to another life of the id.
         if (await context.timeline.segment_at(entry.position, ledger.size - 1)).stretch is None:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Conflict
@@ -92,7 +93,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
         position = ledger.state.head.position
         batch = Batch(ledger.state, earlier, datetime.now(UTC))
         try:
-            entries = batch.add(submission)
+            entries = batch.add(replace(submission, observe=warnings.observe))
         finally:
             batch.roll_back()
 

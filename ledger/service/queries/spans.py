@@ -49,6 +49,9 @@ async def spans(
             raise TooLarge(f"is needed, since there are over {MAX_UNPAGED_SPANS:,} spans", field="limit")
         next_cursor = pager.cursor(Pin(position), transitions.pop())
     causes = await _causes(context, transitions, position)
+    for opened in map(causes.__getitem__, transitions[::2]):
+        if opened.type == "permission.revoked":
+            opened.text = f"{opened.text}, which lifted a denial"
     ends: list[int | None] = [*transitions[1::2], None]
     found = [
         Span(start, end, causes[start], None if end is None else causes[end])
