@@ -29,7 +29,7 @@ class Name(NamedTuple):
 
 Parts = list[str | Name]
 
-_PAST = {"give": "gave", "deny": "denied", "take": "took", "copy": "copied", "set": "set"}
+_PAST = {"give": "gave", "deny": "denied", "take": "took", "copy": "copied", "set": "set", "log": "logged"}
 
 
 def sentence(item: Item, *, short: bool = False) -> str:

@@ -7,6 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from ledger.client import AsyncClient
 from ledger.console import sessions
+from ledger.exporting.sentences import sentence
 from ledger.model.entries import decode_entry, encode_entry
 from ledger.model.errors import Conflict, Invalid, NotFound, Unavailable
 from ledger.proofs.checkpoint import open_checkpoint, sign_checkpoint
@@ -27,7 +28,10 @@ from ledger.service.keys import parcels, rotation
 from ledger.service.lifecycle import in_background
 from ledger.store import node_keys, snapshots, verified
 from ledger.store.database import Database
+from ledger.wire.history import Item
+from projections.engine.runner import run_projector
 from tests.support.api import created, updated
+from tests.support.console import app_with_console
 from tests.support.nodes import running_node
 from tests.support.postgres import execute
 from tests.support.processes import eventually
@@ -52,7 +56,9 @@ def other(one, tmp_path):
 
     @asynccontextmanager
     async def start():
-        async with running_node(one.database, tmp_path / "two", projector=False) as node:
+        async with running_node(
+            one.database, tmp_path / "two", projector=False, app=app_with_console
+        ) as node:
             node.docs = node.api.ledger("docs")
             yield node
 
@@ -114,6 +120,14 @@ async def test_a_client_that_pins_the_first_vkey_carries_on(one):
         assert (await docs.submit(updated("ann", "a"))).position == before.position + 2
 
 
+async def test_the_history_tells_of_a_rotation(one, projector_db):
+    (docs, _) = (await rotate(one)).ledgers
+    async with in_background(run_projector(projector_db, Verifier.parse(one.first.verifier.vkey))):
+        item = msgspec.convert(await one.docs.get("events/2"), Item)
+    assert item.event.vkey == docs.vkey
+    assert sentence(item) == "system logged the hand-over to signing key 2"
+
+
 async def test_a_node_that_was_down_through_two_rotations_gets_the_key(one, other):
     async with other() as two:
         pass
@@ -139,6 +153,8 @@ async def test_a_node_that_lacks_the_key_signs_nothing_until_it_is_copied(one, o
             assert reply.status == 503
             assert "this node lacks the new one" in reply.detail
         assert await two.docs.allows("ann", "read", "a")
+        console = await two.api.call("GET", "/ledgers")
+        assert (console.status, b"this node lacks the new one" in console.body) == (503, True)
         with pytest.raises(Unavailable):
             await rotate(two)
 
