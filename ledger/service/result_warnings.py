@@ -4,6 +4,7 @@ Warnings are worked out as each entry is folded, and are not logged. So an event
 id gets only those that follow from its entry alone.
 """
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, timedelta
 
@@ -18,6 +19,8 @@ from ledger.service.access.claims import claimed_names
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
 from ledger.wire.ledgers import ResultWarning
+
+logger = logging.getLogger(__name__)
 
 MAX_SKEW = timedelta(minutes=1)  # A sender's clock may be this far ahead without a warning.
 MAX_WARNINGS = 10  # Of one kind, about one event.
@@ -40,16 +43,28 @@ class Warnings:
 
     def observe(self, entry: Entry, changes: Sequence[Change]) -> None:
         """Look at an entry that has just been folded. One of an aborted batch is observed twice."""
+        try:
+            found = self._warnings_about(entry, changes)
+        except Exception:  # A fault here must not keep a revoke out of the log.
+            logger.exception("ledger %s: cannot work out an event's warnings", self._ledger.name)
+            found = []
+        if found:
+            self._by_position[entry.position] = tuple(found)
+        elif self._by_position:
+            self._by_position.pop(entry.position, None)
+
+    def _warnings_about(self, entry: Entry, changes: Sequence[Change]) -> list[ResultWarning]:
         found: list[ResultWarning] = []
         check = _CHECKS.get(type(entry.event))
         if check is not None and entry.outcome != "refused" and self._can_tell_effect(entry):
             found += check(self, entry, changes)
         if self._user is None:
-            found += self._similar_names(entry, changes, is_suspect=bool(found))
-        if found:
-            self._by_position[entry.position] = tuple(found)
-        elif self._by_position:
-            self._by_position.pop(entry.position, None)
+            # A name is compared when it is brought in, and whenever its event has missed the mark.
+            if found or entry.outcome == "refused":
+                found += self._similar_names(dict.fromkeys(name for _, name in names_in(entry.event)))
+            elif new := _new_names(changes):
+                found += self._similar_names(new)
+        return found
 
     async def look_for_claims(self, service: Service, entries: Sequence[Entry]) -> None:
         """Add the warnings that take a look at the log. They name owners, so a user's token gets none."""
@@ -162,17 +177,13 @@ class Warnings:
     def _deleted(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
         event = entry.event
         assert type(event) is events.ResourceDeleted
-        if is_named_principal(event.resource) and event.resource in _new_names(changes):
-            text = f"nothing was taken away: there was no {quoted(event.resource)}"
-            yield ResultWarning("nothing_removed", text)
+        if is_named_principal(event.resource) and not any(
+            _ends_access(each, event.resource) for each in changes
+        ):
+            text = f"{quoted(event.resource)} had no row and no membership, and owned nothing"
+            yield ResultWarning("nothing_removed", f"nothing was taken away: {text}")
 
-    def _similar_names(
-        self, entry: Entry, changes: Sequence[Change], is_suspect: bool
-    ) -> list[ResultWarning]:
-        """Compare the names that an entry brings in. If it has missed its mark, compare all that it has."""
-        names = _new_names(changes)
-        if is_suspect or entry.outcome == "refused":
-            names = list(dict.fromkeys([*names, *(name for _, name in names_in(entry.event))]))
+    def _similar_names(self, names: Iterable[str]) -> list[ResultWarning]:
         found = []
         for name in names:
             plain = plain_spelling(name)
@@ -206,6 +217,13 @@ def hidden_rights(ledger: LiveLedger) -> tuple[ResultWarning, ...]:
 
 def _new_names(changes: Sequence[Change]) -> list[str]:
     return [change.id for change in changes if type(change) is NodeChange and change.before is None]
+
+
+def _ends_access(change: Change, principal: str) -> bool:
+    """Whether a change that deleting a principal made is to more than the principal's own node."""
+    return type(change) in (RowChange, MemberChange) or (
+        type(change) is NodeChange and change.id != principal
+    )
 
 
 def _expanded(entry: Entry, rights: Iterable[str]) -> list[str]:

@@ -1,8 +1,14 @@
 from datetime import UTC, datetime, timedelta
 
+import msgspec
 import pytest
 
+from ledger.model.events import PermissionRevoked
+from ledger.rules import RULE_SETS
 from tests.support.api import added, created, deleted, event, granted, revoked, updated
+from tests.support.histories import generate
+
+LENGTH = 200
 
 
 def codes(result):
@@ -53,6 +59,11 @@ async def test_a_removal_that_misses_its_mark_says_so(docs, sent, expected):
     assert (result["outcome"], codes(result)) == ("applied", expected)
 
 
+async def test_deleting_a_name_that_only_a_slip_brought_in_takes_nothing_away(docs):
+    _, result = await docs.submit(revoked("ann", "doc", "Bob"), deleted("system", "user:Bob"))
+    assert codes(result) == ["nothing_removed", "similar_name"]
+
+
 @pytest.mark.parametrize(
     "removal", [revoked("ann", "doc", "bob"), event("acl.replaced", "ann", resource="doc", acl=[])]
 )
@@ -97,6 +108,27 @@ async def test_a_warning_agrees_with_check_under_other_rules(api, rules, kind, p
         (result,) = await ledger.submit(revoked("system", "r", user))
         assert codes(result) == ["still_allowed"] * (user == "bob")
         assert await ledger.allows(user, right, "r") == (user == "bob")
+
+
+@pytest.mark.parametrize("rules", RULE_SETS)
+async def test_in_a_random_history_a_revokes_warnings_agree_with_the_states_around_it(api, rules, caplog):
+    history = generate(rules, "enforce", seed=6, length=LENGTH, resources=10)
+    ledger = await api.new_ledger(rules=rules)
+    results = await ledger.submit(*msgspec.to_builtins(history.events))
+    assert "cannot work out" not in caplog.text
+    revokes = [
+        (sent, result)
+        for sent, result in zip(history.events, results, strict=True)
+        if type(sent) is PermissionRevoked and result["outcome"] != "refused" and not sent.recursive
+    ]
+    assert revokes
+    for sent, result in revokes:
+        before, after = (history.ledger.at(result["position"] - back) for back in (1, 0))
+        is_same = before.rows(sent.resource) == after.rows(sent.resource)
+        assert ("nothing_removed" in codes(result)) == is_same, sent
+        if sent.principal.startswith("user:") and sent.rights is None and is_same:
+            may_read = history.ledger.rules.check(after, sent.principal, "read", sent.resource)
+            assert "still_allowed" in codes(result) or not may_read, sent
 
 
 async def test_a_member_who_stays_through_another_group_is_warned_of(docs):

@@ -152,7 +152,8 @@ def _as_storage_admin(who: Subject) -> Steps:
     steps = list(membership(who, STORAGE_ADMIN))
     yield from steps
     text = f"{STORAGE_ADMIN!r} has every right on every storage"
-    yield Step("admin", text, steps[-1].position, who.name, STORAGE_ADMIN)
+    since = steps[-1].position if steps else 0  # The subject may be the role itself.
+    yield Step("admin", text, since, who.name, STORAGE_ADMIN)
 
 
 def _ruling_at(who: Subject, right: str, node: Node) -> Ruling | None:
