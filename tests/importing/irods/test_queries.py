@@ -48,6 +48,7 @@ BATON = {
         {"collection": TEAM, "data_object": "notes, é.txt", "access": access("ann lab own", "cy far read")}
     ],
 }
+NO_DATA_NAME = "coll_name,user_name,token_name\n/lab/team,ann,own\n"
 FORMS = {
     "iquest": [FILES + "Continue? [Y/n]" + FOLDERS, "Zone is lab\n" + WHO],
     "psql": [PSQL],
@@ -130,6 +131,7 @@ def test_a_part_removes_nothing_and_says_so(load, part):
         (iquest("USER_NAME USER_TYPE", ("dee", "groupadmin")), "a groupadmin can change members"),
         (iquest("COLL_NAME COLL_TYPE", (TEAM, "linkPoint")), "linked or mounted"),
         (PSQL.replace("| lab ", "| LAB ", 1), "two ids look alike"),
+        (NO_DATA_NAME, "took a row with no data_name column as the folder's"),
         (iquest("COLL_NAME COLL_USER_NAME COLL_ACCESS_NAME", (TEAM, "ann", "own")), "to each of its members"),
     ],
 )
@@ -150,6 +152,8 @@ def test_what_the_ledger_cannot_show_is_warned_of(ledger, load, text, warning):
         (json.dumps(BATON | {"contents": [{"collection": TEAM, "access": []}]}), "does not lie in"),
         (PSQL.replace("notes,", "notes|"), "line 5: expected 6 cells, got 7"),
         (PSQL.replace("(4 rows)", "(5 rows)"), "the table has 4 rows"),
+        (NO_DATA_NAME + "/lab/team,ann,own\n", "line 3: data_name: is missing"),
+        (PSQL.replace("data_name", "data_id  "), "line 3: data_name: is missing"),
         (PSQL.replace("read object", "peek"), "line 6: the access type: 'peek' is not one of"),
     ],
 )

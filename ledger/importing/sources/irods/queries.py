@@ -25,10 +25,8 @@ from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 
 # For each thing that a row can say, the columns that say it: GenQuery's, and then those of SQL.
-_ACCESS = (
-    *("data_access_name", "coll_access_name", "data_access_type", "coll_access_type"),
-    *("token_name", "access_type_id"),
-)
+_SQL_ACCESS = ("token_name", "access_type_id")
+_ACCESS = ("data_access_name", "coll_access_name", "data_access_type", "coll_access_type", *_SQL_ACCESS)
 _EXPANDED = ("coll_user_name", "data_user_name")  # GenQuery gives a group's members in the group's place.
 _USER = (*_EXPANDED, "user_name")
 _HOLDER_ID = ("data_access_user_id", "coll_access_user_id")
@@ -60,6 +58,7 @@ def read_results(documents: Sequence[Document], catalogue: Catalogue, context: I
     }
     objects: dict[str, ListedObject] = {}
     entries: dict[str, dict[ListedGrant, None]] = {}
+    holders: set[tuple[str, str, str]] = set()
     for row in rows:
         with located(row.location):
             if _cell(row, _TICKET) is not None:
@@ -67,7 +66,9 @@ def read_results(documents: Sequence[Document], catalogue: Catalogue, context: I
             elif "coll_name" in row.cells:
                 listed = _object(row, objects, catalogue)
                 if _cell(row, _ACCESS):
-                    entries.setdefault(listed.path, {})[_grant(row, names, catalogue)] = None
+                    grant = _grant(row, names, catalogue)
+                    _check_sql_names_its_object(row, (listed.path, grant.name), holders, catalogue)
+                    entries.setdefault(listed.path, {})[grant] = None
             elif _cell(row, _ACCESS) is not None or "data_name" in row.cells:
                 raise Invalid("is missing, so the row names no path; select it too", field="COLL_NAME")
             else:
@@ -127,6 +128,20 @@ def _object(row: ResultRow, objects: dict[str, ListedObject], catalogue: Catalog
     if is_on_folder or not name or (name == "NULL" and not is_on_file):  # That is how mysql prints no name.
         return at(folder, True)
     return at(full_path(folder, name, "DATA_NAME"), False)
+
+
+def _check_sql_names_its_object(
+    row: ResultRow, holder: tuple[str, str], seen: set[tuple[str, str, str]], catalogue: Catalogue
+) -> None:
+    """Doubt a table with no `data_name`: a query on files that leaves it out looks like one on folders."""
+    if "data_name" in row.cells or _cell(row, _SQL_ACCESS) is None:
+        return
+    advice = "select it, or for folders select '' AS data_name"
+    key = (row.location.file, *holder)
+    if key in seen or any(column.startswith("data_") for column in row.cells):
+        raise Invalid(f"is missing, and these rows seem to be of files; {advice}", field="data_name")
+    seen.add(key)
+    catalogue.diagnostics.warn(f"took a row with no data_name column as the folder's; {advice}", row.location)
 
 
 def _grant(row: ResultRow, names: dict[str, str], catalogue: Catalogue) -> ListedGrant:
