@@ -81,25 +81,37 @@ class Site:
         nodes = {self.path(id)[1:]: node(id, self.acls[id], id in self.inheriting) for id in self.parents}
         return save_export(folder, nodes | people(*sorted(self.editors)))
 
+    def inputs(self, folder, has_whole_log=False):
+        """Let things happen between two exports. Give the path of each input, and when it was taken."""
+        first = self.export(folder / "first")
+        log = [self.step(minute) for minute in range(12)]
+        last = self.export(folder / "last")
+        part = log if has_whole_log else log[self.chance.randint(0, 3) : self.chance.randint(8, 12)]
+        return {
+            "first": (first, BEFORE),
+            "last": (last, AFTER),
+            "log": (save_lines(folder / "log.json", part), None),
+        }
+
 
 @pytest.mark.parametrize(
     "order", ["log last", "last log", "first log last", "first last log last", "first log"]
 )
 @pytest.mark.parametrize("seed", [7, 23, 26, 28, 30, 42])
 def test_the_present_is_that_of_the_last_export(tmp_path, seed, order):
-    site = Site(seed)
-    first = site.export(tmp_path / "first")
-    log = [site.step(minute) for minute in range(12)]
-    last = site.export(tmp_path / "last")
-    part = log[site.chance.randint(0, 3) : site.chance.randint(8, 12)] if "last" in order else log
-    inputs = {
-        "first": (first, BEFORE),
-        "last": (last, AFTER),
-        "log": (save_lines(tmp_path / "log.json", part), None),
-    }
+    inputs = Site(seed).inputs(tmp_path, has_whole_log="last" not in order)
     ledger = MemoryLedger("enonic", "record")
     for path, taken_at in map(inputs.get, order.split()):
         import_into(ledger, path, taken_at=taken_at, prune=bool(taken_at), covers=taken_at and "all")
-    import_into(expected := MemoryLedger("enonic", "record"), last)
+    import_into(expected := MemoryLedger("enonic", "record"), inputs["last"][0])
     found = standing(as_happened(ledger))
     assert {id: found.get(id) for id in standing(expected)} == standing(expected)
+
+
+@pytest.mark.parametrize("seed", [1, 14, 21, 22, 23, 35, 49])
+def test_a_log_older_than_the_export_is_not_read_by_the_exports_tree(tmp_path, seed):
+    inputs = Site(seed).inputs(tmp_path)
+    ledger = MemoryLedger("enonic", "record")
+    for path, taken_at in (inputs["last"], inputs["log"]):
+        import_into(ledger, path, taken_at=taken_at)
+    assert [entry.detail for entry in as_happened(ledger).entries if entry.outcome == "refused"] == []

@@ -5,10 +5,12 @@ import asyncio
 from ledger.client import Client
 from ledger.importing import import_files
 from tests.importing import test_cloud_pipeline_log, test_enonic_log
+from tests.importing.test_enonic_any_order import Site
 from tests.importing.test_follow import followed
 from tests.support.audit_logs import save_lines
 from tests.support.cloud_pipeline import line, reply, user
 from tests.support.feeds import settled
+from tests.support.service_imports import import_to_service
 
 
 async def test_a_list_of_users_in_the_pipe_names_the_numbers_of_later_lines(api):
@@ -54,3 +56,18 @@ async def test_a_log_that_comes_after_a_dump_becomes_its_past(api, tmp_path):
     assert not await ledger.allows("BEN", "read", "FOLDER:7")
     assert await ledger.allows("EVE", "read", "FOLDER:7")
     assert await ledger.allows("DEE", "share", "FOLDER:7")
+    assert (await ledger.get("report/violations"))["events"] == []
+
+
+async def test_an_export_and_then_an_older_log_leave_nothing_refused(api, tmp_path):
+    ledger = await api.new_ledger(rules="enonic", mode="record")
+    inputs = Site(23).inputs(tmp_path)
+    for path, taken_at in (inputs["last"], inputs["log"]):
+        await import_to_service(ledger, path, taken_at=taken_at)
+    violations = (await ledger.get("report/violations"))["events"]
+    # Ann acts on these two after the log has shown ACLs that give her no right.
+    assert [(each["outcome"], each["resource"]) for each in violations] == [
+        ("flagged", "n3"),
+        ("flagged", "a"),
+    ]
+    assert (await import_to_service(ledger, inputs["last"][0])).events == []

@@ -2,6 +2,8 @@
 
 import json
 
+from ledger.importing.restating import Replay
+from ledger.timeline.steps import LAST, key_at
 from tests.support.importing import rows, write
 from tests.support.memory import MemoryLedger
 
@@ -11,11 +13,11 @@ def save_lines(path, values):
 
 
 def as_happened(ledger, until=None):
-    """A ledger that got the same events in order of time, which is what a `record` ledger answers by."""
+    """The ledger with its entries judged again in order of time, as the service does with late ones."""
     ordered = MemoryLedger(ledger.rules.name, "record")
-    for event in sorted((entry.event for entry in ledger.entries[1:]), key=lambda event: event.occurred_at):
-        if until is None or event.occurred_at <= until:
-            ordered.submit(event)
+    replay = Replay(ledger.encoded, ledger.rules)
+    ordered.entries += replay.entries(LAST if until is None else key_at(until))
+    ordered.state = replay.state
     return ordered
 
 

@@ -49,6 +49,7 @@ class Feed(ABC):
         self.has_dump = True
         # What these entries change, as `ProvenanceIndex` names it. A later value says nothing of the earlier.
         self.changed: set[tuple[str, str]] = set()
+        self.created_at: dict[str, datetime] = {}  # What these entries create.
         self.location = SourceLocation("the ledger")
         self.dump = Dump()  # As it will be read, for what it tells of the time before it.
         self.later_groups: dict[str, set[str]] = {}  # By member, as the dump or a later entry shows them.
@@ -88,10 +89,23 @@ class Feed(ABC):
                 yield from differences if is_rewound else around_older_dump(dump, differences, context)
         yield from self._log(entries[len(older) :])
 
+    def take_in(self, event: Event) -> None:  # noqa: B027
+        """Learn of each event of the log, or inferred for it, in its turn."""
+
     def warn(self, what: str, name: str | None = None, count: int = 1) -> None:
         self.context.diagnostics.warn(what, self.location, count, name and quoted(name))
 
-    def later(self, id: str) -> DumpedResource | None:
+    def later(self, id: str, time: datetime) -> DumpedResource | None:
+        """The resource as it is shown later, but in the nearest place that had been created by this time."""
+        item = self._shown(id)
+        passed = {id}
+        while item and item.parent and self.created_at.get(item.parent, time) > time:
+            above = None if item.parent in passed else self._shown(item.parent)
+            passed.add(item.parent)
+            item = replace(item, parent=above.parent if above else None)
+        return item
+
+    def _shown(self, id: str) -> DumpedResource | None:
         """The resource as the dump in this import shows it, or else the ledger."""
         if (item := self.dump.resources.get(id)) is not None:
             return item
@@ -162,6 +176,7 @@ class Feed(ABC):
             dated = replace(event, id=id, occurred_at=time, note=event.note or self.note)
             for step in self._with_preconditions(dated, time):
                 yield from restorer.before(step, time)
+                self.take_in(step)
                 yield step
 
     def _with_preconditions(self, event: Event, time: datetime) -> Iterator[Event]:
@@ -179,7 +194,7 @@ class Feed(ABC):
     def _exists(self, id: str | None, time: datetime) -> Iterator[Event]:
         missing: dict[str, DumpedResource | None] = {}
         while id and id not in missing and not is_named_principal(id) and not self.is_known(id, time):
-            later = missing[id] = self.later(id)
+            later = missing[id] = self.later(id, time)
             id = later.parent if later else None
         for id, later in reversed(missing.items()):
             self.warn("created an object that is older than these entries", id)

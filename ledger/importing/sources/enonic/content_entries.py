@@ -36,7 +36,7 @@ class ContentEntry:
     def create(self) -> list[Event]:
         id = self._result.text("id")
         folder, _, name = self._result.text("path").rpartition("/")
-        later = None if (id, PLACE) in self._feed.changed else self._feed.later(id)
+        later = None if (id, PLACE) in self._feed.changed else self._feed.later(id, self._entry.time)
         parent = (later and later.parent) or self._find(folder)
         creation = events.ResourceCreated(
             actor=self._actor,
@@ -146,7 +146,7 @@ class ContentEntry:
                 skipped[0],
                 len(skipped),
             )
-        parent = later.parent if (later := self._feed.later(id)) else None
+        parent = later.parent if (later := self._feed.later(id, self._entry.time)) else None
         inherits = self._params.flag("inheritPermissions") and parent and self._is_known(parent)
         if inherits and parent and self._acl(parent) == rows:
             steps: list[Event] = [

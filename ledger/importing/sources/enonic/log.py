@@ -15,13 +15,14 @@ from ledger.importing.sources.enonic import export
 from ledger.importing.sources.enonic.content_entries import PLACE, ContentEntry
 from ledger.importing.sources.enonic.entries import AuditEntry, is_log, read_entries
 from ledger.importing.sources.enonic.identity import ADMINS_BY_GROUP
+from ledger.importing.sources.enonic.inheritance import Inheritance
 from ledger.importing.sources.enonic.nodes import is_export
 from ledger.importing.sources.enonic.paths import ContentPaths
 from ledger.importing.sources.enonic.principals import ADMIN_GROUPS, SUPER_USER, principal_of
 from ledger.model import events
 from ledger.model.events import Event
 from ledger.model.names import ADMIN_ROLE, SYSTEM, is_group, is_named_principal, is_user, quoted
-from ledger.model.tree import closure, lineage
+from ledger.model.tree import closure
 from ledger.rules.policy import OPERATIONS
 from ledger.rules.systems.enonic import Enonic
 
@@ -54,6 +55,7 @@ class AuditLog(Feed):
 
     def __init__(self, files: Sequence[File], context: ImportContext) -> None:
         super().__init__(context)
+        self._inheritance = Inheritance(context)
         logs = list(_logs(files, context))
         names = {document.file.name for document in logs}
         self._files = [file for file in files if file.name not in names]
@@ -82,8 +84,14 @@ class AuditLog(Feed):
             yield events.InheritanceChanged(actor=SYSTEM, resource=id, inherit=False)
         yield events.AclReplaced(actor=SYSTEM, resource=id, acl=())
 
+    def take_in(self, event: Event) -> None:
+        self._inheritance.take_in(event)
+
     def groups_behind(self, event: Event, time: datetime) -> list[str]:
-        rows = ((right, self.ledger.rows(self._holder(id, time))) for right, id in self._needs(event, time))
+        rows = (
+            (right, self.ledger.rows(self._inheritance.holder(id, time)))
+            for right, id in self._needs(event, time)
+        )
         return [ADMIN_ROLE, *(key for right, acl in rows for key, row in acl.items() if right in row.allow)]
 
     def entitle(self, event: Event, time: datetime) -> Iterator[Event]:
@@ -96,11 +104,11 @@ class AuditLog(Feed):
             return
         provenance = self.provenance
         for right, holder in dict.fromkeys(
-            (right, self._holder(id, time)) for right, id in self._needs(event, time)
+            (right, self._inheritance.holder(id, time)) for right, id in self._needs(event, time)
         ):
             row = self.ledger.rows(holder).get(actor)
             is_given = row is not None and right in row.allow and provenance.is_linked(holder, actor, time)
-            if not (is_given or self.provenance.is_acl_known(holder, time)):
+            if not (is_given or provenance.is_acl_known(holder, time)):
                 self.warn("gave an actor the right that it used, until the ACL is known", holder)
                 grant = events.PermissionGranted(
                     actor=SYSTEM, resource=holder, principal=actor, allow=(right,)
@@ -117,16 +125,6 @@ class AuditLog(Feed):
             right = str(Enonic.needs[OPERATIONS[type(event)]])
             yield from ((right, each) for each in sorted(below) if self.is_known(each, time))
 
-    def _holder(self, id: str, time: datetime) -> str:
-        """The content whose rows counted for this one. A stand-in inherits nothing until its ACL is known."""
-        for node in lineage(self.ledger, id):
-            is_standing_in = node.id in self.provenance.stand_ins and not self.provenance.is_acl_known(
-                node.id, time
-            )
-            if is_standing_in or not node.inherit:
-                return node.id
-        return id
-
     @cached_property
     def _paths(self) -> ContentPaths:
         return ContentPaths(self.ledger, self.dump)
@@ -136,6 +134,8 @@ class AuditLog(Feed):
             self._check_project(entry)
             if entry.type in ("content.move", "content.rename"):
                 self.changed.add((entry.params.text("contentId"), PLACE))
+            elif entry.type == "content.create":
+                self.created_at[entry.result.text("id")] = entry.time
             translate = partial(
                 _CONTENT[entry.type], ContentEntry(entry, self, lambda path: self._paths.find(path))
             )
