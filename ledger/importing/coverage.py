@@ -11,6 +11,7 @@ from ledger.importing.diagnostics import BadInput
 from ledger.importing.dump import Dump, Rows, rows_in
 from ledger.model.errors import Invalid
 from ledger.model.events import AclRow
+from ledger.model.facts import View
 from ledger.model.names import is_named_principal, quoted
 
 MANY_DELETIONS = 20  # Fewer than this are taken at the word of --prune.
@@ -60,12 +61,27 @@ def unlisted(dump: Dump, context: ImportContext) -> Unlisted:
 
 
 def check_prune(dump: Dump, context: ImportContext) -> None:
-    """Refuse to prune by a dump that lacks most of what it covers, or that shares nothing with it."""
-    covered = {id for id in dump.covered if context.ledger.node(id) is not None}
+    """Refuse to prune by another source's dump, or by a table that lacks most of the ledger.
+
+    A system's own dump shows which places it lists whole, so much that is gone there gets only a warning.
+    """
+    ledger = context.ledger
+    covered = {id for id in dump.covered if ledger.node(id) is not None}
     lacked = [id for id in covered if id not in dump.resources and not is_named_principal(id)]
-    shared = sum(context.ledger.node(id) is not None for id in dump.resources)
-    if len(lacked) > shared and (len(lacked) >= MANY_DELETIONS or not shared):
-        _doubt(context, lacked, f"{len(lacked) + shared:,} resources in the places that it covers")
+    shared = sum(ledger.node(id) is not None for id in dump.resources)
+    if len(lacked) <= shared or (shared and len(lacked) < MANY_DELETIONS):
+        return
+    among = f"{len(lacked) + shared:,} resources in the places that it covers"
+    if dump.is_table or _is_of_another_source(dump, ledger):
+        _doubt(context, lacked, among)
+    elif context.covers != "all":
+        context.diagnostics.warn(f"--prune deletes {len(lacked):,} of the ledger's {among}")
+
+
+def _is_of_another_source(dump: Dump, ledger: View) -> bool:
+    """Tell whether it names resources with their owners or rows, and the ledger knows none of all those."""
+    holders = {id for item in dump.resources.values() for id in (item.owner, *(item.rows or ())) if id}
+    return bool(holders) and not any(map(ledger.node, holders.union(dump.resources)))
 
 
 def _doubt(context: ImportContext, lacked: Collection[str], among: str) -> None:

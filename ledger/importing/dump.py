@@ -51,6 +51,7 @@ class Dump:
     remade: set[str] = field(default_factory=set)
     # Where the input shows itself to be only a part, if it does. Then nothing that it lacks is removed.
     partial: SourceLocation | None = None
+    is_table: bool = False  # Then nothing in it shows whether it is whole.
     # Whether a resource that it does not name has no rows, and a group that it does not name no members.
     has_every_row: bool = False
     has_every_member: bool = False

@@ -84,7 +84,9 @@ class _SnapshotReader:
                 raise _not_read(top, field)
             self._context.diagnostics.warn(f"skipped the column {quoted(field)}", top)
         if "resource" in fields:
-            self._dump.covered = list(self._context.ledger.resources())
+            # A project is a principal too, so a table that has no line for it does not show that it is gone.
+            self._dump.covered = [id for id in self._context.ledger.resources() if not is_named_principal(id)]
+            self._dump.is_table = True
             self._dump.has_every_row |= any(field in fields for field in _RIGHTS)
         else:
             self._dump.has_every_member = True
