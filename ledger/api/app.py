@@ -16,6 +16,7 @@ from ledger.api.routes import (
     history,
     ledgers,
     metrics,
+    people,
     projections,
     proofs,
     questions,
@@ -28,7 +29,19 @@ from ledger.service.service import Service
 
 def declared_routes() -> list[Route]:
     """List the routes that need a token, in the order in which the router tries them."""
-    subjects = questions, submit, authzen, history, audit, proofs, verification, projections, ledgers, tokens
+    subjects = (
+        questions,
+        people,
+        submit,
+        authzen,
+        history,
+        audit,
+        proofs,
+        verification,
+        projections,
+        ledgers,
+        tokens,
+    )
     return [route for subject in subjects for route in subject.routes]
 
 

@@ -58,6 +58,7 @@ from ledger.wire.audit import (
 )
 from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, ResultWarning, TokenInfo
+from ledger.wire.people import Membership, OwnedResource
 from ledger.wire.questions import Acl, Check, Dated, Decision, OpenTo, ShownRow, Step, UnknownName
 from ledger.wire.verification import (
     ComparedBuild,
@@ -110,11 +111,13 @@ __all__ = [
     "LedgerRestated",
     "MemberAdded",
     "MemberRemoved",
+    "Membership",
     "Mode",
     "NotFound",
     "OpenTo",
     "Outcome",
     "Overloaded",
+    "OwnedResource",
     "OwnerChanged",
     "PermissionGranted",
     "PermissionRevoked",

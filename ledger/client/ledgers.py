@@ -32,6 +32,7 @@ from ledger.wire.audit import (
 )
 from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, TimeStep
 from ledger.wire.ledgers import LedgerInfo, Result, Results
+from ledger.wire.people import Membership, Memberships, OwnedResource, OwnedResources
 from ledger.wire.questions import Acl, Check, Dated, Decision, Decisions, OpenTo, What, Who
 from ledger.wire.witnesses import WitnessInfo, WitnessInfos
 
@@ -216,6 +217,39 @@ class AsyncLedger(AsyncBaseClient):
         query = {"principal": principal, "action": action, "under": under, "kind": kind, "at": at}
         async for page in self.pages("what", What, query | {"known_at": known_at}):
             for resource in page.resources:
+                yield resource
+
+    # People
+
+    async def members(
+        self, group: str, *, effective: bool = False, at: At = None, known_at: int | None = None
+    ) -> AsyncGenerator[Membership, None]:
+        """Iterate over the members of a group or a role. With `effective`, nested groups' members count too.
+
+        admins = [each.member async for each in ledger.members("role:admin")]
+        """
+        query = {"group": group, "effective": effective, "at": at, "known_at": known_at}
+        async for page in self.pages("members", Memberships, query):
+            for membership in page.memberships:
+                yield membership
+
+    async def groups(
+        self, member: str, *, effective: bool = False, at: At = None, known_at: int | None = None
+    ) -> AsyncGenerator[Membership, None]:
+        """Iterate over a member's groups and roles. With `effective`, those that hold these count too."""
+        query = {"member": member, "effective": effective, "at": at, "known_at": known_at}
+        async for page in self.pages("groups", Memberships, query):
+            for membership in page.memberships:
+                yield membership
+
+    async def owned(
+        self, owner: str, *, at: At = None, known_at: int | None = None
+    ) -> AsyncGenerator[OwnedResource, None]:
+        """Iterate over the resources and groups that have this owner."""
+        async for page in self.pages(
+            "owned", OwnedResources, {"owner": owner, "at": at, "known_at": known_at}
+        ):
+            for resource in page.owned:
                 yield resource
 
     # History

@@ -97,7 +97,7 @@ async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
     async def chunks() -> AsyncIterator[bytes]:
         yield (_BYTE_ORDER_MARK + "".join(map(csv_line, beginning))).encode()
         async for rows in table:
-            ctx.query_context.service.admit(ctx.query_context.caller)
+            ctx.query_context.service.admit(ctx.query_context.caller, ctx.query_context.ledger)
             _require_verdicts(ctx)
             yield "".join(map(csv_line, rows)).encode()
 

@@ -77,6 +77,9 @@ class Effect(Struct, frozen=True, gc=False, kw_only=True, omit_defaults=True, fo
     sits_in_owner: bool = False
     # What a deleted principal owned is left with no owner.
     disown: bool = False
+    # A deleted user may do nothing, not even what a stranger may, until a later entry has them in `unbar`.
+    bar: bool = False
+    unbar: tuple[str, ...] = ()
     # What a correction sets, in order.
     facts: tuple[Fact, ...] = ()
 
@@ -118,6 +121,8 @@ def changes_state(entry: Entry) -> bool:
 
 def needs_format_2(entry: Entry) -> bool:
     """Whether a release that knows only format 1 would stop at this entry."""
+    if entry.effect is not None and (entry.effect.bar or entry.effect.unbar):
+        return True
     event = entry.event
     if entry.shared_id or getattr(event, "strict", False):
         return True

@@ -16,7 +16,8 @@ from ledger.model.edit import Edit
 from ledger.model.entries import NO_EFFECT, Effect, Entry, changes_state, time_of
 from ledger.model.errors import LedgerError
 from ledger.model.fold_corrections import set_fact
-from ledger.model.names import ADMIN_ROLE
+from ledger.model.fold_departures import DATED_TYPES, note_dates
+from ledger.model.names import ADMIN_ROLE, BARRED
 from ledger.model.state import (
     Change,
     DivergenceChange,
@@ -74,9 +75,12 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
             if entry.outcome != "refused":
                 edit.mention(event.actor)
                 fold_event(edit, event, entry.effect or NO_EFFECT)
+                _unbar(edit, entry.effect)
                 changed, effective_at = position, entry.effective_at
             elif is_recording:
                 refusals += 1
+            if type(event) in DATED_TYPES:
+                note_dates(edit, entry, is_recording)
             if is_recording:
                 time = time_of(entry) if entry.late else entry.effective_at
                 if time < latest:
@@ -97,6 +101,12 @@ def apply_event(edit: Edit, event: events.Event, effect: Effect | None) -> None:
     """Make the changes of an event that was not refused, as the entry at `edit.position`."""
     edit.mention(event.actor)
     _FOLDS[type(event)](edit, event, effect or NO_EFFECT)
+    _unbar(edit, effect)
+
+
+def _unbar(edit: Edit, effect: Effect | None) -> None:
+    for user in () if effect is None else effect.unbar:
+        edit.set_member(BARRED, user, False)
 
 
 def _is_recording(state: State) -> bool:
@@ -202,6 +212,8 @@ def _deleted(edit: Edit, event: events.ResourceDeleted, effect: Effect) -> None:
         edit.update(id, owner=None)
         edit.touch(id)
     _delete(edit, event.resource, event.recursive, effect)
+    if effect.bar:
+        edit.set_member(edit.mention(BARRED), event.resource, True)
 
 
 def _delete(edit: Edit, top: str, recursive: bool, effect: Effect) -> None:

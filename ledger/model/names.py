@@ -10,6 +10,7 @@ ANONYMOUS = "anonymous"
 AUTHENTICATED = "authenticated"
 EVERYONE = "everyone"
 ADMIN_ROLE = "role:admin"
+BARRED = "role:"  # Its members are deleted users who may do nothing. No event can name it.
 SYSTEM_LEDGER = "system"
 
 PRINCIPAL_PREFIXES = ("user:", "group:", "role:")

@@ -2,7 +2,7 @@
 
 Only a `Change` alters a `State`, and each knows the value before and after. So the same list serves
 to roll back a trial, to apply it again once it is committed, and to feed the projections.
-Memory follows what is alive: a fact that ends leaves nothing behind.
+Memory follows what is alive: a fact that ends leaves nothing behind, but for a deleted user's `Departure`.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
+from ledger.model.departures import Departure
 from ledger.model.disorder import IN_ORDER, Disorder
 from ledger.model.divergence import Divergence
 from ledger.model.events import LedgerCreated, RightAdded, TokenIssued
@@ -55,6 +56,7 @@ class State:
         self.ledgers: dict[str, LedgerCreated] = {}  # These three fill in the system ledger alone.
         self.tokens: dict[str, TokenIssued] = {}
         self.divergences: dict[str, Divergence] = {}
+        self.departures: dict[str, Departure] = {}
         self._nodes: dict[str, Node] = {}
         self._rows: dict[str, dict[str, Row]] = {}
         self._members: dict[str, dict[str, int]] = {}
@@ -231,8 +233,18 @@ class DivergenceChange(Struct, frozen=True, gc=False):
         _put(state.divergences, self.key, divergence)
 
 
+class DepartureChange(Struct, frozen=True, gc=False):
+    user: str
+    before: Departure | None
+    after: Departure | None
+
+    def write(self, state: State, departure: Departure | None) -> None:
+        _put(state.departures, self.user, departure)
+
+
 Change = (
     NodeChange
+    | DepartureChange
     | RowChange
     | MemberChange
     | VersionChange

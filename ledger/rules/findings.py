@@ -13,7 +13,7 @@ from typing import Any, Concatenate, ParamSpec
 from msgspec import Struct
 
 from ledger.model.facts import Node, Row
-from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, quoted
+from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, BARRED, EVERYONE, quoted
 from ledger.rules.subject import Subject
 from ledger.wire.questions import Step
 
@@ -90,6 +90,13 @@ def as_admin(who: Subject) -> Steps:
 
 def as_anonymous(who: Subject) -> Steps:
     yield Step("anonymous", "'anonymous' may change nothing", 0)
+
+
+def as_barred(who: Subject) -> Steps:
+    text = (
+        f"{quoted(who.name)} was deleted while denied something, and may do nothing until given access anew"
+    )
+    yield Step("deleted", text, who.view.groups(who.name)[BARRED], who.name)
 
 
 def as_anyone(who: Subject, operation: str) -> Steps:

@@ -8,12 +8,13 @@ from ledger.model.names import ANONYMOUS, quoted
 from ledger.model.provenance import VISIBLE
 from ledger.model.verdicts import APPLIED, Verdict
 from ledger.rules.case import Case, Missing, case_of, find
-from ledger.rules.findings import Finding, as_anonymous, in_a_sentence, no
+from ledger.rules.findings import Finding, as_anonymous, as_barred, in_a_sentence, no
 from ledger.rules.policy import Policy
 from ledger.rules.principals import PRINCIPALS, STILL_OWNS
 from ledger.rules.subject import Subject
 
 AS_ANONYMOUS = no(as_anonymous)
+AS_BARRED = no(as_barred)
 _DISOWN = Effect(disown=True)
 _MISSING = "does not exist"  # Part of the stored format: see `was_enforced`.
 
@@ -81,6 +82,8 @@ def _first_unmet(rules: Policy, case: Case) -> Finding | None:
     """The first requirement that the actor does not meet."""
     if case.who.name == ANONYMOUS:
         return AS_ANONYMOUS
+    if case.who.is_barred:
+        return AS_BARRED
     for finding in rules.requirements(case):
         if not finding.allowed:
             return finding

@@ -7,13 +7,14 @@ from typing import Protocol
 
 from ledger.model.events import Event
 from ledger.model.facts import Row, View
-from ledger.model.names import ANONYMOUS, EVERYONE, check_actor, check_name, quoted
+from ledger.model.names import ANONYMOUS, BARRED, EVERYONE, check_actor, check_name, quoted
 from ledger.model.verdicts import Verdict
 from ledger.rules import candidates
 from ledger.rules.actions import STRANGER, action_requirements, plain_actions, unknown
 from ledger.rules.bound_tokens import judge_discreetly, refuse_claim
 from ledger.rules.findings import Finding, all_of, in_a_sentence, no
-from ledger.rules.judging import judge, policy_for
+from ledger.rules.judging import AS_BARRED, judge, policy_for
+from ledger.rules.leavers import with_leavers
 from ledger.rules.policy import EVENT_ACTIONS, Policy
 from ledger.rules.rights import not_one_of
 from ledger.rules.subject import AnyMember, Memo, Subject
@@ -48,7 +49,6 @@ class RuleSet:
         self.managing_action = need if isinstance(need, str) else "change_owner"
         # Where a change can matter. `Policy` describes each.
         self.reaches_down = policy.reaches_down
-        self.roles_behind = policy.roles_behind
         self.upstream = policy.upstream
         self.downstream = policy.downstream
 
@@ -63,10 +63,16 @@ class RuleSet:
         actor cannot read seems not to exist.
         """
         who = Subject(view, event.actor)
-        if not bound:
-            return judge(self._policy, who, event, enforce, strict=enforce and self._strict)
-        refusal = refuse_claim(who, event, is_recording=not enforce) if self._strict else None
-        return refusal or judge_discreetly(self._policy, who, event)
+        if bound:
+            refusal = refuse_claim(who, event, is_recording=not enforce) if self._strict else None
+            verdict = refusal or judge_discreetly(self._policy, who, event)
+        else:
+            verdict = judge(self._policy, who, event, enforce, strict=enforce and self._strict)
+        return with_leavers(self._policy, who, event, verdict, enforce=enforce, bound=bound)
+
+    def roles_behind(self, action: str) -> list[str]:
+        """The roles that count for or against the action without any row."""
+        return [*self._policy.roles_behind(action), BARRED]
 
     def validate_question(self, principal: str | None, action: str, kind: str | None = None) -> None:
         """Raise `Invalid` unless a check with these values is well formed."""
@@ -126,6 +132,8 @@ class RuleSet:
         if (node := view.node(resource)) is None:
             return held, ""
         who = AnyMember(view, ANONYMOUS if principal == EVERYONE else principal)
+        if who.is_barred:
+            return held, ""
         policy = policy_for(self._policy, resource)
         included_in = self.vocabulary.rights.included_in
         lacking: set[str] = set()
@@ -220,6 +228,8 @@ class RuleSet:
     def _decide(self, who: Subject, action: str, resource: str, kind: str | None) -> Finding:
         if (node := who.view.node(resource)) is None:
             return no(unknown, resource)
+        if who.is_barred:
+            return AS_BARRED
         if (need := self._plain_actions.get(action)) is not None:
             return policy_for(self._policy, resource).has(who, need, node)
         return all_of(action_requirements(self._policy, who, action, node, kind))

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from ledger.model.facts import Row, View
-from ledger.model.names import ADMIN_ROLE, ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, is_user
+from ledger.model.names import ADMIN_ROLE, ANONYMOUS, AUTHENTICATED, BARRED, EVERYONE, SYSTEM, is_user
 
 Memo = dict[Hashable, Any]
 
@@ -15,13 +15,15 @@ class Subject:
     `memo` keeps the work done for this subject, and `shared` the work that holds for any subject.
     """
 
-    __slots__ = ("_principals", "is_admin", "is_system", "memo", "name", "shared", "view")
+    __slots__ = ("_principals", "is_admin", "is_barred", "is_system", "memo", "name", "shared", "view")
 
     def __init__(self, view: View, name: str, shared: Memo | None = None) -> None:
         self.view = view
         self.name = name
         self.is_system = name == SYSTEM
-        self.is_admin = ADMIN_ROLE in view.groups(name)
+        groups = view.groups(name)
+        self.is_admin = ADMIN_ROLE in groups
+        self.is_barred = BARRED in groups
         self.memo: Memo = {}
         self.shared: Memo = {} if shared is None else shared
         self._principals: set[str] | None = None

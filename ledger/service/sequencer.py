@@ -4,13 +4,14 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from datetime import datetime
 
 from msgspec import Struct
 
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Overloaded, Tampered, Unavailable
-from ledger.model.events import KeyRotated
-from ledger.model.names import SYSTEM
+from ledger.model.events import KeyRotated, ResourceDeleted
+from ledger.model.names import SYSTEM, is_user
 from ledger.model.verdicts import APPLIED
 from ledger.proofs.checkpoint import last_sizes_in, open_checkpoint, sign_checkpoint
 from ledger.proofs.merkle import leaf_hash
@@ -126,7 +127,7 @@ class Sequencer:
                     last_sizes, is_handing_over = self._last_sizes(signer)
                     # The earlier release halts at another key's signature, whatever the entry is.
                     gate = None if self._upgrade.is_complete or is_handing_over else self._upgrade.require
-                    batch = Batch(ledger.state, earlier, clock.checked_now(), gate)
+                    batch = Batch(ledger.state, earlier, self._time_for(submissions, clock), gate)
                     try:
                         if is_handing_over:  # In a commit of its own. The group goes back to the front.
                             batch.add(_rotation(signer))
@@ -172,6 +173,15 @@ class Sequencer:
         stated = last_sizes_in(ledger.tip.checkpoint, signer.name)
         unstated = len(signer.handovers) - len(stated)
         return stated + (ledger.size,) * unstated, unstated > 0
+
+    def _time_for(self, submissions: list[Submission], clock: DatabaseClock) -> datetime:
+        """The time of a commit. A user's deletion is no older than any token, whichever node issued that."""
+        now = clock.checked_now()
+        last_issue = self._system.state.head.recorded_at
+        events = (event for each in submissions for event in each.events)
+        if last_issue > now and any(type(e) is ResourceDeleted and is_user(e.resource) for e in events):
+            return last_issue
+        return now
 
     async def _lock(
         self, connection: Connection, submissions: list[Submission]

@@ -163,9 +163,10 @@ class Service:
         await self._open_ledgers[SYSTEM_LEDGER].refresh()
         return tokens.recognise(self.system.state.tokens, token)
 
-    def admit(self, caller: Caller) -> None:
-        """Raise unless the caller's token still works, as far as this node knows."""
+    def admit(self, caller: Caller, ledger: LiveLedger) -> None:
+        """Raise unless the caller's token still works in this ledger, as far as this node knows."""
         tokens.require_live(self.system.state.tokens, caller)
+        tokens.require_same_user(ledger.state.departures, caller)
 
     async def open(self, caller: Caller, name: str, *, fresh: bool = True) -> LiveLedger:
         """Return a ledger that the caller may use. With `fresh`, it has caught up with the log."""
@@ -178,12 +179,14 @@ class Service:
         ledger = self.live_ledger(name)
         if fresh or not ledger.loaded or ledger.halted is not None:
             await self.refresh(caller, ledger)
+        elif caller.user is not None:
+            self.admit(caller, ledger)
         return ledger
 
     async def refresh(self, caller: Caller, ledger: LiveLedger) -> None:
         """Bring the ledger, and the tokens, up to everything that any node has acknowledged."""
         await self._open_ledgers[ledger.name].refresh()
-        self.admit(caller)
+        self.admit(caller, ledger)
 
     async def _catch_up(self, ledger: LiveLedger) -> None:
         both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
@@ -229,7 +232,7 @@ class Service:
     ) -> list[Entry]:
         """Hand a submission to the ledger's sequencer, and return its entries once they are durable."""
         entries = await self._open_ledgers[ledger.name].sequencer.submit(
-            submission, partial(self.admit, caller)
+            submission, partial(self.admit, caller, ledger)
         )
         for entry in entries:
             self.appends[entry.outcome] += 1

@@ -19,6 +19,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Raw, Struct
 
+from ledger.model.departures import Departure
 from ledger.model.divergence import Divergence
 from ledger.model.errors import Tampered
 from ledger.model.events import LedgerCreated, TokenIssued
@@ -31,11 +32,12 @@ from ledger.proofs.note import Signer, Verifier, open_note, sign_note
 from ledger.store import log
 from ledger.store.database import Connection
 from ledger.store.files import sync
+from ledger.store.first_snapshots import add_dates
 
 logger = logging.getLogger(__name__)
 
 HEADING = "acl-ledger snapshot 2"  # Change the number with any field of the state.
-_FIRST_HEADING = "acl-ledger snapshot 1"  # It lacks only the former names, and what is known of late entries.
+_FIRST_HEADING = "acl-ledger snapshot 1"  # It lacks former names, late entries, and what `add_dates` adds.
 _LENGTH_BYTES = 4
 _NODES_AT_ONCE = 2000  # Encoding holds the interpreter's lock, even in a thread.
 
@@ -65,6 +67,7 @@ class _Body(Struct):
     versions: Raw
     former_names: FormerNames | None = None
     divergences: dict[str, Divergence] = {}
+    departures: dict[str, Departure] = {}
 
 
 async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
@@ -82,6 +85,7 @@ async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
         ledgers=state.ledgers,
         tokens=state.tokens,
         divergences=state.divergences,
+        departures=state.departures,
         rows=Raw(_encode(rows)),
         members=Raw(_encode(members)),
         versions=Raw(_encode(versions)),
@@ -107,9 +111,14 @@ async def load(connection: Connection, path: Path, verifier: Verifier) -> Snapsh
         if snapshot is None:
             return None
         stored = await log.read_checkpoint_from(connection, path.name, snapshot.frontier.size)
-        if stored == snapshot.checkpoint:
-            return snapshot
         cause = "the database lacks its checkpoint"
+        if stored == snapshot.checkpoint:
+            try:
+                if _is_of_first_format(path):
+                    await add_dates(connection, path.name, verifier, snapshot.state, stored)
+                return snapshot
+            except Tampered as error:
+                cause = str(error)
     logger.warning("ledger %s: ignoring the snapshot %s: %s", path.name, path, cause)
     return None
 
@@ -127,6 +136,11 @@ def _write(path: Path, signer: Signer, body: bytes, nodes: list[Node]) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _is_of_first_format(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(_LENGTH_BYTES + len(_FIRST_HEADING) + 1).endswith(f"{_FIRST_HEADING}\n".encode())
 
 
 def _parts(body: bytes, nodes: list[Node]) -> Iterator[bytes]:
@@ -154,6 +168,7 @@ def _read(path: Path, verifier: Verifier) -> Snapshot | None:
     state.ledgers = body.ledgers
     state.tokens = body.tokens
     state.divergences = body.divergences
+    state.departures = body.departures
     while rest:
         part, rest = _unframed(rest)
         state.redo(NodeChange(node.id, None, node) for node in _decode(part, type=list[Node]))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from ledger.model.edit import Edit
-from ledger.model.entries import Entry, decode_entry, is_bookkeeping, time_of
+from ledger.model.entries import NO_EFFECT, Entry, decode_entry, is_bookkeeping, time_of
 from ledger.model.events import MAX_POSITION, ServiceEvent
 from ledger.model.fold import apply_event
 from ledger.model.senders import is_bound
@@ -83,6 +83,10 @@ def restate(edit: Edit, rules: RuleSet, step: TimedEntry) -> Entry:
     verdict = rules.judge(edit.state, event, enforce=False, bound=bound)
     if entry.outcome == "refused" and entry.reason == "conflict" and _disowns(verdict):
         return entry  # The rules of its day refused this, and it stays so whatever else is restated.
+    if entry.effect is None and entry.outcome != "refused" and (verdict.effect or NO_EFFECT).bar:
+        verdict = replace(
+            verdict, effect=replace(verdict.effect or NO_EFFECT, bar=False)
+        )  # Release 0.1 logged it.
     if verdict.outcome != "refused":
         edit.position = entry.position
         apply_event(edit, event, verdict.effect)

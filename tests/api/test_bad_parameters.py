@@ -9,9 +9,10 @@ import msgspec
 import pytest
 
 from ledger.api.app import declared_routes
-from tests.support.api import created, deleted, granted, revoked, updated
+from tests.support.api import added, created, deleted, granted, revoked, updated
 from tests.support.asking import draw
 from tests.support.feeds import day, settled
+from tests.support.histories import GROUPS
 
 TIMES = [
     "0001-01-01T00:00:00Z",
@@ -34,6 +35,8 @@ async def askers(api):
         sent += created("system", id, parent="top"), granted("cy", id, "bob", "read")
         sent += revoked("system", "top", "everyone"), granted("system", "top", "everyone", "write")
     sent += created("bob", "gone"), deleted("bob", "gone"), updated("bob", "top")
+    sent += [added("system", group, member) for group in GROUPS for member in ("bob", "cy")]
+    sent += created("bob", "one"), created("bob", "two")
     sent = [each | {"occurred_at": day(number)} for number, each in enumerate(sent)]
     await ledger.submit(*sent[:4], *sent[6:], *sent[4:6])
     await settled(ledger)

@@ -17,6 +17,7 @@ from ledger.api.app import declared_routes
 from ledger.model import events
 from ledger.model.entries import decode_entry, time_of
 from ledger.model.fold import fold
+from ledger.model.fold_departures import leaver_of
 from ledger.model.state import State
 from ledger.rules import RULE_SETS
 from ledger.service.restating import corrector
@@ -43,6 +44,19 @@ class Promise:
         # The user for whom there is most to get wrong: about half of the resources are hidden.
         half = len(list(self.state.resources())) / 2
         self.user = min(USERS, key=lambda user: abs(len(rules.what(self.state, user, "read")) - half))
+        leaving = [e for e in log if leaver_of(e, is_recording=True) == self.user]
+        self.left_at = max(((time_of(entry), entry.position) for entry in leaving), default=None)
+        self.left_by = max((entry.position for entry in leaving), default=0)
+
+    def is_self_at(self, at):
+        """Whether the name's last deletion lies before a position, a time or an entry."""
+        if at is None or self.left_at is None:
+            return True
+        if isinstance(at, int):
+            return at >= self.left_by
+        if isinstance(at, str):
+            return self.left_at[0] <= datetime.fromisoformat(at)
+        return self.left_at < (time_of(at), at.position)
 
     def may(self, id, action="read"):
         return all(self.rules.check(self.state, self.user, each, id) for each in ("read", action))
@@ -50,6 +64,8 @@ class Promise:
     def sees(self, id, at=None):
         if not self.may(id) or at is None:
             return self.may(id)
+        if not self.is_self_at(at):
+            return False
         created = self.state.node(id).created
         if isinstance(at, int):
             return self.lives[at].get(id) == created
@@ -71,6 +87,8 @@ class Promise:
     def sees_entry(self, position):
         entry = self.log[position]
         event = entry.event
+        if not self.is_self_at(entry):
+            return False
         if isinstance(event, events.ServiceEvent) or self.is_own(entry):
             return not isinstance(event, events.ServiceEvent)
         id = events.subject_of(event)
@@ -212,7 +230,29 @@ def spans(promise, asked, mine, full):
         assert mine.status == 404
         return
     expected = [each for each in full.body["spans"] if promise.has_lived(id, promise.log[each["from"]])]
-    assert [(e["from"], e["to"]) for e in mine.body["spans"]] == [(e["from"], e["to"]) for e in expected]
+    expected = [each for each in expected if promise.is_self_at(promise.log[each["from"]])]
+    found = [each for each in mine.body["spans"] if each["from"] != (promise.left_at or (0, None))[1]]
+    assert [(e["from"], e["to"]) for e in found] == [(e["from"], e["to"]) for e in expected]
+
+
+def memberships(promise, asked, mine, full):
+    at = asked.query.get("at")
+
+    def is_open(group):
+        return promise.sees(group, at) and promise.may(group, "read_acl")
+
+    if "group" in asked.query and (full.status == 404 or not is_open(asked.query["group"])):
+        assert (mine.status, mine.detail) == (404, f"group: there is no {asked.query['group']!r}")
+        return
+    direct, every = ([each for each in r.body["memberships"] if each["via"] is None] for r in (mine, full))
+    if "member" in asked.query:
+        every = [each for each in every if promise.is_self_at(at)]
+        every = [each for each in every if not promise.state.sits_in_owner or promise.sees(each["group"], at)]
+    assert direct == every
+    pairs = {(each["member"], each["group"]) for each in full.body["memberships"]}
+    for each in (each for each in mine.body["memberships"] if each["via"] is not None):
+        assert (each["member"], each["group"]) in pairs
+        assert is_open(each["via" if "group" in asked.query else "group"])
 
 
 def diff(promise, asked, mine, full):
@@ -246,6 +286,8 @@ PROMISES = {
     **dict.fromkeys(("activity", "report_unmanaged", "get_integrity", "verify", "projections"), forbidden),
     **dict.fromkeys(("rebuild", "create_ledger", "add_right"), forbidden),
     **dict.fromkeys(("issue_token", "list_tokens", "revoke_token"), forbidden),
+    **dict.fromkeys(("members", "groups"), memberships),
+    "owned": forbidden,
     "acl": acl,
     "who": who,
     "what": listing("resources"),

@@ -105,7 +105,8 @@ def test_what_is_deleted_leaves_nothing_in_memory(log):
     assert log.rows("doc") == {}
     log.add("resource.deleted", resource="top", recursive=True)
     log.add("resource.deleted", resource="user:ann")
-    assert vars(log.state) | {"head": None} == vars(Log().state) | {"head": None}
+    assert vars(log.state) | {"head": None, "departures": {}} == vars(Log().state) | {"head": None}
+    assert list(log.state.departures) == ["user:ann"]
 
 
 def test_changes_can_be_taken_back_and_made_again(log):

@@ -9,7 +9,7 @@ import pytest
 
 from tests.releases.release import TODAY
 from tests.releases.samples import LATE_EVENTS, RULE_SETS, as_given_before, day, events_for
-from tests.support.api import added, created
+from tests.support.api import added, created, deleted
 from tests.support.postgres import connected
 from tests.support.processes import Served, eventually
 
@@ -30,18 +30,28 @@ class Upgrade:
     tokens: dict
     answers: dict
     views: dict
+    namesakes: list
 
 
 @pytest.fixture(scope="module")
 async def upgrade(old_release, tmp_path_factory):
     data_dir = tmp_path_factory.mktemp("upgrade")
     async with old_release.served(data_dir, script="serve_with_snapshots") as old:
+        namesakes = await use_a_name_twice(old.api)
         tokens = await fill(old)
         await projections_settle(old.api)
         views, answers = await asyncio.gather(read_views(old_release, data_dir), ask_all(old.api, tokens))
     async with TODAY.served(data_dir) as server:
         await projections_settle(server.api)
-        yield Upgrade(server, tokens, answers, views)
+        yield Upgrade(server, tokens, answers, views, namesakes)
+
+
+async def use_a_name_twice(api):
+    """Return the tokens of a user who is deleted, and of the next user of that name."""
+    ledger = await api.new_ledger("rehired")
+    leaver = await ledger.with_new_token("audit", user="user:jo")
+    await ledger.apply(deleted("system", "user:jo"))
+    return [leaver.token, (await ledger.with_new_token("audit", user="user:jo")).token]
 
 
 async def fill(server):
@@ -176,6 +186,15 @@ def test_the_compared_answers_are_not_empty(upgrade):
 
 async def test_the_sql_views_hold_the_same_rows(upgrade):
     assert await read_views(TODAY, upgrade.server.data_dir) == upgrade.views
+
+
+async def test_a_deletion_before_the_snapshot_ends_the_leavers_token_alone(upgrade):
+    ledger = upgrade.server.api.ledger("rehired")
+    assert (upgrade.server.data_dir / "snapshots" / "rehired").exists()
+    assert [(await ledger.using(each).call("GET", "events")).status for each in upgrade.namesakes] == [
+        401,
+        200,
+    ]
 
 
 async def test_the_node_starts_from_the_snapshots(upgrade):

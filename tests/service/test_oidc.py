@@ -16,7 +16,7 @@ from ledger.console import sessions
 from ledger.model.errors import Invalid
 from ledger.service.access import jwks
 from ledger.service.access.oidc import Oidc
-from tests.support.api import created, granted, updated
+from tests.support.api import created, deleted, granted, updated
 from tests.support.clocks import clock_off_by
 from tests.support.proxies import name_proxy
 
@@ -61,6 +61,13 @@ def jwt(key=RSA, alg="RS256", header=None, **changed):
     payload = json.dumps({name: value for name, value in claims.items() if value is not None})
     with warnings.catch_warnings(action="ignore"):  # Of the name EdDSA.
         return jws.serialize_compact({"alg": alg, "kid": key.kid} | (header or {}), payload, key, [alg])
+
+
+async def test_a_jwt_from_before_its_users_deletion_has_ended(api, provider):
+    ledger, before = await api.new_ledger(), time.time()
+    await ledger.apply(deleted("system", "user:bob"))
+    for issued_at, status in ((before, 401), (None, 401), (before + 3000, 401), (time.time(), 200)):
+        assert (await ledger.using(jwt(iat=issued_at)).call("GET", "events")).status == status
 
 
 def with_header(token, header):

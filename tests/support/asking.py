@@ -10,6 +10,7 @@ import msgspec
 
 from tests.support.api import Reply, created, granted, updated
 from tests.support.feeds import day
+from tests.support.histories import GROUPS
 
 _THE_LEDGER = "the one that is asked"
 
@@ -49,7 +50,9 @@ def draw(route, chance, user, resources, actions, size, times=True):
         **{name: chance.randrange(size) for name in ("position", "after", "before", "known_at")},
         **{name: day(chance.uniform(0, size)) for name in ("since", "until")},
         **dict.fromkeys(("explain", "restate", "late", "atomic", "receipt"), True),
-        "principal": user,
+        **dict.fromkeys(("principal", "member", "owner"), user),
+        "group": pick(GROUPS),
+        "effective": True,
         "action": action,
         "actor": "user:ann",
         "kind": "folder",

@@ -176,7 +176,7 @@ async def _stream_entries(
     try:
         with suppress(LedgerError):
             while ctx.request.transport is not None and not ctx.service.stopping.is_set():
-                ctx.service.admit(ctx.caller)
+                ctx.service.admit(ctx.caller, ctx.ledger)
                 done, _ = await asyncio.wait(tasks, timeout=WATCH_SECONDS)
                 for task in done:
                     task.result()

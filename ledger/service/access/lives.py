@@ -65,6 +65,20 @@ class Lives:
             return node.created <= at.position and not at.late
         return (created_at, node.created) <= (time_of(at), at.position)
 
+    def is_since_departure(self, user: str, at: Moment) -> bool:
+        """Whether this moment comes after the last deletion of the user's name, if there was one."""
+        if (departure := self._ledger.state.departures.get(user)) is None:
+            return True
+        if isinstance(at, int):
+            return at >= departure.logged
+        if isinstance(at, Viewpoint):
+            if at.time is None:
+                return at.position >= departure.logged
+            return at.known_at >= departure.logged and at.includes(departure.happened)
+        if self.are_in_order:
+            return at.position > departure.logged
+        return (time_of(at), at.position) > (departure.happened_at, departure.happened)
+
     def is_other(self, node: Node, then: Node | None) -> bool:
         """Whether `then` is something else that had the node's id."""
         if then is None or then.created == node.created:

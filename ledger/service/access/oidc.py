@@ -38,6 +38,7 @@ class _Claims(Struct):
     aud: str | list[str]
     exp: _Time
     nbf: _Time = 0
+    iat: object = None
 
 
 class Identity(Struct, frozen=True, array_like=True):
@@ -49,6 +50,7 @@ class Identity(Struct, frozen=True, array_like=True):
     user_claim: str
     user: str
     expires_at: datetime
+    issued_at: datetime | None = None
 
 
 class Oidc:
@@ -120,12 +122,23 @@ class Oidc:
         if claims.nbf > time.time() + EARLY_SECONDS:
             raise _refused("is not valid yet")
         return Identity(
-            self._issuer, self._audience, key_id, self._user_claim, self._user(fields), expires_at
+            self._issuer,
+            self._audience,
+            key_id,
+            self._user_claim,
+            self._user(fields),
+            expires_at,
+            _issued_at(claims),
         )
 
     def _caller(self, identity: Identity) -> Caller:
         return Caller(
-            CLIENT, self._scopes, ledger=self._ledger, user=identity.user, expires_at=identity.expires_at
+            CLIENT,
+            self._scopes,
+            ledger=self._ledger,
+            user=identity.user,
+            expires_at=identity.expires_at,
+            issued_at=identity.issued_at,
         )
 
     async def _open(self, token: str) -> tuple[str | None, bytes]:
@@ -154,6 +167,13 @@ class Oidc:
                 names.check_user("user", user)
                 return user
         raise _refused(f"has no user's name in its claim {self._user_claim}")
+
+
+def _issued_at(claims: _Claims) -> datetime | None:
+    """When the JWT was issued, if it names a time that can be true."""
+    if isinstance(claims.iat, int | float) and 0 <= claims.iat <= time.time() + EARLY_SECONDS:
+        return datetime.fromtimestamp(claims.iat, UTC)
+    return None
 
 
 def _require_unexpired(expires_at: datetime) -> None:

@@ -8,9 +8,10 @@ from datetime import UTC, datetime
 
 from msgspec import Struct
 
+from ledger.model.departures import Departure
 from ledger.model.errors import Forbidden, Unauthenticated
 from ledger.model.events import Event, Scope, TokenIssued
-from ledger.model.names import SYSTEM, SYSTEM_LEDGER
+from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
 
 TOKEN_PREFIX = "acl_"  # Lets secret scanners recognise a leaked token.
 
@@ -32,6 +33,7 @@ class Caller(Struct, frozen=True, gc=False):
     user: str | None = None
     expires_at: datetime | None = None
     as_system: bool = False
+    issued_at: datetime | None = None  # Known for bound tokens alone.
 
     def require(self, scope: Scope) -> None:
         """Raise `Forbidden` unless the token has this scope, or one that includes it."""
@@ -98,6 +100,7 @@ def recognise(issued: Mapping[str, TokenIssued], token: str) -> Caller:
         user=found.user,
         expires_at=found.expires_at,
         as_system=found.as_system,
+        issued_at=found.occurred_at,
     )
     require_live(issued, caller)
     return caller
@@ -109,6 +112,17 @@ def require_live(issued: Mapping[str, TokenIssued], caller: Caller) -> None:
         raise _unknown()
     if caller.expires_at is not None and caller.expires_at <= datetime.now(UTC):
         raise Unauthenticated(f"the token expired at {caller.expires_at.isoformat()}", field="Authorization")
+
+
+def require_same_user(departures: Mapping[str, Departure], caller: Caller) -> None:
+    """Raise `Unauthenticated` if a ledger has logged the deletion of the token's user since it was issued."""
+    if caller.user is None or (departure := departures.get(caller.user)) is None:
+        return
+    if caller.issued_at is None or caller.issued_at <= departure.recorded_at:
+        raise Unauthenticated(
+            f"the token has ended in this ledger, since {quoted(caller.user)} was deleted",
+            field="Authorization",
+        )
 
 
 def _unknown() -> Unauthenticated:

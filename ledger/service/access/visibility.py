@@ -41,6 +41,7 @@ class Visibility:
 
     An id can be used again, and reading today's resource gives no view of an earlier one that had
     the same id. Otherwise anyone could read a deleted resource's history by creating its id anew.
+    A user's name can be used again too, and its new bearer sees nothing from before its last deletion.
     """
 
     def __init__(self, service: Service, caller: Caller, ledger: LiveLedger) -> None:
@@ -70,6 +71,15 @@ class Visibility:
 
     def reads_acl(self, resource: str, at: Moment) -> bool:
         return self._may("read", resource, at) and self._may("read_acl", resource, at)
+
+    def is_self(self, principal: str, at: Moment) -> bool:
+        """Whether this is the token's user, and not an earlier one who had the name at that moment."""
+        return principal == self.user and self._lives.is_since_departure(principal, at)
+
+    def sees_member(self, group: str, member: str, at: Moment) -> bool:
+        """Whether the caller may know of a membership."""
+        is_own = self.is_self(member, at) and (not self._ledger.state.sits_in_owner or self.reads(group, at))
+        return is_own or self.reads_acl(group, at)
 
     def require(self, resource: str, at: Moment, field: str = "resource") -> None:
         """Raise `NotFound` unless the caller may read the resource."""
@@ -107,7 +117,7 @@ class Visibility:
         if self.user is None:
             return unmarked(entry)
         event = entry.event
-        if isinstance(event, events.ServiceEvent):
+        if isinstance(event, events.ServiceEvent) or not self.is_self(self.user, entry):
             return None
         if event.actor == self.user:
             return replace(self.result(entry), effect=None, detail=None)
@@ -194,6 +204,7 @@ class Visibility:
         node = state.node(resource)
         return (
             node is not None
+            and self.is_self(self.user, at)
             and self._lives.includes(node, at)
             and self._ledger.rules.check(state, self.user, action, resource)
         )

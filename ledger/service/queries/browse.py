@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ledger.model.entries import Entry, Status, decode_entry, is_bookkeeping
 from ledger.model.facts import Node, Row, View, is_resource
-from ledger.model.names import check_name, is_group, is_named_principal, is_role
+from ledger.model.names import BARRED, check_name, is_group, is_named_principal, is_role
 from ledger.model.tree import container, contents, lineage
 from ledger.service.access.visibility import no_such
 from ledger.service.integrity import proving
@@ -250,7 +250,7 @@ async def corrections(context: QueryContext, positions: Collection[int]) -> set[
 
 def _sees(reader: ChunkedReader, id: str) -> bool:
     visibility = reader.context.visibility
-    return id == visibility.user or visibility.reads(id, reader.at)
+    return id != BARRED and (visibility.is_self(id, reader.at) or visibility.reads(id, reader.at))
 
 
 def _require_visible(reader: ChunkedReader, id: str) -> None:
@@ -260,8 +260,8 @@ def _require_visible(reader: ChunkedReader, id: str) -> None:
 
 
 def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
-    visibility = reader.context.visibility
-    return membership.member == visibility.user or visibility.reads_acl(membership.group, reader.at)
+    member, group, _ = membership
+    return group != BARRED and reader.context.visibility.sees_member(group, member, reader.at)
 
 
 def _contents(reader: ChunkedReader, id: str, view: View) -> list[str]:

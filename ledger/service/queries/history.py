@@ -117,6 +117,7 @@ async def follow(
         if items:
             # Another node may have revoked the token just before it logged these.
             await context.service.refresh(context.caller, context.service.system)
+            context.service.admit(context.caller, ledger)
             yield items
 
 

@@ -61,7 +61,7 @@ async def pages(context: QueryContext, fetch: Callable[..., Awaitable[_Page]]) -
     page = await fetch(limit=RUN_ITEMS)
     yield page
     while page.next is not None:
-        context.service.admit(context.caller)
+        context.service.admit(context.caller, context.ledger)
         page = await fetch(limit=RUN_ITEMS, cursor=page.next)
         yield page
 

@@ -41,6 +41,11 @@ async def spans(
     first = pager.after or 0
     if visibility.user is not None and (node := ledger.state.node(asked.resource)) is not None:
         first = max(first, node.created)  # What had this id earlier was something else.
+        if (departure := ledger.state.departures.get(visibility.user)) is not None:
+            # Nor does the list begin before the deletion of whoever had the user's name earlier.
+            stored = await proving.entries(context.service, ledger, [min(first, position)])
+            if not all(visibility.is_self(visibility.user, decode_entry(data)) for data in stored.values()):
+                first = departure.happened
 
     transitions, existed = await _transitions(context, asked, first, position, 2 * pager.limit + 1)
     next_cursor = None

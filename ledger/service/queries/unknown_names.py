@@ -10,7 +10,9 @@ from ledger.service.live_ledger import LiveLedger
 from ledger.wire.questions import UnknownName
 
 # The parameters that name a user, a group or a resource, on whichever route.
-NAME_PARAMETERS = frozenset({"principal", "actor", "resource", "under", "subtree"})
+NAME_PARAMETERS = frozenset(
+    {"principal", "actor", "resource", "under", "subtree", "group", "member", "owner"}
+)
 MAX_NAMES_WITH_SUGGESTIONS = 20
 
 _BUILT_IN = frozenset({SYSTEM, ANONYMOUS, AUTHENTICATED, EVERYONE})

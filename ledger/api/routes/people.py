@@ -1,0 +1,77 @@
+"""Who belongs to what, and who owns what, now or in the past."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from ledger.api.http.parameters import At, KnownAt, PageQuery
+from ledger.api.http.request_context import RequestContext
+from ledger.api.http.routing import LEDGER, Routes
+from ledger.service.queries import people
+from ledger.wire.people import Memberships, OwnedResources
+
+routes = Routes()
+
+Effective = Annotated[bool, Meta(description="Also through groups within groups")]
+
+
+class PeopleQuery(PageQuery, kw_only=True):
+    at: At | None = None
+    known_at: KnownAt | None = None
+
+
+class MembersQuery(PeopleQuery, kw_only=True):
+    group: str
+    effective: Effective = False
+
+
+class GroupsQuery(PeopleQuery, kw_only=True):
+    member: str
+    effective: Effective = False
+
+
+class OwnedQuery(PeopleQuery, kw_only=True):
+    owner: str
+
+
+@routes.add(
+    "GET", f"{LEDGER}/members", "audit", query=MembersQuery, response=Memberships, operation_id="members"
+)
+async def list_members(ctx: RequestContext[MembersQuery]) -> Memberships:
+    """The members of a group or a role, in order."""
+    query = ctx.query
+    return await people.members(
+        ctx.query_context(),
+        query.group,
+        effective=query.effective,
+        at=query.at,
+        limit=query.limit,
+        cursor=query.cursor,
+    )
+
+
+@routes.add(
+    "GET", f"{LEDGER}/groups", "audit", query=GroupsQuery, response=Memberships, operation_id="groups"
+)
+async def list_groups(ctx: RequestContext[GroupsQuery]) -> Memberships:
+    """The groups and roles of a user or a group, in order."""
+    query = ctx.query
+    return await people.groups(
+        ctx.query_context(),
+        query.member,
+        effective=query.effective,
+        at=query.at,
+        limit=query.limit,
+        cursor=query.cursor,
+    )
+
+
+@routes.add(
+    "GET", f"{LEDGER}/owned", "audit", query=OwnedQuery, response=OwnedResources, operation_id="owned"
+)
+async def list_owned(ctx: RequestContext[OwnedQuery]) -> OwnedResources:
+    """The resources and groups that have this owner, in order."""
+    query = ctx.query
+    return await people.owned(
+        ctx.query_context(), query.owner, at=query.at, limit=query.limit, cursor=query.cursor
+    )

@@ -1,0 +1,136 @@
+"""`members`, `groups` and `owned`: who belongs to what, and who owns what."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Mapping
+
+from ledger.model import names
+from ledger.model.facts import View
+from ledger.model.names import AUTHENTICATED, BARRED, EVERYONE, is_group, is_user
+from ledger.service.access.visibility import no_such
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order
+from ledger.service.queries.engine.context import At, QueryContext
+from ledger.service.queries.engine.paging import Pager
+from ledger.service.restating.viewpoint import Viewpoint
+from ledger.wire.people import Membership, Memberships, OwnedResource, OwnedResources
+
+# A principal's neighbours in one direction, each with the position of the entry behind the link.
+_Links = Callable[[View, str], Mapping[str, int]]
+
+
+async def members(
+    context: QueryContext,
+    group: str,
+    *,
+    effective: bool = False,
+    at: At = None,
+    limit: int = 100,
+    cursor: str | None = None,
+) -> Memberships:
+    """Answer with a page of a group's members. With `effective`, those of the groups within it count too."""
+    names.check_group("group", group)
+    pager = Pager(str, cursor, limit, "members", context.ledger.name, group, effective)
+    reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
+    visibility = context.visibility
+
+    def links(view: View, id: str) -> Mapping[str, int]:
+        return _members_of(view, id) if not is_user(id) and visibility.reads_acl(id, reader.at) else {}
+
+    def is_shown(view: View) -> bool:
+        return view.node(group) is not None and visibility.reads_acl(group, reader.at)
+
+    if not await reader.ask(is_shown):
+        raise no_such(group, "group")
+    found, next_cursor = await _page(reader, pager, [group], links, effective)
+    listed = [Membership(member, group, via, position) for member, via, position in found]
+    return reader.at.mark(Memberships(listed, next_cursor, reader.position))
+
+
+async def groups(
+    context: QueryContext,
+    member: str,
+    *,
+    effective: bool = False,
+    at: At = None,
+    limit: int = 100,
+    cursor: str | None = None,
+) -> Memberships:
+    """Answer with a page of a member's groups and roles. With `effective`, those around them count too."""
+    names.check_member("member", member)
+    visibility = context.visibility
+    visibility.require_own(member, "member")
+    pager = Pager(str, cursor, limit, "groups", context.ledger.name, member, effective)
+    reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
+
+    def links(view: View, id: str) -> Mapping[str, int]:
+        found = _groups_of(view, id).items()
+        return {group: since for group, since in found if visibility.sees_member(group, id, reader.at)}
+
+    starts = [member]
+    if effective and is_user(member):
+        starts += await reader.ask(
+            lambda view: [] if BARRED in view.groups(member) else [AUTHENTICATED, EVERYONE]
+        )
+    found, next_cursor = await _page(reader, pager, starts, links, effective)
+    listed = [Membership(member, group, via, position) for group, via, position in found]
+    return reader.at.mark(Memberships(listed, next_cursor, reader.position))
+
+
+async def owned(
+    context: QueryContext, owner: str, *, at: At = None, limit: int = 100, cursor: str | None = None
+) -> OwnedResources:
+    """Answer with a page of the resources and groups whose own owner this is."""
+    context.visibility.require_everything()
+    names.check_owner("owner", owner)
+    pager = Pager(str, cursor, limit, "owned", context.ledger.name, owner)
+    reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
+    ids, next_cursor = await _cut(reader, pager, await reader.ask(lambda view: list(view.owned(owner))))
+    nodes = await reader.map(lambda view, id: view.node(id), ids)
+    in_log = ChunkedReader(context, Viewpoint(reader.position))  # A version is the log's own count.
+    versions = await in_log.map(lambda view, id: view.version(id), ids)
+    listed = [
+        OwnedResource(node.id, node.kind, node.name, version)
+        for node, version in zip(nodes, versions, strict=True)
+        if node is not None
+    ]
+    return reader.at.mark(OwnedResources(listed, next_cursor, reader.position))
+
+
+async def _page(
+    reader: ChunkedReader, pager: Pager[str], starts: list[str], links: _Links, effective: bool
+) -> tuple[list[tuple[str, str | None, int]], str | None]:
+    """A page of what the links lead to: each with what it is reached through, and that link's position."""
+    reached: dict[str, tuple[str | None, int]] = {}
+    layer = starts
+    while layer:
+        onward = await reader.map(lambda view, id: dict(links(view, id)), layer)
+        new = []
+        for tail, heads in zip(layer, onward, strict=True):
+            for head, position in heads.items():
+                if head not in reached and head != starts[0]:
+                    reached[head] = (None if tail == starts[0] else tail), position
+                    new.append(head)
+        layer = await in_order(id for id in new if effective and not is_user(id))
+    ids, next_cursor = await _cut(reader, pager, reached)
+    return [(id, *reached[id]) for id in ids], next_cursor
+
+
+async def _cut(reader: ChunkedReader, pager: Pager[str], ids: Iterable[str]) -> tuple[list[str], str | None]:
+    ordered = await in_order(ids)
+    first = 0 if pager.after is None else bisect_right(ordered, pager.after)
+    return pager.page(ordered[first : first + pager.limit + 1], reader.at.pin, str)
+
+
+def _members_of(view: View, group: str) -> Mapping[str, int]:
+    """Where things sit in their owners, a group's members are its owner and those with a row on it."""
+    if not view.sits_in_owner or not is_group(group) or (node := view.node(group)) is None:
+        return view.members(group)
+    found = {principal: min(map(row.since, row.allow)) for principal, row in view.rows(group).items()}
+    return found if node.owner is None else found | {node.owner: node.owner_since}
+
+
+def _groups_of(view: View, member: str) -> Mapping[str, int]:
+    found = {group: since for group, since in view.groups(member).items() if group != BARRED}
+    if view.sits_in_owner:
+        for group in filter(is_group, (*view.granted(member), *view.owned(member))):
+            found[group] = _members_of(view, group)[member]
+    return found
