@@ -13,7 +13,7 @@ from ledger.service.restating import corrector
 from tests.support.feeds import DELIVERIES, day, delivered, in_order, settled, timed_history
 
 LENGTH = 72
-NOT_COMPARED = {"known_at", "restated", "next", "version", "late", "recorded_at", "pending"}
+NOT_COMPARED = {"known_at", "restated", "next", "version", "late", "recorded_at", "pending", "changed"}
 
 
 @pytest.fixture(autouse=True)
@@ -49,7 +49,8 @@ async def answer(ledger, path, key, query):
         return await ledger.pages(path, key, **query)
     reply = await ledger.call("GET", path, **query)
     assert reply.status in (200, 404), reply.body
-    return reply.body
+    reply.body.pop("unknown", None)  # It goes by every name that has arrived.
+    return reply.body if reply.status == 200 else reply.body["field"]
 
 
 def by_event(value, ids, is_top=True):

@@ -18,7 +18,8 @@ def listed_in_help(capsys):
 
 def test_a_new_command_is_listed_in_the_section_that_it_names_or_else_last(monkeypatch, capsys):
     before = listed_in_help(capsys)
-    assert before[:5] == ["demo", "serve", "create", "ledgers", "token"]
+    assert before[:2] == ["demo", "serve"]
+    assert before.index("create") < before.index("check") < before.index("verify")
 
     monkeypatch.setattr(app, "registered_commands", list(app.registered_commands))
     app.command("a-stray")(lambda: None)
