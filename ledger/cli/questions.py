@@ -9,6 +9,7 @@ import typer
 from msgspec.structs import replace
 
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.deadlines import over_time
 from ledger.cli.flags import remark_if_ignored
 from ledger.cli.late import KnownAtFlag, remark_on, remarking
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
@@ -139,7 +140,9 @@ def acl(
             shown = ("yes" if value else "no") if isinstance(value, bool) else value
             print(printable(f"{field:<10}{shown}"))
     print()
-    if answer.acl:
+    if any(row.expires_at for row in answer.acl):
+        print_table(("principal", "allow", "deny", "until"), over_time(answer.acl))
+    elif answer.acl:
         rows = ((row.principal, ", ".join(row.allow), ", ".join(row.deny)) for row in answer.acl)
         print_table(("principal", "allow", "deny"), rows)
     else:

@@ -26,9 +26,11 @@ from ledger.model.events import (
     LedgerCreated,
     LedgerRestated,
     MemberAdded,
+    MemberExpired,
     MemberRemoved,
     Mode,
     OwnerChanged,
+    PermissionExpired,
     PermissionGranted,
     PermissionRevoked,
     ProjectionDiverged,
@@ -59,7 +61,17 @@ from ledger.wire.audit import (
 from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, ResultWarning, TokenInfo
 from ledger.wire.people import Membership, OwnedResource
-from ledger.wire.questions import Acl, Check, Dated, Decision, OpenTo, ShownRow, Step, UnknownName
+from ledger.wire.questions import (
+    Acl,
+    Check,
+    Dated,
+    Decision,
+    LaterRights,
+    OpenTo,
+    ShownRow,
+    Step,
+    UnknownName,
+)
 from ledger.wire.verification import (
     ComparedBuild,
     Fault,
@@ -103,6 +115,7 @@ __all__ = [
     "IssuedToken",
     "Item",
     "KeyRotated",
+    "LaterRights",
     "Ledger",
     "LedgerCreated",
     "LedgerError",
@@ -110,6 +123,7 @@ __all__ = [
     "LedgerIntegrity",
     "LedgerRestated",
     "MemberAdded",
+    "MemberExpired",
     "MemberRemoved",
     "Membership",
     "Mode",
@@ -119,6 +133,7 @@ __all__ = [
     "Overloaded",
     "OwnedResource",
     "OwnerChanged",
+    "PermissionExpired",
     "PermissionGranted",
     "PermissionRevoked",
     "Preview",

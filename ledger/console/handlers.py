@@ -24,6 +24,7 @@ from ledger.service.queries.engine.context import QueryContext
 
 logger = logging.getLogger(__name__)
 
+_PAGES_OF_THE_LOG = ("", "timeline", "entry")  # These are shown also if an end cannot be logged.
 _CALLER = web.RequestKey("caller", Caller)
 _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take the file for UTF-8.
 
@@ -145,6 +146,8 @@ async def _parse_parameters(ctx: PageContext, page: Page) -> None:
     if "known_at" in ctx.parameters:
         known_at = convert(ctx.parameters["known_at"], Position, "known_at", from_text=True)
         ctx.query_context = ctx.query_context.knowing(known_at)
+    if "at" not in ctx.parameters and page.path not in _PAGES_OF_THE_LOG:
+        await ctx.query_context.end_due()
     ctx.past = await moment(ctx.query_context, "As of", ctx.parameters.get("at"))
     if ctx.past is None and "known_at" in ctx.parameters:
         ctx.past = Moment(await ctx.query_context.viewpoint(None), None, is_entry=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import urlencode
@@ -60,7 +60,10 @@ class PageContext:
         context = self.query_context
         if self.past:
             return ChunkedReader(context, self.past.viewpoint)
-        return ChunkedReader(context, Viewpoint(context.last_known(), pending=context.ledger.is_pending))
+        ledger, now = context.ledger, datetime.now(UTC)
+        expired_by = None if ledger.state.deadlines.first_due(now) is None else now
+        present = Viewpoint(context.last_known(), pending=ledger.is_pending, expired_by=expired_by)
+        return ChunkedReader(context, present)
 
     @property
     def known_at(self) -> int:

@@ -17,6 +17,7 @@ from ledger.model.errors import LedgerError
 from ledger.model.events import EVENT_TYPES, type_of
 from ledger.model.invisible import spelled_out
 from ledger.wire.history import Item
+from ledger.wire.shown_rows import shown_row
 
 HEADERS = API_HEADERS | {
     "Content-Security-Policy": (
@@ -106,7 +107,12 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.globals |= {"static": _static_url, "EVENT_TYPES": EVENT_TYPES, "OUTCOMES": get_args(Outcome)}
+_templates.globals |= {
+    "static": _static_url,
+    "shown_row": shown_row,
+    "EVENT_TYPES": EVENT_TYPES,
+    "OUTCOMES": get_args(Outcome),
+}
 _templates.filters |= {
     "ago": moments.ago,
     "counted": _counted,

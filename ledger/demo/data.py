@@ -44,6 +44,8 @@ def year_of_events(end: date) -> list[Event]:
         for fields in batch:
             when += timedelta(seconds=fields.pop("after_seconds", 420))
             if when.date() < end:
+                if "for_days" in fields:
+                    fields["expires_at"] = when + timedelta(days=fields.pop("for_days"))
                 events.append({**fields, "occurred_at": when})
     return convert(sorted(events, key=lambda event: event["occurred_at"]), list[Event])
 
@@ -168,6 +170,9 @@ def _scripted_events() -> Iterator[tuple[int, int, list[_EventFields]]]:
     ]
     yield 49, THU, [_grant("hugo", "/finance/forecast", "ben", "read")]
     yield 50, WED, [_create("system", "/old-file-server", note="IT-63: migrated, owner unknown")]
+    yield 51, MON, [
+        _grant("grace", "/finance/budget", "iris", "write", for_days=30, note="FIN-55: to plan next year"),
+    ]
 # fmt: on
 
 

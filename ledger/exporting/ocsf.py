@@ -89,6 +89,8 @@ def as_ocsf(ledger: str, item: Item, mode: Mode = "enforce", levels: Sequence[st
 
 def _classified(item: Item, levels: Sequence[str]) -> tuple[int, tuple[int, str], _Fields]:
     """The class, the activity, and the fields that the class asks for."""
+    if item.grant is not None and item.before is None and not item.reached:  # An end that found nothing left.
+        return _ENTITY, _UPDATE, {"entity": {"uid": item.resource or item.group}}
     if item.principal is not None:
         activity, privileges = _privileges(item, item.principal, levels)
         fields = {"privileges": privileges}

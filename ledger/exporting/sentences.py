@@ -1,6 +1,7 @@
 """An entry as a sentence: "ann gave lab write on /Projects/atlas; before: read"."""
 
 from collections.abc import Iterable, Sequence
+from datetime import UTC
 from typing import NamedTuple
 
 from msgspec import UNSET
@@ -44,15 +45,31 @@ def sentence(item: Item, *, short: bool = False) -> str:
 
 def sentence_parts(item: Item) -> Parts:
     """Return the sentence's pieces, with the spaces between them. It does not tell the outcome's reason."""
+    if item.grant is not None:
+        return _end(item)
     verb, rest = _verb_and_object(item)
     done = f"tried to {verb}" if item.outcome == "refused" else _PAST.get(verb, f"{verb.removesuffix('e')}ed")
     if not item.changed:
         return [Name(item.actor), f" asked to {verb} ", *rest, "; nothing changed"]
     parts: Parts = [Name(item.actor), f" {done} ", *rest]
+    if item.expires_at is not None and item.type in ("permission.granted", "member.added"):
+        parts.append(f" until {item.expires_at.astimezone(UTC).isoformat().removesuffix('+00:00')}Z")
     if item.recursive:
         parts.append(f" ({item.reached:,} more reached)" if item.reached else " (recursive)")
     if (before := (item.here or item).before) is not None and (earlier := _overwritten(item, before)):
         parts += ["; before, here: " if item.here else "; before: ", *earlier]
+    return parts
+
+
+def _end(item: Item) -> Parts:
+    """The end of a temporary grant. It is true also of one that was revoked or extended before."""
+    if item.member is not None:
+        what: Parts = ["the membership of ", Name(item.member), *_optional(" in ", item.group)]
+    else:
+        what = ["the grant", *_optional(" to ", item.principal), *_optional(" on ", item.resource)]
+    parts: Parts = [*what, f" by entry {item.grant} expired"]
+    if (after := (item.here or item).after) is not None and after.acl:
+        parts += ["; now: ", *(_rights(row) for row in after.acl)]
     return parts
 
 

@@ -13,7 +13,8 @@ from ledger.importing.diagnostics import Diagnostics
 from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.model.entries import Entry, encode_entry
 from ledger.model.errors import Invalid
-from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, subject_of, type_of
+from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, is_temporary, subject_of, type_of
+from ledger.model.expiry import horizon
 from ledger.model.fold import fold
 from ledger.model.names import quoted
 from ledger.model.senders import is_bound
@@ -103,6 +104,7 @@ class DryRun:
         """Take over another state's facts, in the object that importers hold. The log's head stays."""
         facts.head = self.state.head
         facts.origin = self.state.origin
+        facts.deadlines = self.state.deadlines
         vars(self.state).update(vars(facts))
 
     def judge(self, event: Event) -> Verdict:
@@ -152,6 +154,7 @@ class DryRun:
             return None
 
         has_log = state.origin is not None
+        self._end_due(event)
         verdict = self.judge(event)
         if parsed.must_apply and verdict.outcome == "refused":
             raise Invalid(
@@ -173,6 +176,17 @@ class DryRun:
             self.logged_ids[event.id or ""] = _content_hash(event)
         return parsed, entry
 
+    def _end_due(self, event: Event) -> None:
+        """Add the ends that the service will log before an event."""
+        state = self.state
+        for end in state.deadlines.each_due(horizon(state, event, self._now)):
+            entry = next_entry(state.head, end, APPLIED, _CLIENT, self._now)
+            changes = self._fold(entry)
+            if self._tried is not None:
+                self._tried.append(("", changes))
+            elif not self._enforce:
+                self.planned.append(encode_entry(entry))
+
     def _fold(self, entry: Entry) -> list[Change]:
         self.provenance.take_in(entry)
         return fold(self.state, entry)
@@ -181,4 +195,6 @@ class DryRun:
 def _content_hash(event: LoggedEvent) -> int:
     if event.occurred_at is not None:
         event = replace(event, occurred_at=event.occurred_at.astimezone(UTC))
+    if is_temporary(event) and event.expires_at is not None:
+        event = replace(event, expires_at=event.expires_at.astimezone(UTC))
     return hash(_canonical(event))

@@ -30,6 +30,7 @@ _HEADINGS = {
     "kind": "resource_type object_type type",
     "owner": "owner owned_by",
     "member": "member members",
+    "expires_at": "expires expiry expiry_date expires_on expiration expiration_date valid_until until",
 }
 _TYPES = {
     "permission.granted": "grant granted add added give given gave allow allowed share shared +",

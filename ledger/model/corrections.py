@@ -8,6 +8,9 @@ from typing import Literal
 
 from msgspec import Struct
 
+from ledger.model.events import Time
+from ledger.model.layers import Layers
+
 
 class _Fact(Struct, frozen=True, gc=False, omit_defaults=True, forbid_unknown_fields=True, tag_field="fact"):
     pass
@@ -47,6 +50,7 @@ class RowFact(_Fact, frozen=True, tag="row"):
     allow: dict[str, int] = {}
     deny: dict[str, int] = {}
     copied_from: str | None = None
+    layers: Layers = ()
 
 
 class MemberFact(_Fact, frozen=True, tag="member"):
@@ -55,6 +59,7 @@ class MemberFact(_Fact, frozen=True, tag="member"):
     group: str
     member: str
     added: int | None = None
+    expires_at: Time | None = None
 
 
 Fact = NodeFact | NoNodeFact | RowFact | MemberFact

@@ -1,12 +1,14 @@
 """The operations of the fold. Each keeps the state consistent, and records what it changed."""
 
+from datetime import datetime
 from functools import lru_cache
 from sys import intern
 
 from msgspec.structs import replace
 
 from ledger.model.entries import Status
-from ledger.model.facts import Node, Row
+from ledger.model.facts import Node, Row, row_of
+from ledger.model.layers import Layers
 from ledger.model.names import is_named_principal
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
 
@@ -109,30 +111,48 @@ class Edit:
         deny: tuple[str, ...],
         copied_from: str | None = None,
     ) -> None:
-        """Give a row exactly these rights. Each that it had already keeps the entry that set it."""
+        """Give a row exactly these rights for good. Each that it had so keeps the entry that set it."""
         allow, deny = _interned(allow), deny and _interned(deny)
         if not allow and not deny:
             self.drop_row(resource, principal)
             return
-        old = self.state.row(resource, principal)
+        old = before = self.state.row(resource, principal)
+        if old is not None and old.layers:
+            old = row_of(tuple(layer for layer in old.layers if layer.grant is None), old.changed)
         earlier: tuple[tuple[str, int], ...] = ()
         if old is not None:
-            if old.allow == allow and old.deny == deny:
+            if old.allow == allow and old.deny == deny and old is before:
                 return
             unchanged = [right for right in allow if right in old.allow]
             unchanged += [right for right in deny if right in old.deny]
             earlier = tuple((right, old.since(right)) for right in unchanged)
         row = Row(allow, deny, self.position, earlier, copied_from)
-        self.make(RowChange(resource, principal, old, row))
+        self.make(RowChange(resource, principal, before, row))
+
+    def set_layers(
+        self, resource: str, principal: str, layers: Layers, copied_from: str | None = None
+    ) -> None:
+        """Make a row of these layers, where it has or gets a temporary one."""
+        old = self.state.row(resource, principal)
+        if old is None or old.layers != layers:
+            self.make(RowChange(resource, principal, old, row_of(layers, self.position, copied_from)))
 
     def drop_row(self, resource: str, principal: str) -> None:
         if (old := self.state.row(resource, principal)) is not None:
             self.make(RowChange(resource, principal, old, None))
 
-    def set_member(self, group: str, member: str, present: bool) -> None:
-        since = self.state.members(group).get(member)
-        if present != (since is not None):
-            self.make(MemberChange(group, member, since, self.position if present else None))
+    def set_member(self, group: str, member: str, present: bool, expires_at: datetime | None = None) -> None:
+        """Add or remove a member. One who is in the group for good stays so when added again."""
+        state = self.state
+        if not present:
+            self.put_member(group, member, None, None)
+        elif member not in state.members(group) or member in state.member_deadlines(group):
+            self.put_member(group, member, self.position, expires_at)
+
+    def put_member(self, group: str, member: str, added: int | None, expires_at: datetime | None) -> None:
+        if (before := self.state.members(group).get(member)) != added:
+            old_expires_at = self.state.member_deadlines(group).get(member)
+            self.make(MemberChange(group, member, before, added, old_expires_at, expires_at))
 
 
 @lru_cache(maxsize=4096)

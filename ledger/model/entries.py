@@ -19,6 +19,8 @@ from ledger.model.events import (
     ProjectionDiverged,
     ProjectionRepaired,
     RightAdded,
+    is_expiry,
+    is_temporary,
 )
 
 FORMAT = 2
@@ -124,6 +126,8 @@ def needs_format_2(entry: Entry) -> bool:
     if entry.effect is not None and (entry.effect.bar or entry.effect.unbar):
         return True
     event = entry.event
+    if is_temporary(event) or is_expiry(event):
+        return True
     if entry.shared_id or getattr(event, "strict", False):
         return True
     return is_bookkeeping(event) or getattr(event, "ownerless", False) or (entry.effect or NO_EFFECT).disown

@@ -6,7 +6,7 @@ are stored, and compared, as absent.
 """
 
 from datetime import datetime
-from typing import TYPE_CHECKING, Annotated, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, TypeGuard, get_args
 
 from msgspec import Meta, Struct
 
@@ -115,13 +115,14 @@ class OwnerChanged(BaseEvent, frozen=True, kw_only=True, tag="owner.changed"):
 
 
 class PermissionGranted(BaseEvent, frozen=True, kw_only=True, tag="permission.granted"):
-    """A principal was allowed or denied rights on the resource."""
+    """A principal was allowed or denied rights on the resource, for good or until `expires_at`."""
 
     resource: str
     principal: str
     allow: tuple[str, ...] = ()
     deny: tuple[str, ...] = ()
     recursive: bool = False
+    expires_at: Time | None = None
 
 
 class PermissionRevoked(BaseEvent, frozen=True, kw_only=True, tag="permission.revoked"):
@@ -150,10 +151,11 @@ class InheritanceChanged(BaseEvent, frozen=True, kw_only=True, tag="inheritance.
 
 
 class MemberAdded(BaseEvent, frozen=True, kw_only=True, tag="member.added"):
-    """A group or a role got a member."""
+    """A group or a role got a member, for good or until `expires_at`."""
 
     group: str
     member: str
+    expires_at: Time | None = None
 
 
 class MemberRemoved(BaseEvent, frozen=True, kw_only=True, tag="member.removed"):
@@ -161,6 +163,24 @@ class MemberRemoved(BaseEvent, frozen=True, kw_only=True, tag="member.removed"):
 
     group: str
     member: str
+
+
+class PermissionExpired(BaseEvent, frozen=True, kw_only=True, tag="permission.expired"):
+    """The deadline of the grant at the position `grant` came, and what was left of that grant ended."""
+
+    occurred_at: Time
+    resource: str
+    principal: str
+    grant: Position
+
+
+class MemberExpired(BaseEvent, frozen=True, kw_only=True, tag="member.expired"):
+    """The deadline of the `member.added` at `grant` came. A member who was in the group by it has left."""
+
+    occurred_at: Time
+    group: str
+    member: str
+    grant: Position
 
 
 class LedgerCreated(BaseEvent, frozen=True, kw_only=True, tag="ledger.created"):
@@ -257,10 +277,12 @@ ResourceEvent = (
     | AclEvent
 )
 Event = ResourceEvent | MemberEvent
+Expiry = PermissionExpired | MemberExpired
 ServiceEvent = (
     LedgerCreated
     | TokenIssued
     | TokenRevoked
+    | Expiry
     | RightAdded
     | LedgerRestated
     | ProjectionDiverged
@@ -290,11 +312,20 @@ def is_member_event(event: LoggedEvent) -> "TypeIs[MemberEvent]":
     return type(event) in _MEMBER_EVENTS
 
 
+def is_temporary(event: LoggedEvent) -> TypeGuard[PermissionGranted | MemberAdded]:
+    """Whether the event gives something until a deadline."""
+    return (type(event) is PermissionGranted or type(event) is MemberAdded) and event.expires_at is not None
+
+
+def is_expiry(event: LoggedEvent) -> "TypeIs[Expiry]":
+    return type(event) is PermissionExpired or type(event) is MemberExpired
+
+
 def type_of(event: LoggedEvent) -> str:
     """The event's `type`, such as `permission.granted`."""
     return _TYPE_NAMES[type(event)]
 
 
-def subject_of(event: Event) -> str:
+def subject_of(event: Event | Expiry) -> str:
     """What the event is about: its `resource`, or its `group`."""
-    return event.group if is_member_event(event) else event.resource
+    return event.group if is_member_event(event) or type(event) is MemberExpired else event.resource  # type: ignore[union-attr]

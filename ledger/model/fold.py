@@ -6,17 +6,20 @@ what it does with an entry that a release could write must never change.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC
 from typing import Any
 
 from msgspec.structs import replace
 
-from ledger.model import events
+from ledger.model import events, fold_expiry
 from ledger.model.divergence import DivergenceEvent, divergence_after, divergence_key
 from ledger.model.edit import Edit
 from ledger.model.entries import NO_EFFECT, Effect, Entry, changes_state, time_of
 from ledger.model.errors import LedgerError
+from ledger.model.facts import layers_of
 from ledger.model.fold_corrections import set_fact
 from ledger.model.fold_departures import DATED_TYPES, note_dates
+from ledger.model.layers import Layer, with_permanent, with_temporary, without_rights
 from ledger.model.names import ADMIN_ROLE, BARRED
 from ledger.model.state import (
     Change,
@@ -52,6 +55,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
     before = state.head
     recorded_at, changed, effective_at = before.recorded_at, before.changed, before.effective_at
     latest, refusals, disorder = before.latest, before.refusals, before.disorder
+    deadline_settled, owed = before.deadline_settled, state.deadlines.ends
     is_recording = _is_recording(state)
     edit = Edit(state, before.position)
     try:
@@ -72,6 +76,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
                     disorder = disorder.with_correction(position, event.known_at, latest)
                     refusals = event.refusals
                 continue
+            made = len(edit.changes)
             if entry.outcome != "refused":
                 edit.mention(event.actor)
                 fold_event(edit, event, entry.effect or NO_EFFECT)
@@ -81,6 +86,9 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
                 refusals += 1
             if type(event) in DATED_TYPES:
                 note_dates(edit, entry, is_recording)
+            has_deadlines = owed or events.is_temporary(event)
+            if has_deadlines and fold_expiry.track_deadlines(edit, entry, edit.changes[made:], is_recording):
+                deadline_settled = position
             if is_recording:
                 time = time_of(entry) if entry.late else entry.effective_at
                 if time < latest:
@@ -92,12 +100,14 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
         if isinstance(error, ValueError):
             raise CannotFold(edit.position, str(error)) from None
         raise
-    state.head = Head(edit.position, recorded_at, changed, effective_at, latest, refusals, disorder)
+    state.head = Head(
+        edit.position, recorded_at, changed, effective_at, latest, refusals, disorder, deadline_settled
+    )
     edit.changes.append(HeadChange(before, state.head))
     return edit.changes
 
 
-def apply_event(edit: Edit, event: events.Event, effect: Effect | None) -> None:
+def apply_event(edit: Edit, event: events.Event | events.Expiry, effect: Effect | None) -> None:
     """Make the changes of an event that was not refused, as the entry at `edit.position`."""
     edit.mention(event.actor)
     _FOLDS[type(event)](edit, event, effect or NO_EFFECT)
@@ -244,8 +254,12 @@ def _apply_effect_rows(edit: Edit, id: str, effect: Effect) -> None:
         _replace_rows(edit, id, effect.rows, effect)
     elif effect.rows_from is not None:
         source = edit.node(effect.rows_from).id
-        rows = [events.AclRow(name, row.allow, row.deny) for name, row in edit.state.rows(source).items()]
+        if source == id:
+            return
+        lasting = ((name, row) for name, row in edit.state.rows(source).items() if not row.layers)
+        rows = [events.AclRow(name, row.allow, row.deny) for name, row in lasting]
         _replace_rows(edit, id, rows, NO_EFFECT, source)
+        fold_expiry.copy_temporary_rows(edit, id, source)
 
 
 # ACLs. Each of the four events is a change to one resource, which `recursive` may repeat below it.
@@ -271,9 +285,25 @@ def _acl_event(change: Callable[[Edit, str, Any, Effect], None]) -> _Fold:
 def _grant(edit: Edit, id: str, event: events.PermissionGranted, effect: Effect) -> None:
     principal = edit.mention(event.principal)
     allow, deny = _expand_shorthands(event.allow, effect), _expand_shorthands(event.deny, effect)
-    if not effect.replace and (old := edit.state.row(id, principal)) is not None:
-        allow, deny = allow + _without(old.allow, deny), deny + _without(old.deny, allow)
-    edit.set_row(id, principal, allow, deny)
+    old = edit.state.row(id, principal)
+    if event.expires_at is not None:
+        layer = replace(
+            _layer(edit, allow, deny),
+            replaces=effect.replace,
+            expires_at=event.expires_at.astimezone(UTC),
+            grant=edit.position,
+        )
+        edit.set_layers(id, principal, with_temporary(layers_of(old), layer))
+    elif old is None or effect.replace:
+        edit.set_row(id, principal, allow, deny)
+    elif old.layers:
+        edit.set_layers(id, principal, with_permanent(old.layers, _layer(edit, allow, deny)))
+    else:
+        edit.set_row(id, principal, allow + _without(old.allow, deny), deny + _without(old.deny, allow))
+
+
+def _layer(edit: Edit, allow: tuple[str, ...], deny: tuple[str, ...]) -> Layer:
+    return Layer(allow=tuple(sorted(set(allow))), deny=tuple(sorted(set(deny))), since=edit.position)
 
 
 def _revoke(edit: Edit, id: str, event: events.PermissionRevoked, effect: Effect) -> None:
@@ -282,7 +312,10 @@ def _revoke(edit: Edit, id: str, event: events.PermissionRevoked, effect: Effect
         edit.drop_row(id, principal)
     elif (old := edit.state.row(id, principal)) is not None:
         unset = _expand_shorthands(event.rights, effect)
-        edit.set_row(id, principal, _without(old.allow, unset), _without(old.deny, unset))
+        if old.layers:
+            edit.set_layers(id, principal, without_rights(old.layers, unset))
+        else:
+            edit.set_row(id, principal, _without(old.allow, unset), _without(old.deny, unset))
 
 
 def _replace(edit: Edit, id: str, event: events.AclReplaced, effect: Effect) -> None:
@@ -321,7 +354,8 @@ def _without(rights: tuple[str, ...], unwanted: tuple[str, ...]) -> tuple[str, .
 def _membership(edit: Edit, event: events.MemberEvent, effect: Effect) -> None:
     present = type(event) is events.MemberAdded
     group = edit.mention(event.group)
-    edit.set_member(group, edit.mention(event.member), present)
+    expires_at = getattr(event, "expires_at", None)
+    edit.set_member(group, edit.mention(event.member), present, expires_at and expires_at.astimezone(UTC))
     edit.touch(group)
 
 
@@ -354,6 +388,8 @@ _FOLDS: dict[type[events.LoggedEvent], _Fold] = {
     events.InheritanceChanged: _acl_event(_set_inherit),
     events.MemberAdded: _membership,
     events.MemberRemoved: _membership,
+    events.PermissionExpired: fold_expiry.permission_expired,
+    events.MemberExpired: fold_expiry.member_expired,
     events.LedgerCreated: _ledger_created,
     events.TokenIssued: _token_issued,
     events.TokenRevoked: _token_revoked,

@@ -5,7 +5,7 @@ from msgspec.structs import asdict
 from ledger.model.corrections import Fact, MemberFact, NodeFact, RowFact
 from ledger.model.edit import Edit
 from ledger.model.facts import Node, Row
-from ledger.model.state import MemberChange, NodeChange, RowChange, VersionChange
+from ledger.model.state import NodeChange, RowChange, VersionChange
 from ledger.model.tree import container, lineage
 
 
@@ -44,7 +44,12 @@ def _set_row(edit: Edit, fact: RowFact) -> None:
     if fact.allow or fact.deny:
         positions = (*fact.allow.items(), *fact.deny.items())
         row = Row(
-            tuple(sorted(fact.allow)), tuple(sorted(fact.deny)), edit.position, positions, fact.copied_from
+            tuple(sorted(fact.allow)),
+            tuple(sorted(fact.deny)),
+            edit.position,
+            positions,
+            fact.copied_from,
+            fact.layers,
         )
         edit.make(RowChange(resource, fact.principal, edit.state.row(resource, fact.principal), row))
     else:
@@ -54,7 +59,5 @@ def _set_row(edit: Edit, fact: RowFact) -> None:
 
 def _set_member(edit: Edit, fact: MemberFact) -> None:
     group = edit.node(fact.group).id
-    before = edit.state.members(group).get(fact.member)
-    if before != fact.added:
-        edit.make(MemberChange(group, fact.member, before, fact.added))
+    edit.put_member(group, fact.member, fact.added, fact.expires_at)
     edit.touch(group)

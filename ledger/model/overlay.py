@@ -1,10 +1,11 @@
 """A ledger as it would be after some changes, laid over a view that they never touch."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Any, cast
 
 from ledger.model.edit import Edit
-from ledger.model.facts import WHOLE, Lookup, Node, Row, View, is_resource
+from ledger.model.facts import WHOLE, Lookup, Node, Row, View, carriers_key, is_resource
 from ledger.model.names import is_user
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
 
@@ -22,9 +23,19 @@ def item_changes(changes: Iterable[Change]) -> Iterator[ItemChange]:
             before, after = _exists(change.before), _exists(change.after)
             if before != after:
                 yield "granted", change.principal, change.resource, before, after
+            if (change.before and change.before.layers) or (change.after and change.after.layers):
+                yield from _of_grants(change)
         elif type(change) is MemberChange:
             yield "members", change.group, change.member, change.before, change.after
             yield "groups", change.member, change.group, change.before, change.after
+            if change.old_expires_at != change.expires_at:
+                yield (
+                    "member_deadlines",
+                    change.group,
+                    change.member,
+                    change.old_expires_at,
+                    change.expires_at,
+                )
         elif type(change) is NodeChange:
             yield from _of_node(change.id, change.before, change.after)
 
@@ -68,6 +79,13 @@ class Overlay:
 
     def members(self, group: str, /) -> Mapping[str, int]:
         return self._merge("members", group, self.base.members(group))
+
+    def member_deadlines(self, group: str, /) -> Mapping[str, datetime]:
+        return self._merge("member_deadlines", group, self.base.member_deadlines(group))
+
+    def carriers(self, key: str, /) -> Collection[str]:
+        """As `State.carriers`. Only the fold asks, and every view that is folded on has it."""
+        return self._merge("carriers", key, cast(State, self.base).carriers(key))
 
     def users(self) -> Collection[str]:
         return self._merge("users", WHOLE, self.base.users())
@@ -136,6 +154,13 @@ def _of_node(id: str, before: Node | None, after: Node | None) -> Iterator[ItemC
         yield "users", WHOLE, id, _exists(before), _exists(after)
     if is_resource(before) != is_resource(after):
         yield "resources", WHOLE, id, is_resource(before) or None, is_resource(after) or None
+
+
+def _of_grants(change: RowChange) -> Iterator[ItemChange]:
+    old, new = (set() if row is None else row.grants() for row in (change.before, change.after))
+    for grant in old ^ new:
+        key = carriers_key(grant, change.principal)
+        yield "carriers", key, change.resource, grant in old or None, grant in new or None
 
 
 def _exists(fact: object) -> bool | None:

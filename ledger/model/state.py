@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
+from ledger.model.deadlines import Deadlines
 from ledger.model.departures import Departure
 from ledger.model.disorder import IN_ORDER, Disorder
 from ledger.model.divergence import Divergence
-from ledger.model.events import LedgerCreated, RightAdded, TokenIssued
-from ledger.model.facts import Node, Row, is_resource
+from ledger.model.events import Expiry, LedgerCreated, RightAdded, TokenIssued
+from ledger.model.facts import Node, Row, carriers_key, is_resource
 from ledger.model.names import is_user
 
 BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
@@ -36,6 +37,8 @@ class Head(Struct, frozen=True, gc=False):
     latest: datetime = BEFORE_ALL  # The latest time of any event, refused ones included.
     refusals: int = 0
     disorder: Disorder = IN_ORDER
+    # In either mode: the last entry that logged an end which was owed, or made one needless.
+    deadline_settled: int = 0
 
 
 class Origin(Struct, frozen=True, gc=False):
@@ -61,7 +64,10 @@ class State:
         self._rows: dict[str, dict[str, Row]] = {}
         self._members: dict[str, dict[str, int]] = {}
         self._versions: dict[str, int] = {}
-        # Indexes over the four tables above.
+        self._member_deadlines: dict[str, dict[str, datetime]] = {}
+        self.deadlines = Deadlines()
+        # Indexes over the tables above.
+        self._carriers: dict[str, dict[str, bool]] = {}
         self._users: set[str] = set()
         self._children: dict[str, dict[str, bool]] = {}
         self._owned: dict[str, dict[str, bool]] = {}
@@ -99,6 +105,13 @@ class State:
     def members(self, group: str, /) -> Mapping[str, int]:
         return self._members.get(group, _NOTHING)
 
+    def member_deadlines(self, group: str, /) -> Mapping[str, datetime]:
+        return self._member_deadlines.get(group, _NOTHING)
+
+    def carriers(self, key: str, /) -> Collection[str]:
+        """The resources whose rows have the temporary grant that a `carriers_key` names."""
+        return self._carriers.get(key, _NOTHING)
+
     def users(self) -> Collection[str]:
         return self._users
 
@@ -116,7 +129,7 @@ class State:
         Mapping[str, Mapping[str, int]],
         Mapping[str, int],
     ]:
-        """Nodes, rows, members and versions. All the rest of the view follows from these."""
+        """Nodes, rows, members and versions. The rest of the view follows, but for members' deadlines."""
         return self._nodes, self._rows, self._members, self._versions
 
     def touch(self, id: str, position: int) -> "VersionChange":
@@ -159,19 +172,35 @@ class RowChange(Struct, frozen=True, gc=False):
     after: Row | None
 
     def write(self, state: State, row: Row | None) -> None:
+        if state._carriers and (old := state.row(self.resource, self.principal)) is not None and old.layers:
+            self._index_grants(state, old, None)
+        if row is not None and row.layers:
+            self._index_grants(state, row, True)
         _put_within(state._rows, self.resource, self.principal, row)
         _put_within(state._granted, self.principal, self.resource, None if row is None else True)
 
+    def _index_grants(self, state: State, row: Row, present: bool | None) -> None:
+        for grant in row.grants():
+            _put_within(state._carriers, carriers_key(grant, self.principal), self.resource, present)
+
 
 class MemberChange(Struct, frozen=True, gc=False):
-    """A member joined or left a group. The values are the position that added the member."""
+    """A member joined or left a group, or got another deadline.
+
+    The values are the position that added the member. The two times go with `before` and `after`.
+    """
 
     group: str
     member: str
     before: int | None
     after: int | None
+    old_expires_at: datetime | None = None
+    expires_at: datetime | None = None
 
     def write(self, state: State, since: int | None) -> None:
+        if self.old_expires_at != self.expires_at:
+            deadline = self.expires_at if since == self.after else self.old_expires_at
+            _put_within(state._member_deadlines, self.group, self.member, deadline)
         _put_within(state._members, self.group, self.member, since)
         _put_within(state._groups, self.member, self.group, since)
 
@@ -188,6 +217,17 @@ class VersionChange(Struct, frozen=True, gc=False):
             state._versions[self.id] = version
         else:
             del state._versions[self.id]
+
+
+class DeadlineChange(Struct, frozen=True, gc=False):
+    """The log came to owe the end of the grant at a position, or owes it no longer."""
+
+    grant: int
+    before: Expiry | None
+    after: Expiry | None
+
+    def write(self, state: State, end: Expiry | None) -> None:
+        state.deadlines.put(self.grant, end)
 
 
 class HeadChange(Struct, frozen=True, gc=False):
@@ -248,6 +288,7 @@ Change = (
     | RowChange
     | MemberChange
     | VersionChange
+    | DeadlineChange
     | HeadChange
     | OriginChange
     | LedgerChange

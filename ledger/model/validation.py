@@ -13,6 +13,7 @@ from ledger.model.events import (
     PermissionRevoked,
     ResourceCreated,
     is_creation,
+    is_temporary,
 )
 
 _FIELD_CHECKS: dict[str, Callable[[str, str], None]] = {
@@ -46,6 +47,10 @@ def validate(event: Event) -> None:
             names.check_text(f"context[{names.quoted(key)}]", text)
     if event.occurred_at is not None:
         in_utc("occurred_at", event.occurred_at)
+    if is_temporary(event) and event.expires_at is not None:
+        in_utc("expires_at", event.expires_at)
+        if event.occurred_at is not None and event.expires_at <= event.occurred_at:
+            raise Invalid("must be later than occurred_at", field="expires_at")
 
     if type(event) is PermissionGranted:
         if not event.allow and not event.deny:

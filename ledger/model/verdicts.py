@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 from msgspec import Struct
 
 from ledger.model.entries import Effect, Entry, Outcome, Reason
-from ledger.model.events import LedgerRestated, LoggedEvent
+from ledger.model.errors import Invalid
+from ledger.model.events import LedgerRestated, LoggedEvent, is_temporary
 from ledger.model.state import Head
 
 MAX_DETAIL_CHARACTERS = 1000
@@ -26,8 +27,13 @@ APPLIED = Verdict("applied")
 def next_entry(
     head: Head, event: LoggedEvent, verdict: Verdict, client: str, now: datetime, client_id: str | None = None
 ) -> Entry:
-    """The entry that follows `head`. Neither of its times goes back, whatever the clock does."""
+    """The entry that follows `head`. Neither of its times goes back, whatever the clock does.
+
+    Raises `Invalid` for a grant that would end before it began.
+    """
     recorded_at = now if now > head.recorded_at else head.recorded_at
+    if is_temporary(event) and event.occurred_at is None and (event.expires_at or now) <= recorded_at:
+        raise Invalid("has passed; a grant that was made in the past needs occurred_at", field="expires_at")
     effective_at = recorded_at
     late = False
     if (occurred_at := event.occurred_at) is not None and occurred_at < recorded_at:

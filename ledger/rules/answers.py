@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 
 from ledger.model.facts import Row, View
 from ledger.rules.ruleset import RuleSet
-from ledger.wire.questions import Acl, ShownRow, Who
+from ledger.wire.questions import Acl, Who
+from ledger.wire.shown_rows import shown_row
 
 
 def who(
@@ -51,6 +52,6 @@ def acl(
         inherit=node.inherit,
         status=node.status,
         version=version,
-        acl=[ShownRow(principal, rows[principal].allow, rows[principal].deny) for principal in sorted(rows)],
+        acl=[shown_row(principal, rows[principal]) for principal in sorted(rows)],
         position=position,
     )

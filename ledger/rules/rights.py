@@ -35,6 +35,8 @@ class Rights:
         """Raise `Invalid` unless the event names only these rights, in a way that they allow."""
         if type(event) is PermissionGranted:
             self._validate_row("", event.allow, event.deny)
+            if event.expires_at is not None and not self._expand_shorthands("allow", _named(event)):
+                raise Invalid("cannot be set on a grant that only removes the row", field="expires_at")
         elif type(event) is AclReplaced:
             for index, row in enumerate(event.acl):
                 self._validate_row(f"acl[{index}].", row.allow, row.deny)

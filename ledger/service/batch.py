@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
+from itertools import islice
 from typing import Any
 
 from msgspec import Struct
@@ -10,15 +11,18 @@ from msgspec.structs import replace
 from ledger.model.entries import Entry, encode_entry, needs_format_2
 from ledger.model.errors import Invalid, TooLarge
 from ledger.model.events import LoggedEvent
+from ledger.model.expiry import horizon
 from ledger.model.fold import fold
 from ledger.model.names import quoted
 from ledger.model.senders import id_key, marked_as_bound, own_id_key, settles_id, unmarked
 from ledger.model.state import Change, State
-from ledger.model.verdicts import Verdict, next_entry
+from ledger.model.verdicts import APPLIED, Verdict, next_entry
+from ledger.service.access.tokens import OPERATOR
 
 # A request may go on to its next event while it has made fewer changes than this. One recursive
 # event is never too large, but a batch of thousands of them would hold the node for minutes.
 MAX_CHANGES_PER_REQUEST = 1_000_000
+ENDS_AT_ONCE = 4096  # Of those that no event brings along.
 
 Judge = Callable[[State, Any], Verdict]
 # Sees each new entry and what it changed, while the state is the one just after it.
@@ -30,7 +34,10 @@ _ABORTED = Verdict("refused", "aborted", "another event of this atomic batch was
 
 
 class Submission(Struct, frozen=True):
-    """One request's events. If `judge` raises, the request fails and logs nothing."""
+    """One request's events. If `judge` raises, the request fails and logs nothing.
+
+    One with no events logs the ends that are due by the clock.
+    """
 
     events: Sequence[LoggedEvent]
     judge: Judge
@@ -87,6 +94,8 @@ class Batch:
         try:
             if isinstance(submission, Composition):
                 return self._add_composed(submission)
+            if not submission.events:
+                self.end_due(self.now, ENDS_AT_ONCE)
             entries = self._add(submission, submission.judge)
             if submission.atomic and any(entry.outcome == "refused" for entry in entries):
                 first = self.state.head.position + 1 - (len(self.encoded) - entry_count)
@@ -98,6 +107,13 @@ class Batch:
             raise
         return entries
 
+    def end_due(self, time: datetime, most: int | None = None) -> int:
+        """Add the ends of temporary access that are due by a time. Return how many changes they made."""
+        change_count = len(self.changes)
+        for end in islice(self.state.deadlines.each_due(time), most):
+            self._append(next_entry(self.state.head, end, APPLIED, OPERATOR.name, self.now))
+        return len(self.changes) - change_count
+
     def roll_back(self) -> None:
         """Undo the batch's changes to the state. Its entries and changes stay, ready to be committed."""
         self.state.undo(self.changes)
@@ -107,7 +123,7 @@ class Batch:
         by_id = self._by_id
         bound = submission.bound
         entries = []
-        first = len(self.encoded)
+        new_count = 0
         client, client_id = submission.client, submission.client_id
         max_changes = len(self.changes) + MAX_CHANGES_PER_REQUEST
         for index, event in enumerate(submission.events):
@@ -119,6 +135,9 @@ class Batch:
             try:
                 is_taken = event.id in by_id
                 if not is_taken or (entry := self._first_result(event, bound)) is None:
+                    if state.deadlines.ends:
+                        max_changes += self.end_due(horizon(state, event, self.now))
+                    new_count += 1
                     verdict = marked_as_bound(judge(state, event)) if bound else judge(state, event)
                     entry = next_entry(state.head, event, verdict, client, self.now, client_id)
                     if is_taken:
@@ -129,7 +148,9 @@ class Batch:
             except Invalid as error:
                 raise error.in_batch("events", index) if submission.numbered else error from None
             entries.append(entry)
-        if submission.one_key and 0 < len(self.encoded) - first < len(entries):
+        if new_count and state.deadlines.ends:
+            self.end_due(horizon(state, None, self.now))
+        if submission.one_key and 0 < new_count < len(entries):
             raise Invalid("was used before, for other events", field="Idempotency-Key")
         return entries
 

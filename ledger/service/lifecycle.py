@@ -12,7 +12,7 @@ from typing import Any
 from ledger.model.errors import Invalid, LedgerError
 from ledger.model.names import SYSTEM_LEDGER
 from ledger.proofs.note import Signer
-from ledger.service import registry, snapshot_schedule
+from ledger.service import expiring, registry, snapshot_schedule
 from ledger.service.datadir import DataDir, read_signing_key, write_secret_once
 from ledger.service.keys import rotation
 from ledger.service.service import Service
@@ -64,6 +64,7 @@ async def running_service(
         await poll("follow the log", service.load)  # For streams and cached reads.
         await poll("log what is known against the projections", service.divergences.share)
         await poll("recall former names", partial(snapshot_schedule.recall_former_names, service))
+        await poll("end the access that has expired", partial(expiring.end_unasked, service))
         await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
         yield service
 

@@ -10,6 +10,7 @@ from datetime import UTC, timedelta
 
 from ledger.model import events
 from ledger.model.entries import NO_EFFECT, Entry
+from ledger.model.expiry import Unexpired
 from ledger.model.facts import Row
 from ledger.model.names import AUTHENTICATED, is_named_principal, is_user, quoted
 from ledger.model.seen_names import names_in, plain_spelling
@@ -64,6 +65,8 @@ class Warnings:
                 found += self._similar_names(dict.fromkeys(name for _, name in names_in(entry.event)))
             elif new := _new_names(changes):
                 found += self._similar_names(new)
+            if events.is_temporary(entry.event) and entry.outcome != "refused":
+                found += self._outlasting(entry) if self._can_tell_effect(entry) else ()
         return found
 
     async def look_for_claims(self, service: Service, entries: Sequence[Entry]) -> None:
@@ -159,6 +162,24 @@ class Warnings:
             return []
         text = f"{quoted(principal)} still has {_listed(held)} on {quoted(resource)}: {why}"
         return [ResultWarning("still_allowed", text)]
+
+    def _outlasting(self, entry: Entry) -> Iterator[ResultWarning]:
+        """What a temporary grant gives may be held in another way too, and then does not end with it."""
+        event = entry.event
+        assert events.is_temporary(event)
+        assert event.expires_at is not None
+        then = Unexpired(self._ledger.state, event.expires_at)
+        if isinstance(event, events.MemberAdded):
+            if event.member in then.members(event.group):
+                text = f"{quoted(event.member)} is in {quoted(event.group)} for good already"
+                yield ResultWarning("outlasts_deadline", text)
+            return
+        held, why = self._ledger.rules.held(
+            then, event.principal, _expanded(entry, event.allow), event.resource
+        )
+        if held:
+            text = f"{quoted(event.principal)} will still have {_listed(held)} on {quoted(event.resource)}"
+            yield ResultWarning("outlasts_deadline", f"{text} after the deadline: {why}")
 
     def _member_removed(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
         event = entry.event

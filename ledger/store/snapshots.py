@@ -13,6 +13,7 @@ import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from hashlib import sha256
 from pathlib import Path
 
@@ -22,10 +23,19 @@ from msgspec import Raw, Struct
 from ledger.model.departures import Departure
 from ledger.model.divergence import Divergence
 from ledger.model.errors import Tampered
-from ledger.model.events import LedgerCreated, TokenIssued
+from ledger.model.events import Expiry, LedgerCreated, TokenIssued
 from ledger.model.facts import Node, Row
 from ledger.model.seen_names import FormerNames
-from ledger.model.state import Head, MemberChange, NodeChange, Origin, RowChange, State, VersionChange
+from ledger.model.state import (
+    DeadlineChange,
+    Head,
+    MemberChange,
+    NodeChange,
+    Origin,
+    RowChange,
+    State,
+    VersionChange,
+)
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Signer, Verifier, open_note, sign_note
@@ -66,6 +76,8 @@ class _Body(Struct):
     members: Raw
     versions: Raw
     former_names: FormerNames | None = None
+    member_deadlines: dict[str, dict[str, datetime]] = {}
+    owed_ends: list[Expiry] = []
     divergences: dict[str, Divergence] = {}
     departures: dict[str, Departure] = {}
 
@@ -90,6 +102,8 @@ async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
         members=Raw(_encode(members)),
         versions=Raw(_encode(versions)),
         former_names=snapshot.former_names,
+        member_deadlines={group: dict(ends) for group in members if (ends := state.member_deadlines(group))},
+        owed_ends=list(state.deadlines.ends.values()),
     )
     await asyncio.to_thread(_write, path, signer, _encode(body), list(nodes.values()))
 
@@ -176,7 +190,9 @@ def _read(path: Path, verifier: Verifier) -> Snapshot | None:
     for resource, rows in _decode(body.rows, type=dict[str, dict[str, Row]]).items():
         state.redo(RowChange(resource, who, None, shared.setdefault(row, row)) for who, row in rows.items())
     for group, members in _decode(body.members, type=dict[str, dict[str, int]]).items():
-        state.redo(MemberChange(group, member, None, since) for member, since in members.items())
+        ends = body.member_deadlines.get(group, {})
+        state.redo(MemberChange(group, who, None, at, None, ends.get(who)) for who, at in members.items())
+    state.redo(DeadlineChange(end.grant, None, end) for end in body.owed_ends)
     state.redo(VersionChange(id, 0, at) for id, at in _decode(body.versions, type=dict[str, int]).items())
     return Snapshot(
         state, Frontier(state.head.position + 1, body.frontier), body.checkpoint, body.former_names

@@ -44,8 +44,11 @@ class Drift(Overlay):
                 RowChange(id, each, old_rows.get(each), rows.get(each)) for each in {*old_rows, *rows}
             )
         if (old_members := self.members(id)) != (members := view.members(id)):
+            old_ends, ends = self.member_deadlines(id), view.member_deadlines(id)
             changes += (
-                MemberChange(id, each, old_members.get(each), members.get(each))
+                MemberChange(
+                    id, each, old_members.get(each), members.get(each), old_ends.get(each), ends.get(each)
+                )
                 for each in {*old_members, *members}
             )
         self.redo(changes)
@@ -67,7 +70,10 @@ class Drift(Overlay):
         nodes = {id: node for id, _, node in self._items("node")}
         links: list[RowFact | MemberFact] = [
             *(_row_fact(resource, principal, row) for resource, principal, row in self._items("rows")),
-            *(MemberFact(group, member, added) for group, member, added in self._items("members")),
+            *(
+                MemberFact(group, member, added, self.member_deadlines(group).get(member))
+                for group, member, added in self._items("members")
+            ),
         ]
         yield from filter(_is_removal, links)
         depths: dict[str, int] = {}
@@ -105,7 +111,8 @@ class Drift(Overlay):
         if lookup == "users":
             return self.base.node(item) is not None or None
         items = getattr(self.base, lookup)(key)
-        return items.get(item) if lookup in ("rows", "members", "groups") else item in items or None
+        has_values = lookup in ("rows", "members", "groups", "member_deadlines")
+        return items.get(item) if has_values else item in items or None
 
 
 def _is_same(one: object, other: object) -> bool:
@@ -130,7 +137,7 @@ def _row_fact(resource: str, principal: str, row: Row | None) -> RowFact:
         return RowFact(resource, principal)
     allow = {right: row.since(right) for right in row.allow}
     deny = {right: row.since(right) for right in row.deny}
-    return RowFact(resource, principal, allow, deny, row.copied_from)
+    return RowFact(resource, principal, allow, deny, row.copied_from, row.layers)
 
 
 def _is_removal(link: RowFact | MemberFact) -> bool:

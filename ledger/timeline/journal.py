@@ -5,6 +5,7 @@ Laid over the last view before the stretch, the changes up to a key give the vie
 
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterator, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
@@ -13,6 +14,7 @@ from msgspec.structs import astuple
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.events import MAX_POSITION
 from ledger.model.facts import Lookup, Node, Row, View
+from ledger.model.layers import Layers
 from ledger.model.overlay import Overlay, OverlayEdit, Patches, item_changes
 from ledger.model.state import Change
 from ledger.rules import RuleSet
@@ -38,7 +40,22 @@ _VERDICTS = f"""
 """
 _encode = msgspec.msgpack.Encoder().encode
 _Rights = tuple[str, ...]
-_row_fields = msgspec.msgpack.Decoder(tuple[_Rights, _Rights, int, tuple[tuple[str, int], ...], str | None])
+_row_fields = msgspec.msgpack.Decoder(
+    tuple[_Rights, _Rights, int, tuple[tuple[str, int], ...], str | None, Layers]
+)
+
+
+def _stored(value: object) -> object:
+    if isinstance(value, Node | Row):
+        return _encode(astuple(value))
+    return _encode(value) if isinstance(value, datetime) else value
+
+
+def _loaded(lookup: Lookup, data: bytes) -> object:
+    if lookup == "rows":
+        return Row(*_row_fields.decode(data))
+    value = msgspec.msgpack.decode(data)
+    return Node(*value) if lookup == "node" else value
 
 
 class Restated(NamedTuple):
@@ -52,7 +69,7 @@ class Restated(NamedTuple):
 class StoredVerdict(NamedTuple):
     """`detail` is kept only if the verdict `is_changed` from the logged one."""
 
-    time: int
+    time: float
     position: int
     outcome: Any
     reason: Any
@@ -121,8 +138,7 @@ class Journal:
         items, verdicts = [], []
         for step, entry, changes in results:
             for lookup, key, item, _, value in item_changes(changes):
-                stored = _encode(astuple(value)) if isinstance(value, Node | Row) else value
-                items.append((self.id, step.time, step.position, lookup, key, item, stored))
+                items.append((self.id, step.time, step.position, lookup, key, item, _stored(value)))
                 if patches is not None:
                     patches.update_if_read(lookup, key, item, value)
             logged = decode_entry(step.data)
@@ -151,13 +167,7 @@ class Journal:
     def history(self, lookup: Lookup, key: str, until: Key = LAST) -> Iterator[tuple[Key, str, Any]]:
         """Each value that an item of one lookup took, in order."""
         for time, position, item, value in self._select(_OF_KEY, FIRST, until, key, lookup):
-            if isinstance(value, bytes):
-                value = (
-                    Node(*msgspec.msgpack.decode(value))
-                    if lookup == "node"
-                    else Row(*_row_fields.decode(value))
-                )
-            yield (time, position), item, value
+            yield (time, position), item, _loaded(lookup, value) if isinstance(value, bytes) else value
 
     def touched(self, after: Key, until: Key) -> Iterator[tuple[Lookup, str, str]]:
         """The nodes, rows and memberships that changed between two keys, once for each change."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ledger.model.disorder import Stretch
 from ledger.model.edit import Edit
 from ledger.model.entries import changes_state, decode_entry, time_of
+from ledger.model.expiry import drop_expired
 from ledger.model.fold import fold
 from ledger.model.points import AFTER_ALL
 from ledger.model.state import Origin, State
@@ -36,6 +37,13 @@ def what_happened(log: Log, when: datetime | None) -> Happened:
 
     `log` gives the entries from the first. It is called up to three times.
     """
+    found = _by_the_entries(log, when)
+    if when is not None and when != AFTER_ALL:
+        drop_expired(found.state, when)  # The log may end before an end that was due by then.
+    return found
+
+
+def _by_the_entries(log: Log, when: datetime | None) -> Happened:
     present, position = _fold_all(log(), when or AFTER_ALL)
     assert present.origin is not None
     disorder = present.head.disorder

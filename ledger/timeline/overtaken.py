@@ -12,6 +12,7 @@ from ledger.model.entries import NO_EFFECT, Effect, Entry
 from ledger.model.events import AclRow, Event
 from ledger.model.facts import View
 from ledger.model.fold import apply_event
+from ledger.model.fold_expiry import copy_temporary_rows
 from ledger.model.names import ANONYMOUS, SYSTEM, is_group, is_user
 from ledger.model.provenance import AT_LEAST, is_from_dump, is_inferred
 from ledger.rules import RuleSet
@@ -40,10 +41,13 @@ def fold_overtaken(edit: Edit, rules: RuleSet, entry: Entry) -> None:
     edit.position = entry.position
     if event.kind == "project":  # A group that was named before it was created has the plain kind.
         edit.update(event.resource, kind=event.kind)
-    for step in _settings(edit.state, event, entry.effect or NO_EFFECT):
+    effect = entry.effect or NO_EFFECT
+    for step in _settings(edit.state, event, effect):
         verdict = rules.judge(edit.state, step, enforce=False)
         if verdict.outcome != "refused":
             apply_event(edit, step, verdict.effect)
+            if type(step) is events.AclReplaced and effect.rows_from is not None:
+                copy_temporary_rows(edit, event.resource, effect.rows_from)
 
 
 def _settings(view: View, event: events.ResourceCreated, effect: Effect) -> Iterator[Event]:
@@ -58,7 +62,8 @@ def _settings(view: View, event: events.ResourceCreated, effect: Effect) -> Iter
         yield events.OwnerChanged(actor=SYSTEM, resource=id, owner=effect.owner)
     acl = effect.rows
     if effect.rows_from is not None:
-        acl = tuple(AclRow(name, row.allow, row.deny) for name, row in view.rows(effect.rows_from).items())
+        rows = view.rows(effect.rows_from).items()
+        acl = tuple(AclRow(name, row.allow, row.deny) for name, row in rows if not row.layers)
     if acl is not None:
         yield events.AclReplaced(actor=SYSTEM, resource=id, acl=acl)
         if node.inherit != (effect.inherit is not False):

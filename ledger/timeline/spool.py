@@ -1,11 +1,22 @@
 """A run of a log's entries, sorted by time on disk."""
 
 from collections.abc import Iterator, Sequence
+from math import ceil
 
-from ledger.model.entries import decode_entry, is_bookkeeping, time_of
+from ledger.model.entries import decode_entry, is_bookkeeping
 from ledger.model.events import MAX_POSITION
 from ledger.timeline.scratch import Scratch
-from ledger.timeline.steps import FIRST, LAST, Commit, Key, TimedEntry, commit_of, microseconds
+from ledger.timeline.steps import (
+    END_LEAD,
+    FIRST,
+    LAST,
+    Commit,
+    Key,
+    TimedEntry,
+    commit_of,
+    microseconds,
+    place_in_time,
+)
 
 READ_ENTRIES = 256
 
@@ -40,9 +51,7 @@ class Spool:
         self.last = base
         self._latest = FIRST[0]
         self._failed_batches: set[Commit] = set()
-        self._earliest_late: list[
-            tuple[int, int]
-        ] = []  # Each late entry that was earlier than all before it.
+        self._earliest_late: list[Key] = []  # Each late entry that was earlier than all before it.
 
     def add(self, log: Sequence[bytes]) -> Key:
         """Take in the next entries, and return the earliest key of an event among them."""
@@ -50,7 +59,7 @@ class Spool:
         earliest = LAST
         for data in log:
             entry = decode_entry(data)
-            time = microseconds(time_of(entry))
+            time = place_in_time(entry)
             is_event = not is_bookkeeping(entry.event)
             is_late = is_event and time < self._latest
             if is_late and (not self._earliest_late or time < self._earliest_late[-1][0]):
@@ -60,7 +69,7 @@ class Spool:
                 earliest = min(earliest, (time, entry.position))
             if entry.reason == "aborted":
                 self._failed_batches.add(commit_of(entry))
-            effective_at = microseconds(entry.effective_at) if entry.late else time
+            effective_at = microseconds(entry.effective_at) if entry.late else ceil(time)
             rows.append((self.id, time, entry.position, is_event, entry.outcome, effective_at, data))
         self.scratch.insert("entries", rows)
         self.last += len(rows)
@@ -98,7 +107,8 @@ class Spool:
         """The first positions of `span`, in its order, whose entries happened between two times."""
         low, high = sorted((span[0], span[-1]))
         query = _WITHIN.format("ASC" if span.step > 0 else "DESC")
-        return [row[0] for row in self.scratch.select(query, self.id, low, high, since, until, most)]
+        rows = self.scratch.select(query, self.id, low, high, since - END_LEAD, until, most)
+        return [row[0] for row in rows]
 
     def as_logged(self, known_at: int) -> Iterator[list[tuple[int, int, int, str]]]:
         """Each event's position, `effective_at`, own time and logged outcome, some at a time."""
@@ -106,7 +116,7 @@ class Spool:
         while rows := self.scratch.select(
             _LOGGED_HOURS, self.id, after, known_at, 16 * READ_ENTRIES
         ).fetchall():
-            yield rows
+            yield [(position, effective, ceil(time), outcome) for position, effective, time, outcome in rows]
             after = rows[-1][0]
 
     def _is_in_failed_batch(self, data: bytes) -> bool:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from ledger.model.edit import Edit
 from ledger.model.entries import NO_EFFECT, Entry, decode_entry, is_bookkeeping, time_of
-from ledger.model.events import MAX_POSITION, ServiceEvent
+from ledger.model.events import MAX_POSITION, ServiceEvent, is_expiry
 from ledger.model.fold import apply_event
 from ledger.model.senders import is_bound
 from ledger.model.verdicts import Verdict
@@ -16,7 +16,9 @@ from ledger.rules import RuleSet, was_enforced
 from ledger.timeline.overtaken import fold_overtaken, is_overtaken
 
 # The order of the timeline: microseconds since 1970, and among equal times the position.
-Key = tuple[int, int]
+Key = tuple[float, int]
+# An end comes before all else that happened at its deadline, whenever it was logged.
+END_LEAD = 0.5
 FIRST: Key = (-MAX_POSITION, 0)
 LAST: Key = (MAX_POSITION, MAX_POSITION)
 Commit = tuple[datetime, str | None]
@@ -28,7 +30,7 @@ _MICROSECOND = timedelta(microseconds=1)
 class TimedEntry(NamedTuple):
     """An entry's bytes under its key. `in_failed_batch` is whether it was refused with an atomic batch."""
 
-    time: int
+    time: float
     position: int
     data: bytes
     in_failed_batch: bool
@@ -37,12 +39,22 @@ class TimedEntry(NamedTuple):
     def key(self) -> Key:
         return self.time, self.position
 
+    @property
+    def is_end(self) -> bool:
+        return self.time % 1 == END_LEAD
+
 
 def microseconds(time: datetime) -> int:
     return (time - _EPOCH) // _MICROSECOND
 
 
-def time_at(microseconds: int) -> datetime:
+def place_in_time(entry: Entry) -> float:
+    """The first part of an entry's key."""
+    time = microseconds(time_of(entry))
+    return time - END_LEAD if is_expiry(entry.event) else time
+
+
+def time_at(microseconds: float) -> datetime:
     return _EPOCH + microseconds * _MICROSECOND
 
 
@@ -61,7 +73,7 @@ def timed(log: Sequence[bytes]) -> list[TimedEntry]:
     entries = [decode_entry(data) for data in log]
     failed = {commit_of(entry) for entry in entries if entry.reason == "aborted"}
     return [
-        TimedEntry(microseconds(time_of(entry)), entry.position, data, _is_among(entry, failed))
+        TimedEntry(place_in_time(entry), entry.position, data, _is_among(entry, failed))
         for entry, data in zip(entries, log, strict=True)
         if not is_bookkeeping(entry.event)
     ]
@@ -71,6 +83,10 @@ def restate(edit: Edit, rules: RuleSet, step: TimedEntry) -> Entry:
     """Judge an entry again in the state that `edit` is on, and fold it there. Return it with that verdict."""
     entry = decode_entry(step.data)
     event = entry.event
+    if is_expiry(event):
+        edit.position = entry.position
+        apply_event(edit, event, None)
+        return entry
     assert not isinstance(event, ServiceEvent)
     bound = is_bound(entry)
     if entry.outcome == "refused" and (bound or step.in_failed_batch or _is_final(entry)):

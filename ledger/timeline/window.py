@@ -28,7 +28,7 @@ BLOCK_ENTRIES = 256
 class _Block(Struct):
     """Entries that follow one another in time, and what they changed. One of the two lists holds them."""
 
-    latest: int
+    latest: float
     changes: Sequence[Change]
     refusals: int
     logged: Sequence[bytes] = ()
@@ -53,7 +53,7 @@ class Window:
         self._state = state
         self._blocks: deque[_Block] = deque()
         self._weight = 0
-        self._floor = microseconds(state.head.latest)  # Nothing can be put before this time.
+        self._floor: float = microseconds(state.head.latest)  # Nothing can be put before this time.
         self._waiting: list[TimedEntry] = []
 
     @property
@@ -96,8 +96,10 @@ class Window:
         """Give the waiting entries their places. It pauses after each block, when more may arrive."""
         self.is_busy = True
         position = self._state.head.position
-        steps = [step for step in self._waiting if step.time >= self._floor]
-        too_late = [step for step in self._waiting if step.time < self._floor]
+        steps: list[TimedEntry] = []
+        too_late: list[TimedEntry] = []
+        for step in self._waiting:  # An end must stay behind its grant, or a correction would undo it.
+            (too_late if step.time < self._floor or (too_late and step.is_end) else steps).append(step)
         self._waiting = []
         earliest = min((step.time for step in steps), default=None)
         while earliest is not None and self._blocks and self._blocks[-1].latest > earliest:

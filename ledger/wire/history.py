@@ -98,6 +98,7 @@ class Item(Difference, kw_only=True):
     ledger: str | None = None
     user: str | None = None
     expires_at: datetime | None = None
+    grant: int | None = None
     ownerless: bool = False
     right: str | None = None
     implies: tuple[str, ...] = ()

@@ -1,5 +1,6 @@
 """Who may do what: `check`, `checks`, `acl`, `who` and `what`."""
 
+from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct
@@ -88,12 +89,25 @@ class Decisions(Dated):
     position: int
 
 
-class ShownRow(Struct, frozen=True, gc=False):
-    """The rights that an ACL allows and denies to one principal."""
+class LaterRights(Struct, frozen=True, gc=False, omit_defaults=True):
+    """What a row will allow and deny after a deadline, for good or until the next."""
+
+    allow: tuple[str, ...]
+    deny: tuple[str, ...]
+    expires_at: datetime | None = None
+
+
+class ShownRow(Struct, frozen=True, gc=False, omit_defaults=True):
+    """The rights that an ACL allows and denies to one principal.
+
+    At `expires_at` they give way to each of `then` in turn. If nothing follows a deadline, the row ends.
+    """
 
     principal: str
     allow: tuple[str, ...]
     deny: tuple[str, ...]
+    expires_at: datetime | None = None
+    then: tuple[LaterRights, ...] = ()
 
 
 class Acl(Dated):

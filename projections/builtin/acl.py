@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
+import msgspec
+
 from ledger.model.entries import Entry
 from ledger.model.facts import Node, Row, View
+from ledger.model.layers import Layers, outlook
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.store.database import Connection
 from projections.builtin.interval_index import OPEN, block_in_sql, block_of
@@ -62,33 +66,43 @@ def _decode_node(since: int, *values: Any) -> Node:
     return Node(*fields)
 
 
+def time_as_text(time: datetime | None) -> str | None:
+    """A deadline in UTC as its column has it. Such texts sort as the times do."""
+    return None if time is None else time.isoformat(timespec="microseconds")
+
+
 def _encode_row(row: Row) -> tuple[Any, ...]:
     rights, positions = zip(*row.earlier, strict=True) if row.earlier else (None, None)
-    return row.allow, row.deny, rights, positions, row.copied_from
+    layers = expires_at = None
+    if row.layers:
+        layers = msgspec.json.encode(row.layers).decode()
+        expires_at = next((time_as_text(time) for time, _, _ in outlook(row.layers)), None)
+    return row.allow, row.deny, rights, positions, row.copied_from, layers, expires_at
 
 
 def _decode_row(since: int, *values: Any) -> Row:
-    _, _, allow, deny, rights, positions, copied_from = values
+    _, _, allow, deny, rights, positions, copied_from, text, _ = values
     earlier = tuple(zip(rights, positions, strict=True)) if rights else ()
-    return Row(tuple(allow), tuple(deny), since, earlier, copied_from)
+    layers = () if text is None else msgspec.json.decode(text, type=Layers)
+    return Row(tuple(allow), tuple(deny), since, earlier, copied_from, layers)
 
 
 NODES = Table("acl_nodes", ("id",), _NODE_FIELDS, attrgetter(*_NODE_FIELDS), _decode_node)
 ROWS = Table(
     "acl_rows",
     ("resource", "principal"),
-    ("allow", "deny", "earlier_rights", "earlier_since", "copied_from"),
+    ("allow", "deny", "earlier_rights", "earlier_since", "copied_from", "layers", "expires_at"),
     _encode_row,
     _decode_row,
 )
 # A member's fact is the position that added it. Only a correction sets one that is not its own, and so
-# needs the column; 0 stands for none.
-MEMBERS = Table[int](
+# needs the column; 0 stands for none. It is written together with its deadline, and read apart from that.
+MEMBERS = Table[Any](
     "acl_members",
     ("group_id", "member"),
-    ("added",),
-    lambda added: (added or None,),
-    lambda since, _group, _member, added: added or since,
+    ("added", "expires_at"),
+    lambda fact: (fact[0] or None, time_as_text(fact[1])),
+    lambda since, _group, _member, added, _expires_at: added or since,
     knows_since=False,
 )
 
@@ -156,7 +170,8 @@ class AclProjection(Projection):
                 self.nodes.change((change.id,), position, since, change.after)
             elif type(change) is MemberChange:
                 added = 0 if change.after == position else change.after
-                self.members.change((change.group, change.member), position, change.before, added)
+                fact = None if added is None else (added, change.expires_at)
+                self.members.change((change.group, change.member), position, change.before, fact)
 
     async def write(self, connection: Connection) -> None:
         await self.nodes.write(connection)

@@ -3,7 +3,7 @@
 from ledger.model.facts import Node, Row
 from ledger.model.state import NodeChange, RowChange
 from ledger.wire.history import Difference, Facts
-from ledger.wire.questions import ShownRow
+from ledger.wire.shown_rows import shown_row
 
 MAX_SHOWN_ROWS = 100
 
@@ -37,7 +37,7 @@ def difference_of(nodes: list[NodeChange], rows: list[RowChange]) -> Difference:
 
 
 def _one_row(principal: str, row: Row | None) -> Facts:
-    return Facts(acl=[] if row is None else [ShownRow(principal, row.allow, row.deny)])
+    return Facts(acl=[] if row is None else [shown_row(principal, row)])
 
 
 def _facts(node: Node | None, other: Node | None) -> Facts | None:
@@ -55,7 +55,7 @@ def _set_acl(facts: Facts, rows: dict[str, Row | None]) -> None:
     facts.acl = shown = []
     for principal in sorted(rows):
         if (row := rows[principal]) is not None:
-            shown.append(ShownRow(principal, row.allow, row.deny))
+            shown.append(shown_row(principal, row))
     if len(shown) > MAX_SHOWN_ROWS:
         facts.more_rows = len(shown) - MAX_SHOWN_ROWS
         del shown[MAX_SHOWN_ROWS:]

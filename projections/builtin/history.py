@@ -79,6 +79,7 @@ _FIELDS = {
 _JOINED, _LEFT = (
     Difference(before=Facts(is_member=not now), after=Facts(is_member=now)) for now in (True, False)
 )
+_GOT_ANOTHER_DEADLINE = Difference(before=Facts(is_member=True), after=Facts(is_member=True))
 _encode = msgspec.json.Encoder().encode
 
 
@@ -245,8 +246,9 @@ class Footprint:
             elif type(change) is MemberChange:
                 changed.add(change.group)
                 self.principals.update((change.group, change.member))
-                if events.is_member_event(event):
-                    self.difference = _LEFT if change.after is None else _JOINED
+                if events.is_member_event(event) or type(event) is events.MemberExpired:
+                    joined = _JOINED if change.before is None else _GOT_ANOTHER_DEADLINE
+                    self.difference = _LEFT if change.after is None else joined
                     return
         reached = len(changed) - (subject in changed)
         if nodes or rows or reached:

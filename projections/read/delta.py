@@ -2,10 +2,11 @@
 
 import asyncio
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from ledger.model.facts import Node
-from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table
+from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table, time_as_text
 from projections.engine import builds
 from projections.engine.builds import ServedTables
 
@@ -40,6 +41,22 @@ def _query(table: Table[Any], *columns: str) -> str:
 
 _NODES = _query(NODES, "since", *NODES.key, *NODES.fields)
 _LINKS = f"{_query(ROWS, 'principal', 'resource')} UNION ALL {_query(MEMBERS, 'member', 'group_id')}"
+
+
+_EXPIRED = " UNION ALL ".join(
+    f"""SELECT {columns} FROM projections.{table.name}
+    WHERE build = $1 AND expires_at <= $3 AND since <= $2 AND (until IS NULL OR until > $2)"""
+    for table, columns in ((ROWS, "principal, resource"), (MEMBERS, "member, group_id"))
+)
+
+
+async def expired_links(
+    tables: ServedTables, ledger: str, position: int, time: datetime
+) -> list[tuple[str, str]]:
+    """Read the links that held at a position, and that a deadline has changed by a time."""
+    async with builds.read_snapshot(tables, ledger, AclProjection.name, position) as (connection, build):
+        rows = await connection.fetch(_EXPIRED, build.id, position, time_as_text(time))
+    return [(tail, head) for tail, head in rows]
 
 
 async def delta_between(tables: ServedTables, ledger: str, first: int, last: int) -> Delta:

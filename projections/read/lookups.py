@@ -2,7 +2,8 @@
 
 import asyncio
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from ledger.model.facts import Lookup
@@ -89,6 +90,10 @@ _QUERIES: dict[Lookup, _Query] = {
     "granted": _query(ROWS, "principal = key", "resource"),
     "groups": _query(MEMBERS, "member = key", "group_id", whole_facts=True),
     "members": _query(MEMBERS, "group_id = key", "member", whole_facts=True),
+    "member_deadlines": replace(
+        _query(MEMBERS, "expires_at IS NOT NULL AND group_id = key", "member", whole_facts=True),
+        decode=lambda *values: datetime.fromisoformat(values[-1]),
+    ),
     "users": _query(NODES, "id > 'user:' AND id < 'user;'", "id"),
     "resources": _query(NODES, "id > '' AND (id !~ '^(user|group|role):' OR kind = 'project')", "id"),
 }

@@ -10,6 +10,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import OrderedDict, defaultdict
 from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapping
+from datetime import datetime
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -123,6 +124,16 @@ class _LazyView(ABC):
 
     def members(self, group: str, /) -> Mapping[str, int]:
         return self._get("members", group)
+
+    def member_deadlines(self, group: str, /) -> Mapping[str, datetime]:
+        return self._get("member_deadlines", group)
+
+    def carriers(self, key: str, /) -> Collection[str]:
+        """As `State.carriers`, for folding a disturbed stretch on this view."""
+        position, _, principal = key.partition(" ")
+        grant = int(position)
+        ids = () if grant > self.position else self.granted(principal)
+        return {id for id in ids if (row := self.rows(id).get(principal)) and grant in row.grants()}
 
     def users(self) -> Collection[str]:
         return self._get("users", WHOLE)

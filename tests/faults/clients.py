@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import random
 from collections import Counter, defaultdict
+from datetime import UTC, datetime, timedelta
 
 import aiohttp
 
@@ -12,6 +13,7 @@ from tests.support.api import Api, created, granted, revoked
 
 LEDGERS = ("north", "south")
 ALL_LEDGERS = (*LEDGERS, feed.FEED)
+EXPIRING = LEDGERS[0]  # The one that also gets temporary grants.
 WRITERS_PER_LEDGER = 2
 PAUSE_SECONDS = 0.03
 
@@ -27,6 +29,9 @@ class Clients:
         self.checkpoints = defaultdict(set)
         self.appends = Counter()  # By node and ledger.
         self.feed_turns = 0
+        self.nodes = nodes
+        self.lags = defaultdict(dict)  # By node and seconds, when its clock was last seen that far behind.
+        self.deadlines = []  # Of the temporary grants, in order: the user, and the time.
         self.counts = Counter()
         self.violations = []
         self.stopping = False
@@ -41,6 +46,7 @@ class Clients:
         await asyncio.gather(
             *(self._write(name, number) for name in LEDGERS for number in range(WRITERS_PER_LEDGER)),
             self._write_late(),
+            self._write_temporary(),
             *(self._keep_checking(node) for node in range(len(self.apis))),
         )
 
@@ -81,6 +87,32 @@ class Clients:
                 await self._submit(feed.FEED, [event])
             self.feed_turns += 1
 
+    async def _write_temporary(self):
+        while not self.stopping:
+            now, user = datetime.now(UTC), f"user:guest-{len(self.deadlines)}"
+            deadline = now + timedelta(seconds=self.random.uniform(0.05, 1.5))
+            times = {"occurred_at": now.isoformat(), "expires_at": deadline.isoformat()}
+            await self._submit(EXPIRING, [granted("ann", "doc", user, "read", id=f"grant {user}", **times)])
+            self.deadlines.append((user, deadline))
+
+    async def _check_expired(self, node):
+        """Ask about the grant that expired last, so that its end is often not logged yet."""
+        now = datetime.now(UTC) - (lag := self._lag(node))
+        if past := [(deadline, user) for user, deadline in self.deadlines if deadline <= now]:
+            deadline, user = max(past)
+            asked = {"principal": user, "action": "read", "resource": "doc"}
+            consistency = self.random.choice(("fresh", "cached"))
+            if answer := await self.ask(node, EXPIRING, "GET", "check", consistency=consistency, **asked):
+                self.counts["checks after a deadline"] += 1
+                if answer["allowed"] and self._lag(node) <= lag:
+                    self.violations.append(f"node {node} allowed {user} after {deadline}: {answer}")
+
+    def _lag(self, node):
+        """How far a node's clock may be behind. A deadline goes by that clock, which is slow to step."""
+        now, lags = datetime.now(UTC), self.lags[node]
+        lags[self.nodes[node].seconds_behind] = now
+        return timedelta(seconds=max(lag for lag, seen in lags.items() if now - seen < timedelta(seconds=15)))
+
     async def _submit(self, ledger, events):
         while True:
             await asyncio.sleep(PAUSE_SECONDS)
@@ -98,6 +130,7 @@ class Clients:
     async def _keep_checking(self, node):
         while not self.stopping:
             await asyncio.sleep(PAUSE_SECONDS)
+            await self._check_expired(node)
             ledger = self.random.choice(LEDGERS)
             if self.revoked[ledger]:
                 await self.check(node, ledger, *self.revoked[ledger][-1])

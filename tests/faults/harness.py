@@ -5,16 +5,18 @@ import random
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 import aiohttp
 
 from ledger.model.entries import decode_entry
+from ledger.model.events import is_expiry, is_temporary
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier, leaf_hash
 from ledger.proofs.note import Verifier
 from ledger.store import log
 from tests.faults import feed
-from tests.faults.clients import ALL_LEDGERS, Clients
+from tests.faults.clients import ALL_LEDGERS, EXPIRING, Clients
 from tests.faults.faults import FaultContext, possible_faults
 from tests.faults.stage import staged
 from tests.support.feeds import settled
@@ -49,6 +51,7 @@ async def run(*, faults, nodes, seed, say=print):
                 say(f"The end of node {number}'s log:\n{node.output[-4000:]}")
             raise
         await _audit_corrections(stage, clients)
+        await _audit_ends(stage, clients)
         for name in ALL_LEDGERS:
             await _audit(stage, clients, name)
         for number, node in enumerate(stage.nodes):
@@ -83,6 +86,26 @@ async def _audit_corrections(stage, clients):
         {"late events": clients.feed_turns, "corrections": len(feed.corrections_in(stored))}
     )
     clients.violations += feed.faults_in(stored, clients.feed_turns)
+
+
+async def _audit_ends(stage, clients):
+    """Each temporary grant has exactly one end, at its deadline."""
+
+    async def have_passed():
+        return all(deadline < datetime.now(UTC) for _, deadline in clients.deadlines)
+
+    await eventually(have_passed)
+    for api in clients.apis:  # The clock of one may still be behind.
+        await api.ledger(EXPIRING).allows("ann", "read", "doc")
+    async with connected(stage.primary.url) as connection:
+        entries = list(map(decode_entry, await log.read_entries(connection, EXPIRING, 0, 1 << 62)))
+    owed = [(each.position, each.event.expires_at) for each in entries if is_temporary(each.event)]
+    ends = sorted((each.event.grant, each.event.occurred_at) for each in entries if is_expiry(each.event))
+    clients.counts["grants that expired"] = len(ends)
+    if ends != owed:
+        clients.violations.append(
+            f"{len(owed)} temporary grants have {len(ends)} ends: {set(ends) ^ set(owed)}"
+        )
 
 
 async def _audit(stage, clients, name):

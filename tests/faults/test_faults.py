@@ -13,4 +13,6 @@ async def test_no_fault_loses_or_repeats_an_event_or_allows_after_a_revoke():
     assert report.counts["events acknowledged"] > 100
     assert report.counts["checks after a revoke"] > 100
     assert report.counts["corrections"] > 10
+    assert report.counts["checks after a deadline"] > 100
+    assert report.counts["grants that expired"] > 10
     assert report.counts["answers of 503"] > 0

@@ -37,10 +37,13 @@ async def show_memberships(memberships: _Memberships, ctx: PageContext) -> Templ
 
 
 async def table_of_memberships(memberships: _Memberships, ctx: PageContext) -> CsvRows:
-    yield [("member", "group", "added_by", "added_at", "entry")]
+    yield [("member", "group", "added_by", "added_at", "entry", "expires_at")]
     async for some in in_chunks(await memberships(ctx)):
         entries = await ctx.entries(each.position for each in some)
-        yield ((each.member, each.group, *attribution_cells(entries.get(each.position))) for each in some)
+        yield (
+            (each.member, each.group, *attribution_cells(entries.get(each.position)), each.expires_at)
+            for each in some
+        )
 
 
 async def _members(ctx: PageContext) -> list[Membership]:

@@ -21,6 +21,7 @@ from ledger.service.queries import browse
 from ledger.service.queries.browse import NodeSummary
 from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.holders import ids_containing
+from ledger.wire.shown_rows import shown_row
 
 MAX_OPEN_LEVELS = 4
 
@@ -76,11 +77,18 @@ async def table_of_nodes(ids: Callable[[PageContext], Awaitable[list[str]]], ctx
 
 
 async def table_of_rows(other: str, rows: _Rows, ctx: PageContext) -> CsvRows:
-    yield [(other, "allow", "deny", "changed_by", "changed_at", "entry")]
+    yield [(other, "allow", "deny", "changed_by", "changed_at", "entry", "expires_at")]
     async for some in in_chunks(await rows(ctx)):
         entries = await _last_changes(ctx, some)
         yield (
-            (id, row.allow or None, row.deny or None, *attribution_cells(entries[row])) for id, row in some
+            (
+                id,
+                row.allow or None,
+                row.deny or None,
+                *attribution_cells(entries[row]),
+                shown_row(id, row).expires_at,
+            )
+            for id, row in some
         )
 
 

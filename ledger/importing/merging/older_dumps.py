@@ -48,7 +48,7 @@ def restoring(
 def _next_dump(replay: Replay, after: datetime, prefix: str) -> tuple[datetime, str] | None:
     """Find when the first dump after a time was complete, and its note."""
     start = key_at(after)
-    found: tuple[int, str] | None = None
+    found: tuple[float, str] | None = None
     for step in reversed(replay.waiting):
         if found and step.time > found[0] + _MAX_GAP_MICROSECONDS:
             break

@@ -29,6 +29,7 @@ from ledger.model.validation import validate
 _Record = tuple[SourceLocation, dict[str, Any]]
 
 _RIGHTS = ("allow", "deny", "rights")
+_TIMES = ("occurred_at", "expires_at")
 
 
 def read_json(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
@@ -123,9 +124,10 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
     So rows may be added or mended, and identical rows are all logged. An event with no time could rightly
     come again in another file, so its id also depends on the first event of its own.
     """
-    dates = ((location, fields["occurred_at"]) for location, fields in records if fields.get("occurred_at"))
+    dated = [field for field in _TIMES if any(fields.get(field) for _, fields in records)]
+    dates = ((location, fields.get(field)) for location, fields in records for field in dated)
     order = context.date_order or detect_date_order(
-        "occurred_at", ((location, str(date)) for location, date in dates)
+        " or ".join(dated), ((location, str(date)) for location, date in dates if date)
     )
     records = exports.as_it_happened(records, context)
     keywords = words.keywords_of([*context.keywords, *(added.right for added in context.added_rights)])
@@ -165,9 +167,9 @@ def _event(
     fields = {
         field: _normalized(field, value, keywords) for field, value in fields.items() if value is not None
     }
-    time = fields.get("occurred_at")
-    if isinstance(time, str | int | float):
-        fields["occurred_at"] = parse_date("occurred_at", str(time), context.zone, order)
+    for field in _TIMES:
+        if isinstance(time := fields.get(field), str | int | float):
+            fields[field] = parse_date(field, str(time), context.zone, order)
     if (type := EVENT_TYPES.get(str(fields.get("type")))) is None:
         if "type" not in fields:
             raise Invalid("is missing", field="type")

@@ -55,7 +55,7 @@ def _without_own_entries(records: list[Record], context: ImportContext) -> Itera
         elif type == "right.added" and context.rules is not None and context.occurrences is None:
             with located(location):
                 _add_right(fields, context, location)
-        else:
+        elif not type.endswith(".expired"):  # The ledger will log its own ends.
             context.diagnostics.warn(f"skipped {type}, which only a service logs", location)
 
 

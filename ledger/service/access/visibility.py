@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from ledger.model import events
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Forbidden, NotFound
+from ledger.model.expiry import as_of_now
 from ledger.model.facts import Row, View
 from ledger.model.names import is_named_principal, quoted
 from ledger.model.senders import is_bound, unmarked
@@ -117,7 +118,11 @@ class Visibility:
         if self.user is None:
             return unmarked(entry)
         event = entry.event
-        if isinstance(event, events.ServiceEvent) or not self.is_self(self.user, entry):
+        if not self.is_self(self.user, entry):
+            return None
+        if events.is_expiry(event):
+            return entry if self._sees_end(event, entry) else None
+        if isinstance(event, events.ServiceEvent):
             return None
         if event.actor == self.user:
             return replace(self.result(entry), effect=None, detail=None)
@@ -191,6 +196,12 @@ class Visibility:
                 return False
         return self.reads(event.resource, entry)
 
+    def _sees_end(self, end: events.Expiry, entry: Entry) -> bool:
+        """In `record` mode a refused grant has an end too, and the user was never told of that grant."""
+        holder = end.member if isinstance(end, events.MemberExpired) else end.principal
+        is_own = holder == self.user and self._ledger.settings.mode == "enforce"
+        return is_own or self.reads_acl(events.subject_of(end), entry)
+
     def _sees_step(self, step: Step, at: Moment) -> bool:
         if any(self.name(id, at) != id for id in (step.resource, step.parent)):
             return False
@@ -206,5 +217,5 @@ class Visibility:
             node is not None
             and self.is_self(self.user, at)
             and self._lives.includes(node, at)
-            and self._ledger.rules.check(state, self.user, action, resource)
+            and self._ledger.rules.check(as_of_now(state), self.user, action, resource)
         )

@@ -6,6 +6,7 @@ Nothing here tells a token more than it could piece together from `what`, `acl` 
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
+from datetime import datetime
 from functools import partial
 from itertools import islice, takewhile
 from typing import NamedTuple
@@ -49,6 +50,7 @@ class Membership(NamedTuple):
     member: str
     group: str
     position: int
+    expires_at: datetime | None = None
 
 
 class DirectMemberships(NamedTuple):
@@ -183,7 +185,7 @@ async def memberships(reader: ChunkedReader, member: str) -> list[Membership]:
         reached = [member]
         for inner in reached:  # The list grows as it is read.
             for group, position in sorted(view.groups(inner).items()):
-                membership = Membership(inner, group, position)
+                membership = Membership(inner, group, position, view.member_deadlines(group).get(inner))
                 if group not in found and _sees_membership(reader, membership):
                     found[group] = membership
                     reached.append(group)
@@ -206,7 +208,8 @@ async def members(reader: ChunkedReader, group: str) -> list[Membership]:
     """List the direct members: groups, then users."""
     _require_visible(reader, group)
     found = await reader.ask(lambda view: sorted(view.members(group).items()) if _sees(reader, group) else [])
-    every = (Membership(member, group, position) for member, position in found)
+    deadlines = await reader.ask(lambda view: dict(view.member_deadlines(group)))
+    every = (Membership(member, group, position, deadlines.get(member)) for member, position in found)
     return [each async for some in in_chunks(every) for each in some if _sees_membership(reader, each)]
 
 
@@ -260,7 +263,7 @@ def _require_visible(reader: ChunkedReader, id: str) -> None:
 
 
 def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
-    member, group, _ = membership
+    member, group, _, _ = membership
     return group != BARRED and reader.context.visibility.sees_member(group, member, reader.at)
 
 

@@ -50,6 +50,8 @@ async def diff(
     pager = Pager(tuple[Pin, ListKey], cursor, limit, "diff", ledger.name, action, under, principal)
     if pager.after is None:
         after = START
+        if to is None:
+            await context.end_due()
         start = await context.viewpoint(from_, "from")
         if to is None and start.time is not None and ledger.is_pending:
             to = AFTER_ALL  # All that has happened, without waiting for the correction.

@@ -9,7 +9,7 @@ from msgspec.structs import asdict, replace
 from ledger.model import names
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Invalid, NotFound, Unavailable
-from ledger.model.events import LOGGED_TYPES, Position, ServiceEvent, subject_of, type_of
+from ledger.model.events import LOGGED_TYPES, Position, ServiceEvent, is_expiry, subject_of, type_of
 from ledger.model.facts import View
 from ledger.model.points import AFTER_ALL
 from ledger.model.state import BEFORE_ALL
@@ -249,7 +249,8 @@ def _named_in(filters: Filters, differences: Iterable[Difference]) -> Iterator[s
 
 
 def _subject(entry: Entry) -> str | None:
-    return None if isinstance(entry.event, ServiceEvent) else subject_of(entry.event)
+    event = entry.event
+    return subject_of(event) if is_expiry(event) or not isinstance(event, ServiceEvent) else None
 
 
 def item_of(visibility: Visibility, entry: Entry, difference: Difference) -> Item:

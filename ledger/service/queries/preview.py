@@ -86,6 +86,7 @@ async def preview(
 
 async def _run_trial(context: QueryContext, submission: Submission, action: str, under: str | None) -> _Trial:
     ledger = context.ledger
+    await context.end_due()
     warnings = Warnings(ledger, context.caller.user)
     ids = {event.id for event in submission.events if event.id is not None} | set(submission.own_id_keys())
     async with _logged(context, ids) as earlier:
@@ -94,6 +95,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
         batch = Batch(ledger.state, earlier, datetime.now(UTC))
         try:
             entries = batch.add(replace(submission, observe=warnings.observe))
+            batch.end_due(batch.now)  # A grant that has expired already gives nothing.
         finally:
             batch.roll_back()
 

@@ -36,6 +36,7 @@ async def spans(
     check_name("resource", asked.resource)
     visibility.require_own(asked.principal)
     pager = Pager(Position, cursor, limit or MAX_UNPAGED_SPANS, "spans", ledger.name, asked)
+    await context.end_due()
     position = context.last_of_list(pager)
     visibility.require(asked.resource, position)
     first = pager.after or 0

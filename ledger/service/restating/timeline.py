@@ -14,9 +14,12 @@ from datetime import datetime
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+from msgspec.structs import replace
+
 from ledger.model.disorder import Stretch
 from ledger.model.errors import LedgerError, Unavailable
 from ledger.model.events import MAX_POSITION
+from ledger.model.expiry import Unexpired
 from ledger.model.facts import View
 from ledger.model.points import AFTER_ALL
 from ledger.service.live_ledger import LiveLedger
@@ -66,6 +69,12 @@ class Timeline:
 
     async def viewpoint(self, when: datetime, known_at: int) -> Viewpoint:
         """Find what had happened by a time, going by the entries up to a position."""
+        state = self._ledger.state
+        may_lack_ends = known_at < state.head.deadline_settled or state.deadlines.first_due(when) is not None
+        found = await self._by_the_entries(when, known_at)
+        return replace(found, expired_by=when) if may_lack_ends and when != AFTER_ALL else found
+
+    async def _by_the_entries(self, when: datetime, known_at: int) -> Viewpoint:
         position = known_at if when == AFTER_ALL else await self._position_at(when, known_at)
         stretches = self._stretches(known_at)
         count = bisect_right(stretches, when, key=lambda stretch: stretch.since)
@@ -88,6 +97,8 @@ class Timeline:
 
     async def ask(self, at: Viewpoint, question: Callable[[View], _T]) -> _T:
         """Put a question to the ledger at a viewpoint. It may be run several times."""
+        if (time := at.expired_by) is not None:
+            return await self.ask(replace(at, expired_by=None), lambda view: question(Unexpired(view, time)))
         if at.time is None or not at.is_disturbed:
             return await self.ask_at(at.position, question)
         key = key_at(at.time)

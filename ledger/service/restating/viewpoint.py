@@ -33,6 +33,8 @@ class Viewpoint(Struct, frozen=True):
     pending: bool = False
     # In a disturbed stretch alone: whether the entry at a position had happened by then.
     had_happened: Callable[[int], bool] | None = None
+    # The `time` again, if the entries up to `known_at` may lack an end that was due by then.
+    expired_by: datetime | None = None
 
     @property
     def is_disturbed(self) -> bool:

@@ -7,6 +7,7 @@ from ledger.model.errors import Invalid
 from ledger.model.facts import View
 from ledger.model.points import AFTER_ALL, Point, parse_point
 from ledger.model.validation import in_utc
+from ledger.service import expiring
 from ledger.service.access.tokens import Caller
 from ledger.service.access.visibility import Visibility
 from ledger.service.live_ledger import LiveLedger
@@ -52,9 +53,16 @@ class QueryContext:
             self._last_known = self.ledger.state.head.position
         return self._reached(self._last_known, "known_at")
 
+    async def end_due(self) -> None:
+        """Have the log catch up with the clock, unless the question goes by earlier entries."""
+        if self.known_at is None:
+            await expiring.end_due(self.service, self.ledger)
+
     async def viewpoint(self, at: At, field: str = "at") -> Viewpoint:
         """Find what `at` means. With `known_at`, the present is all that had happened by those entries."""
         if at is None and self.known_at is None:
+            if self.ledger.state.deadlines.ends:
+                await self.end_due()
             return Viewpoint(self.ledger.state.head.position, pending=self.ledger.is_pending)
         if isinstance(at, Viewpoint):
             return at
@@ -84,7 +92,8 @@ class QueryContext:
 
     def is_present(self, at: Viewpoint) -> bool:
         """Whether the state in memory is the one at this viewpoint."""
-        return at.position >= self.ledger.state.head.changed and at.had_happened is None
+        is_last = at.position >= self.ledger.state.head.changed
+        return is_last and at.had_happened is None and at.expired_by is None
 
     async def ask(self, at: Viewpoint, question: Callable[[View], _T]) -> _T:
         """Put a question to the ledger at a viewpoint.

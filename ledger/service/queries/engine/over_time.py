@@ -13,7 +13,7 @@ from ledger.service.restating.timeline import Segment
 from ledger.service.restating.viewpoint import Viewpoint
 from ledger.timeline.journal import Walk
 from ledger.timeline.steps import FIRST, LAST, Key, key_at
-from projections.read.delta import Delta, delta_between
+from projections.read.delta import Delta, delta_between, expired_links
 
 STEPS_AT_ONCE = 64
 
@@ -61,9 +61,13 @@ async def delta_of(ends: tuple[ChunkedReader, ChunkedReader]) -> Delta:
     one, other = [await _anchor(context, end.at) for end in ends]
     first, last = sorted(min(position, ledger.state.head.changed) for position, _, _ in (one, other))
     delta = await delta_between(context.service.history_db, ledger.name, first, last)
+    expired_by = max((end.at.expired_by for end in ends if end.at.expired_by is not None), default=None)
+    if expired_by is not None:
+        for position in {first, last}:
+            delta.links += await expired_links(context.service.history_db, ledger.name, position, expired_by)
     if one[1] is None and other[1] is None:
         return delta
-    shared = min(one[2], other[2]) if one[1] == other[1] else FIRST
+    shared = min(one[2], other[2]) if one[1] == other[1] and expired_by is None else FIRST
     ids, links = {*delta.before, *delta.after}, set(delta.links)
     for _, segment, key in (one, other):
         if segment is not None:
