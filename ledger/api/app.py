@@ -16,6 +16,7 @@ from ledger.api.routes import (
     history,
     ledgers,
     metrics,
+    names,
     people,
     projections,
     proofs,
@@ -39,6 +40,7 @@ def declared_routes() -> list[Route]:
         proofs,
         verification,
         projections,
+        names,
         ledgers,
         tokens,
     )

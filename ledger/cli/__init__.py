@@ -11,6 +11,7 @@ from typer.core import TyperGroup, TyperOption
 
 from ledger.cli.app import EXIT_ERROR, HelpSection, app
 from ledger.cli.flags import RemarkingCommand, long_name
+from ledger.cli.lookup import LookingUpCommand
 from ledger.cli.terminal import printable, write_utf8
 from ledger.model.errors import LedgerError
 
@@ -44,7 +45,10 @@ def command() -> TyperGroup:
 
 def _remark_on_flags(group: typer.Typer) -> None:
     for subcommand in group.registered_commands:
-        subcommand.cls = RemarkingCommand
+        if subcommand.rich_help_panel in (HelpSection.QUESTIONS, HelpSection.AUDIT):
+            subcommand.cls = LookingUpCommand
+        elif subcommand.cls is not LookingUpCommand:
+            subcommand.cls = RemarkingCommand
     for subgroup in group.registered_groups:
         if subgroup.typer_instance is not None:
             _remark_on_flags(subgroup.typer_instance)

@@ -13,16 +13,20 @@ import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.flags import remark_if_ignored
+from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, LateFlag, remarking
+from ledger.cli.lookup import LookingUpCommand
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, connect, moment, point
 from ledger.cli.terminal import printable
 from ledger.exporting.columns import COLUMNS
+from ledger.exporting.name_columns import NameColumns
 from ledger.exporting.ocsf import as_ocsf
-from ledger.exporting.spreadsheet import csv_records
+from ledger.exporting.spreadsheet import csv_line, csv_records
 from ledger.model.errors import Invalid
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
 from ledger.wire.history import Events, Item
 from ledger.wire.ledgers import LedgerInfo
+from ledger.wire.names import MAX_PRINCIPALS
 from ledger.wire.questions import Who
 
 if TYPE_CHECKING:
@@ -85,7 +89,7 @@ def _flag(name: str, metavar: str, help: str) -> Any:
     return typer.Option(f"--{name}", metavar=metavar, help=help)
 
 
-@app.command(rich_help_panel=HelpSection.EVENTS)
+@app.command(cls=LookingUpCommand, rich_help_panel=HelpSection.EVENTS)
 def export(
     ledger: LedgerArgument,
     what: Annotated[
@@ -175,9 +179,21 @@ def _lines(
     info: LedgerInfo, items: Iterable[Any], columns: tuple[str, ...], format: str | None
 ) -> Iterator[str]:
     if format == "csv":
-        return csv_records(columns, items)
+        has_names = columns is not COLUMNS and labels().has_names()  # Events are for `import` to read again.
+        return _csv_with_names(columns, items) if has_names else csv_records(columns, items)
     records = _as_ocsf(info, items) if format == "ocsf" else items
     return (printable(msgspec.json.encode(record).decode()) + "\n" for record in records)
+
+
+def _csv_with_names(columns: tuple[str, ...], items: Iterable[Any]) -> Iterator[str]:
+    names: dict[str, str] = {}
+    extended = NameColumns(columns, names.get)
+    yield csv_line(extended.header)
+    rows = ([*map(msgspec.to_builtins(item).get, columns)] for item in items)
+    while some := list(islice(rows, MAX_PRINCIPALS)):
+        names.clear()
+        names.update(labels().names(chain.from_iterable(some)))
+        yield from map(csv_line, map(extended.extend, some))
 
 
 def _as_ocsf(info: LedgerInfo, items: Iterable[Item]) -> Iterator[object]:

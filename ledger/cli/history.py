@@ -8,6 +8,7 @@ import msgspec
 import typer
 
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
+from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, LateFlag, remark_on
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, shown_time
 from ledger.cli.terminal import print_json, printable
@@ -84,9 +85,12 @@ def history(
             remark_on(basis, {})
             yield from ledger.stream(after=max(first.position, after or 0), **filters)
 
-        items: Iterable[Item] = islice(
-            (item for page in chain([first], pages) for item in page.events), limit
-        )
+        def logged_entries() -> Iterator[Item]:
+            for page in chain([first], pages):
+                labels().of_items([] if as_json else page.events)  # One request, and not one for each line.
+                yield from page.events
+
+        items: Iterable[Item] = islice(logged_entries(), limit)
         if from_the_end:
             items = reversed(list(items))
         if follow:
@@ -108,7 +112,9 @@ def _print_lines(items: Iterable[Item], mode: Mode) -> None:
         verdict = item.restated
         restated = verdict and ", ".join(filter(None, (f"restated as {verdict.outcome}", _why(verdict))))
         remarks = ("late" * item.late, _why(item), restated, item.note)
-        what = sentence(item) + "".join(f" [{remark}]" for remark in remarks if remark)
+        what = sentence(item, names=labels().of_items([item])) + "".join(
+            f" [{remark}]" for remark in remarks if remark
+        )
         print(printable(_LINE.format(item.position, time, item.outcome, item.type, what)), flush=True)
 
 

@@ -53,6 +53,9 @@ def import_(
         bool,
         typer.Option("--create-missing", help="Create each resource that a grant names and none creates."),
     ] = False,
+    no_names: Annotated[
+        bool, typer.Option("--no-names", help="Leave out people's display names and aliases.")
+    ] = False,
     follow: Annotated[
         bool, typer.Option("--follow", help="Log each line of a pipe as it arrives, until the pipe closes.")
     ] = False,
@@ -105,6 +108,7 @@ def import_(
                 dry_run=dry_run,
                 timezone=zone,
                 date_order=date_order,
+                names=not no_names,
             )
             follower.run(arriving_lines(paths[0], encoding))
         if count := follower.set_aside:
@@ -131,6 +135,7 @@ def import_(
             encoding=encoding,
             mapping=split_pairs(mapping or ()),
             create_missing=create_missing,
+            names=not no_names,
             progress=progress,
         )
 

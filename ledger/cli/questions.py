@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.deadlines import over_time
 from ledger.cli.flags import remark_if_ignored
+from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, remark_on, remarking
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
 from ledger.cli.terminal import print_json, print_table, printable
@@ -71,6 +72,9 @@ def who(
     at: AtFlag = None,
     known_at: KnownAtFlag = None,
     kind: ChildKindFlag = None,
+    names: Annotated[
+        bool, typer.Option("--names", help="Show names beside ids. [default: on a terminal]")
+    ] = False,
     json: JsonFlag = False,
     url: UrlFlag = None,
     token: TokenFlag = None,
@@ -83,7 +87,7 @@ def who(
     with connect(url, token, data_dir) as client:
         pages = list(client.ledger(name).pages("who", Who, query))
     users = [user for page in pages for user in page.users]
-    print_who(replace(pages[0], users=users, next=None), json)
+    print_who(replace(pages[0], users=users, next=None), json, with_names=names)
     remark_on(pages[0], {"--at": when})
 
 
@@ -165,11 +169,13 @@ def print_decision(decision: Decision, json: bool) -> None:
         raise typer.Exit(EXIT_NO)
 
 
-def print_who(who: Who, json: bool) -> None:
+def print_who(who: Who, json: bool, *, with_names: bool = False) -> None:
     if json:
         print_json(who)
     else:
-        print_lines([_OPEN_TO[who.open_to], *who.users] if who.open_to else who.users, "No one may.")
+        names = labels().names(who.users) if with_names or sys.stdout.isatty() else {}
+        users = [f"{user}  {names[user]}" if user in names else user for user in who.users]
+        print_lines([_OPEN_TO[who.open_to], *users] if who.open_to else users, "No one may.")
 
 
 def print_lines(lines: Iterable[str], if_none: str) -> None:

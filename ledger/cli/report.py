@@ -8,6 +8,7 @@ import typer
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.audit import PrincipalFlag, UnderFlag
 from ledger.cli.flags import remark_if_ignored
+from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, exact, remarking
 from ledger.cli.remote import (
     AtFlag,
@@ -145,7 +146,8 @@ def _viewpoint(page: Page, when: Point | None) -> str:
 
 
 def _violation(item: Item) -> tuple[object, ...]:
-    return item.position, shown_time(item.effective_at), f"{item.outcome}: {item.reason}", sentence(item)
+    what = sentence(item, names=labels().of_items([item]))
+    return item.position, shown_time(item.effective_at), f"{item.outcome}: {item.reason}", what
 
 
 def _print_titled_table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

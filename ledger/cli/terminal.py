@@ -10,6 +10,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
+from ledger.cli.labels import labels
 from ledger.model.invisible import as_json_escape, spelled_out
 
 
@@ -40,9 +41,17 @@ def print_json(value: object) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print aligned columns. No cell is wrapped or cut, so that an id can be copied or searched for."""
+    """Print aligned columns. No cell is wrapped or cut, so that an id can be copied or searched for.
+
+    If any users or groups in it have display names, a last column has those.
+    """
+    table = list(rows)
+    names = labels().names(cell for row in table for cell in row)
+    if names:
+        header = (*header, "name")
+        table = [(*row, ", ".join(names[id] for id in map(str, row) if id in names)) for row in table]
     lines = [[name.upper() for name in header]]
-    lines += (["" if cell is None else printable(str(cell)) for cell in row] for row in rows)
+    lines += (["" if cell is None else printable(str(cell)) for cell in row] for row in table)
     widths = [max(cell_len(cell) for cell in column) for column in zip(*lines, strict=True)]
     for line in lines:
         print(

@@ -29,6 +29,8 @@ from ledger.model.events import (
     MemberExpired,
     MemberRemoved,
     Mode,
+    NamesErased,
+    NamesSet,
     OwnerChanged,
     PermissionExpired,
     PermissionGranted,
@@ -60,6 +62,7 @@ from ledger.wire.audit import (
 )
 from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, ResultWarning, TokenInfo
+from ledger.wire.names import DisplayNames, Erasure, NameMatch
 from ledger.wire.people import Membership, OwnedResource
 from ledger.wire.questions import (
     Acl,
@@ -102,7 +105,9 @@ __all__ = [
     "Decision",
     "Diff",
     "Difference",
+    "DisplayNames",
     "DraftCreated",
+    "Erasure",
     "Event",
     "Exposure",
     "Facts",
@@ -127,6 +132,9 @@ __all__ = [
     "MemberRemoved",
     "Membership",
     "Mode",
+    "NameMatch",
+    "NamesErased",
+    "NamesSet",
     "NotFound",
     "OpenTo",
     "Outcome",

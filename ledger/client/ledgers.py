@@ -14,7 +14,7 @@ from ledger.client.base import PAGE_ITEMS, AsyncBaseClient
 from ledger.client.transport import Transport, backoff_delays, decode
 from ledger.model.decoding import convert
 from ledger.model.entries import Outcome
-from ledger.model.errors import Invalid, Overloaded, Tampered, Unavailable
+from ledger.model.errors import Conflict, Invalid, Overloaded, Tampered, Unavailable
 from ledger.model.events import BaseEvent, Event
 from ledger.model.names import check_ledger_name
 from ledger.model.points import Point
@@ -32,6 +32,20 @@ from ledger.wire.audit import (
 )
 from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, TimeStep
 from ledger.wire.ledgers import LedgerInfo, Result, Results
+from ledger.wire.names import (
+    DisplayNames,
+    Erasure,
+    Lookup,
+    LookupAnswer,
+    NameList,
+    NameMatch,
+    NamesChanged,
+    NewErasure,
+    NewNames,
+    SetNames,
+    Sought,
+    Term,
+)
 from ledger.wire.people import Membership, Memberships, OwnedResource, OwnedResources
 from ledger.wire.questions import Acl, Check, Dated, Decision, Decisions, OpenTo, What, Who
 from ledger.wire.witnesses import WitnessInfo, WitnessInfos
@@ -117,6 +131,40 @@ class AsyncLedger(AsyncBaseClient):
         if self._key is not None:
             self._key.check(sent, result)
         return result
+
+    # Display names
+
+    async def set_names(
+        self, principal: str, name: str | None, *, aliases: Sequence[str] = (), after_erasure: bool = False
+    ) -> None:
+        """Replace a principal's display name and aliases. After an erasure that needs `after_erasure`.
+
+        await ledger.set_names("user:u17", "Ann Lee", aliases=["ann@example.com"])
+        """
+        if isinstance(aliases, str):
+            raise Invalid("expected a list of texts, got one text", field="aliases")
+        body = SetNames([NewNames(principal, name, tuple(aliases))], after_erasure)
+        if (await self.request("POST", "names", NamesChanged, body=body, repeatable=True)).erased:
+            raise Conflict("this principal's names were erased; to set new ones, pass after_erasure")
+
+    async def names(self) -> AsyncGenerator[DisplayNames, None]:
+        """Iterate over the display names and aliases, in order of their principals."""
+        async for page in self.pages("names", NameList):
+            for names in page.names:
+                yield names
+
+    async def look_up(self, text: str, sought: Sought = "principal") -> list[NameMatch]:
+        """List up to ten ids that a name, an alias or a resource's path may mean. An id has none."""
+        body = Lookup([Term(text, sought)])
+        return (await self.request("POST", "names/lookup", LookupAnswer, body=body, repeatable=True)).matches[
+            0
+        ]
+
+    async def erase(self, principal: str) -> Erasure:
+        """Erase a principal's display name and aliases for good."""
+        return await self.request(
+            "POST", "names/erasures", Erasure, body=NewErasure(principal), repeatable=True
+        )
 
     # Who may do what
 

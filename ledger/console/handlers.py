@@ -12,20 +12,24 @@ from ledger.api.http.downloads import send_download
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
 from ledger.console.moments import Moment, moment
-from ledger.console.page_context import Page, PageContext
+from ledger.console.page_context import CsvRows, Page, PageContext
 from ledger.console.rendering import HEADERS, render
+from ledger.exporting.name_columns import NameColumns
 from ledger.exporting.spreadsheet import csv_line
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid, LedgerError, NotFound, Unauthenticated, Unavailable
 from ledger.model.events import Position
 from ledger.model.names import quoted
 from ledger.service.access.tokens import Caller
+from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.engine.context import QueryContext
+from ledger.wire.names import Sought, Term
 
 logger = logging.getLogger(__name__)
 
 _PAGES_OF_THE_LOG = ("", "timeline", "entry")  # These are shown also if an end cannot be logged.
 _CALLER = web.RequestKey("caller", Caller)
+_SOUGHT: dict[str, Sought] = {"principal": "principal", "actor": "principal", "under": "resource"}
 _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take the file for UTF-8.
 
 
@@ -91,7 +95,7 @@ async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
     assert page.table is not None
     ctx = await _page_context(request, page.path)
     await _parse_parameters(ctx, page)
-    table = page.table(ctx)
+    table = _with_names(page.table(ctx), ctx.phonebook) if ctx.phonebook.has_names else page.table(ctx)
     beginning = [*await anext(table), *await anext(table, [])]  # What is refused is refused by now.
     _require_verdicts(ctx)
 
@@ -132,6 +136,7 @@ async def _page_context(request: web.Request, path: str) -> PageContext:
     caller = await signed_in(request)
     ledger = await service.open(caller, request.match_info["ledger"])
     parameters = {name: value for name, value in request.query.items() if value}
+    await service.directories.of(ledger).load()
     return PageContext(QueryContext(service, caller, ledger), path, parameters)
 
 
@@ -143,6 +148,9 @@ async def _parse_parameters(ctx: PageContext, page: Page) -> None:
     if unknown := ctx.parameters.keys() - {"at", "known_at", *page.parameters.split()}:
         ctx.parameters = {key: value for key, value in ctx.parameters.items() if key not in unknown}
         raise Invalid(f"this page has no parameter {quoted(min(unknown))}")
+    for field, sought in _SOUGHT.items():
+        if field in ctx.parameters:
+            ctx.parameters[field] = await ctx.phonebook.resolve(field, Term(ctx.parameters[field], sought))
     if "known_at" in ctx.parameters:
         known_at = convert(ctx.parameters["known_at"], Position, "known_at", from_text=True)
         ctx.query_context = ctx.query_context.knowing(known_at)
@@ -151,6 +159,14 @@ async def _parse_parameters(ctx: PageContext, page: Page) -> None:
     ctx.past = await moment(ctx.query_context, "As of", ctx.parameters.get("at"))
     if ctx.past is None and "known_at" in ctx.parameters:
         ctx.past = Moment(await ctx.query_context.viewpoint(None), None, is_entry=False)
+
+
+async def _with_names(table: CsvRows, phonebook: Phonebook) -> CsvRows:
+    header, *first = await anext(table)
+    columns = NameColumns(header, phonebook.name_of)
+    yield [columns.header, *map(columns.extend, first)]
+    async for rows in table:
+        yield map(columns.extend, rows)
 
 
 def _require_verdicts(ctx: PageContext) -> None:

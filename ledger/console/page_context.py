@@ -15,6 +15,7 @@ from ledger.model import names
 from ledger.model.entries import Entry, time_of
 from ledger.model.errors import Invalid, Unavailable
 from ledger.service.access.visibility import HIDDEN
+from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries import browse
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
@@ -64,6 +65,10 @@ class PageContext:
         expired_by = None if ledger.state.deadlines.first_due(now) is None else now
         present = Viewpoint(context.last_known(), pending=ledger.is_pending, expired_by=expired_by)
         return ChunkedReader(context, present)
+
+    @cached_property
+    def phonebook(self) -> Phonebook:
+        return Phonebook(self.query_context)
 
     @property
     def known_at(self) -> int:
@@ -202,7 +207,9 @@ class PageContext:
         return "folder" if node.kind == "folder" or (self.user is None and state.children(id)) else "resource"
 
     def name_of(self, id: str) -> str | None:
-        """Return a resource's name, if the present can vouch for it at the page's time."""
+        """Return a principal's display name, or a resource's name if the present can vouch for it then."""
+        if display_name := self.phonebook.name_of(id):
+            return display_name
         node = self.query_context.ledger.state.node(id)
         at = self.reader.at
         if node is None or node.name is None or at.is_disturbed or node.changed > at.position:

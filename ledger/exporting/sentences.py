@@ -1,6 +1,6 @@
 """An entry as a sentence: "ann gave lab write on /Projects/atlas; before: read"."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC
 from typing import NamedTuple
 
@@ -33,14 +33,17 @@ Parts = list[str | Name]
 _PAST = {"give": "gave", "deny": "denied", "take": "took", "copy": "copied", "set": "set", "log": "logged"}
 
 
-def sentence(item: Item, *, short: bool = False) -> str:
+def sentence(item: Item, *, short: bool = False, names: Mapping[str, str] | None = None) -> str:
     """Tell an entry in plain text, not escaped for any medium.
 
-    With `short`, users and groups lose their prefix.
+    With `short`, users and groups lose their prefix. Their display `names` go beside their ids.
     """
-    return "".join(
-        part if isinstance(part, str) else part.short if short else part.id for part in sentence_parts(item)
-    )
+
+    def shown(name: Name) -> str:
+        text = name.short if short else name.id
+        return f"{text} ({names[name.id]})" if names and name.id in names else text
+
+    return "".join(part if isinstance(part, str) else shown(part) for part in sentence_parts(item))
 
 
 def sentence_parts(item: Item) -> Parts:
@@ -130,6 +133,10 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             return "issue", [token, *_optional(" for ", item.user)]
         case "token.revoked":
             return "revoke", [f"the token {item.token_id}"]
+        case "names.set":
+            return "set", _optional("the names of ", item.principal)
+        case "names.erased":
+            return "erase", _optional("the names of ", item.principal)
         case "right.added":
             return "add", [f"the right {item.right}"]
         case "key.rotated":

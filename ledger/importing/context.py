@@ -13,6 +13,7 @@ from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.input.mapping import NO_MAPPING, TableMapping
 from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.importing.options import Covers, DateOrder, Format
+from ledger.importing.people import People
 from ledger.model.events import Event, RightAdded
 from ledger.model.state import State
 from ledger.rules import RuleSet
@@ -48,6 +49,7 @@ class ImportContext:
     # The names behind a source's own numbers. In a pipe, one line can teach them to the next.
     source_ids: dict[tuple[str, int | None], str] = field(default_factory=dict)
     occurrences: Counter[str] | None = None  # In a pipe, how often each event has stood in earlier lines.
+    people: People = field(default_factory=People)
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     @property

@@ -12,6 +12,7 @@ from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.dump import Dump
 from ledger.importing.input import foreign, workbooks
 from ledger.importing.input.files import File
+from ledger.importing.input.mapping import NAME_FIELDS
 from ledger.importing.input.tables import find_header, header_of
 from ledger.importing.input.text import Document, NotText, read_document
 from ledger.importing.options import Format
@@ -185,7 +186,7 @@ def _format_of(document: Document, context: ImportContext) -> Format | None:
         return Format.ARVADOS
     if foreign.by_text(document.text[:200].partition("\n")[0]):
         return None
-    if snapshot.is_snapshot(header_of(document, EVENT_FIELDS, context.mapping)):
+    if snapshot.is_snapshot(header_of(document, (*EVENT_FIELDS, *NAME_FIELDS), context.mapping)):
         return Format.TABLES
     if find_header(document, set(EVENT_FIELDS) - {"group", "member"}, context.mapping):
         return Format.CSV

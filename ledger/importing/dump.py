@@ -29,6 +29,7 @@ class DumpedResource(Struct, gc=False):
     rows: Rows | None = None  # The whole ACL, by principal.
     published: bool = False
     predecessor: str | None = None  # The version from which it was drafted.
+    must_exist: bool = False  # A user who is to be known, even if nothing else mentions them.
     creator: str | None = None  # Named when it is created, where the rules then give that user a row.
 
 

@@ -49,6 +49,7 @@ class FeedFollower:
         dry_run: bool = False,
         timezone: tzinfo = UTC,
         date_order: DateOrder | None = None,
+        names: bool = True,
     ) -> None:
         self.set_aside = 0
         self._ledger = ledger
@@ -56,6 +57,7 @@ class FeedFollower:
         self._alert = alert
         self._format = format
         self._dry_run = dry_run
+        self._sets_names = names
         self._info = info = pipeline.info_if_readable(ledger)
         self._copy = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
         self._context = self._copy.context(
@@ -73,6 +75,10 @@ class FeedFollower:
             with self._copy.trial(keep=self._dry_run):
                 planned = [each for line in lines if (each := self._plan(line))]
             self._log(planned)
+            if self._sets_names:
+                context = self._context
+                named = context.people.send(self._ledger, context.diagnostics, dry_run=self._dry_run)
+                self._result.summary.named += named
             if self._result.events or time.monotonic() > self._report_by:
                 self._end_report()
         self._end_report()

@@ -45,6 +45,7 @@ def import_files(
     encoding: str | None = None,
     mapping: Mapping[str, str] | None = None,
     create_missing: bool = False,
+    names: bool = True,
     progress: ProgressCallback = unreported,
 ) -> ImportResult:
     """Log the events in files, or what differs between the ledger and a dump of another system.
@@ -62,8 +63,8 @@ def import_files(
         raise Invalid(f"{quoted(format)} is not one of {', '.join(Format)}", field="format")
     if covers not in (None, *get_args(Covers)):
         raise Invalid(f"{quoted(str(covers))} is not one of {', '.join(get_args(Covers))}", field="covers")
-    names = [os.fspath(path) for path in paths]
-    files = [file for name in names for file in files_at(name)]
+    given = [os.fspath(path) for path in paths]
+    files = [file for name in given for file in files_at(name)]
 
     info = info_if_readable(ledger)
     simulation = DryRun(rule_set(info.rules, info.rights), info.mode) if info else DryRun()
@@ -82,7 +83,7 @@ def import_files(
         settle=partial(forecast.settle, taken_at) if forecast else lambda: False,
         read_ledger=log.read if log else lambda: None,
     )
-    source_name = STANDARD_INPUT if names[0] == "-" else names[0]
+    source_name = STANDARD_INPUT if given[0] == "-" else given[0]
     source = ImportSource(source_name, files, Format(format) if format else None, context)
     if info is not None and not source.format.holds_events:
         check_rules(info, source)
@@ -113,6 +114,8 @@ def import_files(
     first_new = info.size if info else 0
     for parsed, result in results:
         summary.add(parsed, result, first_new, context.diagnostics, info.mode if info else None)
+    if names:
+        summary.named = context.people.send(ledger, context.diagnostics, dry_run=dry_run)
     summary.warnings = context.diagnostics.warnings()
     summary.unmended = context.diagnostics.unmended_count
     return ImportResult(summary, [parsed.event for parsed, _ in planned])

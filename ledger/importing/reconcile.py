@@ -119,6 +119,8 @@ def _ensure_exists(ledger: View, item: DumpedResource) -> Iterator[Event]:
         yield events.ResourceMoved(actor=SYSTEM, resource=id, parent=item.parent)
     if node is not None and item.owner is not None and item.owner != node.owner:
         yield events.OwnerChanged(actor=SYSTEM, resource=id, owner=item.owner)
+    if node is None and item.must_exist:
+        yield events.ResourceUpdated(actor=SYSTEM, resource=id)
     if item.name is not None and (node is None or node.name != item.name):
         yield events.ResourceRenamed(actor=SYSTEM, resource=id, name=item.name)
 

@@ -29,6 +29,7 @@ class ImportSummary(Struct):
     repeated: int = 0
     warnings: list[str] = []
     unmended: int = 0  # Differences from a dump that no event can mend.
+    named: int = 0  # Principals whose display names were set.
 
     @property
     def has_drift(self) -> bool:
@@ -61,9 +62,12 @@ class ImportSummary(Struct):
     def __str__(self) -> str:
         verb = "Would log" if self.dry_run else "Logged"
         outcomes = f"{self.applied:,} applied, {self.flagged:,} flagged, {self.refused:,} refused"
+        named = (
+            f" {'Would set' if self.dry_run else 'Set'} the names of {self.named:,}." if self.named else ""
+        )
         return (
             f"{verb} {self.logged:,} event{'s' * (self.logged != 1)} from {self.format}: {outcomes}; "
-            f"{self.late:,} late, {self.repeated:,} already logged."
+            f"{self.late:,} late, {self.repeated:,} already logged.{named}"
         )
 
 

@@ -16,6 +16,8 @@ from ledger.model.events import (
     KeyRotated,
     LedgerRestated,
     LoggedEvent,
+    NamesErased,
+    NamesSet,
     ProjectionDiverged,
     ProjectionRepaired,
     RightAdded,
@@ -26,7 +28,9 @@ from ledger.model.events import (
 FORMAT = 2
 MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
 
-_BOOKKEEPING = frozenset((KeyRotated, LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired))
+_BOOKKEEPING = frozenset(
+    (KeyRotated, NamesSet, NamesErased, LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired)
+)
 
 Outcome = Literal["applied", "flagged", "refused"]
 Reason = Literal["not_found", "forbidden", "conflict", "aborted"]

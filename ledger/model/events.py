@@ -263,6 +263,23 @@ class KeyRotated(BaseEvent, frozen=True, kw_only=True, tag="key.rotated"):
     key_number: int
 
 
+class NamesSet(BaseEvent, frozen=True, kw_only=True, tag="names.set"):
+    """A principal got a display name and aliases. The log holds a salted commitment, never the names.
+
+    `as_of` is when an imported system had these names, if that was not just now.
+    """
+
+    principal: str
+    commitment: str
+    as_of: Time | None = None
+
+
+class NamesErased(BaseEvent, frozen=True, kw_only=True, tag="names.erased"):
+    """A principal's display name and aliases were erased, with all that they had been."""
+
+    principal: str
+
+
 Creation = ResourceCreated | ResourceCopied | DraftCreated
 AclEvent = PermissionGranted | PermissionRevoked | AclReplaced | InheritanceChanged
 MemberEvent = MemberAdded | MemberRemoved
@@ -287,6 +304,8 @@ ServiceEvent = (
     | LedgerRestated
     | ProjectionDiverged
     | ProjectionRepaired
+    | NamesSet
+    | NamesErased
     | KeyRotated
 )
 LoggedEvent = Event | ServiceEvent

@@ -27,6 +27,7 @@ from ledger.model.state import (
     Head,
     HeadChange,
     LedgerChange,
+    NamingChange,
     Origin,
     OriginChange,
     State,
@@ -133,6 +134,9 @@ def _fold_bookkeeping(edit: Edit, entry: Entry) -> None:
         known = edit.state.divergences.get(key)
         if (after := divergence_after(known, entry.event, entry.recorded_at)) is not known:
             edit.make(DivergenceChange(key, known, after))
+    if named := edit.state.namings.after(entry):
+        principal, naming = named
+        edit.make(NamingChange(principal, edit.state.namings.by_principal.get(principal), naming))
     for fact in (entry.effect or NO_EFFECT).facts:
         set_fact(edit, fact)
 

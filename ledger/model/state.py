@@ -19,6 +19,7 @@ from ledger.model.divergence import Divergence
 from ledger.model.events import Expiry, LedgerCreated, RightAdded, TokenIssued
 from ledger.model.facts import Node, Row, carriers_key, is_resource
 from ledger.model.names import is_user
+from ledger.model.naming import Naming, Namings
 
 BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
 
@@ -60,6 +61,7 @@ class State:
         self.tokens: dict[str, TokenIssued] = {}
         self.divergences: dict[str, Divergence] = {}
         self.departures: dict[str, Departure] = {}
+        self.namings = Namings()
         self._nodes: dict[str, Node] = {}
         self._rows: dict[str, dict[str, Row]] = {}
         self._members: dict[str, dict[str, int]] = {}
@@ -282,6 +284,15 @@ class DepartureChange(Struct, frozen=True, gc=False):
         _put(state.departures, self.user, departure)
 
 
+class NamingChange(Struct, frozen=True, gc=False):
+    principal: str
+    before: Naming | None
+    after: Naming | None
+
+    def write(self, state: State, naming: Naming | None) -> None:
+        state.namings.put(self.principal, naming)
+
+
 Change = (
     NodeChange
     | DepartureChange
@@ -294,6 +305,7 @@ Change = (
     | LedgerChange
     | TokenChange
     | DivergenceChange
+    | NamingChange
 )
 
 

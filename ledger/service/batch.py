@@ -1,6 +1,6 @@
 """Turning submitted events into entries: ids, verdicts, all-or-nothing. No I/O."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import datetime
 from itertools import islice
 from typing import Any
@@ -55,11 +55,16 @@ class Submission(Struct, frozen=True):
 
 
 class Composition(Struct, frozen=True):
-    """Entries that are not known until the lock is held. They come first in their commit."""
+    """Entries that are not known until the lock is held. They come first in their commit.
+
+    `store` is given the connection once they are made, to write what must share their transaction.
+    """
 
     compose: Composer
     client: str
     events: Sequence[LoggedEvent] = ()
+    client_id: str | None = None
+    store: Callable[[Any], Awaitable[None]] | None = None
 
 
 class Batch:
@@ -167,7 +172,11 @@ class Batch:
     def _add_composed(self, composition: Composition) -> list[Entry]:
         entries = []
         for event, verdict in composition.compose(self.state):
-            entries.append(next_entry(self.state.head, event, verdict, composition.client, self.now))
+            entries.append(
+                next_entry(
+                    self.state.head, event, verdict, composition.client, self.now, composition.client_id
+                )
+            )
             self._append(entries[-1])
         return entries
 

@@ -64,6 +64,11 @@ class DataDir:
         return self.heads / ".from-mirrors"
 
     @property
+    def name_keys(self) -> Path:
+        """The keys to each ledger's display names."""
+        return self.path / "name-keys"
+
+    @property
     def snapshots(self) -> Path:
         return self.path / "snapshots"
 

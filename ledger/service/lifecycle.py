@@ -65,6 +65,7 @@ async def running_service(
         await poll("log what is known against the projections", service.divergences.share)
         await poll("recall former names", partial(snapshot_schedule.recall_former_names, service))
         await poll("end the access that has expired", partial(expiring.end_unasked, service))
+        await poll("keep the keys to names", lambda: service.directories.keep_up(service.ledgers()))
         await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
         yield service
 

@@ -135,6 +135,7 @@ class Sequencer:
                             _judge(group, batch)
                     finally:
                         batch.roll_back()
+                    await _store(group, connection)
                     if not batch.encoded:
                         await log.confirm(connection)
                         return
@@ -250,6 +251,14 @@ def _rotation(signer: Signer) -> Submission:
     """Make the first entry that a new key signs in a ledger."""
     event = KeyRotated(actor=SYSTEM, vkey=signer.verifier.vkey, key_number=len(signer.keys))
     return Submission([event], lambda state, event: APPLIED, OPERATOR.name)
+
+
+async def _store(group: list[_Request], connection: Connection) -> None:
+    """Write what goes with the compositions that were accepted."""
+    for request in group:
+        submission = request.submission
+        if type(submission) is Composition and submission.store and isinstance(request.answer, list):
+            await submission.store(connection)
 
 
 def _judge(group: list[_Request], batch: Batch) -> None:

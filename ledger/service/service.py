@@ -38,6 +38,7 @@ from ledger.service.integrity.roll_call import RollCall
 from ledger.service.integrity.witness_state import Witnesses
 from ledger.service.keys.keyring import Keyring
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.naming.directory import Directories
 from ledger.service.queries.engine import page_cache
 from ledger.service.restating.corrector import Corrector
 from ledger.service.restating.timeline import Timeline
@@ -82,6 +83,7 @@ class Service:
         self.keyring = Keyring(signer, data_dir)
         self.data_dir = data_dir
         self.heads = Heads(data_dir.heads)
+        self.directories = Directories(db, data_dir.name_keys)
         self.stopping = asyncio.Event()
         self._open_ledgers: dict[str, _OpenLedger] = {}
         self._is_correcting = False

@@ -12,6 +12,7 @@ from msgspec import Struct
 
 from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered
+from ledger.model.naming import Namings
 from ledger.model.senders import id_key
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.merkle import TILE_HEIGHT, Frontier, leaf_hash
@@ -87,6 +88,7 @@ class Inspection:
         self._wrong_hash: int | None = None  # The last leaf under a stored hash that differs.
         self.signed = self._frontier.size  # How many entries a verified checkpoint covers,
         self.checkpoint: bytes | None = None  # and that checkpoint.
+        self.namings = Namings()  # Those of the entries that have been read.
         self.suspects = range(0)  # After a root that is not the signed one: the positions that may be why.
 
     @property
@@ -149,6 +151,8 @@ class Inspection:
             raise self._fault(f"the row at position {position} holds another position's entry", position)
         if id_key(entry) != event_id:
             raise self._fault(f"the event_id stored at position {position} is not its entry's", position)
+        if named := self.namings.after(entry):
+            self.namings.put(*named)
 
     def _check_checkpoint(self, note: bytes) -> None:
         """Check a stored checkpoint against the entries read so far.

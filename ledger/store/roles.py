@@ -16,9 +16,9 @@ from ledger.store.database import Connection
 
 # All that pg_dump reads.
 _READ = """
-    GRANT USAGE ON SCHEMA log, projections, witness, nodes TO {role};
-    GRANT SELECT ON ALL TABLES IN SCHEMA log, projections, witness, nodes TO {role};
-    GRANT SELECT ON ALL SEQUENCES IN SCHEMA log, projections, witness, nodes TO {role};
+    GRANT USAGE ON SCHEMA log, projections, witness, nodes, names TO {role};
+    GRANT SELECT ON ALL TABLES IN SCHEMA log, projections, witness, nodes, names TO {role};
+    GRANT SELECT ON ALL SEQUENCES IN SCHEMA log, projections, witness, nodes, names TO {role};
 """
 _COMMON = """
     GRANT USAGE ON SCHEMA log, projections TO {role};
@@ -32,6 +32,8 @@ _SERVE = f"""{_COMMON}
     GRANT SELECT, INSERT, UPDATE ON nodes.keys TO {{role}};
     GRANT SELECT, INSERT ON nodes.formats TO {{role}};
     GRANT SELECT, INSERT, UPDATE ON witness.cosignatures TO {{role}};
+    GRANT INSERT, UPDATE, DELETE ON names.sealed TO {{role}};
+    GRANT INSERT, TRUNCATE ON names.keys TO {{role}};
 """
 _PROJECT = _COMMON + "GRANT INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA projections TO {role};"
 

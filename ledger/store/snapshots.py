@@ -25,6 +25,7 @@ from ledger.model.divergence import Divergence
 from ledger.model.errors import Tampered
 from ledger.model.events import Expiry, LedgerCreated, TokenIssued
 from ledger.model.facts import Node, Row
+from ledger.model.naming import Naming
 from ledger.model.seen_names import FormerNames
 from ledger.model.state import (
     DeadlineChange,
@@ -80,6 +81,7 @@ class _Body(Struct):
     owed_ends: list[Expiry] = []
     divergences: dict[str, Divergence] = {}
     departures: dict[str, Departure] = {}
+    namings: dict[str, Naming] = {}
 
 
 async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
@@ -98,6 +100,7 @@ async def save(path: Path, signer: Signer, snapshot: Snapshot) -> None:
         tokens=state.tokens,
         divergences=state.divergences,
         departures=state.departures,
+        namings=state.namings.by_principal,
         rows=Raw(_encode(rows)),
         members=Raw(_encode(members)),
         versions=Raw(_encode(versions)),
@@ -183,6 +186,8 @@ def _read(path: Path, verifier: Verifier) -> Snapshot | None:
     state.tokens = body.tokens
     state.divergences = body.divergences
     state.departures = body.departures
+    for principal, naming in body.namings.items():
+        state.namings.put(principal, naming)
     while rest:
         part, rest = _unframed(rest)
         state.redo(NodeChange(node.id, None, node) for node in _decode(part, type=list[Node]))

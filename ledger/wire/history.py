@@ -110,6 +110,8 @@ class Item(Difference, kw_only=True):
     projection: str | None = None
     build: int | None = None
     differs_at: int | None = None
+    commitment: str | None = None
+    as_of: datetime | None = None
     vkey: str | None = None
     key_number: int | None = None
 

@@ -13,6 +13,7 @@ from tests.support.api import added, created, deleted, granted, revoked, updated
 from tests.support.asking import draw
 from tests.support.feeds import day, settled
 from tests.support.histories import GROUPS
+from tests.support.names import set_names
 
 TIMES = [
     "0001-01-01T00:00:00Z",
@@ -40,6 +41,8 @@ async def askers(api):
     sent = [each | {"occurred_at": day(number)} for number, each in enumerate(sent)]
     await ledger.submit(*sent[:4], *sent[6:], *sent[4:6])
     await settled(ledger)
+    for user in ("user:bob", "user:cy"):
+        await set_names(ledger, user, "Someone")
     return ledger, await ledger.with_new_token("audit", user="user:bob")
 
 

@@ -24,6 +24,7 @@ from ledger.service.restating import corrector
 from tests.support.asking import draw
 from tests.support.feeds import DELIVERIES, delivered, settled, timed_history
 from tests.support.histories import USERS
+from tests.support.names import set_names
 
 LENGTH = 90
 ROUNDS = 3
@@ -278,7 +279,20 @@ def verdict(promise, asked, mine, full):
         assert (result["reason"] == "not_found") == (not promise.may(sent["resource"]))
 
 
+def own_names(promise, asked, mine, full):
+    assert mine.body["names"] == [each for each in full.body["names"] if each["principal"] == promise.user]
+    assert len(full.body["names"]) > len(mine.body["names"])
+
+
+def lookup(promise, asked, mine, full):
+    assert "user:stranger" in full.body["names"]
+    assert (mine.body["names"].keys() - {promise.user}, mine.body["matches"]) == (set(), [[]])
+
+
 PROMISES = {
+    **dict.fromkeys(("set_names", "erase_names", "restore_names"), forbidden),
+    **dict.fromkeys(("list_names", "back_up_names"), own_names),
+    "look_up_names": lookup,
     **dict.fromkeys(("check", "checks", "evaluation", "evaluations"), decision),
     **dict.fromkeys(("search_subjects", "search_resources", "search_actions"), search),
     **dict.fromkeys(("events", "report_violations"), entries),
@@ -304,6 +318,9 @@ PROMISES = {
     "submit_events": verdict,  # Last, since it changes the ledger.
 }
 VALID_BODIES = {
+    **{name: {"names": []} for name in ("set_names", "restore_names")},
+    "erase_names": {"principal": "user:stranger"},
+    "look_up_names": {"terms": [{"text": "A stranger"}], "ids": ["user:stranger"]},
     "create_ledger": {"name": "never"},
     "add_right": {"right": "never"},
     "issue_token": {"name": "never", "scopes": ["admin"]},
@@ -326,6 +343,7 @@ async def test_a_bound_token_gets_what_it_is_promised(shared_node, api, monkeypa
     ledger = await api.new_ledger(rules=rules, mode="record")
     await ledger.submit(*msgspec.to_builtins(sent))
     await settled(ledger)
+    await set_names(ledger, "user:stranger", "A stranger")
     live = shared_node.service.live_ledger(ledger.name)
     stored = await live.read_entries(shared_node.service.db, range(live.size))
     promise = Promise([decode_entry(stored[position]) for position in sorted(stored)], live.rules)

@@ -34,6 +34,7 @@ def test_every_type_of_entry_is_valid_by_the_schema(validators):
     events.append(exported(type="member.expired", group="group:lab", member="user:bob", grant=3))
     events += (exported(type=f"projection.{type}", projection="acl") for type in ("diverged", "repaired"))
     events.append(exported(type="key.rotated", key_number=2))
+    events += (exported(type=f"names.{type}", principal="user:u1") for type in ("set", "erased"))
 
     assert {event["metadata"]["event_code"] for event in events} == set(LOGGED_TYPES)
     for event in {(e["type_uid"], e["metadata"]["event_code"], e["severity"]): e for e in events}.values():

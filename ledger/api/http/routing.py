@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 from aiohttp import typedefs, web
+from msgspec.structs import replace
 
 from ledger.api.http.parameters import Query, ReadQuery, parse_query
 from ledger.api.http.request_context import RequestContext, bearer_token
 from ledger.api.http.responses import Answer, Reply, problem_of, problem_response
 from ledger.model.errors import NotFound
 from ledger.model.events import Scope
-from ledger.model.names import SYSTEM_LEDGER
+from ledger.model.names import SYSTEM_LEDGER, is_named_principal
 from ledger.model.near_names import did_you_mean
+from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.unknown_names import NAME_PARAMETERS, unknown_names
 from ledger.service.service import Service
+from ledger.wire.names import Term
 from ledger.wire.questions import Dated, UnknownName
 
 LEDGER = "/v1/ledgers/{ledger}"
@@ -90,6 +93,8 @@ def authorised_handler(service: Service, route: Route) -> typedefs.Handler:
 
     async def handle(request: web.Request) -> Answer:
         ctx = await _authorise(service, request, route)
+        if route.scope == "audit":
+            await _look_up_principals(ctx)
         try:
             answer = await route.handler(ctx)
         except NotFound as error:
@@ -120,6 +125,14 @@ def _not_found(error: NotFound, unknown: tuple[UnknownName, ...]) -> web.Respons
     )
     document.unknown = unknown
     return problem_response(document)
+
+
+async def _look_up_principals(ctx: RequestContext[Query]) -> None:
+    """Let a filter be a name or an alias. A check never does, so that no name decides access."""
+    for field in ("principal", "actor"):
+        if (text := getattr(ctx.query, field, None)) and not is_named_principal(text):
+            phonebook = await Phonebook.open(ctx.query_context())
+            ctx.query = replace(ctx.query, **{field: await phonebook.resolve(field, Term(text))})
 
 
 async def _authorise(service: Service, request: web.Request, route: Route) -> RequestContext[Query]:

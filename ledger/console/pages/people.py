@@ -15,13 +15,13 @@ _Memberships = Callable[[PageContext], Awaitable[list[Membership]]]
 
 
 async def show_list(ids: _Ids, ctx: PageContext) -> TemplateValues:
-    listing = ctx.paginate(ids_containing(ctx.text, await ids(ctx.reader)))
+    listing = ctx.paginate(ids_containing(ctx.reader, ctx.text, await ids(ctx.reader)))
     return {"listing": listing, "memberships": await browse.direct_memberships(ctx.reader, listing.items)}
 
 
 async def table_of_list(ids: _Ids, ctx: PageContext) -> CsvRows:
     yield [("id", "groups", "members")]
-    async for some in in_chunks(ids_containing(ctx.text, await ids(ctx.reader))):
+    async for some in in_chunks(ids_containing(ctx.reader, ctx.text, await ids(ctx.reader))):
         yield (
             (each.id, each.groups or None, each.members)
             for each in await browse.direct_memberships(ctx.reader, some)
@@ -48,7 +48,7 @@ async def table_of_memberships(memberships: _Memberships, ctx: PageContext) -> C
 
 async def _members(ctx: PageContext) -> list[Membership]:
     found = {each.member: each for each in await browse.members(ctx.reader, ctx.required("id"))}
-    return [found[member] for member in ids_containing(ctx.text, list(found))]
+    return [found[member] for member in ids_containing(ctx.reader, ctx.text, list(found))]
 
 
 async def _groups(ctx: PageContext) -> list[Membership]:

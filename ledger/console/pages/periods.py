@@ -64,7 +64,7 @@ async def table(ctx: PageContext) -> CsvRows:
 
 async def _users(ctx: PageContext) -> list[str]:
     return holders.ids_containing(
-        ctx.text, await holders.possible_holders(ctx.reader, ctx.required("id"), ctx.action)
+        ctx.reader, ctx.text, await holders.possible_holders(ctx.reader, ctx.required("id"), ctx.action)
     )
 
 

@@ -82,6 +82,8 @@ async def _applied(ctx: PageContext, context: QueryContext, filters: Filters, **
     """List a few of the matching events that took effect, in the order in which they happened."""
     page = await history.events(context, filters, limit=_SEARCHED_ENTRIES, restate=True, **paging)
     ctx.lacks_verdicts |= page.pending
-    events = (item for item in page.events if item.type != "ledger.restated")
+    events = (
+        item for item in page.events if item.type not in ("ledger.restated", "names.set", "names.erased")
+    )
     applied = (item for item in events if (item.restated or item).outcome != "refused")
     return sorted(applied, key=lambda item: (ctx.time_of(item), item.position))

@@ -37,7 +37,7 @@ async def show_roots(ctx: PageContext) -> TemplateValues:
 async def show_contents(ctx: PageContext) -> TemplateValues:
     async def fill() -> TemplateValues:
         return await _tree(
-            ctx, ids_containing(ctx.text, await browse.children(ctx.reader, ctx.required("id")))
+            ctx, ids_containing(ctx.reader, ctx.text, await browse.children(ctx.reader, ctx.required("id")))
         )
 
     return await subject(ctx, fill)
@@ -128,7 +128,7 @@ def _rank(text: str, id: str) -> tuple[bool, bool]:
 
 
 async def _everything(ctx: PageContext) -> list[str]:
-    return ids_containing(ctx.text, await browse.everything(ctx.reader, ctx.parameters.get("id")))
+    return ids_containing(ctx.reader, ctx.text, await browse.everything(ctx.reader, ctx.parameters.get("id")))
 
 
 async def _matches(ctx: PageContext) -> list[str]:

@@ -8,6 +8,7 @@ from ledger.exporting.columns import EVENT_FIELDS
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 
+NAME_FIELDS = ("display_name", "aliases")  # Of the principal that a table's line is about.
 SKIPPED = "-"  # The field of a column that is left out on purpose.
 
 
@@ -74,6 +75,6 @@ def parse_mapping(pairs: Mapping[str, str]) -> TableMapping:
 
 
 def _checked_field(name: str) -> str:
-    if name and name not in EVENT_FIELDS and not name.startswith("context."):
+    if name and name not in (*EVENT_FIELDS, *NAME_FIELDS) and not name.startswith("context."):
         raise Invalid(f"{quoted(name)} is not one of {', '.join(EVENT_FIELDS)}", field="--map")
     return name or SKIPPED

@@ -9,8 +9,9 @@ from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels, separate_rights, usual_kind
 from ledger.importing.input import words
+from ledger.importing.input.mapping import NAME_FIELDS
 from ledger.importing.input.spellings import Spellings
-from ledger.importing.input.tables import read_table
+from ledger.importing.input.tables import header_of, read_table
 from ledger.importing.input.text import Document
 from ledger.model import names
 from ledger.model.errors import Invalid
@@ -41,7 +42,19 @@ def is_snapshot(header: Collection[str]) -> bool:
         return False
     if "resource" in header:
         return any(field in header for field in ("principal", "group", *_ATTRIBUTES))
-    return "group" in header and ("member" in header or "principal" in header)
+    return _is_of_names(header) or ("group" in header and ("member" in header or "principal" in header))
+
+
+def _is_of_names(header: Collection[str]) -> bool:
+    """Whether a table lists principals with their names, and nothing about access."""
+    is_of_access = any(field in header for field in ("resource", *_MEMBERSHIP, *_RIGHTS))
+    return "principal" in header and not is_of_access and bool(_name_fields(header))
+
+
+def _name_fields(header: Collection[str]) -> list[str]:
+    """The columns with names. That of addresses counts only beside another."""
+    named = [field for field in NAME_FIELDS if field in header]
+    return [*named, "email"] if named and "email" in header else named
 
 
 def read(documents: Sequence[Document], context: ImportContext) -> Dump:
@@ -75,9 +88,10 @@ class _SnapshotReader:
     def lines_of(self, document: Document) -> Iterator[_Line]:
         """Yield a table's lines, each with a cell for every field of the header."""
         mapping = self._context.mapping
-        rows = read_table(document, FIELDS, self._context.diagnostics, mapping)
+        names_there = _name_fields(header_of(document, (*FIELDS, *NAME_FIELDS), mapping))
+        rows = read_table(document, (*FIELDS, *names_there), self._context.diagnostics, mapping)
         top, header = next(rows)
-        fields = _fields_of(top, header)
+        fields = [*_fields_of(top, header), *names_there]
         skipped = [field for field in header if field not in fields and field not in mapping.defaults]
         for field in skipped:
             if field in FIELDS or _BEARS_ON_ACCESS.search(field):
@@ -88,7 +102,7 @@ class _SnapshotReader:
             self._dump.covered = [id for id in self._context.ledger.resources() if not is_named_principal(id)]
             self._dump.is_table = True
             self._dump.has_every_row |= any(field in fields for field in _RIGHTS)
-        else:
+        elif not _is_of_names(fields):
             self._dump.has_every_member = True
         for location, cells in rows:
             for field in skipped:
@@ -97,6 +111,9 @@ class _SnapshotReader:
             yield location, {field: cells.get(field, "").strip() for field in fields}
 
     def add(self, location: SourceLocation, cells: dict[str, str]) -> None:
+        self._add_names(location, cells)
+        if _is_of_names(cells):
+            return
         if "resource" not in cells:
             self._add_member(location, cells)
             return
@@ -108,6 +125,9 @@ class _SnapshotReader:
                 "took a line with one cell for a resource", location, detail=quoted(id)
             )
         item = self._dump.resources.get(id) or self._dump.add(DumpedResource(id, "", location))
+        if names.is_user(id) and (name := cells.pop("name", None)):  # A person's name stays out of the log.
+            self._context.people.add(id, name, (), self._context.taken_at)
+            item.must_exist = self._context.ledger.sits_in_owner  # Elsewhere a user takes no event.
         for field in _ATTRIBUTES:
             if cells.get(field):
                 _set_once(item, field, self._attribute(field, cells[field], location))
@@ -136,6 +156,15 @@ class _SnapshotReader:
             if self._context.inherits_whole_acls and not is_named_principal(item.id):
                 self._settle_inheritance(item)
         return dump
+
+    def _add_names(self, location: SourceLocation, cells: dict[str, str]) -> None:
+        """Note the names of the line's member or principal."""
+        aliases = [*re.split("[,;|]", cells.get("aliases", "")), cells.get("email")]
+        text = cells.get("member") or cells.get("principal")
+        if text and (cells.get("display_name") or any(aliases)):
+            principal = self._principal(text, location)
+            names.check_principal("principal", principal)
+            self._context.people.add(principal, cells.get("display_name"), aliases, self._context.taken_at)
 
     def _add_member(self, location: SourceLocation, cells: dict[str, str]) -> None:
         names.check_name("group", cells["group"])
@@ -252,6 +281,8 @@ class _SnapshotReader:
 
 def _fields_of(location: SourceLocation, header: Collection[str]) -> list[str]:
     """Choose the fields to read, by the sort of table that has this header."""
+    if _is_of_names(header):
+        return ["principal"]
     if "resource" not in header:
         fields = ["group", "member" if "member" in header else "principal"]
         if not all(field in header for field in fields):

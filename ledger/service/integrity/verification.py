@@ -13,6 +13,7 @@ from ledger.proofs.checkpoint import Checkpoint, learn_earlier_keys, open_checkp
 from ledger.proofs.keys import installation_key, ledger_key
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
+from ledger.service.integrity.name_audit import audit_names
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 from ledger.store.guards import audit_guards, audit_login
@@ -60,6 +61,10 @@ async def verify_ledger(
             faults += await _ledger_faults(db, name, verifier)
         if total == 0 and not faults:
             raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
+        async with db.connection() as connection:
+            names = await audit_names(connection, name, inspection.namings, total)
+        faults += names.faults
+        warnings += names.warnings
         coverage = await compare(
             db,
             name,

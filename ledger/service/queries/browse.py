@@ -17,6 +17,7 @@ from ledger.model.names import BARRED, check_name, is_group, is_named_principal,
 from ledger.model.tree import container, contents, lineage
 from ledger.service.access.visibility import no_such
 from ledger.service.integrity import proving
+from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.scan import SCAN_SECONDS
@@ -130,12 +131,13 @@ async def roots(reader: ChunkedReader) -> Matches:
 
 
 async def search(reader: ChunkedReader, text: str, seconds: float = SCAN_SECONDS) -> Matches:
-    """Find whatever has each word of the text in its id or its name, in any case."""
+    """Find whatever has each word of the text in its id, its name or an alias, in any case."""
     words = text.casefold().split()
+    phonebook = Phonebook(reader.context)
 
     def matches(_: View, node: Node) -> bool:
-        both = f"{node.id} {node.name or ''}".casefold()
-        return all(word in both for word in words)
+        texts = " ".join((node.id, node.name or "", *phonebook.texts_of(node.id))).casefold()
+        return all(word in texts for word in words)
 
     ids = dict.fromkeys([*await users(reader), *await groups(reader), *await _resources(reader)])
     return await _select(reader, ids, matches, seconds)

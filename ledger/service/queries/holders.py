@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 
 from ledger.model.facts import WHOLE, View
 from ledger.model.names import AUTHENTICATED, EVERYONE, check_name, is_user
+from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.check import check
 from ledger.service.queries.engine.chunked_reader import RUN_ITEMS, ChunkedReader, in_order
 from ledger.service.queries.engine.context import QueryContext
@@ -73,7 +74,7 @@ async def explain_who(
     context = reader.context
     async for page in pages(context, partial(who, context, resource, action, at=reader.at)):
         yield await _explain_all(
-            reader, action, [(user, resource) for user in ids_containing(text, page.users)]
+            reader, action, [(user, resource) for user in ids_containing(reader, text, page.users)]
         )
 
 
@@ -83,7 +84,9 @@ async def explain_what(
     """Explain a user's access to each resource whose id has this text in it, some at a time."""
     context = reader.context
     async for page in pages(context, partial(what, context, user, action, at=reader.at)):
-        yield await _explain_all(reader, action, [(user, id) for id in ids_containing(text, page.resources)])
+        yield await _explain_all(
+            reader, action, [(user, id) for id in ids_containing(reader, text, page.resources)]
+        )
 
 
 async def why(reader: ChunkedReader, asked: Check) -> tuple[bool, Explained]:
@@ -122,9 +125,12 @@ async def possible_holders(reader: ChunkedReader, resource: str, action: str) ->
     return await in_order(filter(is_user, found))
 
 
-def ids_containing(text: str, ids: Sequence[str]) -> list[str]:
-    wanted = text.strip().casefold()
-    return [id for id in ids if wanted in id.casefold()]
+def ids_containing(reader: ChunkedReader, text: str, ids: Sequence[str]) -> list[str]:
+    """Keep the ids that have this text in them, or in their display name or an alias."""
+    if not (wanted := text.strip().casefold()):
+        return list(ids)
+    phonebook = Phonebook(reader.context)
+    return [id for id in ids if any(wanted in each.casefold() for each in (id, *phonebook.texts_of(id)))]
 
 
 async def _explain_all(reader: ChunkedReader, action: str, pairs: list[tuple[str, str]]) -> list[Explained]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation
-from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels
+from ledger.importing.dump import Dump, DumpedResource, Members, as_name, highest_levels
 from ledger.importing.sources.arvados.records import (
     GROUP,
     LEVELS,
@@ -40,6 +40,7 @@ def read(record_set: RecordSet, context: ImportContext) -> Dump:
         context.diagnostics.warn(f"{sign}, so nothing is removed for being absent", location)
     for location, record in _objects(record_set):
         _add(dump, location, record, ledger)
+        record.tell_names(context.people, context.taken_at)
         if record.type == USER and record.is_admin is not None:
             dump.set_member(ledger, location, ADMIN_ROLE, record.id, record.acts_as_admin)
         for caveat in record.caveats():
@@ -98,7 +99,9 @@ def _objects(record_set: RecordSet) -> list[tuple[SourceLocation, Record]]:
 
 
 def _add(dump: Dump, location: SourceLocation, record: Record, ledger: View) -> None:
-    dump.add(DumpedResource(record.id, record.kind, location, record.title, owner=owner_of(record, ledger)))
+    item = DumpedResource(record.id, record.kind, location, record.title, owner=owner_of(record, ledger))
+    item.must_exist = record.type == USER and as_name(record.username) is not None
+    dump.add(item)
 
 
 def _filtered(record_set: RecordSet, ledger: View) -> SourceLocation | None:

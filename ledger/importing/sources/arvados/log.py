@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import SourceLocation, located
+from ledger.importing.dump import as_name
 from ledger.importing.input.dates import parse_date
 from ledger.importing.merging.inference import MOMENT, inferred
 from ledger.importing.sources.arvados.lists import owner_of
@@ -89,6 +90,8 @@ class LogReader:
                 )
         else:
             steps = list(_object_events(old, new, self._context.ledger))
+            if new is not None:
+                new.tell_names(self._context.people, change.time)
             for caveat in new.caveats() if new else ():
                 if old is None or caveat not in old.caveats():
                     warn(caveat, change.location)
@@ -204,6 +207,9 @@ def _object_events(old: Record | None, new: Record | None, ledger: View) -> Iter
         yield _creation(new, ledger)
         return
     old = old or Record(uuid=new.uuid)
+    if new.type == USER and as_name(new.username) not in (None, as_name(old.username)):
+        # Earlier releases logged a rename here, and the events after it must keep their numbers.
+        changes.append(events.ResourceUpdated(actor=SYSTEM, resource=id))
     if new.title is not None and new.title != old.title:
         changes.append(events.ResourceRenamed(actor=SYSTEM, resource=id, name=new.title))
     if new.type != USER and new.owner_uuid is not None and new.owner_uuid != old.owner_uuid:

@@ -13,6 +13,7 @@ from ledger.importing.dump import as_name
 from ledger.importing.input.dates import parse_date
 from ledger.importing.input.text import Document, json_values
 from ledger.importing.input.yaml_text import yaml_values
+from ledger.importing.people import People, full_name
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.names import EVERYONE
@@ -45,6 +46,10 @@ class Record(Struct, kw_only=True):
     owner_uuid: str | None = None
     name: str | None = None
     username: str | None = None
+    first_name: str | None = None
+    last_name: str | None = None
+    full_name: str | None = None
+    email: str | None = None
     is_admin: bool | None = None
     is_active: bool | None = None
     is_trashed: bool | None = None
@@ -74,7 +79,13 @@ class Record(Struct, kw_only=True):
 
     @property
     def title(self) -> str | None:
-        return as_name(self.username if self.type == USER else self.name)
+        """The name to log, which a user lacks."""
+        return None if self.type == USER else as_name(self.name)
+
+    def tell_names(self, people: People, as_of: datetime | None) -> None:
+        if self.type == USER:
+            name = as_name(self.full_name) or full_name(self.first_name, self.last_name)
+            people.add(self.id, name, (self.username, self.email), as_of)
 
     @property
     def acts_as_admin(self) -> bool:

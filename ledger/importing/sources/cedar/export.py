@@ -7,6 +7,7 @@ from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput
 from ledger.importing.dump import Dump, DumpedResource, Members, Rows, as_name, highest_levels, rows_in
 from ledger.importing.input.files import File
+from ledger.importing.people import full_name
 from ledger.importing.sources.cedar.nodes import ExportedNode, read_nodes
 from ledger.model.events import AclRow
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_user, quoted
@@ -113,6 +114,8 @@ def _covered_principals(nodes: dict[str, ExportedNode], ids: _IdMap, context: Im
 
 def _add_user(dump: Dump, node: ExportedNode, context: ImportContext) -> None:
     user = dump.add(DumpedResource(f"user:{node.fields.id}", "user", node.location)).id
+    name = full_name(node.fields.first_name, node.fields.last_name) or node.fields.name
+    context.people.add(user, name, [node.fields.email], context.taken_at)
     if node.fields.roles is None:
         return
     roles = {role.strip().lower().replace("_", "") for role in node.fields.roles}
@@ -178,6 +181,8 @@ def _resource(node: ExportedNode, ids: _IdMap, context: ImportContext) -> Dumped
         item.published = (fields.status or "").strip().lower().endswith("published")
         item.predecessor = fields.previous_id
     known = context.ledger.node(item.id)
+    if fields.is_user_home:
+        return item  # It may be named after its owner, whose name stays out of the log.
     if known is None or known.status != "published":
         item.name = as_name(fields.name)
     elif as_name(fields.name) not in (None, known.name):

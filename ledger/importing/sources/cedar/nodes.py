@@ -38,6 +38,10 @@ class NodeFields(_Powers, kw_only=True):
     name: str | None = field(name="schema:name", default=None)
     owner: str | None = field(name="ownedBy", default=None)
     is_root: bool | None = field(name="isRoot", default=None)
+    is_user_home: bool | None = field(name="isUserHome", default=None)
+    first_name: str | None = field(name="firstName", default=None)
+    last_name: str | None = field(name="lastName", default=None)
+    email: str | None = None
     is_open: bool | None = field(name="isOpen", default=None)
     everybody: str | None = field(name="everybodyPermission", default=None)
     special_group: str | None = field(name="specialGroup", default=None)

@@ -112,6 +112,7 @@ class User(Struct, rename="camel"):
     id: int | None = None
     roles: list[Role] | None = None
     groups: list[str] | None = None
+    attributes: dict[str, Any] | None = None
     admin: bool = False
     blocked: bool = False
     allowed_runners: list[Any] = []

@@ -3,6 +3,7 @@
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource, as_name, rows_in, separate_rights
+from ledger.importing.people import full_name
 from ledger.importing.sources.cloud_pipeline import caveats
 from ledger.importing.sources.cloud_pipeline.records import (
     CLASSES,
@@ -35,6 +36,7 @@ def as_dump(replies: Replies, context: ImportContext) -> Dump:
             _add_grants(dump, location, grants, context)
     for location, user in replies.users:
         _add_user(dump, location, user, context.ledger)
+        _tell_names(user, context)
     if replies.has_user_list:
         dump.covered += context.ledger.users()
     _open_user_role(dump, replies, context.ledger)
@@ -139,6 +141,13 @@ def _add_user(dump: Dump, location: SourceLocation, user: User, ledger: View) ->
     )
     for group in sorted(held.union(group for group in ledger.groups(id) if group.startswith(shown))):
         dump.set_member(ledger, location, group, id, group in held)
+
+
+def _tell_names(user: User, context: ImportContext) -> None:
+    """Take a user's names from the attributes that their identity provider gave."""
+    given = {key.lower(): value for key, value in (user.attributes or {}).items() if isinstance(value, str)}
+    name = given.get("name") or full_name(given.get("firstname"), given.get("lastname"))
+    context.people.add(principal_of(user.user_name), name, [given.get("email")], context.taken_at)
 
 
 def _open_user_role(dump: Dump, replies: Replies, ledger: View) -> None:

@@ -37,6 +37,7 @@ def add_principals(dump: Dump, nodes: list[XmlNode], context: ImportContext) -> 
             if seen.setdefault(id, node) is not node:
                 raise BadInput(node.location, f"id: {quoted(key)} is also that of {seen[id].location}")
             _add(dump, id, node)
+            context.people.add(id, node.value("displayName"), [node.value("email")], context.taken_at)
         above = list(islice(folders_above(node.folder), 2 if is_role(key) else 3))
         scaffold.update(above)
         tops.update(above[-1:])

@@ -21,7 +21,7 @@ MAX_NODE_BYTES = 16 * MIB
 MAX_XML_DEPTH = 200
 
 _NODE_FILE = "/_/node.xml"
-_PROPERTIES = ("principalType", "userStoreKey", "member", "originProject")
+_PROPERTIES = ("principalType", "userStoreKey", "member", "originProject", "displayName", "email")
 _PUBLISH_TIMES = ("from", "to", "first")
 
 

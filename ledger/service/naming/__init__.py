@@ -1,0 +1,1 @@
+"""Display names and aliases, which live outside the log so that they can be erased."""
