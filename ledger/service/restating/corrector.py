@@ -142,11 +142,11 @@ class Corrector:
         window, disorder = self._ledger.window, state.head.disorder
         known_at = _known_at(window, state)
         is_stale = window.is_lost or window.is_busy or window.waiting > MAX_UNSORTED_ENTRIES
-        if is_stale or disorder.is_settled or known_at <= disorder.corrected_to:
+        late = tuple(position for position in disorder.uncorrected if position <= known_at)
+        if is_stale or not late:  # Another node has accounted for all that this one has sorted.
             return []
         with window.with_waiting(self._ledger.rules) as refusals:
             parts = list(_in_parts(window.drift.facts()))
-        late = tuple(position for position in disorder.uncorrected if position <= known_at)
         return [
             (
                 LedgerRestated(
