@@ -138,6 +138,7 @@ async def test_large_bodies_share_a_budget_that_small_ones_do_not_need(api, monk
     await eventually(lambda: holds(0))
 
 
+@pytest.mark.slow
 async def test_a_node_under_a_memory_cap_outlives_a_flood_of_what_is_past_its_limits(database, tmp_path):
     """The requests add up to over 3 GB, and the cap is 512 MiB."""
     async with served(tmp_path, "--no-projector", database=database) as node, AsyncExitStack() as stack:

@@ -142,6 +142,7 @@ def fuzz(document, url, token):
     return succeeded
 
 
+@pytest.mark.slow
 async def test_generated_requests_get_only_the_answers_that_the_document_describes(node, document):
     ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
     await ledger.submit(*msgspec.to_builtins(data.year_of_events(datetime.now(UTC).date())))

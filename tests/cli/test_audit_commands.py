@@ -8,12 +8,15 @@ from datetime import date
 from pathlib import Path
 
 import msgspec
+import pytest
 
 from ledger.demo import data
 from tests.support.api import created, granted
 from tests.support.auditing import ledger_with
 from tests.support.feeds import settled
 from tests.support.processes import run_command
+
+pytestmark = pytest.mark.slow
 
 PAGE = Path(__file__).parents[2] / "docs/audit.md"
 EXAMPLE = re.compile(r"```console\n\$ acl-ledger (.*)\n((?:.*\n)*?)```")

@@ -43,6 +43,7 @@ def pasted(line):
     return done.stdout
 
 
+@pytest.mark.slow
 async def test_all_that_the_demo_prints_works_as_it_is_and_nothing_is_left():
     async with Process("demo", "--port", 0) as demo:
         await demo.line_with("Ctrl-C")

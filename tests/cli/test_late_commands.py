@@ -12,6 +12,8 @@ from tests.support.feeds import day, settled
 from tests.support.metrics import scrape
 from tests.support.processes import run_command
 
+pytestmark = pytest.mark.slow
+
 BOB = ("user:bob", "read", "doc")
 
 

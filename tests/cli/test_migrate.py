@@ -1,10 +1,14 @@
 import json
 import shutil
 
+import pytest
+
 from ledger.store.embedded.supervisor import embedded_postgres
 from ledger.store.schema import migrations
 from tests.support.postgres import execute, tamper
 from tests.support.processes import run_command
+
+pytestmark = pytest.mark.slow
 
 
 async def test_migrate_says_what_it_did_and_which_guard_is_missing(databases):

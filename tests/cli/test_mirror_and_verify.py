@@ -15,6 +15,8 @@ from tests.support.postgres import tamper
 from tests.support.processes import Process, run_command
 from tests.support.witness import FakeWitness
 
+pytestmark = pytest.mark.slow
+
 VKEY = SIGNER.verifier.vkey
 
 

@@ -7,6 +7,8 @@ import pytest
 from tests.support.api import added, created, deleted, event, granted, revoked
 from tests.support.feeds import day, settled
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def last_exported(command, tmp_path):

@@ -1,9 +1,13 @@
 import json
 
+import pytest
+
 from tests.support.api import created, granted, revoked
 from tests.support.nodes import running_node
 from tests.support.postgres import execute
 from tests.support.processes import run_command
+
+pytestmark = pytest.mark.slow
 
 
 async def filled(api):

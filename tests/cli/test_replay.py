@@ -10,6 +10,8 @@ from tests.support.logs import SIGNER, MemoryLog
 from tests.support.memory import MemoryLedger
 from tests.support.processes import run_command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def mirror(tmp_path):

@@ -7,6 +7,8 @@ from tests.support.api import created, granted, revoked
 from tests.support.postgres import tamper
 from tests.support.processes import run_command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 async def files(node):

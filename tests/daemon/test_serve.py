@@ -21,6 +21,8 @@ from tests.support.certificates import write_certificate
 from tests.support.metrics import scrape
 from tests.support.processes import Process, Served, eventually, is_alive, run_command, served
 
+pytestmark = pytest.mark.slow
+
 
 def child(server, name):
     return next((pid for pid, line in server.children().items() if line.endswith(name)), None)

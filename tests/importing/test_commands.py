@@ -10,6 +10,8 @@ from tests.support.api import added, created, event, granted, revoked
 from tests.support.importing import write
 from tests.support.processes import run_command
 
+pytestmark = pytest.mark.slow
+
 LISTING = """\
 /lab/atlas:
         ACL - ann#lab:own   ben#lab:read_object

@@ -13,6 +13,8 @@ from tests.support.api import added, created, deleted
 from tests.support.postgres import connected
 from tests.support.processes import Served, eventually
 
+pytestmark = pytest.mark.slow
+
 HISTORIES = {rules: (rules, "record") for rules in RULE_SETS} | {"enforced": ("standard", "enforce")}
 SNAPSHOT_AT = 80  # The rest of each log comes after its snapshot.
 VIEWS = {

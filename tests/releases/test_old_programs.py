@@ -5,9 +5,13 @@ import secrets
 from pathlib import Path
 from types import SimpleNamespace
 
+import pytest
+
 from tests.releases.release import TODAY
 from tests.releases.samples import RULE_SETS, as_given_before, events_for
 from tests.support.api import created, granted, revoked
+
+pytestmark = pytest.mark.slow
 
 
 async def test_the_old_client_reads_every_answer(old_release, api):
