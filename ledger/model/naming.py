@@ -17,16 +17,15 @@ class Naming(Struct, frozen=True, gc=False):
     erasures: int  # How often this principal's names have been erased.
 
 
-class Namings:
+class Namings(Struct):
     """The `Naming` of every principal that has one. It outlasts the principal, whose history needs a name.
 
     `version` changes with every entry about names, and `erasures` counts those that erase.
     """
 
-    def __init__(self) -> None:
-        self.by_principal: dict[str, Naming] = {}
-        self.version = 0
-        self.erasures = 0
+    by_principal: dict[str, Naming] = {}
+    version: int = 0
+    erasures: int = 0
 
     def put(self, principal: str, naming: Naming | None) -> None:
         if (old := self.by_principal.pop(principal, None)) is not None:

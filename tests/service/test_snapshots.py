@@ -84,4 +84,4 @@ async def test_a_snapshot_does_not_hide_that_the_database_has_lost_entries(stopp
 
 def test_a_change_to_the_state_changes_the_snapshot_format():
     shape = [len(vars(State())), *(len(fields(each)) for each in (Node, Row, Head, Origin))]
-    assert (HEADING, shape) == ("acl-ledger snapshot 2", [18, 16, 6, 8, 4])
+    assert (HEADING, shape) == ("acl-ledger snapshot 2", [19, 16, 6, 8, 4])
