@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 
 MAX_SKEW = timedelta(minutes=1)  # A sender's clock may be this far ahead without a warning.
 MAX_WARNINGS = 10  # Of one kind, about one event.
+MAX_STILL_ALLOWED = 50  # In one request. Each costs more than judging and logging its event.
 
 _NO_ROW = Row((), (), 0)
 
@@ -40,6 +41,7 @@ class Warnings:
         self._user = user
         self._is_recording = ledger.settings.mode == "record"
         self._by_position: dict[int, tuple[ResultWarning, ...]] = {}
+        self._still_allowed_left = MAX_STILL_ALLOWED
         self._new_names: dict[str, str] = {}  # By plain spelling. The ledger learns of them on commit.
 
     def observe(self, entry: Entry, changes: Sequence[Change]) -> None:
@@ -105,11 +107,8 @@ class Warnings:
     def _revoked(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
         event = entry.event
         assert type(event) is events.PermissionRevoked
-        rights = self._ledger.rules.vocabulary.rights
         rows = [change for change in changes if type(change) is RowChange]
-        own = next(
-            (row for row in rows if (row.resource, row.principal) == (event.resource, event.principal)), None
-        )
+        own = rows[0] if rows and rows[0].resource == event.resource else None  # Any below come after it.
         before = (own and own.before) or _NO_ROW
         after = (own and own.after) or _NO_ROW
         if not rows:
@@ -121,6 +120,9 @@ class Warnings:
                 f"{quoted(event.principal)} is no longer denied {_listed(lifted)} on {quoted(event.resource)}"
             )
             yield ResultWarning("denial_lifted", f"{text}, which can give access")
+        if self._still_allowed_left < 0:
+            return
+        rights = self._ledger.rules.vocabulary.rights
         meant: Iterable[str]
         if event.rights is not None:
             meant = [right for right in _expanded(entry, event.rights) if right not in before.deny]
@@ -157,11 +159,18 @@ class Warnings:
     def _still_allowed(self, principal: str, rights: Iterable[str], resource: str) -> list[ResultWarning]:
         if self._user is not None:  # The other route may be a group or a folder that the user may not see.
             return []
+        if self._still_allowed_left < 0:  # The request has been told so.
+            return []
         held, why = self._ledger.rules.held(self._ledger.state, principal, rights, resource)
         if not held:
             return []
+        self._still_allowed_left -= 1
         text = f"{quoted(principal)} still has {_listed(held)} on {quoted(resource)}: {why}"
-        return [ResultWarning("still_allowed", text)]
+        found = [ResultWarning("still_allowed", text)]
+        if self._still_allowed_left < 0:
+            text = f"over {MAX_STILL_ALLOWED} rights stay in force; the later events are not checked for more"
+            found.append(ResultWarning("unchecked", text))
+        return found
 
     def _outlasting(self, entry: Entry) -> Iterator[ResultWarning]:
         """What a temporary grant gives may be held in another way too, and then does not end with it."""

@@ -76,6 +76,15 @@ async def test_a_right_that_stays_in_force_is_named_with_its_route(docs, removal
     ]
 
 
+async def test_a_long_batch_says_where_it_stops_looking_for_rights_that_stay(docs):
+    users = [f"u{number}" for number in range(53)]
+    await docs.apply(
+        granted("ann", "top", "everyone", "read"), *(granted("ann", "doc", u, "read") for u in users)
+    )
+    results = await docs.submit(*(revoked("ann", "doc", user) for user in users))
+    assert list(map(codes, results)) == [*[["still_allowed"]] * 50, ["still_allowed", "unchecked"], [], []]
+
+
 @pytest.mark.parametrize("principal", ["group:lab", "authenticated", "everyone"])
 async def test_a_right_can_stay_in_force_for_any_principal(docs, principal):
     await docs.apply(granted("ann", "top", principal, "read"), granted("ann", "doc", principal, "read"))
