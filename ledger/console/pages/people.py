@@ -6,12 +6,12 @@ from functools import partial
 from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues, attribution_cells
 from ledger.console.pages.subject import subject
 from ledger.service.queries import browse
-from ledger.service.queries.browse import Membership
+from ledger.service.queries.browse import MembershipRow
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.holders import ids_containing
 
 _Ids = Callable[[ChunkedReader], Awaitable[list[str]]]
-_Memberships = Callable[[PageContext], Awaitable[list[Membership]]]
+_Memberships = Callable[[PageContext], Awaitable[list[MembershipRow]]]
 
 
 async def show_list(ids: _Ids, ctx: PageContext) -> TemplateValues:
@@ -46,12 +46,12 @@ async def table_of_memberships(memberships: _Memberships, ctx: PageContext) -> C
         )
 
 
-async def _members(ctx: PageContext) -> list[Membership]:
+async def _members(ctx: PageContext) -> list[MembershipRow]:
     found = {each.member: each for each in await browse.members(ctx.reader, ctx.required("id"))}
     return [found[member] for member in ids_containing(ctx.reader, ctx.text, list(found))]
 
 
-async def _groups(ctx: PageContext) -> list[Membership]:
+async def _groups(ctx: PageContext) -> list[MembershipRow]:
     return await browse.memberships(ctx.reader, ctx.required("id"))
 
 

@@ -35,7 +35,7 @@ class FeedEntry(NamedTuple):
     events: Callable[[], list[Event]]  # It is called in its turn, since it may read the ledger.
 
 
-class Feed(ABC):
+class SystemLog(ABC):
     """The entries of one import, and the dump that may have come with them."""
 
     note: str

@@ -47,7 +47,7 @@ class Matches(NamedTuple):
     complete: bool = True
 
 
-class Membership(NamedTuple):
+class MembershipRow(NamedTuple):
     member: str
     group: str
     position: int
@@ -178,16 +178,16 @@ async def versions(reader: ChunkedReader, id: str) -> list[NodeSummary]:
     return await summaries(reader, chain)
 
 
-async def memberships(reader: ChunkedReader, member: str) -> list[Membership]:
+async def memberships(reader: ChunkedReader, member: str) -> list[MembershipRow]:
     """List the groups and roles that hold a member, then those that hold them. Each comes once."""
     _require_visible(reader, member)
 
-    def answer(view: View) -> list[Membership]:
-        found: dict[str, Membership] = {}
+    def answer(view: View) -> list[MembershipRow]:
+        found: dict[str, MembershipRow] = {}
         reached = [member]
         for inner in reached:  # The list grows as it is read.
             for group, position in sorted(view.groups(inner).items()):
-                membership = Membership(inner, group, position, view.member_deadlines(group).get(inner))
+                membership = MembershipRow(inner, group, position, view.member_deadlines(group).get(inner))
                 if group not in found and _sees_membership(reader, membership):
                     found[group] = membership
                     reached.append(group)
@@ -198,20 +198,20 @@ async def memberships(reader: ChunkedReader, member: str) -> list[Membership]:
 
 async def direct_memberships(reader: ChunkedReader, ids: Sequence[str]) -> list[DirectMemberships]:
     def describe(view: View, id: str) -> DirectMemberships:
-        outer = (Membership(id, group, since) for group, since in sorted(view.groups(id).items()))
-        inner = (Membership(member, id, since) for member, since in view.members(id).items())
+        outer = (MembershipRow(id, group, since) for group, since in sorted(view.groups(id).items()))
+        inner = (MembershipRow(member, id, since) for member, since in view.members(id).items())
         sees = partial(_sees_membership, reader)
         return DirectMemberships(id, [each.group for each in outer if sees(each)], sum(map(sees, inner)))
 
     return await reader.map(describe, ids)
 
 
-async def members(reader: ChunkedReader, group: str) -> list[Membership]:
+async def members(reader: ChunkedReader, group: str) -> list[MembershipRow]:
     """List the direct members: groups, then users."""
     _require_visible(reader, group)
     found = await reader.ask(lambda view: sorted(view.members(group).items()) if _sees(reader, group) else [])
     deadlines = await reader.ask(lambda view: dict(view.member_deadlines(group)))
-    every = (Membership(member, group, position, deadlines.get(member)) for member, position in found)
+    every = (MembershipRow(member, group, position, deadlines.get(member)) for member, position in found)
     return [each async for some in in_chunks(every) for each in some if _sees_membership(reader, each)]
 
 
@@ -264,7 +264,7 @@ def _require_visible(reader: ChunkedReader, id: str) -> None:
         raise no_such(id, "id")
 
 
-def _sees_membership(reader: ChunkedReader, membership: Membership) -> bool:
+def _sees_membership(reader: ChunkedReader, membership: MembershipRow) -> bool:
     member, group, _, _ = membership
     return group != BARRED and reader.context.visibility.sees_member(group, member, reader.at)
 

@@ -3,7 +3,7 @@
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.dump import Dump
-from ledger.importing.sources.cloud_pipeline.records import Entity, Replies, Role, principal_of
+from ledger.importing.sources.cloud_pipeline.records import Replies, Role, SecuredEntity, principal_of
 from ledger.model.names import ADMIN_ROLE, is_user, quoted
 from ledger.rules.systems.cloud_pipeline import KINDS, STORAGE_ADMIN
 
@@ -14,7 +14,7 @@ _POWERFUL_ENDINGS = ("_admin", "_manager", "_reader", ":advanced_user", ":servic
 _MANY_STRANGERS = 3
 
 
-def warn_of_entity(entity: Entity, location: SourceLocation, diagnostics: Diagnostics) -> None:
+def warn_of_entity(entity: SecuredEntity, location: SourceLocation, diagnostics: Diagnostics) -> None:
     is_read_only = (entity.mount_status or "").strip().upper() == "READ_ONLY"
     for applies, warning in (
         (entity.locked, "a locked object cannot be shared there, and can here"),

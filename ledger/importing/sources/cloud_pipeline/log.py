@@ -7,11 +7,11 @@ from functools import partial
 from ledger.importing.context import ImportContext
 from ledger.importing.dump import Dump, DumpedResource
 from ledger.importing.input.text import Document
-from ledger.importing.merging.feed import Feed, FeedEntry
+from ledger.importing.merging.feed import FeedEntry, SystemLog
 from ledger.importing.merging.inference import inferred
 from ledger.importing.merging.provenance_index import OWNER
 from ledger.importing.sources.cloud_pipeline.caveats import BLOCKED_USER
-from ledger.importing.sources.cloud_pipeline.messages import Message, read_messages
+from ledger.importing.sources.cloud_pipeline.messages import SecurityMessage, read_messages
 from ledger.importing.sources.cloud_pipeline.records import (
     CLASSES,
     OWNER_BIT,
@@ -31,7 +31,7 @@ _RIGHTS = ("execute", "read", "write")
 _LOCKED = ("execute", "write")
 
 
-class SecurityLog(Feed):
+class SecurityLog(SystemLog):
     note = "imported from the Cloud Pipeline security log"
 
     def __init__(self, documents: Sequence[Document], context: ImportContext) -> None:
@@ -93,7 +93,7 @@ class SecurityLog(Feed):
         for role in roles:
             names["role", role.id] = principal_of(role.name, is_user=False)
 
-    def _note_changes(self, message: Message) -> None:
+    def _note_changes(self, message: SecurityMessage) -> None:
         names = self.context.source_ids
         match message.form:
             case "change_owner":
@@ -106,7 +106,7 @@ class SecurityLog(Feed):
                 )
                 self.changed.update((role, user) for role, user in pairs if role and user)
 
-    def _translate(self, message: Message) -> list[Event]:
+    def _translate(self, message: SecurityMessage) -> list[Event]:
         actor = message.actor
         match message.form:
             case "grant":
@@ -141,7 +141,7 @@ class SecurityLog(Feed):
         joining = events.MemberAdded(actor=SYSTEM, group=USER_ROLE, member=AUTHENTICATED)
         return [inferred(joining, time, "every new user is given this role")]
 
-    def _grant(self, message: Message) -> list[Event]:
+    def _grant(self, message: SecurityMessage) -> list[Event]:
         """A mask replaces the row, where a grant here merges into it. So what it leaves out is revoked."""
         id = message.resource
         principal = message.principal
@@ -166,7 +166,7 @@ class SecurityLog(Feed):
             grant,
         ]
 
-    def _lock(self, message: Message) -> list[Event]:
+    def _lock(self, message: SecurityMessage) -> list[Event]:
         """A lock leaves one row on the folder, and only `read` in the rows below it."""
         id = message.resource
         steps: list[Event] = []
@@ -183,7 +183,7 @@ class SecurityLog(Feed):
         kept = AclRow(USER_ROLE, ("read",) * ("read" in old.allow), tuple(sorted({*_LOCKED, *old.deny})))
         return [*steps, events.AclReplaced(actor=message.actor, resource=id, acl=(kept,))]
 
-    def _delete_user(self, message: Message) -> list[Event]:
+    def _delete_user(self, message: SecurityMessage) -> list[Event]:
         user = message.principal
         actor = message.actor
         if not self.ledger.owned(user):
@@ -200,7 +200,7 @@ class SecurityLog(Feed):
             ),
         ]
 
-    def _change_roles(self, message: Message) -> list[Event]:
+    def _change_roles(self, message: SecurityMessage) -> list[Event]:
         names = self.context.source_ids
         named = [(names.get(("role", role)), names.get(("user", user))) for role, user in _pairs(message)]
         pairs = [(role, user) for role, user in named if role and user]
@@ -223,7 +223,7 @@ class SecurityLog(Feed):
         ]
 
 
-def _pairs(message: Message) -> list[tuple[int, int]]:
+def _pairs(message: SecurityMessage) -> list[tuple[int, int]]:
     """The numbers of each role and user in a change of roles."""
     if message.form == "set_roles":
         return [(role, message.number("user")) for role in message.numbers]

@@ -50,7 +50,7 @@ _WHOLE = {name: re.compile(start + rest, re.IGNORECASE | re.DOTALL) for name, (s
 _NOBODY = ("NOTAUTHORIZED", "ANONYMOUS")  # The server, acting for no user.
 
 
-class _Record(Struct, rename="camel"):
+class _LogRecord(Struct, rename="camel"):
     message: str
     user: str | None = None
     timestamp: str | int | None = None
@@ -60,7 +60,7 @@ class _Record(Struct, rename="camel"):
     topic: str | None = field(name="log_context", default=None)
 
 
-class Message(NamedTuple):
+class SecurityMessage(NamedTuple):
     location: SourceLocation
     time: datetime
     order: int
@@ -91,21 +91,23 @@ class Message(NamedTuple):
         return [int(digits[:19]) for digits in re.findall(r"\d+", self.match["ids"])]
 
 
-def read_messages(replies: Replies, diagnostics: Diagnostics) -> list[Message]:
+def read_messages(replies: Replies, diagnostics: Diagnostics) -> list[SecurityMessage]:
     """The messages that report a change, oldest first."""
     diagnostics.warn(
         "entries that match the filter are on pages that were not given",
         count=max(0, replies.log_total - len(replies.log)),
     )
-    messages: list[Message] = []
+    messages: list[SecurityMessage] = []
     for location, record in replies.log:
         with located(location):
             messages += _message(location, record, diagnostics)
     return sorted(messages, key=lambda message: (message.time, message.order))
 
 
-def _message(location: SourceLocation, value: dict[str, Any], diagnostics: Diagnostics) -> Iterator[Message]:
-    record = convert(value, _Record, from_text=True)
+def _message(
+    location: SourceLocation, value: dict[str, Any], diagnostics: Diagnostics
+) -> Iterator[SecurityMessage]:
+    record = convert(value, _LogRecord, from_text=True)
     text = record.message.replace("\xa0", " ").strip()
     topic = (record.topic or record.type or "security").strip().lower()
     beginning = _BEGINNING.match(text)
@@ -122,4 +124,4 @@ def _message(location: SourceLocation, value: dict[str, Any], diagnostics: Diagn
     field = "timestamp" if record.message_timestamp is None else "messageTimestamp"
     time = parse_timestamp(field, record.message_timestamp or record.timestamp or "")
     actor = SYSTEM if user.upper() in _NOBODY else principal_of(user)
-    yield Message(location, time, record.event_id, actor, form, match)
+    yield SecurityMessage(location, time, record.event_id, actor, form, match)

@@ -43,7 +43,7 @@ class _Parent(Struct):
     id: int | None = None
 
 
-class Entity(Struct, rename="camel"):
+class SecuredEntity(Struct, rename="camel"):
     id: int | None = None  # The root of a tree has none.
     acl_class: str | None = None
     name: str | None = None
@@ -61,15 +61,15 @@ class Entity(Struct, rename="camel"):
     parent_folder_id: int | None = None
     registry_id: int | None = None
     tool_group_id: int | None = None
-    child_folders: list["Entity"] | None = None
-    pipelines: list["Entity"] | None = None
-    storages: list["Entity"] | None = None
-    configurations: list["Entity"] | None = None
-    registries: list["Entity"] | None = None
-    groups: list["Entity"] | None = None
-    tools: list["Entity"] | None = None
+    child_folders: list["SecuredEntity"] | None = None
+    pipelines: list["SecuredEntity"] | None = None
+    storages: list["SecuredEntity"] | None = None
+    configurations: list["SecuredEntity"] | None = None
+    registries: list["SecuredEntity"] | None = None
+    groups: list["SecuredEntity"] | None = None
+    tools: list["SecuredEntity"] | None = None
 
-    def contents(self) -> list[tuple[str, "Entity"]]:
+    def contents(self) -> list[tuple[str, "SecuredEntity"]]:
         return [
             (name, child)
             for name, entity_class in CLASSES.items()
@@ -96,7 +96,7 @@ class _Permission(Struct):
 
 
 class Grants(Struct):
-    entity: Entity
+    entity: SecuredEntity
     permissions: list[_Permission] | None = None
 
 
@@ -128,7 +128,7 @@ class _LogPage(Struct, rename="camel"):
 class Replies:
     """The records of all the input, by what they are."""
 
-    trees: list[tuple[SourceLocation, Entity]] = field(default_factory=list)
+    trees: list[tuple[SourceLocation, SecuredEntity]] = field(default_factory=list)
     grants: list[tuple[SourceLocation, Grants]] = field(default_factory=list)
     users: list[tuple[SourceLocation, User]] = field(default_factory=list)
     roles: list[tuple[SourceLocation, Role]] = field(default_factory=list)
@@ -173,7 +173,7 @@ def read_replies(documents: Sequence[Document], context: ImportContext) -> Repli
             elif record.keys() & {"entityId", "entityPermissions", "totalCount"}:
                 raise Invalid("has permissions merged with those from above; save GET /grant instead")
             elif record.keys() & {"aclClass", "childFolders", "registries"}:
-                replies.trees.append((location, convert(record, Entity, from_text=True)))
+                replies.trees.append((location, convert(record, SecuredEntity, from_text=True)))
             else:
                 raise Invalid(
                     "is no reply of /folder/loadTree, /dockerRegistry/loadTree, /grant, /users or /log/filter"

@@ -9,9 +9,9 @@ from ledger.importing.sources.cloud_pipeline.records import (
     CLASSES,
     OWNER_BIT,
     USER_ROLE,
-    Entity,
     Grants,
     Replies,
+    SecuredEntity,
     User,
     principal_of,
     rights_of,
@@ -53,12 +53,12 @@ def as_dump(replies: Replies, context: ImportContext) -> Dump:
 
 
 def _add_tree(
-    dump: Dump, location: SourceLocation, top: Entity, context: ImportContext
+    dump: Dump, location: SourceLocation, top: SecuredEntity, context: ImportContext
 ) -> list[DumpedResource]:
     """Add the tree's entities, and give those that it shows to have no parent."""
     shown = []
     at_the_top = []
-    queue: list[tuple[str | None, str, Entity]] = [(None, "FOLDER", top)]
+    queue: list[tuple[str | None, str, SecuredEntity]] = [(None, "FOLDER", top)]
     for parent, listed_as, entity in queue:  # The list grows as it is read.
         item = None if entity is top and top.id is None else _add(dump, location, entity, listed_as, context)
         if item is not None:
@@ -85,7 +85,7 @@ def _add_tree(
     return at_the_top
 
 
-def _cover_top_level(dump: Dump, root: Entity, ledger: View) -> None:
+def _cover_top_level(dump: Dump, root: SecuredEntity, ledger: View) -> None:
     is_of_folders = root.registries is None
     kinds = [each.kind for each in CLASSES.values() if each.parent == ("FOLDER" if is_of_folders else None)]
     if root.contents():  # The two empty trees look alike.
@@ -110,7 +110,7 @@ def _add_grants(dump: Dump, location: SourceLocation, grants: Grants, context: I
 
 
 def _add(
-    dump: Dump, location: SourceLocation, entity: Entity, listed_as: str, context: ImportContext
+    dump: Dump, location: SourceLocation, entity: SecuredEntity, listed_as: str, context: ImportContext
 ) -> DumpedResource | None:
     name = (entity.acl_class or listed_as).strip().upper()
     if name not in CLASSES:

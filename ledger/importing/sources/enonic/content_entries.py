@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from ledger.importing.dump import Rows, as_name
 from ledger.importing.input.dates import parse_date
-from ledger.importing.merging.feed import Feed
+from ledger.importing.merging.feed import SystemLog
 from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.enonic.entries import AuditEntry, Properties
 from ledger.importing.sources.enonic.export import WILL_EXPIRE
@@ -16,7 +16,7 @@ from ledger.model.events import AclRow, Event
 from ledger.model.names import SYSTEM
 from ledger.model.tree import descendants, lineage
 
-PLACE = "place"  # In `Feed.changed`: a parent or a name.
+PLACE = "place"  # In `SystemLog.changed`: a parent or a name.
 
 _UNPLACED = "no export shows the folder at this path, so content has no parent until one does"
 
@@ -24,7 +24,7 @@ _UNPLACED = "no export shows the folder at this path, so content has no parent u
 class ContentEntry:
     """One entry, read against the ledger as it is in the entry's turn. `find` gives the id at a path."""
 
-    def __init__(self, entry: AuditEntry, feed: Feed, find: Callable[[str], str | None]) -> None:
+    def __init__(self, entry: AuditEntry, feed: SystemLog, find: Callable[[str], str | None]) -> None:
         self._entry = entry
         self._actor = entry.actor
         self._params = entry.params

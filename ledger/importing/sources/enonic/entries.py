@@ -28,7 +28,7 @@ class _Data(Struct):
     result: dict[str, Any] | None = None
 
 
-class _Record(Struct):
+class _AuditRecord(Struct):
     id: str = field(name="_id")
     type: str
     time: str | int
@@ -110,7 +110,7 @@ def _entry(location: SourceLocation, hit: dict[str, Any]) -> AuditEntry | None:
     type = convert(hit.get("type"), str, "type").strip().lower()
     if not type.startswith("system."):  # An application's own entry can hold anything.
         return None
-    record = convert(hit, _Record)
+    record = convert(hit, _AuditRecord)
     writer = next((source for start, source in _SOURCES.items() if type.startswith(start)), None)
     if writer and (record.source or writer).strip().lower() != writer:
         return None

@@ -9,7 +9,7 @@ from ledger.importing.diagnostics import BadInput, located
 from ledger.importing.dump import Dump, DumpedResource
 from ledger.importing.input.files import File
 from ledger.importing.input.text import Document, read_document
-from ledger.importing.merging.feed import Feed, FeedEntry
+from ledger.importing.merging.feed import FeedEntry, SystemLog
 from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.enonic import export
 from ledger.importing.sources.enonic.content_entries import PLACE, ContentEntry
@@ -50,7 +50,7 @@ _NOT_MODELLED = {
 _LOG_SUFFIXES = (".json", ".jsonl", ".ndjson", ".gz")
 
 
-class AuditLog(Feed):
+class AuditLog(SystemLog):
     note = "imported from the Enonic audit log"
 
     def __init__(self, files: Sequence[File], context: ImportContext) -> None:
