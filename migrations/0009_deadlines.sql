@@ -14,12 +14,13 @@ CREATE TRIGGER watch_deadlines AFTER UPDATE OF expires_at ON projections.acl_mem
 FOR EACH ROW EXECUTE FUNCTION projections.watch_changed();
 ALTER TABLE projections.acl_members ENABLE ALWAYS TRIGGER watch_deadlines;
 
-CREATE OR REPLACE VIEW projections.acl AS
-SELECT ledger, resource, principal, allow, deny, since AS changed, expires_at::timestamptz
+-- Views of their own, since a further column in a released view would break those who select all of them.
+CREATE VIEW projections.row_deadlines AS
+SELECT ledger, resource, principal, expires_at::timestamptz
 FROM projections.builds JOIN projections.acl_rows ON build = builds.id
-WHERE stage = 'live' AND projection = 'acl' AND version = 1 AND block = 0;
+WHERE stage = 'live' AND projection = 'acl' AND version = 1 AND block = 0 AND expires_at IS NOT NULL;
 
-CREATE OR REPLACE VIEW projections.memberships AS
-SELECT ledger, group_id, member, coalesce(added, since) AS added, expires_at::timestamptz
+CREATE VIEW projections.member_deadlines AS
+SELECT ledger, group_id, member, expires_at::timestamptz
 FROM projections.builds JOIN projections.acl_members ON build = builds.id
-WHERE stage = 'live' AND projection = 'acl' AND version = 1 AND block = 0;
+WHERE stage = 'live' AND projection = 'acl' AND version = 1 AND block = 0 AND expires_at IS NOT NULL;

@@ -152,7 +152,7 @@ async def test_acl_the_command_and_the_views_show_deadlines_and_the_future_has_n
         ["then", "read"],
     ]
     async with connected(shared_node.database.projector) as connection:
-        for view, deadline in (("acl", FAR), ("memberships", last)):
+        for view, deadline in (("row_deadlines", FAR), ("member_deadlines", last)):
             query = f"SELECT count(*) FROM projections.{view} WHERE ledger = $1 AND expires_at = '{deadline}'"
             assert await connection.fetchval(query, ledger.name) == 1
 
