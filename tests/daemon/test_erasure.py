@@ -30,7 +30,7 @@ def holding(folder, traces):
 @pytest.mark.slow
 async def test_no_file_keeps_a_trace_of_an_erased_name_or_of_its_key_and_every_proof_holds(tmp_path):
     data_dir = DataDir(tmp_path / "data")
-    async with served(data_dir.path) as server, reach_database(data_dir, None) as urls:
+    async with served(data_dir.path) as server:
         ledger = await server.api.new_ledger()
         vkey = (await ledger.get())["vkey"]
         flags = "--url", ledger.url, "--token", ledger.token
@@ -52,13 +52,15 @@ async def test_no_file_keeps_a_trace_of_an_erased_name_or_of_its_key_and_every_p
             bytes.fromhex(key),
         ]
 
-        await execute(urls.admin, "ANALYZE names.keys, names.sealed")
+        async with reach_database(data_dir, None) as urls:
+            await execute(urls.admin, "ANALYZE names.keys, names.sealed")
         await server.restart()  # It writes snapshots, and every page to disk.
         assert len(holding(data_dir.path, traces)) == 2  # The key, in its file and in its table.
         await erase(ledger, "user:u2")
 
-        dump = [installed_binaries().directory / "pg_dump", "--file", tmp_path / "dump.sql", urls.admin]
-        await asyncio.to_thread(subprocess.run, dump, check=True)
+        async with reach_database(data_dir, None) as urls:  # A restart may move the socket.
+            dump = [installed_binaries().directory / "pg_dump", "--file", tmp_path / "dump.sql", urls.admin]
+            await asyncio.to_thread(subprocess.run, dump, check=True)
         assert b"names.sealed" in (tmp_path / "dump.sql").read_bytes()
         assert (await run_command("mirror", ledger.name, tmp_path / "mirror", *flags)).status == 0
         assert holding(tmp_path, traces) == []
