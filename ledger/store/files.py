@@ -1,6 +1,9 @@
-"""Files that have to outlast a crash."""
+"""Files that have to outlast a crash, and the locks by which processes take turns to write them."""
 
+import fcntl
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -24,3 +27,11 @@ def replace_durably(path: Path, content: bytes, *, mode: int = 0o666) -> None:
     finally:
         draft.unlink(missing_ok=True)
     sync(path.parent)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for the sole hold on a lock file, which is made if need be."""
+    with path.open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield

@@ -1,6 +1,5 @@
 """The key with which a node signs. It signs nothing once it knows that this key is retired."""
 
-import fcntl
 import logging
 import time
 from contextlib import suppress
@@ -12,7 +11,7 @@ from ledger.service.datadir import DataDir, read_signing_key
 from ledger.service.keys import parcels
 from ledger.store import node_keys
 from ledger.store.database import Connection, Database
-from ledger.store.files import replace_durably
+from ledger.store.files import locked, replace_durably
 
 logger = logging.getLogger(__name__)
 
@@ -108,7 +107,6 @@ class Keyring:
 
 def install(data_dir: DataDir, signer: Signer) -> None:
     """Put a key in the place of an earlier one. The workers and a command may come here in any order."""
-    with (data_dir.path / ".signing.key.lock").open("a") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with locked(data_dir.path / ".signing.key.lock"):
         if len(read_signing_key(data_dir).keys) < len(signer.keys):
             replace_durably(data_dir.signing_key, f"{format_key_file(signer)}\n".encode(), mode=0o600)

@@ -6,7 +6,6 @@ node's data directory.
 """
 
 import asyncio
-import fcntl
 import logging
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +16,7 @@ from ledger.proofs.sealed_names import NameKey, Unsealer
 from ledger.service.live_ledger import LiveLedger
 from ledger.store import log, sealed_names
 from ledger.store.database import Connection, Database
-from ledger.store.files import replace_durably
+from ledger.store.files import locked, replace_durably
 
 logger = logging.getLogger(__name__)
 
@@ -112,8 +111,7 @@ class NameKeys:
     def _write_file(self, keys: set[NameKey], generation: int) -> None:
         """Add keys to the file, and advance those in it. Workers may come here in any order."""
         self._path.parent.mkdir(mode=0o700, exist_ok=True)
-        with (self._path.parent / ".lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with locked(self._path.parent / ".lock"):
             kept = sorted({key.advanced(generation) for key in keys | self._read_file()})
             text = "".join(f"{key.generation} {key.secret.hex()}\n" for key in kept)
             replace_durably(self._path, text.encode(), mode=0o600)
