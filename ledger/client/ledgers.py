@@ -156,9 +156,8 @@ class AsyncLedger(AsyncBaseClient):
     async def look_up(self, text: str, sought: Sought = "principal") -> list[NameMatch]:
         """List up to ten ids that a name, an alias or a resource's path may mean. An id has none."""
         body = Lookup([Term(text, sought)])
-        return (await self.request("POST", "names/lookup", LookupAnswer, body=body, repeatable=True)).matches[
-            0
-        ]
+        answer = await self.request("POST", "names/lookup", LookupAnswer, body=body, repeatable=True)
+        return answer.matches[0]
 
     async def erase(self, principal: str) -> Erasure:
         """Erase a principal's display name and aliases for good."""
