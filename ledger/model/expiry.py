@@ -17,7 +17,7 @@ def horizon(state: State, event: LoggedEvent | None, now: datetime) -> datetime:
     make late all that follows the grant.
     """
     now = max(now, state.head.recorded_at)
-    if state.origin is None or state.origin.settings.mode != "record":
+    if not state.is_recording:
         return now
     if event is None:
         return state.head.latest

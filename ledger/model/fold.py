@@ -57,7 +57,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
     recorded_at, changed, effective_at = before.recorded_at, before.changed, before.effective_at
     latest, refusals, disorder = before.latest, before.refusals, before.disorder
     deadline_settled, owed = before.deadline_settled, state.deadlines.ends
-    is_recording = _is_recording(state)
+    is_recording = state.is_recording
     edit = Edit(state, before.position)
     try:
         for entry in entries:
@@ -67,7 +67,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
             edit.position = position
             if position == 0:
                 _begin(edit, entry)
-                is_recording = _is_recording(state)
+                is_recording = state.is_recording
                 continue
             if (fold_event := _FOLDS.get(type(event))) is None:
                 _fold_bookkeeping(edit, entry)
@@ -118,10 +118,6 @@ def apply_event(edit: Edit, event: events.Event | events.Expiry, effect: Effect 
 def _unbar(edit: Edit, effect: Effect | None) -> None:
     for user in () if effect is None else effect.unbar:
         edit.set_member(BARRED, user, False)
-
-
-def _is_recording(state: State) -> bool:
-    return state.origin is not None and state.origin.settings.mode == "record"
 
 
 def _fold_bookkeeping(edit: Edit, entry: Entry) -> None:

@@ -80,6 +80,11 @@ class State:
     def sits_in_owner(self) -> bool:
         return self.origin is not None and self.origin.sits_in_owner
 
+    @property
+    def is_recording(self) -> bool:
+        """Whether the ledger is in `record` mode."""
+        return self.origin is not None and self.origin.settings.mode == "record"
+
     def node(self, id: str, /) -> Node | None:
         return self._nodes.get(id)
 

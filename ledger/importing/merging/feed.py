@@ -19,7 +19,7 @@ from ledger.importing.dump import Dump, DumpedResource
 from ledger.importing.input.dates import parse_date
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.merging.dump_precedence import DumpRestorer, around_older_dump, self_contained
-from ledger.importing.merging.inference import MOMENT, inferred, is_restated
+from ledger.importing.merging.inference import MOMENT, inferred
 from ledger.importing.merging.provenance_index import ANYTHING
 from ledger.model import events
 from ledger.model.errors import Invalid
@@ -130,7 +130,7 @@ class SystemLog(ABC):
 
     def _check_options(self) -> None:
         context = self.context
-        if self.has_log and self.ledger.origin is not None and not is_restated(self.ledger):
+        if self.has_log and self.ledger.origin is not None and not self.ledger.is_recording:
             raise BadInput(
                 self.location, "is a log of what happened, which needs a ledger with --mode record"
             )

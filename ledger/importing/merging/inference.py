@@ -10,14 +10,8 @@ from msgspec.structs import replace
 
 from ledger.model.events import Event
 from ledger.model.provenance import INFERRED
-from ledger.model.state import State
 
 MOMENT = timedelta(microseconds=1)
-
-
-def is_restated(ledger: State) -> bool:
-    """Tell whether the ledger judges its entries again in order of time, as a `record` one does."""
-    return ledger.origin is not None and ledger.origin.settings.mode == "record"
 
 
 def inferred(event: Event, time: datetime, reason: str) -> Event:

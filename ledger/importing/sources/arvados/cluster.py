@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.dump import Dump
 from ledger.importing.input.text import Document
-from ledger.importing.merging.inference import is_restated
 from ledger.importing.reconcile import reconcile
 from ledger.importing.sources.arvados import lists, log, preconditions
 from ledger.importing.sources.arvados.records import read_records
@@ -28,7 +27,7 @@ def events(documents: Sequence[Document], context: ImportContext, note: str) -> 
         yield from reconcile(dump, context, note)
     yield from reader.read(changes[len(before) :])
 
-    if is_restated(context.ledger):
+    if context.ledger.is_recording:
         yield from preconditions.true_kinds(dump, context)
         unexplained: list[Event] = [each for each in context.provenance.flagged if each.note == log.NOTE]
         yield from preconditions.needed_by(

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Members
-from ledger.importing.merging.inference import MOMENT, is_restated
+from ledger.importing.merging.inference import MOMENT
 from ledger.importing.merging.provenance_index import ANYTHING
 from ledger.importing.reconcile import top_down
 from ledger.importing.sources.arvados import lists
@@ -166,7 +166,7 @@ def _creations(facts: Dump, time: datetime, context: ImportContext) -> Iterator[
     """Create what had not been described by this time. That comes before any stand-in for it."""
     provenance = context.provenance
     items = [item for item in top_down(facts.resources) if not is_user(item.id)]
-    if not is_restated(context.ledger):
+    if not context.ledger.is_recording:
         items = [item for item in items if context.ledger.node(item.id) is None]
     lacking = {
         item.id
