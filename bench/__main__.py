@@ -1,4 +1,4 @@
-"""The benchmark: python -m bench [PART...]. docs/performance.md has its method and its figures."""
+"""The benchmark: python -m bench [PART...]. docs/reference/performance.md has its method and its figures."""
 
 import argparse
 import os

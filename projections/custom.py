@@ -1,4 +1,4 @@
-"""All that a projection of your own needs. The names in `__all__` are public; see docs/projections.md."""
+"""All that a projection of your own needs. `__all__` is public; see docs/reference/projections.md."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The Python client, which docs/client.md describes. The names in `__all__` are all that is public."""
+"""The Python client, which docs/reference/client.md describes. Only the names in `__all__` are public."""
 
 from ledger.client.blocking import Client, Ledger
 from ledger.client.ledgers import AsyncLedger

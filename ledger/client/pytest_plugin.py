@@ -1,7 +1,7 @@
 """Fixtures for an application's own tests: one service for the session, and a fresh ledger for each test.
 
 The service is a process of its own and is never imported, so the application may have a package called
-`ledger`. docs/client.md describes the fixtures and their variables.
+`ledger`. docs/reference/client.md describes the fixtures and their variables.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""An entry: an event as the log holds it. docs/format.md describes it.
+"""An entry: an event as the log holds it. docs/reference/format.md describes it.
 
 An entry is encoded once. Those bytes are hashed, stored and served, and never made again.
 """

@@ -1,1 +1,1 @@
-"""The outbox in an application's own database, and the relay that empties it. See docs/outbox.md."""
+"""The outbox in an application's database, and the relay that empties it. See docs/reference/outbox.md."""

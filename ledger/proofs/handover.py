@@ -1,7 +1,7 @@
 """Hand-overs, by which a checkpoint that a later key has signed leads back to the first one.
 
 They travel as one more signature line, under the name ORIGIN/keys, which other tools pass over.
-docs/format.md gives its bytes. A retired key signs once, for all ledgers, which key follows it. The
+docs/reference/format.md gives its bytes. A retired key signs once, for all ledgers, which key follows it. The
 present key signs, for each ledger, the size of each retired key's last checkpoint.
 """
 

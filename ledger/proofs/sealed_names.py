@@ -33,7 +33,7 @@ def salted(names: DisplayNames) -> SaltedNames:
 
 
 def commitment_to(names: SaltedNames) -> str:
-    """What the log holds of these names. docs/format.md has the recipe, which must never change."""
+    """What the log holds of these names. docs/reference/format.md has the recipe, which must never change."""
     lines = ("acl-ledger names 1", names.principal, names.name or "", *names.aliases)
     return hmac.digest(names.salt, msgspec.json.encode(lines), "sha256").hex()
 

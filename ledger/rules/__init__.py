@@ -1,4 +1,4 @@
-"""The rule sets: pure functions over a `View`, with one file for each system. See docs/rules/README.md."""
+"""The rule sets: functions of a `View`, a file for each system. See docs/reference/rules/README.md."""
 
 from collections.abc import Callable
 

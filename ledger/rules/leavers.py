@@ -1,4 +1,4 @@
-"""Deleting a principal drops its denies, and that must let nobody in. docs/leavers.md has the rules."""
+"""Deleting a principal drops its denies, and that must let nobody in. See docs/reference/leavers.md."""
 
 from collections.abc import Iterator
 from itertools import islice

@@ -66,7 +66,7 @@ def needing(**needs: Need) -> Mapping[str, Need]:
 
 
 class Policy(ABC):
-    """The rules of one system, as pure functions of a `View`. docs/rules/README.md describes each hook."""
+    """The rules of one system, as pure functions of a `View`. See docs/reference/rules/README.md."""
 
     name: str
     vocabulary: Vocabulary

@@ -1,4 +1,4 @@
 """What happened, as against what arrived: a `record` log sorted by time, judged again and folded.
 
-Nothing here talks to PostgreSQL or awaits. docs/late-events.md describes the whole.
+Nothing here talks to PostgreSQL or awaits. docs/reference/late-events.md describes the whole.
 """

@@ -1,4 +1,4 @@
-"""What a projection is. docs/projections.md shows how to write one."""
+"""What a projection is. docs/reference/projections.md shows how to write one."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence

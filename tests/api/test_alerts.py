@@ -18,7 +18,9 @@ pytestmark = pytest.mark.skipif(
 )
 
 RULES = re.search(
-    r"```yaml\n(groups:.*?)```", (Path(__file__).parents[2] / "docs/monitoring.md").read_text(), re.S
+    r"```yaml\n(groups:.*?)```",
+    (Path(__file__).parents[2] / "docs/reference/monitoring.md").read_text(),
+    re.S,
 )[1]
 APPENDS = 'method="POST",route="/v1/ledgers/{ledger}/events",worker="0"'
 

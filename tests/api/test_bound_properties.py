@@ -1,4 +1,4 @@
-"""Every route, under every rule set, gives a token that is bound to a user what docs/api.md promises.
+"""Every route, under every rule set, gives a bound token what docs/reference/api.md promises.
 
 No more: no answer has the name of a hidden resource or the note of a hidden entry. No less: an answer is an
 admin's, less what the promise takes away. A new route fails here until `PROMISES` says what it owes.

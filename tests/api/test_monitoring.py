@@ -27,7 +27,7 @@ async def test_metrics_count_appends_requests_and_lag(node):
 
 async def test_the_documented_series_are_the_served_ones(api):
     served = set(re.findall(r"# TYPE (\w+)", (await scrape(api)).text))
-    page = (Path(__file__).parents[2] / "docs/monitoring.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/monitoring.md").read_text()
     assert {name.removesuffix("_bucket") for name in re.findall(r"acl_ledger_\w+", page)} == served
 
 

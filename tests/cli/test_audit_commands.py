@@ -18,7 +18,7 @@ from tests.support.processes import run_command
 
 pytestmark = pytest.mark.slow
 
-PAGE = Path(__file__).parents[2] / "docs/audit.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/audit.md"
 EXAMPLE = re.compile(r"```console\n\$ acl-ledger (.*)\n((?:.*\n)*?)```")
 
 

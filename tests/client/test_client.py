@@ -28,7 +28,7 @@ from ledger.model.events import EVENT_TYPES
 from tests.support.api import created, granted, revoked, updated
 from tests.support.processes import served
 
-MANUAL = Path(__file__).parents[2] / "docs/client.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/client.md"
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.postgres import execute
 
-PAGE = Path(__file__).parents[2] / "docs/connect.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/connect.md"
 TABLES = """
     CREATE TABLE documents (id, owner) AS VALUES ('plan', 'ann'), ('unshared', 'cy');
     CREATE TABLE shares (document, username, permission) AS VALUES ('plan', 'bob', 'write');

@@ -310,7 +310,9 @@ async def test_projections_that_are_thrown_away_come_back(projected_logs, superu
 
 
 async def test_the_manuals_own_projection_works(logs, superuser, database):
-    page = (Path(__file__).parents[2] / "docs/projections.md").read_text().partition("## Your own")[2]
+    page = (
+        (Path(__file__).parents[2] / "docs/reference/projections.md").read_text().partition("## Your own")[2]
+    )
     blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)))
     await superuser.execute(blocks["sql"].replace("my_projector", database.roles.projector))
     example = {"__name__": "example"}

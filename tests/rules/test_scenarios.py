@@ -26,6 +26,6 @@ def test_scenario(rules, mode, lines):
 
 @pytest.mark.parametrize("rules", RULE_SETS)
 def test_the_manual_has_a_page_whose_example_is_true(rules):
-    page = (ROOT / "docs" / "rules" / f"{rules}.md").read_text()
+    page = (ROOT / "docs/reference/rules" / f"{rules}.md").read_text()
     (example,) = re.findall(r"```scenario\n(.*?)```", page, re.DOTALL)
     play(rules, example)

@@ -83,7 +83,7 @@ async def test_a_ledger_goes_on_once_its_forged_tail_is_removed_as_the_manual_sa
         await execute(database.admin, "INSERT INTO log.entries VALUES (1, 'files', null, '', 'forged')")
         assert (await files.call("POST", "events", created("ann", "doc"))).status == 503
 
-    manual = (Path(__file__).parents[2] / "docs/security.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/security.md").read_text()
     sql = manual.partition("```sql")[2].partition("```")[0]
     await execute(database.admin, sql.replace("'docs'", "'files'").replace("1004", "1"))
     await migrate(database.admin, mend=True)

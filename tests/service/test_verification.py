@@ -1,4 +1,4 @@
-"""What a superuser can do to the log, and how verification finds it. The numbers are docs/security.md's."""
+"""What a superuser can do to the log, and how it is found. Numbered as in docs/reference/security.md."""
 
 import asyncio
 import secrets

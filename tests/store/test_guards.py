@@ -1,6 +1,6 @@
 """Ways to change or hide the log's rows that are prevented, or that the audit of the catalog reports.
 
-The numbers are those of the table in docs/security.md. tests/service/test_verification.py has those that
+The numbers are those of docs/reference/security.md. tests/service/test_verification.py has those that
 only reading the log detects.
 """
 

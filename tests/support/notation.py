@@ -1,4 +1,4 @@
-"""The notation of tests/scenarios, played on a ledger in memory. docs/rules/README.md describes it."""
+"""The notation of tests/scenarios, played on a ledger in memory. See docs/reference/rules/README.md."""
 
 from ledger.model.errors import Invalid
 from ledger.model.names import is_named_principal

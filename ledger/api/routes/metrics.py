@@ -1,4 +1,4 @@
-"""GET /metrics, for Prometheus. docs/monitoring.md describes each series."""
+"""GET /metrics, for Prometheus. docs/reference/monitoring.md describes each series."""
 
 import asyncio
 from collections import defaultdict
