@@ -7,6 +7,7 @@ from ledger.model.points import DATE, just_before, parse_point, typed_time
 from ledger.service.queries import browse
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.restating.viewpoint import Viewpoint
+from ledger.store import clock
 
 
 class Moment(NamedTuple):
@@ -50,7 +51,7 @@ async def moment(
         entry = (await browse.entries(context, [position])).get(position)
         return Moment(viewpoint, entry.effective_at if entry and position else None, is_entry=True)
     when = typed_time(field, text, start=start, expected="an entry's number, a date")
-    if when >= datetime.now(UTC):
+    if when >= clock.now():
         return None
     starts = None
     if start and DATE.fullmatch(text):

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import urlencode
@@ -21,6 +21,7 @@ from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.unknown_names import unknown_names
 from ledger.service.restating.viewpoint import Viewpoint
+from ledger.store import clock
 from ledger.wire.history import Item
 from ledger.wire.questions import UnknownName
 
@@ -61,7 +62,7 @@ class PageContext:
         context = self.query_context
         if self.past:
             return ChunkedReader(context, self.past.viewpoint)
-        ledger, now = context.ledger, datetime.now(UTC)
+        ledger, now = context.ledger, clock.now()
         expired_by = None if ledger.state.deadlines.first_due(now) is None else now
         present = Viewpoint(context.last_known(), pending=ledger.is_pending, expired_by=expired_by)
         return ChunkedReader(context, present)

@@ -20,6 +20,7 @@ from ledger.proofs.note import Signer
 from ledger.service.access.oidc import Identity
 from ledger.service.access.tokens import TOKEN_PREFIX, Caller
 from ledger.service.service import Service
+from ledger.store import clock
 
 COOKIE = "acl_ledger_session"
 SESSION_SECONDS = 12 * 3600
@@ -83,12 +84,14 @@ def require_own_form(request: web.Request) -> None:
 
 
 def _seal(signer: Signer, purpose: str, token: str) -> str:
-    return _cipher(signer, purpose).encrypt(token.encode()).decode().rstrip("=")
+    sealed = _cipher(signer, purpose).encrypt_at_time(token.encode(), int(clock.latest()))
+    return sealed.decode().rstrip("=")
 
 
 def _unseal(signer: Signer, purpose: str, sealed: str) -> str | None:
+    padded = sealed + "=" * (-len(sealed) % 4)
     try:
-        return _cipher(signer, purpose).decrypt(sealed + "=" * (-len(sealed) % 4), SESSION_SECONDS).decode()
+        return _cipher(signer, purpose).decrypt_at_time(padded, SESSION_SECONDS, int(clock.latest())).decode()
     except (InvalidToken, ValueError):
         return None
 

@@ -1,7 +1,7 @@
 """Which ends come before an event, and what holds at a time whose ends the log does not have yet."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from datetime import UTC, datetime
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from datetime import datetime
 
 from ledger.model.edit import Edit
 from ledger.model.events import LoggedEvent
@@ -24,9 +24,9 @@ def horizon(state: State, event: LoggedEvent | None, now: datetime) -> datetime:
     return max(state.head.latest, min(event.occurred_at or now, now))
 
 
-def as_of_now(state: State) -> View:
+def as_of_now(state: State, clock: Callable[[], datetime]) -> View:
     """The present, less any access whose end is due and not logged yet."""
-    if state.deadlines.ends and state.deadlines.first_due(now := datetime.now(UTC)) is not None:
+    if state.deadlines.ends and state.deadlines.first_due(now := clock()) is not None:
         return Unexpired(state, now)
     return state
 

@@ -4,7 +4,7 @@ An end is made under the ledger's lock from the state of that moment, so only on
 """
 
 import asyncio
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 from ledger.model.errors import Unavailable
 from ledger.model.verdicts import APPLIED
@@ -12,6 +12,7 @@ from ledger.service.access.tokens import OPERATOR
 from ledger.service.batch import Submission
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
+from ledger.store import clock
 
 # While a `record` ledger is being fed, its events bring the ends along in order. This is how long a feed
 # has to pause before the clock takes over.
@@ -22,8 +23,8 @@ _NO_EVENTS = Submission((), lambda state, event: APPLIED, OPERATOR.name)
 
 async def end_due(service: Service, ledger: LiveLedger) -> None:
     """Return once the log has every end that was due at the call. Raises `Unavailable` if it cannot."""
-    asked_at = datetime.now(UTC)
-    while ledger.state.deadlines.first_due(min(asked_at, datetime.now(UTC))) is not None:
+    asked_at = clock.now()
+    while ledger.state.deadlines.first_due(min(asked_at, clock.now())) is not None:
         try:
             await service.append(OPERATOR, ledger, _NO_EVENTS)
         except Unavailable as error:
@@ -41,7 +42,7 @@ async def end_unasked(service: Service) -> None:
 
 
 def _is_due(ledger: LiveLedger) -> bool:
-    now = datetime.now(UTC)
+    now = clock.now()
     if not ledger.is_sound or ledger.state.deadlines.first_due(now) is None:
         return False
     return ledger.settings.mode != "record" or now - ledger.state.head.recorded_at >= LULL

@@ -1,7 +1,6 @@
 """Appending to one ledger. Requests that arrive together share a transaction, an fsync and a signature."""
 
 import asyncio
-import time
 from collections import deque
 from collections.abc import Callable
 from datetime import datetime
@@ -18,12 +17,12 @@ from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
 from ledger.service.access.tokens import OPERATOR
 from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Composition, Submission
-from ledger.service.clock import DatabaseClock
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.keys.keyring import Keyring
 from ledger.service.live_ledger import LiveLedger, Tip
 from ledger.service.upgrade import Upgrade
 from ledger.store import log, verified
+from ledger.store.clock import DatabaseClock
 from ledger.store.database import Connection, Database
 from ledger.store.event_ids import positions_of
 
@@ -196,9 +195,7 @@ class Sequencer:
             raise Unavailable(f"ledger {ledger.name} has stopped appending: {ledger.halted}")
         ids = [event.id for each in submissions for event in each.events if event.id is not None]
         known, system_known = ledger.tip, system.tip
-        asked_at = time.monotonic()
         locked = await log.begin_and_lock(connection, ledger.name, ids)
-        clock = DatabaseClock(locked.time, asked_at, time.monotonic())
         self._roll_call.require(locked.server)
         await system.catch_up(connection, locked.system_checkpoint, system_known)
         await ledger.catch_up(connection, locked.checkpoint, known)
@@ -209,12 +206,12 @@ class Sequencer:
                 min(ledger.size, locked.entry_count),
             )
         if not locked.seen:
-            return [], clock
+            return [], locked.clock
         own_keys = [key for each in submissions for key in each.own_id_keys()]
         seen = {*locked.seen, *await positions_of(connection, ledger.name, own_keys, ledger.size)}
         root = ledger.tip.frontier.root()
         found = await verified.read_entries_at(connection, ledger.name, ledger.size, root, seen)
-        return [decode_entry(data) for data in found.values()], clock
+        return [decode_entry(data) for data in found.values()], locked.clock
 
     async def _was_committed(self, new: log.Append) -> bool:
         """Find out whether a commit went through, after its connection broke.

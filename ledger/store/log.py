@@ -1,5 +1,6 @@
 """The log's SQL. What is read here is not yet trusted: `ledger.store.verified` checks it."""
 
+import time
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
 from typing import Any
@@ -11,6 +12,8 @@ from msgspec import Struct
 from ledger.model.errors import Unavailable
 from ledger.proofs.merkle import TreeHash
 from ledger.proofs.tiles import TILE_WIDTH, Tile
+from ledger.store import clock
+from ledger.store.clock import DatabaseClock
 from ledger.store.database import Connection
 
 # A node that freezes while it holds a lock must not stop the others for ever. Whatever the server's
@@ -36,8 +39,8 @@ _HEADS = """
         SELECT size, note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1
     ) AS head
 """
-_SERVER_AND_HEADS = """
-    SELECT pg_catalog.pg_postmaster_start_time(),
+_SERVER_AND_HEADS = f"""
+    SELECT pg_catalog.pg_postmaster_start_time(), {clock.UNIX_TIME},
         (SELECT note FROM ONLY log.checkpoints WHERE ledger = name ORDER BY size DESC LIMIT 1)
     FROM pg_catalog.unnest($1::text[]) AS name
 """
@@ -87,7 +90,7 @@ class Locked(Struct, frozen=True):
     entry_count: int
     seen: list[int]
     server: datetime
-    time: datetime  # On the server's clock.
+    clock: DatabaseClock
 
 
 class Append(Struct, frozen=True):
@@ -104,8 +107,11 @@ class Append(Struct, frozen=True):
 async def begin_and_lock(connection: Connection, ledger: str, event_ids: Sequence[str] = ()) -> Locked:
     """Open a transaction that holds the ledger's lock. The caller ends it with `commit`."""
     await connection.execute(_BEGIN)
-    (row,) = await connection.fetch(_LOCK, ledger, event_ids)
-    return Locked(*row)
+    asked_at = time.monotonic()
+    ((checkpoint, system_checkpoint, count, seen, server, told),) = await connection.fetch(
+        _LOCK, ledger, event_ids
+    )
+    return Locked(checkpoint, system_checkpoint, count, seen, server, DatabaseClock.just_told(told, asked_at))
 
 
 async def append(connection: Connection, ledger: str, new: Append) -> None:
@@ -160,14 +166,15 @@ async def read_server_and_heads(
     connection: Connection, ledgers: list[str]
 ) -> tuple[datetime, list[bytes | None]]:
     """The server that answers, and each ledger's last checkpoint, in order."""
+    asked_at = time.monotonic()
     rows = await connection.fetch(_SERVER_AND_HEADS, ledgers)
-    return rows[0][0], [row[1] for row in rows]
+    clock.follow(rows[0][1], asked_at)
+    return rows[0][0], [row[2] for row in rows]
 
 
-async def read_time(connection: Connection) -> datetime:
-    """The time on the server's clock."""
-    time: datetime = await connection.fetchval("SELECT pg_catalog.clock_timestamp()")
-    return time
+async def read_clock(connection: Connection) -> DatabaseClock:
+    asked_at = time.monotonic()
+    return DatabaseClock.just_told(await connection.fetchval("SELECT pg_catalog.clock_timestamp()"), asked_at)
 
 
 async def read_heads(connection: Connection, ledgers: Collection[str]) -> dict[str, tuple[int, bytes]]:

@@ -1,11 +1,13 @@
 """The SQL of the roll call. `ledger.service.integrity.roll_call` says what it is for."""
 
+import time
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from uuid import UUID
 
 from msgspec import Struct
 
+from ledger.store import clock
 from ledger.store.database import Connection
 
 # A row is about this server alone, so it need not wait for a standby, which may be the one that is gone.
@@ -13,7 +15,8 @@ _LOCALLY = "pg_catalog.set_config('synchronous_commit', 'local', true) IS NOT NU
 _SERVER = "pg_catalog.pg_postmaster_start_time()"
 
 _READ = f"""
-    SELECT {_SERVER}, node, server, answer, CASE WHEN answer <> ALL ($1::uuid[]) THEN heads END
+    SELECT {_SERVER}, {clock.UNIX_TIME},
+        node, server, answer, CASE WHEN answer <> ALL ($1::uuid[]) THEN heads END
     FROM (SELECT) AS always LEFT JOIN nodes.roll ON true
 """
 _ANSWER = f"""
@@ -42,8 +45,10 @@ class Answer(Struct, frozen=True):
 
 async def read(connection: Connection, heard: Collection[UUID]) -> tuple[datetime, list[Answer]]:
     """The server, and each node's last answer. Those that have been `heard` come without their heads."""
+    asked_at = time.monotonic()
     rows = await connection.fetch(_READ, list(heard))
-    return rows[0][0], [Answer(*row[1:]) for row in rows if row[1] is not None]
+    clock.follow(rows[0][1], asked_at)
+    return rows[0][0], [Answer(*row[2:]) for row in rows if row[2] is not None]
 
 
 async def answer(

@@ -29,8 +29,6 @@ class Clients:
         self.checkpoints = defaultdict(set)
         self.appends = Counter()  # By node and ledger.
         self.feed_turns = 0
-        self.nodes = nodes
-        self.lags = defaultdict(dict)  # By node and seconds, when its clock was last seen that far behind.
         self.deadlines = []  # Of the temporary grants, in order: the user, and the time.
         self.counts = Counter()
         self.violations = []
@@ -97,21 +95,15 @@ class Clients:
 
     async def _check_expired(self, node):
         """Ask about the grant that expired last, so that its end is often not logged yet."""
-        now = datetime.now(UTC) - (lag := self._lag(node))
+        now = datetime.now(UTC)
         if past := [(deadline, user) for user, deadline in self.deadlines if deadline <= now]:
             deadline, user = max(past)
             asked = {"principal": user, "action": "read", "resource": "doc"}
             consistency = self.random.choice(("fresh", "cached"))
             if answer := await self.ask(node, EXPIRING, "GET", "check", consistency=consistency, **asked):
                 self.counts["checks after a deadline"] += 1
-                if answer["allowed"] and self._lag(node) <= lag:
+                if answer["allowed"]:
                     self.violations.append(f"node {node} allowed {user} after {deadline}: {answer}")
-
-    def _lag(self, node):
-        """How far a node's clock may be behind. A deadline goes by that clock, which is slow to step."""
-        now, lags = datetime.now(UTC), self.lags[node]
-        lags[self.nodes[node].seconds_behind] = now
-        return timedelta(seconds=max(lag for lag, seen in lags.items() if now - seen < timedelta(seconds=15)))
 
     async def _submit(self, ledger, events):
         while True:

@@ -11,8 +11,8 @@ from email.utils import parsedate_to_datetime
 
 import aiohttp
 
-from ledger.service.clock import MAX_SKEW_SECONDS
 from ledger.store import log
+from ledger.store.clock import MAX_SKEW_SECONDS
 from tests.faults.clients import ALL_LEDGERS, Clients
 from tests.faults.stage import FAKETIME, Stage, kill_all_processes
 from tests.support.postgres import connected

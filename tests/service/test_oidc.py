@@ -212,7 +212,7 @@ async def test_the_session_of_a_jwt_ends_when_the_jwt_would_be_refused(
     oidc = Oidc(**settings, jwks=key_file(tmp_path, OTHER if change == "key" else RSA))
     monkeypatch.setattr(console_node.service, "oidc", None if change == "no provider" else oidc)
     if change == "expiry":
-        monkeypatch.setattr("ledger.service.access.oidc.datetime", clock_off_by(7200))
+        monkeypatch.setattr("ledger.store.clock.datetime", clock_off_by(7200))
     assert (await signed_in.get("resources")).url.path == "/sign-in"
 
 

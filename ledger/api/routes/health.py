@@ -3,19 +3,17 @@
 Anyone may ask. But a ledger's name may be a customer's, so only those who could list the ledgers see it.
 """
 
-import time
-
 from aiohttp import web
 
 from ledger.api.http.request_context import SERVICE, bearer_token
 from ledger.api.http.responses import json_response
 from ledger.model.errors import LedgerError, Unavailable
 from ledger.service.access import tokens
-from ledger.service.clock import DatabaseClock
 from ledger.service.coalescer import Coalescer
 from ledger.service.halt import Halt
 from ledger.service.keys.keyring import LACKS_KEY
 from ledger.store import log
+from ledger.store.clock import DatabaseClock
 from ledger.store.database import Database
 from ledger.wire.history import ProjectionStatus
 from projections.engine.builds import statuses
@@ -46,9 +44,7 @@ class ProjectionStatuses:
         self._statuses = await statuses(self._db)
         self.has_projector = await has_projector(self._db)
         async with self._db.connection() as connection:
-            asked_at = time.monotonic()
-            told = await log.read_time(connection)
-            self.clock = DatabaseClock(told, asked_at, time.monotonic())
+            self.clock = await log.read_clock(connection)
 
 
 PROJECTIONS = web.AppKey("projections", ProjectionStatuses)

@@ -1,6 +1,5 @@
 """OIDC bearer tokens. A JWT from the one configured issuer stands for a token that is bound to its user."""
 
-import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,6 +16,7 @@ from ledger.model.errors import Invalid, Unauthenticated
 from ledger.model.events import Scope
 from ledger.service.access.jwks import EDWARDS, Jwks
 from ledger.service.access.tokens import Caller
+from ledger.store import clock
 
 CLIENT = "oidc"  # What the log records in place of a token's name.
 ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", *EDWARDS)
@@ -119,7 +119,7 @@ class Oidc:
         if self._audience not in ([claims.aud] if isinstance(claims.aud, str) else claims.aud):
             raise _refused("is for another audience")
         _require_unexpired(expires_at)
-        if claims.nbf > time.time() + EARLY_SECONDS:
+        if claims.nbf > clock.now().timestamp() + EARLY_SECONDS:
             raise _refused("is not valid yet")
         return Identity(
             self._issuer,
@@ -171,13 +171,13 @@ class Oidc:
 
 def _issued_at(claims: _Claims) -> datetime | None:
     """When the JWT was issued, if it names a time that can be true."""
-    if isinstance(claims.iat, int | float) and 0 <= claims.iat <= time.time() + EARLY_SECONDS:
+    if isinstance(claims.iat, int | float) and 0 <= claims.iat <= clock.now().timestamp() + EARLY_SECONDS:
         return datetime.fromtimestamp(claims.iat, UTC)
     return None
 
 
 def _require_unexpired(expires_at: datetime) -> None:
-    if expires_at <= datetime.now(UTC):
+    if expires_at.timestamp() <= clock.latest():
         raise _refused(f"expired at {expires_at.isoformat()}")
 
 

@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import secrets
 from collections.abc import Mapping
-from datetime import UTC, datetime
+from datetime import datetime
 
 from msgspec import Struct
 
@@ -12,6 +12,7 @@ from ledger.model.departures import Departure
 from ledger.model.errors import Forbidden, Unauthenticated
 from ledger.model.events import Event, Scope, TokenIssued
 from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
+from ledger.store import clock
 
 TOKEN_PREFIX = "acl_"  # Lets secret scanners recognise a leaked token.
 
@@ -110,7 +111,7 @@ def require_live(issued: Mapping[str, TokenIssued], caller: Caller) -> None:
     """Raise `Unauthenticated` if the caller's token has been revoked or has expired."""
     if caller.token_id is not None and caller.token_id not in issued:
         raise _unknown()
-    if caller.expires_at is not None and caller.expires_at <= datetime.now(UTC):
+    if caller.expires_at is not None and caller.expires_at.timestamp() <= clock.latest():
         raise Unauthenticated(f"the token expired at {caller.expires_at.isoformat()}", field="Authorization")
 
 

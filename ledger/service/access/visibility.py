@@ -23,6 +23,7 @@ from ledger.service.access.lives import Lives, Moment
 from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
+from ledger.store import clock
 from ledger.wire.history import Difference, Facts
 from ledger.wire.questions import Step
 
@@ -217,5 +218,5 @@ class Visibility:
             node is not None
             and self.is_self(self.user, at)
             and self._lives.includes(node, at)
-            and self._ledger.rules.check(as_of_now(state), self.user, action, resource)
+            and self._ledger.rules.check(as_of_now(state, clock.now), self.user, action, resource)
         )

@@ -14,7 +14,7 @@ from ledger.service.batch import Composition
 from ledger.service.naming.directory import Directory
 from ledger.service.naming.lookup import is_known_id, names_a_predecessor
 from ledger.service.queries.engine.context import QueryContext
-from ledger.store import sealed_names
+from ledger.store import clock, sealed_names
 from ledger.store.database import Connection
 from ledger.wire.names import (
     MAX_PRINCIPALS,
@@ -145,7 +145,7 @@ async def _commit(
 
 def _commitment_event(names: SaltedNames, as_of: datetime | None) -> NamesSet:
     """A time in the future is left out, or these names would shut out all that come before it."""
-    as_of = as_of.astimezone(UTC) if as_of and as_of < datetime.now(UTC) else None
+    as_of = as_of.astimezone(UTC) if as_of and as_of < clock.now() else None
     return NamesSet(actor=SYSTEM, principal=names.principal, commitment=commitment_to(names), as_of=as_of)
 
 

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 import msgspec
@@ -23,7 +22,7 @@ from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, validate_filters
 from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.service.result_warnings import Warnings
-from ledger.store import verified
+from ledger.store import clock, verified
 from ledger.store.event_ids import positions_of
 from ledger.wire.audit import Preview
 from ledger.wire.ledgers import Result, result_of
@@ -92,7 +91,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
     async with _logged(context, ids) as earlier:
         # No await from here to `roll_back`, so no other reader sees what is only being tried.
         position = ledger.state.head.position
-        batch = Batch(ledger.state, earlier, datetime.now(UTC))
+        batch = Batch(ledger.state, earlier, clock.now())
         try:
             entries = batch.add(replace(submission, observe=warnings.observe))
             batch.end_due(batch.now)  # A grant that has expired already gives nothing.
