@@ -8,7 +8,7 @@ from aiohttp import web
 from ledger.api.http.bodies import read_body
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
-from ledger.console.handlers import redirect, render_page, signed_in
+from ledger.console.handlers import redirect, render_page, signed_in, site_url
 from ledger.model.errors import Forbidden, TooLarge, Unauthenticated
 from ledger.model.names import SYSTEM_LEDGER
 from ledger.service.live_ledger import LiveLedger
@@ -36,15 +36,15 @@ async def sign_in(request: web.Request) -> web.Response:
 
 async def sign_out(request: web.Request) -> web.Response:
     sessions.require_own_form(request)
-    response = redirect("/sign-in")
-    sessions.end(response)
+    response = redirect(site_url(request, "/sign-in"))
+    sessions.end(request, response)
     return response
 
 
 async def home(request: web.Request) -> web.Response:
     """Redirect to the token's only ledger, or else to the list of ledgers."""
     own = [each for each in await _reachable_ledgers(request) if each.name != SYSTEM_LEDGER]
-    return redirect(f"/ledgers/{own[0].name}" if len(own) == 1 else "/ledgers")
+    return redirect(site_url(request, f"/ledgers/{own[0].name}" if len(own) == 1 else "/ledgers"))
 
 
 async def ledgers(request: web.Request) -> web.Response:
@@ -64,7 +64,7 @@ async def _reachable_ledgers(request: web.Request) -> list[LiveLedger]:
 
 async def _start_session(request: web.Request, token: str, next: str) -> web.Response:
     service = request.app[SERVICE]
-    response = redirect(next if _OWN_PAGE.fullmatch(next) else "/")
+    response = redirect(site_url(request, next if _OWN_PAGE.fullmatch(next) else "/"))
     try:
         caller = await service.authenticate(token)
         await service.refresh(caller, service.system)

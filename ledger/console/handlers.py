@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
 from yarl import URL
 
+from ledger.api.http.base_path import base_path
 from ledger.api.http.downloads import send_download
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
@@ -41,7 +43,7 @@ def with_error_pages(handler: Handler) -> Handler:
             return await handler(request)
         except Unauthenticated:
             wanted = {} if request.path == "/" else {"next": request.raw_path}
-            return redirect(str(URL("/sign-in").with_query(wanted)))
+            return redirect(site_url(request, str(URL("/sign-in").with_query(wanted))))
         except LedgerError as error:
             problem = error
         except (web.HTTPException, ConnectionError):
@@ -54,7 +56,13 @@ def with_error_pages(handler: Handler) -> Handler:
     return handle
 
 
+def site_url(request: web.Request, path: str) -> str:
+    """Make the URL of a path of the console. Within a ledger, use `PageContext.url`."""
+    return base_path(request.app[SERVICE]) + path
+
+
 def redirect(location: str) -> web.Response:
+    """Send the browser on to a URL from `site_url` or `PageContext.url`."""
     return web.Response(status=303, headers=HEADERS | {hdrs.LOCATION: location})
 
 
@@ -67,6 +75,7 @@ def render_page(request: web.Request, template: str, /, **values: Any) -> web.Re
     return render(
         template,
         status,
+        site_url=partial(site_url, request),
         **{"token": caller, "ledgers": names, "ctx": None, "problem": None, "unknown": (), **values},
     )
 

@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 
 from msgspec.structs import replace
 
+from ledger.api.http.base_path import base_path
 from ledger.console.moments import Moment
 from ledger.exporting.times import happened_at
 from ledger.model import names
@@ -177,7 +178,11 @@ class PageContext:
         parameters.setdefault("at", self.parameters.get("at") if self.past else None)
         wanted = {name: value for name, value in parameters.items() if value is not None}
         query = urlencode(wanted, safe=":/", errors="replace")
-        return f"/ledgers/{self.query_context.ledger.name}/{path}".rstrip("/") + (query and f"?{query}")
+        return f"{self._ledger_url}/{path}".rstrip("/") + (query and f"?{query}")
+
+    @cached_property
+    def _ledger_url(self) -> str:
+        return f"{base_path(self.query_context.service)}/ledgers/{self.query_context.ledger.name}"
 
     def current_url(self, suffix: str = "", /, **changes: object) -> str:
         """Make the URL of the beginning of this page's list, with some parameters changed."""

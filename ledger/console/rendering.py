@@ -52,7 +52,7 @@ async def static_file(request: web.Request) -> web.Response:
     return web.Response(body=body, content_type=media_type, charset="utf-8", headers=headers)
 
 
-def _static_url(name: str) -> str:
+def _static_path(name: str) -> str:
     return f"/static/{name}?v={zlib.crc32(_STATIC[name]):x}"
 
 
@@ -108,7 +108,7 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.globals |= {
-    "static": _static_url,
+    "static": _static_path,
     "shown_row": shown_row,
     "EVENT_TYPES": EVENT_TYPES,
     "OUTCOMES": get_args(Outcome),

@@ -9,12 +9,15 @@ A browser drops a cookie of over 4 kB, so in place of a JWT the cookie holds the
 
 import base64
 import hmac
+import zlib
 
 import msgspec
 from aiohttp import hdrs, web
 from cryptography.fernet import Fernet, InvalidToken
 from yarl import URL
 
+from ledger.api.http.base_path import base_path
+from ledger.api.http.request_context import SERVICE
 from ledger.model.errors import Forbidden, Unauthenticated
 from ledger.proofs.note import Signer
 from ledger.service.access.oidc import Identity
@@ -38,7 +41,7 @@ def token_of_link(signer: Signer, code: str) -> str | None:
 
 async def caller_of_session(request: web.Request, service: Service) -> Caller:
     """Return whoever the request's cookie stands for, or raise `Unauthenticated`."""
-    cookie = request.cookies.get(COOKIE, "")
+    cookie = request.cookies.get(_cookie_name(service), "")
     if (token := _unseal(service.signer, "cookie", cookie)) is not None:
         return await service.authenticate(token)
     if service.oidc is not None and (identity := _unseal(service.signer, "identity", cookie)) is not None:
@@ -56,20 +59,28 @@ async def begin(request: web.Request, response: web.StreamResponse, service: Ser
     else:
         identity = msgspec.json.encode(await service.oidc.identify(token))
         cookie = _seal(service.signer, "identity", identity.decode())
-    if len(COOKIE) + len(cookie) >= MAX_COOKIE_BYTES:
+    if len(_cookie_name(service)) + len(cookie) >= MAX_COOKIE_BYTES:
         raise Unauthenticated("the token's user and issuer have names too long for a browser's cookie")
     behind_tls = request.headers.get(hdrs.ORIGIN, "").startswith("https:")
     response.set_cookie(
-        COOKIE,
+        _cookie_name(service),
         cookie,
+        path=base_path(service) or "/",
         httponly=True,
         samesite="Lax",
         secure=request.secure or behind_tls,
     )
 
 
-def end(response: web.StreamResponse) -> None:
-    response.del_cookie(COOKIE)
+def end(request: web.Request, response: web.StreamResponse) -> None:
+    service = request.app[SERVICE]
+    response.del_cookie(_cookie_name(service), path=base_path(service) or "/")
+
+
+def _cookie_name(service: Service) -> str:
+    """Name the cookie after its path, since a browser also sends those of the paths above it."""
+    base = base_path(service)
+    return f"{COOKIE}_{zlib.crc32(base.encode()):x}" if base else COOKIE
 
 
 def require_own_form(request: web.Request) -> None:
@@ -78,7 +89,8 @@ def require_own_form(request: web.Request) -> None:
         own = site in ("same-origin", "none")
     else:  # A browser leaves that header out over plain HTTP.
         origin = request.headers.get(hdrs.ORIGIN)
-        own = origin is None or origin.partition("://")[2] == request.host
+        public_origin = str(URL(request.app[SERVICE].public_url).origin())  # A proxy may replace `Host`.
+        own = origin is None or origin == public_origin or origin.partition("://")[2] == request.host
     if not own:
         raise Forbidden("this form was sent from another site")
 

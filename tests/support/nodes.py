@@ -34,6 +34,6 @@ async def running_node(database, data_dir, *, projector=True, app=create_app):
             projector_db = await enter(await Database.open(database.projector, max_size=5))
             await enter(in_background(run_projector(projector_db, service.signer.verifier)))
         url = await enter(listening(app(service), "127.0.0.1", 0))
-        service.public_url = url
+        service.public_url = service.public_url or url
         session = await enter(aiohttp.ClientSession())
         yield Node(database, service, Api(session, url, service.data_dir.admin_token.read_text().strip()))

@@ -12,7 +12,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from ledger.api.http.authzen_binding import ACCESS, WELL_KNOWN
-from ledger.api.http.request_context import JSON
+from ledger.api.http.base_path import base_path
+from ledger.api.http.request_context import JSON, SERVICE
 from ledger.api.http.responses import REQUEST_ID, json_response
 from ledger.api.http.routing import LEDGER, Route
 from ledger.model.events import MAX_POSITION, Event
@@ -54,7 +55,8 @@ def handler_for(routes: Sequence[Route]) -> Handler:
     made = cache(lambda: document(routes))
 
     async def get_openapi(request: web.Request) -> web.Response:
-        return json_response(made())
+        base = base_path(request.app[SERVICE])
+        return json_response(made() | ({"servers": [{"url": base}]} if base else {}))
 
     return get_openapi
 

@@ -12,6 +12,7 @@ from typing import Any
 from aiohttp import web
 from yarl import URL
 
+from ledger.api.http.base_path import with_base_path
 from ledger.api.http.connection import HEAD_SECONDS, Connection
 from ledger.api.http.route_cache import with_route_cache
 from ledger.model.errors import Conflict, Invalid
@@ -92,7 +93,7 @@ async def serving_http(
     listeners = []
     await runner.setup()
     server: Any = runner.server
-    server.request_handler = with_route_cache(app, server.request_handler)
+    server.request_handler = with_base_path(app, with_route_cache(app, server.request_handler))
     try:
         for each in sockets:
             listener = await asyncio.get_running_loop().create_server(

@@ -3,6 +3,7 @@
 import msgspec
 from aiohttp import web
 
+from ledger.api.http.base_path import base_path
 from ledger.api.http.parameters import Query, ReadQuery
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import json_response
@@ -26,7 +27,7 @@ async def create_ledger(ctx: RequestContext[Query]) -> web.Response:
     info = describe(ctx.caller, ledger)
     info.warnings = hidden_rights(ledger) or msgspec.UNSET
     response = json_response(info, 201)
-    response.headers["Location"] = LEDGER.format(ledger=ledger.name)
+    response.headers["Location"] = base_path(ctx.service) + LEDGER.format(ledger=ledger.name)
     return response
 
 
