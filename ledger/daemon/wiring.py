@@ -144,7 +144,9 @@ class _Worker:
             release_large_blocks_on_free()
             with freezing_loaded_objects():
                 service = await enter(
-                    running_service(db, data_dir, replica, name=config.node, roll_db=roll_db)
+                    running_service(
+                        db, data_dir, replica, name=config.node, worker=config.number, roll_db=roll_db
+                    )
                 )
             service.witnesses = self._witnesses
             service.oidc = self._oidc

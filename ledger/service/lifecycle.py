@@ -31,12 +31,13 @@ async def running_service(
     replica: Database | None = None,
     *,
     name: str | None = None,
+    worker: int = 0,
     roll_db: Database | None = None,
 ) -> AsyncIterator[Service]:
     """Run a service that has loaded every ledger. A damaged one does not stop it: readiness tells of that.
 
-    The roll call knows the node by `name`. With a pool of its own, it is not held up by requests that wait
-    for a server that has fallen silent.
+    The roll call knows the node by `name` and `worker`. With a pool of its own, it is not held up by
+    requests that wait for a server that has fallen silent.
     """
     signer = await load_or_create_signing_key(db, data_dir)
     service = Service(db, signer, data_dir, replica)
@@ -48,7 +49,7 @@ async def running_service(
             await stack.enter_async_context(in_background(_repeat(doing, work)))
 
         stack.push_async_callback(service.roll_call.leave, roll_db)
-        await service.roll_call.join(roll_db, name)
+        await service.roll_call.join(roll_db, name, worker)
         await poll("call the roll", partial(service.roll_call.call, roll_db))
         stack.push_async_callback(service.drain)
         await snapshot_schedule.resume(service)

@@ -9,6 +9,7 @@ import asyncpg
 
 from ledger.model.entries import FORMAT
 from ledger.model.errors import Invalid, Unavailable
+from ledger.store.hosts import Hosts, shared_hosts
 from ledger.store.urls import NOT_A_URL, disown_closed_home, parse_url
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ class Connector:
     def __init__(self, url: str, *, writable: bool, query_seconds: float) -> None:
         disown_closed_home()
         self._given = parse_url(url)
-        self._urls = self._given.by_host
+        self.hosts = (shared_hosts if writable else Hosts)(list(self._given.by_host))
         self._writable = writable
         self._query_seconds = query_seconds
         self._pooled: set[str] = set()
@@ -37,7 +38,7 @@ class Connector:
     async def connect(self) -> Connection:
         """Open a connection. Raises `Unavailable`, with each host's cause, if none can serve."""
         causes = []
-        for url in self._urls:
+        for url in self.hosts.urls:
             try:
                 async with asyncio.timeout(self._given.connect_seconds):
                     connection = await self._connect_to(url)
@@ -50,12 +51,13 @@ class Connector:
             except (ValueError, LookupError, OverflowError):
                 raise Invalid(NOT_A_URL, field="database") from None
             else:
-                self._urls = sorted(self._urls, key=lambda other: other != url)
+                self.hosts.add(connection, url)
                 return connection
         raise Unavailable(f"database: cannot connect: {'; '.join(dict.fromkeys(causes))}")
 
     async def _connect_to(self, url: str) -> Connection:
         pooled = url in self._pooled
+        expected = self.hosts.primary
         connection: Connection = await asyncpg.connect(
             url,
             command_timeout=self._query_seconds,
@@ -71,11 +73,13 @@ class Connector:
                 connection, "current_setting('transaction_read_only') = 'on'"
             ):
                 raise Unavailable("the server is read-only")
-            if pooled:
-                return connection
             # A pooler answers the handshake itself, with a process id of its own invention.
-            if await _is_true(connection, f"pg_backend_pid() = {connection.get_server_pid()}"):
-                await connection.execute("SET jit = off")  # Compiling costs more than any query here.
+            if pooled or await _is_true(connection, f"pg_backend_pid() = {connection.get_server_pid()}"):
+                if not pooled:
+                    await connection.execute("SET jit = off")  # Compiling costs more than any query here.
+                if self._writable:
+                    server = await connection.fetchval("SELECT pg_catalog.pg_postmaster_start_time()")
+                    self.hosts.move_to(server, expected)
                 return connection
         except BaseException:
             connection.terminate()

@@ -36,6 +36,7 @@ class Database:
     ) -> None:
         self.url = url  # It may hold a password.
         self._connector = Connector(url, writable=writable, query_seconds=query_seconds)
+        self.hosts = self._connector.hosts
         self._slots = asyncio.Semaphore(max_size)
         self._idle: list[Connection] = []
         self._closing: set[asyncio.Task[None]] = set()
@@ -75,6 +76,8 @@ class Database:
                 raise
             except BaseException as error:
                 lost = _is_server_lost(error, connection)
+                if isinstance(error, TimeoutError):
+                    self.hosts.try_last(connection)
                 self._discard(connection)
                 while lost and self._idle:
                     self._discard(self._idle.pop())
@@ -143,10 +146,11 @@ def _is_server_lost(error: BaseException, connection: Connection) -> bool:
     A server that drops packets shows only as a timeout.
 
     Any other OSError may just as well come from the block's own files, so the connection decides.
+    asyncpg raises AttributeError if a connection is terminated between two steps of one query.
     """
     if isinstance(error, TimeoutError) or is_out_of_step(error) or _has_state(error, _SERVER_LOST):
         return True
-    return isinstance(error, DRIVER_ERRORS) and connection.is_closed()
+    return isinstance(error, (*DRIVER_ERRORS, AttributeError)) and connection.is_closed()
 
 
 def _has_state(error: BaseException, prefixes: tuple[str, ...]) -> bool:

@@ -1,5 +1,6 @@
 """The log's SQL. What is read here is not yet trusted: `ledger.store.verified` checks it."""
 
+import asyncio
 import time
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
@@ -14,7 +15,9 @@ from ledger.proofs.merkle import TreeHash
 from ledger.proofs.tiles import TILE_WIDTH, Tile
 from ledger.store import clock
 from ledger.store.clock import DatabaseClock
-from ledger.store.database import Connection
+from ledger.store.database import Connection, Database
+
+CONFIRM_SECONDS = 3.0
 
 # A node that freezes while it holds a lock must not stop the others for ever. Whatever the server's
 # defaults are, a commit waits for the disk of every synchronous standby, and `_end` hears its warnings.
@@ -30,6 +33,10 @@ _CONFIRM = """
     SELECT pg_catalog.pg_logical_emit_message(true, 'acl-ledger', '')
     WHERE pg_catalog.current_setting('synchronous_standby_names') <> '';
     COMMIT
+"""
+_SERVER_AND_IS_SYNCHRONOUS = """
+    SELECT pg_catalog.pg_postmaster_start_time(),
+        pg_catalog.current_setting('synchronous_standby_names') <> ''
 """
 _LOCK = "SELECT *, pg_catalog.pg_postmaster_start_time(), pg_catalog.clock_timestamp() FROM log.lock($1, $2)"
 _APPEND = "SELECT log.append($1, $2, $3, $4, $5, $6, $7, $8, $9)"
@@ -142,6 +149,20 @@ async def confirm(connection: Connection) -> None:
     A commit becomes visible without its synchronous standby if the wait is cancelled or the server restarts.
     """
     await _end(connection, _CONFIRM)
+
+
+async def confirm_primary(db: Database) -> tuple[datetime, bool]:
+    """Return the server, and whether it has a synchronous standby. If so, that has just confirmed a commit.
+
+    A primary whose standby has been promoted still answers queries, but this raises `Unavailable` on it.
+    """
+    async with db.connection() as connection, asyncio.timeout(CONFIRM_SECONDS):
+        await connection.execute(_BEGIN)
+        ((server, is_synchronous),) = await connection.fetch(_SERVER_AND_IS_SYNCHRONOUS)
+        await confirm(connection)
+    if is_synchronous:
+        db.hosts.depose_all_but(server)
+    return server, is_synchronous
 
 
 async def _end(connection: Connection, statements: str) -> None:

@@ -10,6 +10,8 @@ from msgspec import Struct
 from ledger.store import clock
 from ledger.store.database import Connection
 
+_WORKER = ", worker "
+
 # A row is about this server alone, so it need not wait for a standby, which may be the one that is gone.
 _LOCALLY = "pg_catalog.set_config('synchronous_commit', 'local', true) IS NOT NULL"
 _SERVER = "pg_catalog.pg_postmaster_start_time()"
@@ -27,6 +29,7 @@ _ANSWER = f"""
     RETURNING server
 """
 _GIVE_UP = f"UPDATE nodes.roll SET server = NULL WHERE server <> {_SERVER} AND {_LOCALLY}"
+_DISMISS = f"UPDATE nodes.roll SET server = NULL WHERE pg_catalog.starts_with(node, $1) AND {_LOCALLY}"
 _FORGET = f"DELETE FROM nodes.roll WHERE server IS NULL AND answer = ANY ($1::uuid[]) AND {_LOCALLY}"
 _CLEAR = "DELETE FROM nodes.roll"
 
@@ -41,6 +44,15 @@ class Answer(Struct, frozen=True):
     server: datetime | None
     id: UUID
     heads: list[bytes | None] | None
+
+
+def name_of(node: str, worker: int) -> str:
+    """The name under which a worker answers. The first has that of its node."""
+    return f"{node}{_WORKER}{worker}" if worker else node
+
+
+def node_of(name: str) -> str:
+    return name.partition(_WORKER)[0]
 
 
 async def read(connection: Connection, heard: Collection[UUID]) -> tuple[datetime, list[Answer]]:
@@ -62,6 +74,11 @@ async def answer(
 async def give_up_waiting(connection: Connection) -> None:
     """Stop waiting for the nodes whose last answer was to another server."""
     await connection.execute(_GIVE_UP)
+
+
+async def dismiss_workers(connection: Connection, node: str) -> None:
+    """Stop waiting for the further workers of a node's last run."""
+    await connection.execute(_DISMISS, node + _WORKER)
 
 
 async def forget(connection: Connection, answers: Sequence[UUID]) -> None:

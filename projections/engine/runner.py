@@ -28,6 +28,7 @@ BUILT_IN: tuple[type[Projection], ...] = (AclProjection, HistoryProjection)
 POLL_SECONDS = 0.02
 RENEW_SECONDS = 0.5
 LEASE_SECONDS = 3.0
+SILENCE_SECONDS = 5.0  # After this long without an answer, it looks for another primary.
 
 # The lease only saves work. It is a row, not a session's lock, so that it works through PgBouncer.
 _TAKE_LEASE = """
@@ -97,7 +98,7 @@ class _Projector:
         try:
             while True:
                 try:
-                    async with self.db.connection() as connection:
+                    async with self.db.connection() as connection, asyncio.timeout(SILENCE_SECONDS):
                         await self._poll(connection)
                     failing = False
                 except Exception as error:

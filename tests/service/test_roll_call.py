@@ -2,6 +2,7 @@
 
 import asyncio
 import shutil
+import time
 
 import pytest
 
@@ -9,6 +10,7 @@ from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.note import Signer
 from ledger.service.integrity import roll_call
 from ledger.store import roll_call as roll_table
+from ledger.store.database import Database
 from ledger.store.migrate import migrate
 from ledger.store.roles import Urls
 from tests.support.api import created, granted, revoked, updated
@@ -110,3 +112,37 @@ async def test_a_commit_that_the_standby_lacks_is_not_acknowledged_by_any_way(cl
         await standby.start()
         assert await ledger.apply(event) == 1
         assert await ledger.size() == 2
+
+
+async def test_a_node_that_stays_with_a_deposed_primary_does_not_allow_after_a_revoke(
+    clusters, tmp_path, monkeypatch
+):
+    primary = await clusters.primary(synchronous_standby_names="*", fsync="off")
+    standby = await clusters.standby(primary, synchronous_standby_names="")
+    await migrate(primary.url)
+    monkeypatch.setattr(roll_call, "RENEW_SECONDS", 0)
+    async with running_node(Urls(*[primary.url] * 3), tmp_path / "left", projector=False) as left:
+        ledger = await left.api.new_ledger("acme")
+        await ledger.apply(created("ann", "doc"), granted("ann", "doc", "bob", "read"))
+        for name in ("WAIT_SECONDS", "LEASE_SECONDS"):
+            monkeypatch.setattr(roll_call, name, getattr(roll_call, name) / 30)
+        await eventually(lambda: left.service.roll_call._lease_end < time.monotonic() + 1)
+        await standby.promote()
+        shutil.copytree(tmp_path / "left", tmp_path / "moved")
+        async with running_node(Urls(*[standby.url] * 3), tmp_path / "moved", projector=False) as moved:
+            await moved.api.ledger("acme").apply(revoked("ann", "doc", "bob"))
+            reply = await ledger.call("GET", "check", **QUESTION)
+        assert (reply.status, "still the primary" in reply.detail) == (503, True)
+
+
+async def test_each_worker_is_waited_for_except_by_the_first_of_its_node_as_that_starts(database):
+    roll = roll_call.RollCall(list, list, print)
+    for node in ("own", "other"):
+        insert = "INSERT INTO nodes.roll VALUES ($1, 'epoch', gen_random_uuid(), '{}')"
+        await execute(database.admin, insert, roll_table.name_of(node, 1))
+    async with await Database.open(database.service) as db:
+        joining = asyncio.create_task(roll.join(db, "own"))
+        assert await eventually(lambda: roll.awaited) == ["other, worker 1"]
+        async with db.connection() as connection:
+            await roll_table.answer(connection, "other, worker 1", [], staying=True)
+        await joining

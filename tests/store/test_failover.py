@@ -14,6 +14,7 @@ from ledger.store.guards import audit_guards
 from ledger.store.migrate import migrate
 from ledger.store.schema import require_current
 from tests.support.clusters import url_of
+from tests.support.processes import frozen
 
 PGBOUNCER = shutil.which("pgbouncer", path=f"{os.defpath}:/usr/sbin")
 
@@ -52,6 +53,35 @@ async def test_writes_follow_a_promoted_standby(clusters):
         await standby.promote()
         await append(db, b"after")
         assert await entries(db) == [b"before", b"after"]
+
+
+async def test_all_pools_leave_a_frozen_primary_once_one_has_and_never_return(clusters, monkeypatch):
+    primary = await clusters.primary(synchronous_standby_names="*", fsync="off")
+    standby = await clusters.standby(primary)
+    url = url_of(primary, standby)
+    await migrate(url)
+    async with await Database.open(url, query_seconds=3600) as patient, await Database.open(url) as quick:
+        with frozen(primary.process.pid):
+            stuck = asyncio.create_task(entries(patient))
+            await standby.promote()
+            last = await clusters.standby(standby)
+            with monkeypatch.context() as patch:
+                patch.setattr(log, "CONFIRM_SECONDS", 0.05)
+                with pytest.raises(Unavailable, match="no answer in time"):
+                    await log.confirm_primary(quick)
+            await append(quick, b"after")
+            with pytest.raises(Unavailable):
+                await asyncio.wait_for(stuck, 60)
+        assert await entries(patient) == [b"after"]
+
+        monkeypatch.setattr(log, "CONFIRM_SECONDS", 60)
+        await log.confirm_primary(quick)
+        await last.stop(signal.SIGQUIT)
+        await standby.stop(signal.SIGQUIT)
+        for _ in range(2):
+            with pytest.raises(Unavailable) as raised:
+                await entries(patient)
+        assert "another server has taken its place" in str(raised.value)
 
 
 async def test_a_host_that_never_answers_does_not_hide_the_next(clusters):

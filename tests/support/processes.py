@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -164,6 +164,32 @@ def children_of(parent):
         pid for task in Path(f"/proc/{parent}/task").iterdir() for pid in _read(task / "children").split()
     ]
     return {int(pid): _read(Path(f"/proc/{pid}/cmdline")).replace("\0", " ").strip() for pid in pids}
+
+
+def freeze(pid):
+    """Stop a process and all below it, as when their machine hangs. Returns their ids."""
+    try:
+        os.kill(pid, signal.SIGSTOP)
+        children = children_of(pid)
+    except (ProcessLookupError, FileNotFoundError):
+        return []
+    return [pid, *(each for child in children for each in freeze(child))]
+
+
+def signal_all(pids, how):
+    for pid in pids:
+        with suppress(ProcessLookupError):
+            os.kill(pid, how)
+
+
+@contextmanager
+def frozen(pid):
+    """A process and all below it stand still for the length of the block."""
+    pids = freeze(pid)
+    try:
+        yield
+    finally:
+        signal_all(reversed(pids), signal.SIGCONT)
 
 
 def is_alive(pid):

@@ -21,6 +21,7 @@ from msgspec import Struct
 from ledger.model.errors import LedgerError, Unavailable
 from ledger.proofs.note import Verifier
 from ledger.service.integrity.verification import verify_ledger
+from ledger.store import log
 from ledger.store.database import Database
 from ledger.store.inspection import open_known
 from ledger.wire.verification import Progress, Verification
@@ -163,6 +164,7 @@ async def _serve() -> None:
 
 
 async def _do(job: Job, db: Database, replica: Database | None) -> Verification:
+    await log.confirm_primary(db)  # A deposed one lacks entries, which would look like damage.
     verifier = Verifier.parse(job.vkey)
     if job.only_projections:
         coverage = await compare(db, job.ledger, verifier, replica=replica)

@@ -191,5 +191,5 @@ async def _report(service: Service, ledgers: list[RotatedLedger], *, resumed: bo
     sent_to = [each.node for each in await _enrolled(service.db, service.signer)]
     async with service.db.connection() as connection:
         _, answers = await roll_call.read(connection, ())
-    others = {each.node for each in answers if each.server is not None}.difference(sent_to)
+    others = {roll_call.node_of(each.node) for each in answers if each.server is not None} - set(sent_to)
     return Rotation(len(service.signer.keys), resumed, ledgers, sent_to, sorted(others))
