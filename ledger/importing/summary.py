@@ -7,6 +7,7 @@ from msgspec import Struct
 from ledger.importing.context import ParsedEvent
 from ledger.importing.diagnostics import Diagnostics
 from ledger.model.events import Event, Mode, PermissionGranted
+from ledger.model.provenance import is_inferred
 from ledger.wire.ledgers import Result
 
 _LATE = {
@@ -54,6 +55,8 @@ class ImportSummary(Struct):
             ):
                 diagnostics.warn("--create-missing creates the resources that a sheet's grants name")
         for warning in result.warnings:
+            if warning.code == "nothing_removed" and is_inferred(parsed.event):
+                continue  # It was logged in case an older grant arrives, and is no slip in the input.
             diagnostics.warn(warning.code.replace("_", " "), parsed.location, detail=warning.text)
         if result.late:
             self.late += 1

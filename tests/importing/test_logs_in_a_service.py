@@ -8,7 +8,7 @@ from tests.importing import test_cloud_pipeline_log, test_enonic_log
 from tests.importing.test_enonic_any_order import Site
 from tests.importing.test_follow import followed
 from tests.support.audit_logs import save_lines
-from tests.support.cloud_pipeline import line, reply, user
+from tests.support.cloud_pipeline import granting, line, reply, user
 from tests.support.feeds import settled
 from tests.support.service_imports import import_to_service
 
@@ -71,3 +71,14 @@ async def test_an_export_and_then_an_older_log_leave_nothing_refused(api, tmp_pa
         ("flagged", "a"),
     ]
     assert (await import_to_service(ledger, inputs["last"][0])).events == []
+
+
+async def test_only_a_revoke_that_the_log_holds_is_said_to_have_removed_nothing(api, tmp_path):
+    ledger = await api.new_ledger(rules="cloud-pipeline", mode="record")
+    grant = line(1, "ANN", granting("FOLDER:7", "BEN", 1))
+    revoke = line(
+        2, "ANN", "Deleting permissions for sid: name=cy isPrincipal=true. Entity: class=FOLDER id=7"
+    )
+    for entry, is_warned_of in ((grant, False), (revoke, True)):
+        result = await import_to_service(ledger, save_lines(tmp_path / "security.json", [entry]))
+        assert ("nothing removed" in str(result.summary.warnings)) == is_warned_of
