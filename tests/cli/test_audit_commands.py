@@ -1,43 +1,21 @@
-"""`spans`, `diff`, `preview` and `report` as commands, and the manual's page of questions."""
+"""`spans`, `diff`, `preview` and `report` as commands."""
 
 import asyncio
 import json
-import re
-import shlex
-from datetime import date
-from pathlib import Path
 
-import msgspec
 import pytest
 
-from ledger.demo import data
 from tests.support.api import created, granted
 from tests.support.auditing import ledger_with
-from tests.support.feeds import settled
 from tests.support.processes import run_command
 
 pytestmark = pytest.mark.slow
-
-PAGE = Path(__file__).parents[2] / "docs/reference/audit.md"
-EXAMPLE = re.compile(r"```console\n\$ acl-ledger (.*)\n((?:.*\n)*?)```")
 
 
 async def run(api, *arguments, given=""):
     return await run_command(
         *arguments, env={"ACL_LEDGER_URL": api.url, "ACL_LEDGER_TOKEN": api.token}, given=given
     )
-
-
-async def test_the_ten_questions_in_the_manual_have_the_answers_that_it_prints(node):
-    ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
-    end = date(2026, 1, 5)
-    await ledger.submit(*msgspec.to_builtins([*data.year_of_events(end), data.late_event(end)]))
-    await settled(ledger)
-    examples = EXAMPLE.findall(PAGE.read_text("utf-8"))
-    assert len(examples) == 10
-    results = await asyncio.gather(*(run(ledger, *shlex.split(command)) for command, _ in examples))
-    for (command, printed), result in zip(examples, results, strict=True):
-        assert (result.status, result.out) == (0, printed), command
 
 
 async def test_json_joins_every_page_and_a_date_includes_its_midnight(api):

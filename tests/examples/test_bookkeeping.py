@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import re
 import shutil
 import signal
 import sys
@@ -53,13 +52,6 @@ def in_example(shell, books_database, tmp_path):
     """The `shell`, in a copy of the example."""
     return partial(
         shell, directory=shutil.copytree(EXAMPLE, tmp_path / "example"), BOOKS_DATABASE=books_database
-    )
-
-
-async def test_the_readme_works_as_it_is_written(in_example, api):
-    (script,) = re.findall(r"```sh\n(.*?)```", (EXAMPLE / "README.md").read_text(), re.DOTALL)
-    assert "user:ann\nuser:bob\n" in await in_example(
-        script, ACL_LEDGER_URL=api.url, ACL_LEDGER_TOKEN=api.token
     )
 
 

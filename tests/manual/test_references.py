@@ -55,6 +55,14 @@ def test_every_link_and_every_named_file_exists(page):
         assert (ROOT / path).exists() or (page.parent / path).exists(), path
 
 
+def test_every_page_can_be_reached_from_the_index():
+    reached, waiting = set(), {ROOT / "docs/README.md"}
+    while waiting:
+        reached |= waiting
+        waiting = {target for page in waiting for target, _ in links(page) if target in PAGES} - reached
+    assert set(ROOT.glob("docs/**/*.md")) - reached == set()
+
+
 def test_every_page_that_the_source_names_exists():
     files = [file for folder in SOURCE for file in (ROOT / folder).rglob("*.py")]
     named = {path for file in files for path in re.findall(r"\bdocs/[\w/-]+\.md", file.read_text("utf-8"))}
