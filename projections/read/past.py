@@ -9,7 +9,7 @@ import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections import OrderedDict, defaultdict
-from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapping
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -27,6 +27,7 @@ MAX_CACHED_FACTS = 200_000
 CACHE_SECONDS = 30.0
 
 _T = TypeVar("_T")
+_Loaded = defaultdict[Lookup, dict[str, Any]]
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -55,17 +56,35 @@ class Past:
         return answer
 
     async def answers(
-        self, ledger: str, first: int, last: int, sits_in_owner: bool, question: Callable[[View], _T]
-    ) -> AsyncGenerator[tuple[int, _T], None]:
-        """The answer at `first`, and at each position up to `last` at which anything that it read changed.
+        self,
+        ledger: str,
+        first: int,
+        last: int,
+        sits_in_owner: bool,
+        questions: Sequence[Callable[[View], _T]],
+    ) -> AsyncGenerator[tuple[int, int, _T], None]:
+        """Each question's answer at `first`, and at each position up to `last` at which what it read changed.
 
-        In between, the answer stays the same. Each key's whole history is loaded once.
+        In between, the answer stays the same. It comes after the question's index and the position.
+        Every question goes on until it misses something, and then all that they missed is loaded together.
+        So each key's whole history is loaded once, and many questions take few more rounds than one.
         """
-        view = _TimelineView(self.tables, ledger, first, last, sits_in_owner)
-        while view.position <= last:
-            yield view.position, await view.ask(question)
-            view.position = view.next_change
-            await asyncio.sleep(0)
+        loaded: _Loaded = defaultdict(dict)
+        views = {
+            index: _TimelineView(self.tables, ledger, first, last, sits_in_owner, loaded)
+            for index in range(len(questions))
+        }
+        while views:
+            wanted: Wanted = {}
+            for index, view in list(views.items()):
+                while view.position <= last and (answer := view.run(questions[index], wanted)) is not None:
+                    yield index, view.position, answer[0]
+                    view.position = view.next_change
+                    await asyncio.sleep(0)
+                if view.position > last:
+                    del views[index]
+            if views:
+                await min(views.values(), key=lambda view: view.position).load(wanted)
 
     def forget(self) -> None:
         """Drop all that has been loaded, and what questions under way are loading."""
@@ -98,7 +117,7 @@ class _LazyView(ABC):
         self._tables = tables
         self._ledger = ledger
         self._last = last
-        self._loaded: defaultdict[Lookup, dict[str, Any]] = defaultdict(dict)
+        self._loaded: _Loaded = defaultdict(dict)
         self._missed: Wanted = {}
 
     def node(self, id: str, /) -> Node | None:
@@ -143,15 +162,24 @@ class _LazyView(ABC):
 
     async def ask(self, question: Callable[[View], _T]) -> _T:
         while True:
-            missed = self._begin_run()
-            try:
-                answer = question(self)
-                if not missed:
-                    return answer
-            except Exception:
-                if not missed:
-                    raise
-            await self._load(missed)
+            wanted: Wanted = {}
+            if (answer := self.run(question, wanted)) is not None:
+                return answer[0]
+            await self.load(wanted)
+
+    def run(self, question: Callable[[View], _T], wanted: Wanted) -> tuple[_T] | None:
+        """Run a question once. Return its answer in a tuple, or else add what it missed to `wanted`."""
+        missed = self._begin_run()
+        try:
+            answer = question(self)
+            if not missed:
+                return (answer,)
+        except Exception:
+            if not missed:
+                raise
+        for lookup, keys in missed.items():
+            wanted.setdefault(lookup, set()).update(keys)
+        return None
 
     def _begin_run(self) -> Wanted:
         self._missed = {}
@@ -161,7 +189,7 @@ class _LazyView(ABC):
         self._missed.setdefault(lookup, set()).add(key)
         return _NOTHING
 
-    async def _load(self, missed: Wanted) -> None:
+    async def load(self, missed: Wanted) -> None:
         snapshot = builds.read_snapshot(self._tables, self._ledger, AclProjection.name, self._last)
         async with snapshot as (connection, build):
             most = max(PREFETCHED_KEYS, sum(map(len, self._loaded.values())))
@@ -203,17 +231,35 @@ class _PositionView(_LazyView):
 
 
 class _TimelineView(_LazyView):
-    """A view whose position moves forwards. For each key it has the items so far, and changes to come."""
+    """A view whose position moves forwards. For each key it has the items so far, and changes to come.
+
+    Several may share the changes that are `loaded`, if it is always the one farthest back that loads.
+    """
 
     next_change = 0  # The first position at which anything that the last run read changes.
+
+    def __init__(
+        self,
+        tables: ServedTables,
+        ledger: str,
+        position: int,
+        last: int,
+        sits_in_owner: bool,
+        loaded: _Loaded,
+    ) -> None:
+        super().__init__(tables, ledger, position, last, sits_in_owner)
+        self._loaded = loaded
+        self._unfolding: _Loaded = defaultdict(dict)
 
     def _begin_run(self) -> Wanted:
         self.next_change = self._last + 1
         return super()._begin_run()
 
     def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]:
-        if (found := self._loaded[lookup].get(key)) is None:
-            return self._miss(lookup, key)
+        if (found := self._unfolding[lookup].get(key)) is None:
+            if (changes := self._loaded[lookup].get(key)) is None:
+                return self._miss(lookup, key)
+            found = self._unfolding[lookup][key] = {}, list(changes)
         items: dict[str, Any]
         items, coming = found
         while coming and coming[-1][0] <= self.position:
@@ -234,4 +280,4 @@ class _TimelineView(_LazyView):
             coming[period.key].append((period.since, True, period.item, period.value))
             if period.until is not None:
                 coming[period.key].append((period.until, False, period.item, None))
-        self._loaded[lookup].update((key, ({}, sorted(coming[key], reverse=True))) for key in keys)
+        self._loaded[lookup].update((key, sorted(coming[key], reverse=True)) for key in keys)

@@ -58,9 +58,11 @@ async def test_memory_the_tables_and_a_fresh_fold_agree_at_every_position(projec
         stored = await past.ask("test", position, fresh.sits_in_owner, lambda view: everything(view, ids))
         assert stored == expected[-1], position
 
-    moving = past.answers("test", 0, ledger.position, fresh.sits_in_owner, lambda view: everything(view, ids))
+    moving = past.answers(
+        "test", 0, ledger.position, fresh.sits_in_owner, [lambda view: everything(view, ids)]
+    )
     changes = [(p, now) for p, now in enumerate(expected) if p == 0 or now != expected[p - 1]]
-    assert [each async for each in moving] == changes
+    assert [(position, answer) async for _, position, answer in moving] == changes
 
 
 @pytest.mark.parametrize("rules", RULE_SETS)

@@ -2,9 +2,8 @@
 
 import time
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from functools import partial
 
 from msgspec.structs import replace
 
@@ -12,15 +11,17 @@ from ledger.console.charts import Axis
 from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues
 from ledger.console.pages.subject import subject
 from ledger.service.queries import holders
+from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.engine.scan import SCAN_SECONDS
 from ledger.service.queries.history import item_of
-from ledger.service.queries.spans import spans
+from ledger.service.queries.spans import spans_of_each
 from ledger.wire.audit import Cause, Span
 from ledger.wire.history import Difference
 from ledger.wire.questions import Check
 
 SHOWN_USERS = 40
 SHOWN_SPANS = 200  # The latest of each user.
+USERS_AT_ONCE = 500
 
 
 async def show(ctx: PageContext) -> TemplateValues:
@@ -29,9 +30,14 @@ async def show(ctx: PageContext) -> TemplateValues:
         lines = {}
         last = None
         deadline = time.monotonic() + SCAN_SECONDS
-        for last in users[bisect_right(users, ctx.parameters.get("cursor", "")) :]:
-            if found := await _spans(ctx, Check(last, ctx.action, ctx.required("id"))):
-                lines[last] = found[-SHOWN_SPANS:]
+        async for some in in_chunks(
+            users[bisect_right(users, ctx.parameters.get("cursor", "")) :], SHOWN_USERS
+        ):
+            for last, found in (await _spans(ctx, some, ctx.action, ctx.required("id"))).items():
+                if found:
+                    lines[last] = found[-SHOWN_SPANS:]
+                if len(lines) == SHOWN_USERS:
+                    break
             if len(lines) == SHOWN_USERS or time.monotonic() > deadline:
                 break
         more = last is not None and last != users[-1]
@@ -42,7 +48,8 @@ async def show(ctx: PageContext) -> TemplateValues:
 
 async def periods_of(ctx: PageContext, asked: Check) -> TemplateValues:
     sees = ctx.query_context.visibility.reads(asked.resource, ctx.reader.at)
-    found = (await _spans(ctx, asked))[-SHOWN_SPANS:] if sees else []
+    of_each = await _spans(ctx, [asked.principal], asked.action, asked.resource) if sees else {}
+    found = of_each.get(asked.principal, [])[-SHOWN_SPANS:]
     entries = await ctx.entries(position for span in found for position in (span.from_, span.to))
     causes = {at: item_of(ctx.query_context.visibility, entry, Difference()) for at, entry in entries.items()}
     return {"spans": found, "axis": _axis(ctx, [found]), "causes": causes}
@@ -55,10 +62,11 @@ async def table(ctx: PageContext) -> CsvRows:
     principal = ctx.principal("principal")
     ends = (f"{end}_{part}" for end in ("opened", "closed") for part in ("at", "entry", "by", "how"))
     yield [("user", "action", "resource", *ends)]
-    for user in [principal] if principal else await _users(ctx):
+    async for some in in_chunks([principal] if principal else await _users(ctx), USERS_AT_ONCE):
         yield [
             (user, action, id, *_cells(span.from_, span.opened), *_cells(span.to, span.closed))
-            for span in await _spans(ctx, Check(user, action, id))
+            for user, found in (await _spans(ctx, some, action, id)).items()
+            for span in found
         ]
 
 
@@ -68,18 +76,20 @@ async def _users(ctx: PageContext) -> list[str]:
     )
 
 
-async def _spans(ctx: PageContext, asked: Check) -> list[Span]:
-    """List the periods as they were known at the page's time: what ended later is still open."""
+async def _spans(ctx: PageContext, users: Sequence[str], action: str, id: str) -> dict[str, list[Span]]:
+    """List each user's periods as they were known at the page's time: what ended later is still open."""
 
     def had_happened(position: int | None, cause: Cause | None) -> bool:
         return position is not None and cause is not None and ctx.had_happened(position, cause.effective_at)
 
-    return [
-        span if had_happened(span.to, span.closed) else replace(span, to=None, closed=None)
-        async for page in holders.pages(ctx.query_context, partial(spans, ctx.as_known, asked))
-        for span in page.spans
-        if had_happened(span.from_, span.opened)
-    ]
+    def as_known(spans: list[Span]) -> list[Span]:
+        return [
+            span if had_happened(span.to, span.closed) else replace(span, to=None, closed=None)
+            for span in spans
+            if had_happened(span.from_, span.opened)
+        ]
+
+    return dict(zip(users, map(as_known, await spans_of_each(ctx.as_known, users, action, id)), strict=True))
 
 
 def _axis(ctx: PageContext, lines: Iterable[list[Span]]) -> Axis:

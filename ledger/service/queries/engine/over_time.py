@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import aclosing
 from typing import TypeVar
 
@@ -27,15 +27,27 @@ async def answers_over_time(
 
     The entries are those up to `known_at`, in the order in which they happened.
     """
+    async with aclosing(answers_of_each(context, first, known_at, [question])) as answers:
+        async for _, position, answer in answers:
+            yield position, answer
+
+
+async def answers_of_each(
+    context: QueryContext, first: int, known_at: int, questions: Sequence[Callable[[View], _T]]
+) -> AsyncGenerator[tuple[int, int, _T], None]:
+    """As `answers_over_time` for many questions, which share what is loaded. The index comes first."""
     ledger = context.ledger
     async for segment in context.timeline.segments(first, known_at):
         if segment.stretch is not None:
-            for each in await _answers_in_stretch(context, segment, first, question):
-                yield each
+            for index, question in enumerate(questions):
+                for position, answer in await _answers_in_stretch(context, segment, first, question):
+                    yield index, position, answer
             continue
         start = max(first, segment.first - 1)  # The state that the last stretch ended in.
         last = min(segment.last, ledger.state.head.changed)
-        answers = context.service.past.answers(ledger.name, start, last, ledger.state.sits_in_owner, question)
+        answers = context.service.past.answers(
+            ledger.name, start, last, ledger.state.sits_in_owner, questions
+        )
         async with aclosing(answers):
             async for each in answers:
                 yield each
