@@ -28,7 +28,7 @@ from ledger.model.events import (
 FORMAT = 2
 MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
 
-_BOOKKEEPING = frozenset(
+BOOKKEEPING = frozenset(
     (KeyRotated, NamesSet, NamesErased, LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired)
 )
 
@@ -117,7 +117,7 @@ def time_of(entry: Entry) -> datetime:
 
 def is_bookkeeping(event: LoggedEvent) -> bool:
     """Whether the event is about the ledger itself, and so has no place among the things that happened."""
-    return type(event) in _BOOKKEEPING
+    return type(event) in BOOKKEEPING
 
 
 def changes_state(entry: Entry) -> bool:

@@ -143,7 +143,7 @@ class Bucket(Struct, gc=False):
     refused: int
 
 
-class Activity(Struct):
+class Activity(Dated):
     """Events by the time at which they took effect. A step without any has no bucket."""
 
     step: TimeStep

@@ -89,7 +89,13 @@ class Filters(Struct, frozen=True, kw_only=True):
     outcome: Outcome | None = None
     since: datetime | None = None
     until: datetime | None = None
-    late: bool | None = None  # The index does not know this: whoever reads the entries has to see to it.
+
+    # The index does not know these: whoever reads the entries has to see to them.
+    late: bool | None = None
+    edits: bool | None = None
+    event_id: str | None = None
+    client: str | None = None
+    context: str | None = None
 
 
 @dataclass

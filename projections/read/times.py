@@ -1,7 +1,10 @@
 """Times into positions, and events counted over time."""
 
 from datetime import datetime
+from typing import get_args
 
+from ledger.model.entries import BOOKKEEPING, Outcome
+from ledger.model.events import LOGGED_TYPES
 from ledger.store.database import Connection
 from ledger.wire.history import Bucket, TimeStep
 from projections.builtin.history import HistoryProjection
@@ -21,13 +24,30 @@ _LAST_UP_TO = """
     SELECT position FROM projections.history_entries
     WHERE build = $1 AND position <= $2 AND NOT refused ORDER BY position DESC LIMIT 1
 """
+# The hours count the whole build, so the events after position $6 are taken off again.
 _ACTIVITY = """
     SELECT date_trunc($2, hour, 'UTC') AS start,
         sum(applied)::bigint, sum(flagged)::bigint, sum(refused)::bigint
-    FROM projections.history_hours
-    WHERE build = $1 AND hour >= date_trunc('hour', $3::timestamptz, 'UTC') AND hour <= $4
-    GROUP BY start ORDER BY start LIMIT $5
+    FROM (
+        SELECT hour, applied, flagged, refused FROM projections.history_hours WHERE build = $1
+        UNION ALL
+        SELECT date_trunc('hour', effective_at, 'UTC'),
+            -(term LIKE '% applied')::int, -(term LIKE '% flagged')::int, -(term LIKE '% refused')::int
+        FROM projections.history_terms AS run, unnest(positions) AS later, LATERAL (
+            SELECT effective_at FROM projections.history_entries
+            WHERE build = $1 AND position = later OFFSET 0
+        ) AS entry
+        WHERE run.build = $1 AND term = ANY ($7::text[]) AND later > $6
+    ) AS counts
+    WHERE hour >= date_trunc('hour', $3::timestamptz, 'UTC') AND hour <= $4
+    GROUP BY start HAVING sum(applied + flagged + refused) > 0 ORDER BY start LIMIT $5
 """
+_COUNTED_TERMS = [
+    f"event {type} {outcome}"
+    for type, cls in LOGGED_TYPES.items()
+    for outcome in get_args(Outcome)
+    if cls not in BOOKKEEPING
+]
 
 
 async def position_at(tables: ServedTables, ledger: str, time: datetime, last_change: int) -> int:
@@ -59,6 +79,8 @@ async def activity(
     until: datetime,
     most: int,
 ) -> list[Bucket]:
-    """Counts that include the entry at `position`, of every hour that the two times touch."""
+    """Count the events up to the one at `position`, in every hour that the two times touch."""
     async with builds.read_snapshot(tables, ledger, HistoryProjection.name, position) as (connection, build):
-        return [Bucket(*row) for row in await connection.fetch(_ACTIVITY, build.id, step, since, until, most)]
+        terms = _COUNTED_TERMS if build.size > position + 1 else []
+        rows = await connection.fetch(_ACTIVITY, build.id, step, since, until, most, position, terms)
+    return [Bucket(*row) for row in rows]

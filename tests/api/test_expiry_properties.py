@@ -78,7 +78,8 @@ async def test_any_delivery_gives_the_answers_of_the_history_in_order(
         assert comparable(await answer(ledger, *asked), names) == expected, asked
     for asked, earlier in cited:
         assert without_hints(await answer(ledger, *asked)) == without_hints(earlier), asked
-    assert await ledger.get("activity", step="day") == await reference.get("activity", step="day")
+    counted, wanted = [await each.get("activity", step="day") for each in (ledger, reference)]
+    assert counted["buckets"] == wanted["buckets"]
     period = {"since": day(10), "until": day(30), "limit": 9}
     found, expected = [await each.pages("events", "events", **period) for each in (ledger, reference)]
     assert {names[each["position"]] for each in found} - {None} == {

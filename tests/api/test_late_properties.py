@@ -102,7 +102,8 @@ async def test_any_delivery_gives_the_answers_of_the_history_in_order(shared_nod
         assert by_event(await answer(ledger, *asked), ids) == expected, asked
     for asked, earlier in cited:
         assert await answer(ledger, *asked) == earlier, asked
-    assert await ledger.get("activity", step="week") == await reference.get("activity", step="week")
+    counted, wanted = [await each.get("activity", step="week") for each in (ledger, reference)]
+    assert counted["buckets"] == wanted["buckets"]
     assert (await ledger.get())["refusals"] == (await reference.get())["refusals"]
     period = {"since": day(10), "until": day(30), "limit": 9}
     found, expected = [await each.pages("events", "events", **period) for each in (ledger, reference)]

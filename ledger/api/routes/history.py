@@ -48,6 +48,10 @@ class FilterQuery(ReadQuery, kw_only=True):
     late: Annotated[bool, Meta(description="Only entries that arrived late, or only the others")] | None = (
         None
     )
+    edits: Annotated[bool, Meta(description="Only `resource.updated`, or all but that")] | None = None
+    event_id: Annotated[str, Meta(description="The event's own `id`")] | None = None
+    client: Annotated[str, Meta(description="The name or the id of the token that sent it")] | None = None
+    context: Annotated[str, Meta(description="A key, a value or KEY=VALUE in its `context`")] | None = None
     after: Annotated[Position, Meta(description="Only greater positions")] | None = None
 
     def filters(self) -> Filters:
@@ -61,6 +65,10 @@ class FilterQuery(ReadQuery, kw_only=True):
             since=_time("since", self.since),
             until=_time("until", self.until),
             late=self.late,
+            edits=self.edits,
+            event_id=self.event_id,
+            client=self.client,
+            context=self.context,
         )
 
 
@@ -83,6 +91,7 @@ class StreamQuery(FilterQuery, kw_only=True):
 
 
 class ActivityQuery(ReadQuery, kw_only=True):
+    known_at: KnownAt | None = None
     step: TimeStep = "day"
     since: Since | None = None
     until: Until | None = None

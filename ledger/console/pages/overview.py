@@ -107,9 +107,8 @@ async def _activity(ctx: PageContext) -> Activity:
     end = _end(ctx)
     start = None if since is None else typed_time("Since", since, start=True)
     step: TimeStep = "year"
-    context = ctx.query_context.knowing(None)  # The counts are kept only for the whole log.
     while ctx.reader.position > 0 or ctx.has_late:
-        activity = await count_activity(context, step, start, end)
+        activity = await count_activity(ctx.as_known, step, start, end)
         if not activity.buckets:
             break
         length = end - max(activity.buckets[0].start, start or activity.buckets[0].start)

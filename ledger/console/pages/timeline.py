@@ -80,6 +80,10 @@ def _form_filters(ctx: PageContext) -> Filters:
         since=typed_time("From", given["since"], start=True) if "since" in given else None,
         until=typed_time("To", given["until"]) if "until" in given else None,
         late=convert(given["late"], bool, "late", from_text=True) if "late" in given else None,
+        edits=convert(given["edits"], bool, "edits", from_text=True) if "edits" in given else None,
+        event_id=given.get("event_id"),
+        client=given.get("client"),
+        context=given.get("context"),
     )
 
 
@@ -97,7 +101,7 @@ def _actor_filters(ctx: PageContext) -> Filters:
     return Filters(actor=ctx.required("id"))
 
 
-_FILTERS = "under principal actor type outcome since until late after cursor"
+_FILTERS = "under principal actor type outcome since until late edits event_id client context after cursor"
 
 PAGES = [
     Page("timeline", "timeline.html", _FILTERS, show, partial(table, _form_filters)),

@@ -46,9 +46,8 @@ async def activity(
         raise TooLarge(
             f"gives over {MAX_BUCKETS:,} buckets; take a longer step or a shorter period", field="step"
         )
-    return Activity(
-        step, [Bucket(start, *(counts[start, each] for each in get_args(Outcome))) for start in starts]
-    )
+    buckets = [Bucket(start, *(counts[start, each] for each in get_args(Outcome))) for start in starts]
+    return Activity(step, buckets, known_at=known_at, restated=context.timeline.has_late(known_at))
 
 
 async def _restated_hours(context: QueryContext, hours: range, known_at: int) -> Counter[tuple[int, str]]:

@@ -15,6 +15,7 @@ from ledger.model.points import AFTER_ALL
 from ledger.model.state import BEFORE_ALL
 from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
+from ledger.service.queries import entry_filters
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.no_change import mark_unchanged
@@ -38,6 +39,9 @@ _NAME_CHECKS: dict[str, Callable[[str, str], None]] = {
     "subtree": names.check_name,
     "principal": names.check_principal,
     "actor": names.check_actor,
+    "event_id": names.check_name,
+    "client": names.check_name,
+    "context": names.check_text,
 }
 
 
@@ -168,7 +172,7 @@ async def _find(
 ) -> tuple[dict[int, Difference], range]:
     """As `search.find`, but a late entry of a `record` ledger is found by the time at which it happened."""
     ledger, timeline = context.ledger, context.timeline
-    find = partial(search.find, context.service.history_db, ledger.name)
+    find = partial(entry_filters.find, context)
     since, until = filters.since or BEFORE_ALL, filters.until or AFTER_ALL
     is_timed = filters.since is not None or filters.until is not None
     if not span or ledger.settings.mode != "record" or not (is_timed or filters.late):
@@ -205,7 +209,7 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
     stored = await proving.entries(service, ledger, differences)
     entries = [decode_entry(stored[position]) for position in differences]
     await visibility.prepare(entries, _named_in(filters, differences.values()))
-    seen = [entry for entry in visible(visibility, filters, entries) if filters.late in (None, entry.late)]
+    seen = [entry for entry in visible(visibility, filters, entries) if entry_filters.passes(filters, entry)]
     here: dict[int, Difference] = {}
     if (resource := filters.resource) is not None:
         indirect = [entry.position for entry in seen if resource != _subject(entry)]
