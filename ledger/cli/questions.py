@@ -13,9 +13,9 @@ from ledger.cli.deadlines import over_time
 from ledger.cli.flags import remark_if_ignored
 from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, remark_on, remarking
-from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point
+from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
 from ledger.cli.terminal import print_json, print_table, printable
-from ledger.wire.questions import Decision, What, Who
+from ledger.wire.questions import Decision, Step, What, Who
 
 PrincipalArgument = Annotated[
     str, typer.Argument(metavar="PRINCIPAL", help="user:NAME or just NAME; anonymous; system.")
@@ -163,10 +163,26 @@ def print_decision(decision: Decision, json: bool) -> None:
         print_json(decision)
     else:
         print("allowed" if decision.allowed else "denied")
-        if decision.because:
-            print_table(("entry", "because"), ((step.position, step.text) for step in decision.because))
+        if steps := decision.because:
+            _print_steps(steps)
     if not decision.allowed:
         raise typer.Exit(EXIT_NO)
+
+
+def _print_steps(steps: list[Step]) -> None:
+    if not any(step.actor for step in steps):
+        print_table(("entry", "because"), ((step.position, step.text) for step in steps))
+        return
+    rows = (
+        (
+            step.position,
+            shown_time(step.effective_at) if step.effective_at else "",
+            step.actor or "",
+            step.text,
+        )
+        for step in steps
+    )
+    print_table(("entry", "time", "by", "because"), rows)
 
 
 def print_who(who: Who, json: bool, *, with_names: bool = False) -> None:

@@ -27,6 +27,7 @@ from ledger.model.errors import Forbidden
 from ledger.model.points import Point
 from ledger.wire.audit import Holdings, PublicResources, UnmanagedResources
 from ledger.wire.history import Events, Item
+from ledger.wire.questions import Step
 
 Section = Literal["holdings", "public", "unmanaged", "violations"]
 Page = Holdings | PublicResources | UnmanagedResources | Events
@@ -100,6 +101,11 @@ def report(
             _print_section(page, when)
 
 
+def _makers(steps: list[Step]) -> str:
+    """Say who made each step of a route and on which day, from the user on."""
+    return " > ".join(f"{step.actor} {step.effective_at:%Y-%m-%d}" for step in steps if step.actor)
+
+
 def _remark_on_filters(filters: dict[Section, dict[str, Any]], section: Section | None) -> None:
     """Say which sections each filter narrows, unless that is all that are shown."""
     given = dict.fromkeys(name for each in filters.values() for name, value in each.items() if value)
@@ -116,8 +122,11 @@ def _print_section(page: Page | None, when: Point | None) -> None:
         case Holdings():
             _print_titled_table(
                 f"Who holds what, {_viewpoint(page, when)}",
-                ("resource", "user", "actions", "route"),
-                [(h.resource, h.user, " ".join(h.actions), h.route) for h in page.holdings],
+                ("resource", "user", "actions", "route", "each link made by"),
+                [
+                    (h.resource, h.user, " ".join(h.actions), h.route, _makers(h.because))
+                    for h in page.holdings
+                ],
             )
         case PublicResources():
             _print_titled_table(

@@ -36,6 +36,7 @@ class AccessPath:
     edges: tuple[PathEdge, ...]
     granted: int | None
     ends: list[Explained] = field(default_factory=list)
+    links: tuple[Step, ...] = ()  # The further steps that someone made, and that all the ends share.
 
     @property
     def placings(self) -> list[int]:
@@ -69,6 +70,19 @@ def granted_at(explained: Explained) -> int | None:
     return next((step.position for step in reversed(explained.steps) if step.rule in _DECIDING), None)
 
 
+def links_of(explained: Explained) -> list[Step]:
+    """List the steps that give access or pass it on, from the user on. The last is the grant."""
+    steps = [step for step in explained.steps if step.rule in ("member", *_DECIDING) and step.resource]
+    return [step for step in steps if step.position]
+
+
+def first_link(explained: Explained) -> Step | None:
+    """Find the step that put the user on the route, such as a membership, unless it is the grant itself."""
+    links = links_of(explained)
+    is_own = links and links[0].principal == explained.user and links[0].position != granted_at(explained)
+    return links[0] if is_own else None
+
+
 def step_parts(step: Step, user: str) -> Parts:
     """Split a step's sentence into text and the names that it quotes."""
     ids = {quoted(id): id for id in (user, step.principal, step.resource, step.parent) if id}
@@ -78,7 +92,7 @@ def step_parts(step: Step, user: str) -> Parts:
 
 def of_users(found: Iterable[Explained]) -> list[AccessPath]:
     """Group the users of one resource by their route to it."""
-    return _group_by_route((route_of(each), each) for each in found)
+    return _group_by_route((route_of(each), each, first_link(each)) for each in found)
 
 
 def of_resources(found: Iterable[Explained]) -> list[AccessPath]:
@@ -87,20 +101,25 @@ def of_resources(found: Iterable[Explained]) -> list[AccessPath]:
     A route ends where the right is held, above what inherits it.
     """
     return _group_by_route(
-        (_edges(each, (s for s in each.steps if s.rule != "parent")), each) for each in found
+        (_edges(each, (s for s in each.steps if s.rule != "parent")), each, None) for each in found
     )
 
 
-def _group_by_route(routes: Iterable[tuple[tuple[PathEdge, ...], Explained]]) -> list[AccessPath]:
+def _group_by_route(
+    routes: Iterable[tuple[tuple[PathEdge, ...], Explained, Step | None]],
+) -> list[AccessPath]:
     """Group the answers that share a route, and put the groups in order.
 
+    Each comes with the one link, if any, that it need not share with the rest of its group.
     Routes that rest on one grant stay together. The widest grant comes first, and admins last.
     """
     shared: dict[object, AccessPath] = {}
     width = Counter[int | None]()
-    for edges, explained in routes:
+    for edges, explained, own in routes:
         granted = granted_at(explained)
-        shared.setdefault((edges, granted), AccessPath(edges, granted)).ends.append(explained)
+        links = tuple(step for step in links_of(explained) if step is not own and step.position != granted)
+        key = edges, granted, tuple(step.position for step in links)
+        shared.setdefault(key, AccessPath(edges, granted, links=links)).ends.append(explained)
         width[granted] += 1
 
     def rank(route: AccessPath) -> tuple[int, ...]:

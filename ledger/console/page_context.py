@@ -193,7 +193,7 @@ class PageContext:
         has_time = self.reader.at.time is not None or "from" in self.parameters
         known_at = self.query_context.last_known() if has_time else None
         at = {} if self.past else {"at": self.reader.position}
-        return self.current_url(known_at=known_at, **at)
+        return self.current_url(known_at=known_at, page=self.parameters.get("page"), **at)
 
     def parameters_without(self, *dropped: str) -> dict[str, object]:
         """Return the parameters that a link or a form passes on: all but these, and those for paging."""

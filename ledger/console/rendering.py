@@ -118,6 +118,7 @@ _templates.filters |= {
     "counted": _counted,
     "day": moments.day,
     "elided": _elided,
+    "first_link": access_path.first_link,
     "minute": moments.minute,
     "number": "{:,}".format,
     "plainly": _plainly,

@@ -16,7 +16,8 @@ class Step(Struct, frozen=True, gc=False, omit_defaults=True):
 
     `rule` is a stable word for programs, `text` a sentence for people. `principal` and `resource`
     are the two ends of the step, where it has them: a member and its group, a row's principal and
-    its resource, an owner and what it owns.
+    its resource, an owner and what it owns. `actor` and `effective_at` say who made the step and when
+    that happened, if the token may read the entry.
     """
 
     rule: str
@@ -25,6 +26,8 @@ class Step(Struct, frozen=True, gc=False, omit_defaults=True):
     principal: str | None = None
     resource: str | None = None
     parent: str | None = None
+    actor: str | None = None
+    effective_at: datetime | None = None
 
 
 class UnknownName(Struct, frozen=True, gc=False, omit_defaults=True):

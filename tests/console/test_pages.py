@@ -34,8 +34,9 @@ async def test_the_overview_counts_outcomes_up_to_its_time(auditor):
 async def test_access_is_shown_with_its_route_and_its_grant(auditor):
     page = await auditor.ok("access", id=PAYROLL, at=LEAK, q="ELIF")
     assert page.rows == [
-        "elif in research in staff read /finance holds payroll hugo 18 Jun 2024 #138 flagged "
-        "so that all can see the budget"
+        "elif added by ada 18 Dec 2023 #15 in research in staff read /finance holds payroll "
+        "hugo 18 Jun 2024 #138 flagged so that all can see the budget "
+        "research added to staff by ada 18 Dec 2023 #9"
     ]
 
 

@@ -10,6 +10,7 @@ from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQu
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service.queries.acl import acl
+from ledger.service.queries.attribution import attribute
 from ledger.service.queries.check import check, checks
 from ledger.service.queries.unknown_names import unknown_names
 from ledger.service.queries.what import what
@@ -64,7 +65,11 @@ async def get_check(ctx: RequestContext[CheckQuery]) -> Decision:
     """May this principal do this to this resource? An unknown resource is not allowed."""
     query = ctx.query
     asked = Check(query.principal, query.action, query.resource, query.kind)
-    return await check(ctx.query_context(), asked, query.at, query.explain)
+    context = ctx.query_context()
+    decision = await check(context, asked, query.at, query.explain)
+    if decision.because:
+        await attribute(context, [decision.because])
+    return decision
 
 
 @routes.add(

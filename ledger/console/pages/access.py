@@ -8,10 +8,11 @@ from ledger.console import access_path
 from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValues, attribution_cells
 from ledger.console.pages import periods
 from ledger.console.pages.subject import subject
+from ledger.model.entries import Entry
 from ledger.service.queries import holders
 from ledger.service.queries.holders import Explained
 from ledger.service.queries.who import who
-from ledger.wire.questions import Check
+from ledger.wire.questions import Check, Step
 
 MAX_EXPLAINED = 5000  # A page stops there. Its CSV does not.
 MAX_STEPS = 200
@@ -50,16 +51,29 @@ async def show_why(ctx: PageContext) -> TemplateValues:
 
 
 async def table(lister: _Lister, ctx: PageContext) -> CsvRows:
-    yield [("user", "action", "resource", "granted_by", "granted_at", "entry", "outcome", "note", "because")]
+    granted = "granted_by", "granted_at", "entry", "outcome", "note"
+    added = "added_by", "added_at", "added_entry"
+    yield [("user", "action", "resource", *granted, "because", *added, "links")]
     async for some in lister(ctx):
-        entries = await ctx.entries(map(access_path.granted_at, some))
+        entries = await ctx.entries(step.position for each in some for step in each.steps)
         rows = []
         for each in some:
             grant = entries.get(access_path.granted_at(each) or 0)
             details = (grant.outcome, grant.event.note) if grant else (None, None)
             because = "; ".join(step.text for step in each.steps)
-            rows.append((each.user, ctx.action, each.resource, *attribution_cells(grant), *details, because))
+            first = access_path.first_link(each)
+            addition = attribution_cells(entries.get(first.position) if first else None)
+            links = "; ".join(
+                _link_text(step, entries.get(step.position)) for step in access_path.links_of(each)
+            )
+            cells = *attribution_cells(grant), *details, because, *addition, links
+            rows.append((each.user, ctx.action, each.resource, *cells))
         yield rows
+
+
+def _link_text(step: Step, entry: Entry | None) -> str:
+    made = entry and f" by {entry.event.actor} at {entry.effective_at:%Y-%m-%dT%H:%M:%SZ}"
+    return f"{step.principal} > {step.resource}{made or ''} (entry {step.position})"
 
 
 def _who(ctx: PageContext) -> AsyncGenerator[list[Explained], None]:
@@ -85,8 +99,11 @@ async def _access_paths(
     positions = [route.granted for route in listing.items]
     for route in listing.items:
         positions += route.placings if ctx.has_late else route.placings[-1:]
+        positions += (step.position for step in route.links[:MAX_STEPS])
+        positions += (step.position for step in map(access_path.first_link, route.ends) if step)
     return {
         "listing": listing,
+        "max_links": MAX_STEPS,
         "count": min(len(found), MAX_EXPLAINED),
         "truncated": len(found) > MAX_EXPLAINED,
         "entries": await ctx.entries(positions),

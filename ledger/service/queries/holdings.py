@@ -5,6 +5,7 @@ from functools import partial
 
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, EVERYONE
+from ledger.service.queries.attribution import attribute
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
@@ -60,6 +61,7 @@ async def holdings(
             yield ListKey(last_resource, last_user, len(actions)), None
 
     found, next_cursor = await report_page(reader, pager, under, ChunkedReader.everything, scan)
+    await attribute(context, [holding.because for holding in found])
     return reader.at.mark(Holdings(found, next_cursor, reader.position))
 
 
