@@ -12,6 +12,7 @@ from ledger.api.http.worker_metrics import METER, Meter
 from ledger.api.routes import (
     audit,
     authzen,
+    evidence,
     health,
     history,
     ledgers,
@@ -38,6 +39,7 @@ def declared_routes() -> list[Route]:
         history,
         audit,
         proofs,
+        evidence,
         verification,
         projections,
         names,

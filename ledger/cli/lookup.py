@@ -34,6 +34,12 @@ class LookingUpCommand(RemarkingCommand):
             return super().invoke(ctx)
 
 
+def looked_up(parameters: dict[str, Any], words: dict[str, str]) -> dict[str, str]:
+    """Find the ids behind the words of a question, for a command that takes those as a list."""
+    with ExitStack() as stack:
+        return _ids(words, _Asker(parameters, stack))
+
+
 class _Asker:
     """Connects to the command's ledger when it first has a question."""
 

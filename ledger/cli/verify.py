@@ -1,4 +1,4 @@
-"""The `verify` command: a mirror or a receipt offline, or a live ledger."""
+"""The `verify` command: a mirror, a receipt or evidence offline, or a live ledger."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +18,8 @@ from ledger.cli.app import (
     data_dir_or_default,
     is_on_command_line,
 )
+from ledger.cli.evidence import verify_evidence
+from ledger.cli.flags import remark_if_ignored
 from ledger.cli.remote import TokenFlag, UrlFlag
 from ledger.cli.terminal import print_json, printable, progress_bar
 from ledger.cli.verify_live import verify_live
@@ -29,6 +31,7 @@ from ledger.proofs.encoding import format_base64
 from ledger.proofs.mirror_reader import EVIDENCE, check_mirror, open_mirror
 from ledger.proofs.note import COSIGNATURE, MAX_NOTE_BYTES, Verifier
 from ledger.proofs.receipt import check_receipts, parse_proof
+from ledger.proofs.signed_archive import MAX_BYTES, is_archive
 from ledger.service.integrity.trust import require_extends
 from ledger.wire.verification import Verification
 
@@ -50,7 +53,8 @@ class Verified(NamedTuple):
 def verify(
     context: typer.Context,
     path: Annotated[
-        Path | None, typer.Argument(metavar="[DIR | FILE]", help="A mirror, or an answer with receipts.")
+        Path | None,
+        typer.Argument(metavar="[DIR | FILE]", help="A mirror, evidence, or an answer with receipts."),
     ] = None,
     vkey: VkeyFlag = None,
     ledger: Annotated[str | None, typer.Option(metavar="LEDGER", help="Check this live ledger.")] = None,
@@ -64,7 +68,8 @@ def verify(
             metavar="DIR",
             exists=True,
             file_okay=False,
-            help="A mirror of --ledger, by which to name an entry that was changed together with its hash.",
+            help="A mirror: to recompute the answer in evidence, or with --ledger to name an entry that was "
+            "changed together with its hash.",
         ),
     ] = None,
     cosigned_by: Annotated[
@@ -77,21 +82,27 @@ def verify(
     database: DatabaseFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Check a mirror or a receipt with no service, or with --ledger a live ledger.
+    """Check a mirror, evidence or a receipt with no service, or with --ledger a live ledger.
 
     The exit status is 1 if anything is not as it was signed.
     """
     key = None if vkey is None else Verifier.parse(vkey)
     witnesses = [Verifier.parse(each, COSIGNATURE) for each in cosigned_by or ()]
     earlier = None if since is None else _read_note(since)
-    for flag in ("ledger", "mirror"):
-        if path is not None and is_on_command_line(context, flag):
-            raise Invalid("is for a live ledger, and does not go with a mirror or a receipt", field=flag)
+    if path is not None and is_on_command_line(context, "ledger"):
+        raise Invalid("is for a live ledger, and does not go with a mirror or a file", field="ledger")
+    for flag in ("url", "token", "data_dir", "database"):
+        remark_if_ignored(
+            f"--{flag.replace('_', '-')}",
+            is_on_command_line(context, flag),
+            applies=path is None,
+            to="a live ledger, with --ledger",
+        )
     with failing_on_damage(as_json):
         if path is not None:
-            verified = _verify_offline(path, key, earlier)
+            verified = _verify_offline(context, path, key, earlier, mirror)
         elif ledger is None:
-            raise Invalid("expected a mirror, a file of receipts, or --ledger", field="verify")
+            raise Invalid("expected a mirror, a file of receipts or of evidence, or --ledger", field="verify")
         elif witnesses and earlier is None:
             raise Invalid(
                 "needs --since; a live ledger's last checkpoint is seldom cosigned yet", field="cosigned-by"
@@ -139,16 +150,25 @@ def failing_on_damage(as_json: bool) -> Iterator[None]:
         raise typer.Exit(EXIT_NO) from None
 
 
-def _verify_offline(path: Path, key: Verifier | None, earlier: bytes | None) -> Verified:
+def _verify_offline(
+    context: typer.Context, path: Path, key: Verifier | None, earlier: bytes | None, mirror: Path | None
+) -> Verified:
     if not path.exists():
         raise NotFound(f"there is no {quoted(str(path))}", field="verify")
     if key is None:
         raise Invalid("is missing; a key that came with the copy would prove nothing about it", field="vkey")
+    data = b"" if path.is_dir() else _read_file(path)
+    if is_archive(data):
+        lines, fields, note = verify_evidence(data, key, mirror, earlier)
+        return Verified(lines, fields, [note])
+    if is_on_command_line(context, "mirror"):
+        cause = "is for a live ledger or evidence, and does not go with a mirror or a receipt"
+        raise Invalid(cause, field="mirror")
     if path.is_dir():
         return _verify_mirror(path, key, earlier)
     if earlier is not None:
         raise Invalid("a receipt holds too little of the log to compare it with a checkpoint", field="since")
-    checked = check_receipts(path.read_bytes(), key)
+    checked = check_receipts(data, key)
     return Verified(
         [
             f"OK: {key.name} holds at position {e.position}: {receipt.entry.decode()}"
@@ -193,6 +213,13 @@ def _describe(head: Checkpoint, note: bytes, warnings: list[str]) -> Verified:
     sound = f"OK: {head.size} entries of {head.origin} lead to the signed root {format_base64(head.root)}."
     lines = [sound, *(f"Warning: {warning}." for warning in warnings)]
     return Verified(lines, {**msgspec.structs.asdict(head), "warnings": warnings}, [note])
+
+
+def _read_file(path: Path) -> bytes:
+    """Read receipts whole, and of evidence no more than shows it to be too long."""
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+        return data if is_archive(data) else data + file.read()
 
 
 def _read_note(path: Path) -> bytes:

@@ -242,6 +242,7 @@ class Ledger(BaseClient[AsyncLedger]):
     violations = _blocking_iterator(AsyncLedger.violations)
     checkpoint = _blocking(AsyncLedger.checkpoint)
     proof = _blocking(AsyncLedger.proof)
+    evidence = _blocking(AsyncLedger.evidence)
     witnesses = _blocking(AsyncLedger.witnesses)
     projections = _blocking(AsyncLedger.projections)
     rebuild = _blocking(AsyncLedger.rebuild)

@@ -542,6 +542,25 @@ class AsyncLedger(AsyncBaseClient):
         query = {"position": position, "witnessed": witnessed}
         return (await self.request("GET", "proof", bytes, query)).decode()
 
+    async def evidence(
+        self,
+        subject: str,
+        parameters: Mapping[str, object] | None = None,
+        *,
+        known_at: int | None = None,
+        names: bool = False,
+        witnessed: bool = False,
+    ) -> bytes:
+        """Fetch a signed evidence file, which `acl-ledger verify` checks. It is not verified here.
+
+        `parameters` are those of the subject's own route. `names` adds display names, out of an erasure's
+        reach.
+
+            data = await ledger.evidence("who", {"action": "read", "resource": "plan", "at": then})
+        """
+        options = {"subject": subject, "known_at": known_at, "names": names, "witnessed": witnessed}
+        return await self.request("GET", "evidence", bytes, {**options, **(parameters or {})})
+
     async def witnesses(self) -> list[WitnessInfo]:
         """Report how far each witness has cosigned the ledger."""
         return (await self.request("GET", "witnesses", WitnessInfos)).witnesses
