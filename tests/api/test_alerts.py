@@ -17,11 +17,7 @@ pytestmark = pytest.mark.skipif(
     shutil.which("promtool") is None and "CI" not in os.environ, reason="promtool is not installed"
 )
 
-RULES = re.search(
-    r"```yaml\n(groups:.*?)```",
-    (Path(__file__).parents[2] / "docs/reference/monitoring.md").read_text(),
-    re.S,
-)[1]
+RULES = (Path(__file__).parents[2] / "examples/production/alerts.yml").read_text()
 APPENDS = 'method="POST",route="/v1/ledgers/{ledger}/events",worker="0"'
 
 # For each alert, the series that differ from a healthy node's: a constant, or promtool's notation.

@@ -1,9 +1,9 @@
 import re
-from pathlib import Path
 
 from ledger.model.errors import Tampered
 from tests.support.api import created, updated
 from tests.support.metrics import scrape
+from tests.support.pages import ROOT
 
 CHECK = "/v1/ledgers/{ledger}/check"
 
@@ -27,8 +27,11 @@ async def test_metrics_count_appends_requests_and_lag(node):
 
 async def test_the_documented_series_are_the_served_ones(api):
     served = set(re.findall(r"# TYPE (\w+)", (await scrape(api)).text))
-    page = (Path(__file__).parents[2] / "docs/reference/monitoring.md").read_text()
-    assert {name.removesuffix("_bucket") for name in re.findall(r"acl_ledger_\w+", page)} == served
+    documented, alerted_on = (
+        {name.removesuffix("_bucket") for name in re.findall(r"acl_ledger_\w+", (ROOT / path).read_text())}
+        for path in ("docs/reference/monitoring.md", "examples/production/alerts.yml")
+    )
+    assert alerted_on <= documented == served
 
 
 async def test_only_an_auditor_of_all_ledgers_learns_their_names(node):

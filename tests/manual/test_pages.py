@@ -1,6 +1,7 @@
 """The README, the tutorial and each how-to work as they are written."""
 
 import shutil
+import subprocess
 from contextlib import AsyncExitStack
 from datetime import date
 
@@ -123,3 +124,13 @@ async def test_the_last_release_is_upgraded(new_reader, old_release, databases, 
     """)
     await reader.prepare(A_LEDGER_IN_USE)
     await reader.follow(HOW_TO / "upgrade.md")
+
+
+@pytest.mark.skipif(shutil.which("systemd-analyze") is None, reason="needs systemd")
+def test_systemd_accepts_the_unit(tmp_path):
+    unit = (ROOT / "examples/production/acl-ledger.service").read_text()
+    (path := tmp_path / "acl-ledger.service").write_text(
+        unit.replace("/opt/acl-ledger/bin/acl-ledger", "/bin/true")
+    )
+    done = subprocess.run(["systemd-analyze", "verify", path], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
