@@ -11,6 +11,8 @@ parser = argparse.ArgumentParser(prog="python -m tests.faults", description=__do
 parser.add_argument("--faults", type=int, default=120)
 parser.add_argument("--nodes", type=int, default=3)
 parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--patroni", action="store_true", help="run PostgreSQL under Patroni and etcd")
+parser.add_argument("--only", nargs="+", metavar="FAULT", help="these kinds alone, such as kill_node")
 report = asyncio.run(run(**vars(parser.parse_args()), say=partial(print, flush=True)))
 
 for counts in (report.faults, report.counts):

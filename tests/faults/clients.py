@@ -10,6 +10,7 @@ import aiohttp
 
 from tests.faults import feed
 from tests.support.api import Api, created, granted, revoked
+from tests.support.processes import eventually
 
 LEDGERS = ("north", "south")
 ALL_LEDGERS = (*LEDGERS, feed.FEED)
@@ -27,9 +28,10 @@ class Clients:
         self.acknowledged = defaultdict(dict)  # By ledger and id, the position.
         self.revoked = defaultdict(list)  # By ledger: the user, and the position of the revoke.
         self.checkpoints = defaultdict(set)
-        self.appends = Counter()  # By node and ledger.
+        self.awaited = Counter()  # By node and ledger, the appends that the harness is waiting for.
         self.feed_turns = 0
         self.deadlines = []  # Of the temporary grants, in order: the user, and the time.
+        self._guests = itertools.count()
         self.counts = Counter()
         self.violations = []
         self.stopping = False
@@ -69,6 +71,23 @@ class Clients:
             if answer["allowed"] or answer["position"] < revoked_at:
                 self.violations.append(f"node {node}, after {ledger}'s revoke at {revoked_at}: {answer}")
 
+    async def outlive_deadlines(self, node):
+        """Let a grant and a token expire, and try both on this node the moment after."""
+        deadline = await self._grant_for(0.15)
+        new = {"name": "brief", "scopes": ["check"], "expires_at": deadline.isoformat()}
+        while not (issued := await self.ask(self._any_node(), EXPIRING, "POST", "/v1/tokens", new)):
+            await asyncio.sleep(PAUSE_SECONDS)
+        await eventually(lambda: datetime.now(UTC) > deadline)
+        await self._check_expired(node)
+        holder = self.apis[node].using(issued["token"]).ledger(EXPIRING)
+        reply = await holder.call("GET", "check", principal="user:ann", action="read", resource="doc")
+        self.counts["tokens tried after their deadline"] += 1
+        if reply.status != 401:
+            self.violations.append(f"node {node} answered {reply.status} to a token past {deadline}")
+
+    def _any_node(self):
+        return self.random.randrange(len(self.apis))
+
     async def _write(self, ledger, writer):
         for turn in itertools.count():
             if self.stopping:
@@ -87,16 +106,20 @@ class Clients:
 
     async def _write_temporary(self):
         while not self.stopping:
-            now, user = datetime.now(UTC), f"user:guest-{len(self.deadlines)}"
-            deadline = now + timedelta(seconds=self.random.uniform(0.05, 1.5))
-            times = {"occurred_at": now.isoformat(), "expires_at": deadline.isoformat()}
-            await self._submit(EXPIRING, [granted("ann", "doc", user, "read", id=f"grant {user}", **times)])
-            self.deadlines.append((user, deadline))
+            await self._grant_for(self.random.uniform(0.05, 1.5))
+
+    async def _grant_for(self, seconds):
+        now, user = datetime.now(UTC), f"user:guest-{next(self._guests)}"
+        deadline = now + timedelta(seconds=seconds)
+        times = {"occurred_at": now.isoformat(), "expires_at": deadline.isoformat()}
+        await self._submit(EXPIRING, [granted("ann", "doc", user, "read", id=f"grant {user}", **times)])
+        self.deadlines.append((user, deadline))
+        return deadline
 
     async def _check_expired(self, node):
         """Ask about the grant that expired last, so that its end is often not logged yet."""
         now = datetime.now(UTC)
-        if past := [(deadline, user) for user, deadline in self.deadlines if deadline <= now]:
+        if past := [(deadline, user) for user, deadline in self.deadlines[-100:] if deadline <= now]:
             deadline, user = max(past)
             asked = {"principal": user, "action": "read", "resource": "doc"}
             consistency = self.random.choice(("fresh", "cached"))
@@ -108,7 +131,8 @@ class Clients:
     async def _submit(self, ledger, events):
         while True:
             await asyncio.sleep(PAUSE_SECONDS)
-            node = self.random.randrange(len(self.apis))
+            awaited = [node for node, name in +self.awaited if name == ledger]
+            node = self.random.choice(awaited or range(len(self.apis)))
             if (answer := await self.ask(node, ledger, "POST", "events", events)) is not None:
                 break
             self.counts["submissions sent again"] += 1
@@ -116,7 +140,7 @@ class Clients:
             self.acknowledged[ledger][event["id"]] = result["position"]
             if result["outcome"] != "applied":
                 self.violations.append(f"{ledger}: {event['id']} was answered with {result}")
-        self.appends[node, ledger] += 1
+        self.awaited[node, ledger] -= 1
         return result["position"]
 
     async def _keep_checking(self, node):

@@ -4,19 +4,22 @@ import asyncio
 import os
 import random
 import signal
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import partial
 
 import aiohttp
 
 from ledger.store import log
 from ledger.store.clock import MAX_SKEW_SECONDS
+from tests.faults import after_kill
 from tests.faults.clients import ALL_LEDGERS, Clients
 from tests.faults.stage import FAKETIME, Stage, kill_all_processes
 from tests.support.postgres import connected
-from tests.support.processes import eventually, is_alive
+from tests.support.processes import eventually, frozen, is_alive
 
 
 @dataclass
@@ -37,19 +40,25 @@ class FaultContext:
 
     async def appends_through(self, numbers):
         """Wait until each of these nodes has acknowledged two more appends to every ledger."""
-        appends = self.clients.appends
-        before = {(number, name): appends[number, name] for number in numbers for name in ALL_LEDGERS}
-        await eventually(lambda: all(appends[key] > count + 1 for key, count in before.items()))
+        awaited = self.clients.awaited = Counter({(n, name): 2 for n in numbers for name in ALL_LEDGERS})
+        await eventually(lambda: not +awaited)
+
+    async def appends_everywhere(self):
+        await self.appends_through(range(len(self.stage.nodes)))
 
     async def recovery(self):
-        numbers = range(len(self.stage.nodes))
-        await self.appends_through(numbers)
-        for number in numbers:
+        async def is_ready(number):
+            return (reply := await self.readiness(number)) and reply.status == 200
 
-            async def is_ready(number=number):
-                return (reply := await self.readiness(number)) and reply.status == 200
+        await self.stage.settle()
+        await self.appends_everywhere()
+        await asyncio.gather(*(eventually(partial(is_ready, n)) for n in range(len(self.stage.nodes))))
 
-            await eventually(is_ready)
+    async def check_after_kill(self, node):
+        for check in after_kill.CHECKS:
+            async for violation in check(self.stage, node):
+                self.clients.violations.append(f"{node.data_dir.name}, after a kill: {violation}")
+        self.clients.counts["data directories checked after a kill"] += 1
 
 
 async def kill_node(context):
@@ -57,7 +66,7 @@ async def kill_node(context):
     children = node.children()
     await node.stop(signal.SIGKILL)
     await eventually(lambda: not any(map(is_alive, children)))
-    await context.random_pause()
+    await asyncio.gather(context.check_after_kill(node), context.random_pause())
     await node.start().listening()
 
 
@@ -72,6 +81,7 @@ async def kill_worker_or_projector(context):
     pid = context.random.choice(sorted(await eventually(node.children)))
     os.kill(pid, signal.SIGKILL)
     await eventually(lambda: not is_alive(pid))
+    await context.check_after_kill(node)
 
 
 async def kill_postgres(context):
@@ -90,9 +100,24 @@ async def cut_between_commit_and_reply(context):
 
 
 async def fail_over_to_synchronous_standby(context):
-    await kill_all_processes(context.stage.primary)
+    old = context.stage.primary
+    await kill_all_processes(old)
     await context.random_pause()
-    await context.stage.fail_over()
+    context.stage.replace(old, await context.stage.promote())
+
+
+async def freeze_primary(context):
+    """It comes back after the failover, before or after the nodes have left it, and nobody fences it."""
+    old = context.stage.primary
+    with frozen(old.process.pid):
+        standby = await context.stage.promote()
+        await (context.random_pause() if context.random.random() < 0.5 else context.appends_everywhere())
+    await context.appends_everywhere()
+    if context.stage.hosts[0] is old and context.random.random() < 0.25:
+        await context.any_node().restart()  # It tries the old primary first.
+        await context.appends_everywhere()
+    await kill_all_processes(old)
+    context.stage.replace(old, standby)
 
 
 async def fail_over_to_stale_standby(context):
@@ -164,6 +189,7 @@ async def step_clock_back(context):
         return behind and behind.total_seconds() >= node.seconds_behind
 
     await eventually(has_stepped)
+    await context.clients.outlive_deadlines(number)
     if node.seconds_behind > MAX_SKEW_SECONDS / 2:  # Near the limit, it may be ready or not.
         if node.seconds_behind > 2 * MAX_SKEW_SECONDS:
             assert "behind the database's" in (await context.readiness(number)).detail
@@ -181,6 +207,7 @@ def possible_faults(stage):
         cut_between_commit_and_reply,
         fail_over_to_synchronous_standby,
         fail_over_to_stale_standby,
+        freeze_primary,
     ]
     return always + [fill_disk] * bool(stage.disks.mounts) + [step_clock_back] * bool(FAKETIME)
 

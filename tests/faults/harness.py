@@ -4,6 +4,7 @@ import asyncio
 import random
 import time
 from collections import Counter
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
@@ -18,7 +19,9 @@ from ledger.store import log
 from tests.faults import feed
 from tests.faults.clients import ALL_LEDGERS, EXPIRING, Clients
 from tests.faults.faults import FaultContext, possible_faults
-from tests.faults.stage import staged
+from tests.faults.patroni import FAULTS as PATRONI_FAULTS
+from tests.faults.patroni import under_patroni
+from tests.faults.stage import as_a_pair, start_nodes
 from tests.support.feeds import settled
 from tests.support.postgres import connected
 from tests.support.processes import eventually, run_command
@@ -33,27 +36,36 @@ class Report:
     violations: list = field(default_factory=list)
 
 
-async def run(*, faults, nodes, seed, say=print):
+async def run(*, faults, nodes, seed, patroni=False, only=None, say=print):
     """The faults come in shuffled rounds of one of each kind. With None, there is one round."""
-    timeout = aiohttp.ClientTimeout(total=10)
-    async with staged(nodes) as stage, aiohttp.ClientSession(timeout=timeout) as session:
-        clients = Clients(session, stage.nodes, seed)
-        context = FaultContext(stage, clients, random.Random(seed))
-        report = Report(counts=clients.counts, violations=clients.violations)
-        await clients.begin()
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        stage = await enter(under_patroni() if patroni else as_a_pair())
+        kinds = PATRONI_FAULTS if patroni else possible_faults(stage)
+        if only:
+            by_name = {kind.__name__: kind for kind in kinds}
+            if unknown := set(only) - set(by_name):
+                raise SystemExit(f"no such fault: {', '.join(unknown)}; there are {', '.join(by_name)}")
+            kinds = [by_name[name] for name in only]
         try:
+            await stage.settle()
+            await start_nodes(stage, nodes, stack)
+            session = await enter(aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)))
+            clients = Clients(session, stage.nodes, seed)
+            context = FaultContext(stage, clients, random.Random(seed))
+            report = Report(counts=clients.counts, violations=clients.violations)
+            await clients.begin()
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(clients.run())
-                await _inject_faults(context, faults, report, say)
+                await _inject_faults(context, kinds, faults, report, say)
                 clients.stopping = True
         except BaseException:
-            for number, node in enumerate(stage.nodes):
-                say(f"The end of node {number}'s log:\n{node.output[-4000:]}")
+            for name, text in stage.last_words().items():
+                say(f"The end of {name}'s log:\n{text[-4000:]}")
             raise
         await _audit_corrections(stage, clients)
         await _audit_ends(stage, clients)
-        for name in ALL_LEDGERS:
-            await _audit(stage, clients, name)
+        await asyncio.gather(*(_audit(stage, clients, name) for name in ALL_LEDGERS))
         for number, node in enumerate(stage.nodes):
             for line in node.output.splitlines():
                 if "Traceback" in line or stage.primary.password in line or clients.apis[0].token in line:
@@ -61,8 +73,7 @@ async def run(*, faults, nodes, seed, say=print):
         return report
 
 
-async def _inject_faults(context, count, report, say):
-    kinds = possible_faults(context.stage)
+async def _inject_faults(context, kinds, count, report, say):
     round = []
     await context.recovery()
     for number in range(1, (count or len(kinds)) + 1):
@@ -95,8 +106,7 @@ async def _audit_ends(stage, clients):
         return all(deadline < datetime.now(UTC) for _, deadline in clients.deadlines)
 
     await eventually(have_passed)
-    for api in clients.apis:  # The clock of one may still be behind.
-        await api.ledger(EXPIRING).allows("ann", "read", "doc")
+    await clients.apis[0].ledger(EXPIRING).allows("ann", "read", "doc")
     async with connected(stage.primary.url) as connection:
         entries = list(map(decode_entry, await log.read_entries(connection, EXPIRING, 0, 1 << 62)))
     owed = [(each.position, each.event.expires_at) for each in entries if is_temporary(each.event)]

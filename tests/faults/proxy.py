@@ -1,9 +1,11 @@
 """A TCP proxy on loopback between one node and one PostgreSQL, which can be cut."""
 
 import asyncio
+import re
 from contextlib import suppress
 
 _COMMIT = b"COMMIT\x00"  # How a client's simple query ends, and how the server's reply is tagged.
+_ORIGIN = re.compile(rb"acl-ledger/[0-9a-f]{16}/")  # How a checkpoint begins.
 
 
 class Proxy:
@@ -43,7 +45,7 @@ class Proxy:
 
         def passes(data, is_reply):
             nonlocal appending
-            appending = appending or (not is_reply and b"acl-ledger/" in data)  # A checkpoint's origin.
+            appending = appending or (not is_reply and _ORIGIN.search(data))
             if appending and _COMMIT in data:
                 if self._cut is not None and self._cut[0] == is_reply:
                     self._cut = self._cut[1].set_result(None)

@@ -1,4 +1,4 @@
-"""What the faults happen to: nodes, a primary and its synchronous standby, all real and all on loopback."""
+"""What the faults happen to: nodes and their database servers, all real and all on loopback."""
 
 import asyncio
 import os
@@ -6,13 +6,13 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 
 from ledger.store.migrate import migrate
 from tests.faults.proxy import Proxy
 from tests.support.clusters import Clusters
-from tests.support.processes import Served, children_of
+from tests.support.processes import Served, freeze, signal_all
 
 FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 
@@ -48,7 +48,7 @@ class SmallDisks(Clusters):
 
 
 class FaultyNode(Served):
-    """Its URL names two hosts, which are its own proxies. Its clock is its own too."""
+    """The hosts that its URL names are its own proxies. Its clock is its own too."""
 
     def __init__(self, data_dir, proxies, password, *flags):
         hosts = ",".join(f"127.0.0.1:{proxy.port}" for proxy in proxies)
@@ -81,63 +81,73 @@ class FaultyNode(Served):
 
 
 class Stage:
-    """`hosts` are the two servers in the order in which the nodes' URLs name them."""
+    """`hosts` are the servers in the order in which the nodes' URLs name them."""
 
-    def __init__(self, disks, primary, standby):
-        self.disks = disks
-        self.primary = primary
-        self.hosts = [primary, standby]
+    def __init__(self, hosts):
+        self.hosts = hosts
+        self.primary = hosts[0]
         self.nodes = []
-
-    @property
-    def standby(self):
-        return next(server for server in self.hosts if server is not self.primary)
 
     def connect(self):
         for node in self.nodes:
             node.connect(self.hosts)
 
-    async def fail_over(self):
-        """Promote the standby, and give it a new standby in place of the old primary, which is down."""
-        old, self.primary = self.primary, self.standby
+    async def settle(self):
+        """Wait until the servers could bear another fault, and `primary` is the primary."""
+
+    def last_words(self):
+        """The logs that may explain a run that broke off, by whose they are."""
+        return {f"node {number}": node.output for number, node in enumerate(self.nodes)}
+
+
+class PairStage(Stage):
+    """A primary and its synchronous standby, with the harness as their operator."""
+
+    def __init__(self, disks, hosts):
+        super().__init__(hosts)
+        self.disks = disks
+
+    async def promote(self):
+        """Promote the standby, and return a new standby of it, which the nodes do not know of yet."""
+        self.primary = next(server for server in self.hosts if server is not self.primary)
         await self.primary.promote()
+        return await self.disks.standby(self.primary)
+
+    def replace(self, old, new):
+        """Put a server in the place of one that is down."""
         self.disks.discard(old.data)
-        self.hosts[self.hosts.index(old)] = await self.disks.standby(self.primary)
+        self.hosts[self.hosts.index(old)] = new
         self.connect()
 
 
 @asynccontextmanager
-async def staged(node_count):
-    """The last node has two workers."""
-    async with AsyncExitStack() as stack:
-        enter = stack.enter_async_context
-        directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="acl-ledger-faults-")))
-        disks = await enter(aclosing(SmallDisks()))
+async def as_a_pair():
+    async with aclosing(SmallDisks()) as disks:
         primary = await disks.primary(**_SETTINGS)
-        stage = Stage(disks, primary, await disks.standby(primary))
-        await migrate(primary.url)
-        for number in range(node_count):
-            proxies = [await enter(Proxy()) for _ in stage.hosts]
-            workers = 2 if number == node_count - 1 else 1
-            node = FaultyNode(directory / f"node-{number}", proxies, primary.password, "--workers", workers)
-            stage.nodes.append(node)
-            stage.connect()
-            if number > 0:
-                node.data_dir.mkdir()
-                shutil.copy(stage.nodes[0].data_dir / "signing.key", node.data_dir)
-            await enter(node)
-            if number == 0:
-                await node.listening()
-        await asyncio.gather(*(node.listening() for node in stage.nodes))
-        yield stage
+        yield PairStage(disks, [primary, await disks.standby(primary)])
+
+
+async def start_nodes(stage, count, stack):
+    """Start the stage's nodes, which the exit stack stops. The last has two workers."""
+    enter = stack.enter_async_context
+    directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="acl-ledger-faults-")))
+    await migrate(stage.primary.url)
+    for number in range(count):
+        proxies = [await enter(Proxy()) for _ in stage.hosts]
+        flags = ["--workers", 2 if number == count - 1 else 1]
+        node = FaultyNode(directory / f"node-{number}", proxies, stage.primary.password, *flags)
+        stage.nodes.append(node)
+        stage.connect()
+        if number > 0:
+            node.data_dir.mkdir()
+            shutil.copy(stage.nodes[0].data_dir / "signing.key", node.data_dir)
+        await enter(node)
+        if number == 0:
+            await node.listening()
+    await asyncio.gather(*(node.listening() for node in stage.nodes))
 
 
 async def kill_all_processes(server):
     """End all of a server's processes at one instant, as when its machine dies."""
-    server.process.send_signal(signal.SIGSTOP)
-    children = children_of(server.process.pid)
-    for how in (signal.SIGSTOP, signal.SIGKILL):
-        for pid in children:
-            with suppress(ProcessLookupError):
-                os.kill(pid, how)
+    signal_all(freeze(server.process.pid), signal.SIGKILL)
     await server.stop(signal.SIGKILL)

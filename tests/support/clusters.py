@@ -50,7 +50,7 @@ class Server:
     def __init__(self, programs, data, password, settings):
         self.data = data
         self.log = data.with_suffix(".log")
-        self.port = _free_port()
+        self.port = free_port()
         self.password = password
         self.url = url_of(self)
         self.settings = _SETTINGS | settings
@@ -118,7 +118,7 @@ class Clusters:
 
     async def pgbouncer(self, server, program):
         """The superuser's URL through a PgBouncer in transaction mode."""
-        directory, port = self._new_directory(), _free_port()
+        directory, port = self._new_directory(), free_port()
         (directory / "pgbouncer.ini").write_text(_PGBOUNCER.format(server=server.port, port=port))
         (directory / "users.txt").write_text(f'"postgres" "{server.password}"\n')
         programs = PostgresBinaries(program.parent, unprivileged_account())
@@ -165,6 +165,6 @@ async def _answers(url):
     return False
 
 
-def _free_port():
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
