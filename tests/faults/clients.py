@@ -34,6 +34,7 @@ class Clients:
         self._guests = itertools.count()
         self.counts = Counter()
         self.violations = []
+        self.pause_seconds = PAUSE_SECONDS
         self.stopping = False
 
     async def begin(self):
@@ -76,7 +77,7 @@ class Clients:
         deadline = await self._grant_for(0.15)
         new = {"name": "brief", "scopes": ["check"], "expires_at": deadline.isoformat()}
         while not (issued := await self.ask(self._any_node(), EXPIRING, "POST", "/v1/tokens", new)):
-            await asyncio.sleep(PAUSE_SECONDS)
+            await asyncio.sleep(self.pause_seconds)
         await eventually(lambda: datetime.now(UTC) > deadline)
         await self._check_expired(node)
         holder = self.apis[node].using(issued["token"]).ledger(EXPIRING)
@@ -130,7 +131,7 @@ class Clients:
 
     async def _submit(self, ledger, events):
         while True:
-            await asyncio.sleep(PAUSE_SECONDS)
+            await asyncio.sleep(self.pause_seconds)
             awaited = [node for node, name in +self.awaited if name == ledger]
             node = self.random.choice(awaited or range(len(self.apis)))
             if (answer := await self.ask(node, ledger, "POST", "events", events)) is not None:
@@ -145,7 +146,7 @@ class Clients:
 
     async def _keep_checking(self, node):
         while not self.stopping:
-            await asyncio.sleep(PAUSE_SECONDS)
+            await asyncio.sleep(self.pause_seconds)
             await self._check_expired(node)
             ledger = self.random.choice(LEDGERS)
             if self.revoked[ledger]:

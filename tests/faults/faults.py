@@ -16,7 +16,7 @@ import aiohttp
 from ledger.store import log
 from ledger.store.clock import MAX_SKEW_SECONDS
 from tests.faults import after_kill
-from tests.faults.clients import ALL_LEDGERS, Clients
+from tests.faults.clients import ALL_LEDGERS, PAUSE_SECONDS, Clients
 from tests.faults.stage import FAKETIME, Stage, kill_all_processes
 from tests.support.postgres import connected
 from tests.support.processes import eventually, frozen, is_alive
@@ -33,6 +33,12 @@ class FaultContext:
 
     async def random_pause(self):
         await asyncio.sleep(self.random.uniform(0, 0.5))
+
+    async def start(self, *nodes):
+        """Start nodes under a light load, which leaves them the processors."""
+        self.clients.pause_seconds = 5 * PAUSE_SECONDS
+        await asyncio.gather(*(node.start().listening() for node in nodes))
+        self.clients.pause_seconds = PAUSE_SECONDS
 
     async def readiness(self, number):
         with suppress(aiohttp.ClientError, TimeoutError):
@@ -66,14 +72,14 @@ async def kill_node(context):
     children = node.children()
     await node.stop(signal.SIGKILL)
     await eventually(lambda: not any(map(is_alive, children)))
-    await asyncio.gather(context.check_after_kill(node), context.random_pause())
-    await node.start().listening()
+    await context.check_after_kill(node)
+    await context.start(node)
 
 
 async def terminate_node(context):
     node = context.any_node()
     assert await node.stop() == 0, node.output
-    await node.start().listening()
+    await context.start(node)
 
 
 async def kill_worker_or_projector(context):
@@ -114,7 +120,7 @@ async def freeze_primary(context):
         await (context.random_pause() if context.random.random() < 0.5 else context.appends_everywhere())
     await context.appends_everywhere()
     if context.stage.hosts[0] is old and context.random.random() < 0.25:
-        await context.any_node().restart()  # It tries the old primary first.
+        await terminate_node(context)  # It starts by trying the old primary.
         await context.appends_everywhere()
     await kill_all_processes(old)
     context.stage.replace(old, standby)
@@ -155,7 +161,8 @@ async def fail_over_to_stale_standby(context):
     stage.disks.discard(stale.data)
     await stage.primary.start()
     stage.connect()
-    await asyncio.gather(*(node.restart() for node in stage.nodes))
+    await asyncio.gather(*(node.stop() for node in stage.nodes))
+    await context.start(*stage.nodes)
 
 
 async def fill_disk(context):
@@ -164,7 +171,7 @@ async def fill_disk(context):
     counts = context.clients.counts
     ballast = primary.data / "ballast"
     refused = counts["submissions sent again"]
-    with ballast.open("wb", buffering=0) as file:
+    with context.stage.disks.shrunk(primary.data), ballast.open("wb", buffering=0) as file:
 
         def has_refused():
             with suppress(OSError):  # Whatever room PostgreSQL makes is taken again.

@@ -76,7 +76,7 @@ class Member(Daemon):
         address = f"127.0.0.1:{self.port}"
         settings = yaml.safe_load(CONFIGURATION.read_text()) | {
             "name": self.name,
-            "etcd3": {"hosts": f"127.0.0.1:{etcd_port}"},
+            "etcd": {"hosts": f"127.0.0.1:{etcd_port}"},
             "restapi": {"listen": self.api, "connect_address": self.api},
             "watchdog": {"mode": "off"},  # It would reset this machine.
         }
@@ -162,6 +162,7 @@ async def under_patroni():
         etcd = Daemon(
             directory / "etcd",
             "etcd",
+            "--enable-v2",
             f"--listen-client-urls={clients}",
             f"--advertise-client-urls={clients}",
             f"--listen-peer-urls={peers}",

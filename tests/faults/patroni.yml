@@ -1,5 +1,8 @@
 scope: acl-ledger
 
+etcd:
+  hosts: etcd1:2379,etcd2:2379,etcd3:2379
+
 bootstrap:
   dcs:
     synchronous_mode: true

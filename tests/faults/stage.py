@@ -6,7 +6,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, contextmanager
 from pathlib import Path
 
 from ledger.store.migrate import migrate
@@ -16,6 +16,7 @@ from tests.support.processes import Served, freeze, signal_all
 
 FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 
+_DISK_BYTES = 4 << 30  # Enough for a long run. Only what is used takes memory.
 _SETTINGS = {"synchronous_standby_names": "*", "wal_keep_size": "48MB", "max_wal_size": "64MB"}
 
 
@@ -28,10 +29,23 @@ class SmallDisks(Clusters):
 
     def _new_directory(self):
         directory = super()._new_directory()
-        mount = ["mount", "-t", "tmpfs", "-o", "size=400m,mode=0700", "tmpfs", directory]
+        mount = ["mount", "-t", "tmpfs", "-o", f"size={_DISK_BYTES},mode=0700", "tmpfs", directory]
         if os.geteuid() == 0 and subprocess.run(mount, capture_output=True).returncode == 0:
             self.mounts.append(directory)
         return directory
+
+    @contextmanager
+    def shrunk(self, directory):
+        """Leave a disk little room, so that it is quick to fill."""
+
+        def resize(size):
+            subprocess.run(["mount", "-o", f"remount,size={size}", directory], check=True)
+
+        resize(shutil.disk_usage(directory).used + (64 << 20))
+        try:
+            yield
+        finally:
+            resize(_DISK_BYTES)
 
     def discard(self, directory):
         if directory in self.mounts:
@@ -53,6 +67,7 @@ class FaultyNode(Served):
     def __init__(self, data_dir, proxies, password, *flags):
         hosts = ",".join(f"127.0.0.1:{proxy.port}" for proxy in proxies)
         env = {"ACL_LEDGER_DATABASE": f"postgresql://postgres:{password}@{hosts}/postgres?sslmode=disable"}
+        env["SSL_CERT_FILE"] = os.devnull  # It makes no use of the CAs, which are slow to load.
         self.proxies = proxies
         self.clock_file = data_dir.with_suffix(".clock")
         self.seconds_behind = 0
@@ -128,13 +143,18 @@ async def as_a_pair():
 
 
 async def start_nodes(stage, count, stack):
-    """Start the stage's nodes, which the exit stack stops. The last has two workers."""
+    """Start the stage's nodes, which the exit stack stops. The last has two workers.
+
+    Two projectors are enough to take over from each other, so the last of three has none.
+    """
     enter = stack.enter_async_context
     directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="acl-ledger-faults-")))
     await migrate(stage.primary.url)
     for number in range(count):
         proxies = [await enter(Proxy()) for _ in stage.hosts]
-        flags = ["--workers", 2 if number == count - 1 else 1]
+        flags = ["--workers", 2 if number == count - 1 else 1] + ["--no-projector"] * (
+            number == count - 1 > 1
+        )
         node = FaultyNode(directory / f"node-{number}", proxies, stage.primary.password, *flags)
         stage.nodes.append(node)
         stage.connect()
