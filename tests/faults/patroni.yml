@@ -13,7 +13,6 @@ bootstrap:
     postgresql:
       use_pg_rewind: true
       parameters:
-        wal_log_hints: "on"
         wal_sender_timeout: 5s
   initdb:
     - encoding: UTF8
