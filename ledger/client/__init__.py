@@ -49,6 +49,7 @@ from ledger.model.events import (
     TokenIssued,
     TokenRevoked,
 )
+from ledger.wire.alerts import Alert, AlertRule, Gain, Trigger
 from ledger.wire.audit import (
     Access,
     Cause,
@@ -92,6 +93,8 @@ __all__ = [
     "Acl",
     "AclReplaced",
     "AclRow",
+    "Alert",
+    "AlertRule",
     "AsyncClient",
     "AsyncLedger",
     "Bucket",
@@ -113,6 +116,7 @@ __all__ = [
     "Facts",
     "Fault",
     "Forbidden",
+    "Gain",
     "Holding",
     "InheritanceChanged",
     "Integrity",
@@ -174,6 +178,7 @@ __all__ = [
     "TokenIssued",
     "TokenRevoked",
     "TooLarge",
+    "Trigger",
     "Unauthenticated",
     "Unavailable",
     "UnknownName",

@@ -240,6 +240,7 @@ class Ledger(BaseClient[AsyncLedger]):
     public = _blocking_iterator(AsyncLedger.public)
     unmanaged = _blocking_iterator(AsyncLedger.unmanaged)
     violations = _blocking_iterator(AsyncLedger.violations)
+    alerts = _blocking_iterator(AsyncLedger.alerts)
     checkpoint = _blocking(AsyncLedger.checkpoint)
     proof = _blocking(AsyncLedger.proof)
     evidence = _blocking(AsyncLedger.evidence)

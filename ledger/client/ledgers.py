@@ -18,6 +18,7 @@ from ledger.model.errors import Conflict, Invalid, Overloaded, Tampered, Unavail
 from ledger.model.events import BaseEvent, Event
 from ledger.model.names import check_ledger_name
 from ledger.model.points import Point
+from ledger.wire.alerts import Alert, AlertRule, AlertRules, Alerts
 from ledger.wire.audit import (
     Diff,
     Holding,
@@ -527,6 +528,23 @@ class AsyncLedger(AsyncBaseClient):
         async for page in self.pages("report/violations", Events, query):
             for item in page.events:
                 yield item
+
+    async def alerts(
+        self, rules: Mapping[str, AlertRule] | None = None, *, after: int = 0, through: int | None = None
+    ) -> AsyncGenerator[Alert, None]:
+        """Iterate over the alerts of the entries past `after`, by these rules or by the built-in ones.
+
+        found = [alert async for alert in ledger.alerts({"hr": AlertRule("access", under="hr")})]
+        """
+        body = AlertRules(None if rules is None else dict(rules))
+        while True:
+            query = {"after": after, "through": through}
+            page = await self.request("POST", "alerts", Alerts, query, body, repeatable=True)
+            for alert in page.alerts:
+                yield alert
+            if not page.more:
+                return
+            after = page.position
 
     # The log, and what follows it
 

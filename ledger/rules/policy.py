@@ -74,6 +74,7 @@ class Policy(ABC):
     more_actions = needing()
     genesis: Effect | None = None
     admin_actions: Collection[str] | None = None  # All that an admin may do without a row, if not everything.
+    admin_roles: tuple[str, ...] = (ADMIN_ROLE,)  # Whoever joins one of these is a new admin, for alerts.
     reaches_down = True  # Whether a row or an owner can give rights on what lies below.
     hides_unreadable = False  # Whether `must_read` names anything, so `not_found` can mean unreadable.
 

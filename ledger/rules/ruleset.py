@@ -44,6 +44,7 @@ class RuleSet:
         by_strength = sorted(rights.names, key=lambda right: len(rights.included_in[right]))
         self._strength = {right: rank for rank, right in enumerate(by_strength)}
         self.genesis = policy.genesis
+        self.admin_roles = policy.admin_roles
         # The right behind sharing, as an action that no conflict stands in the way of.
         need = policy.needs["share"]
         self.managing_action = need if isinstance(need, str) else "change_owner"

@@ -1,6 +1,7 @@
-"""Which facts differ between two positions. What began and ended between them is not read."""
+"""Which facts differ between two positions."""
 
 import asyncio
+from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -39,8 +40,14 @@ def _query(table: Table[Any], *columns: str) -> str:
     """
 
 
-_NODES = _query(NODES, "since", *NODES.key, *NODES.fields)
-_LINKS = f"{_query(ROWS, 'principal', 'resource')} UNION ALL {_query(MEMBERS, 'member', 'group_id')}"
+def _queries(*more: str) -> tuple[str, str]:
+    """Build the SQL for nodes and for links, with `more` columns after the first."""
+    links = _query(ROWS, *more, "principal", "resource"), _query(MEMBERS, *more, "member", "group_id")
+    return _query(NODES, *more, "since", *NODES.key, *NODES.fields), " UNION ALL ".join(links)
+
+
+_NODES, _LINKS = _queries()
+_DATED_NODES, _DATED_LINKS = _queries("since", "until")
 
 
 _EXPIRED = " UNION ALL ".join(
@@ -60,7 +67,10 @@ async def expired_links(
 
 
 async def delta_between(tables: ServedTables, ledger: str, first: int, last: int) -> Delta:
-    """Read the facts that differ between two positions, of which `first` is the earlier."""
+    """Read the facts that differ between two positions, of which `first` is the earlier.
+
+    What began and ended between them is not read.
+    """
     delta = Delta()
     for start in range(first, last, WINDOW_POSITIONS):
         async with builds.read_snapshot(tables, ledger, AclProjection.name, last) as (connection, build):
@@ -75,3 +85,23 @@ async def delta_between(tables: ServedTables, ledger: str, first: int, last: int
             delta.links += ((tail, head) for _, tail, head in links[rows])
             await asyncio.sleep(0)
     return delta
+
+
+async def deltas_of_entries(tables: ServedTables, ledger: str, first: int, last: int) -> dict[int, Delta]:
+    """Read what each entry after `first` and up to `last` changed, by position."""
+    if first == last:
+        return {}
+    async with builds.read_snapshot(tables, ledger, AclProjection.name, last) as (connection, build):
+        values = build.id, first, last, last, first  # The last two let every row of the window pass.
+        nodes = await connection.fetch(_DATED_NODES, *values)
+        links = await connection.fetch(_DATED_LINKS, *values)
+    deltas = defaultdict[int, Delta](Delta)
+    for first_row in range(0, max(len(nodes), len(links)), DECODED_AT_ONCE):
+        rows = slice(first_row, first_row + DECODED_AT_ONCE)
+        for is_after, since, until, *fields in nodes[rows]:
+            node = NODES.decode(*fields)
+            (deltas[since].after if is_after else deltas[until].before)[node.id] = node
+        for is_after, since, until, tail, head in links[rows]:
+            deltas[since if is_after else until].links.append((tail, head))
+        await asyncio.sleep(0)
+    return dict(deltas)

@@ -71,7 +71,7 @@ class Past:
         """
         loaded: _Loaded = defaultdict(dict)
         views = {
-            index: _TimelineView(self.tables, ledger, first, last, sits_in_owner, loaded)
+            index: TimelineView(self.tables, ledger, first, last, sits_in_owner, loaded)
             for index in range(len(questions))
         }
         while views:
@@ -230,7 +230,7 @@ class _PositionView(_LazyView):
         self.facts += len(keys) + sum(map(len, found.values()))
 
 
-class _TimelineView(_LazyView):
+class TimelineView(_LazyView):
     """A view whose position moves forwards. For each key it has the items so far, and changes to come.
 
     Several may share the changes that are `loaded`, if it is always the one farthest back that loads.

@@ -8,7 +8,9 @@ from msgspec import Meta
 from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQuery, Since
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
+from ledger.model.events import Position
 from ledger.model.points import parse_time
+from ledger.service.alerting.alerts import alerts
 from ledger.service.queries.diff import diff
 from ledger.service.queries.holdings import holdings
 from ledger.service.queries.preview import preview
@@ -16,12 +18,14 @@ from ledger.service.queries.public import public
 from ledger.service.queries.spans import spans
 from ledger.service.queries.unmanaged import unmanaged
 from ledger.service.queries.violations import violations
+from ledger.wire.alerts import DEFAULT_RULES, AlertRules, Alerts
 from ledger.wire.audit import Diff, Holdings, Preview, Proposal, PublicResources, Spans, UnmanagedResources
 from ledger.wire.history import Events
 from ledger.wire.questions import Check
 
 routes = Routes()
 
+_rules = msgspec.json.Decoder(AlertRules)
 _proposal = msgspec.json.Decoder(Proposal)
 
 OneAction = Annotated[str, Meta(description="Only this action. By default every right, and `share`")]
@@ -70,6 +74,14 @@ class HoldingsQuery(PublicQuery, kw_only=True):
 
 class ViolationsQuery(ReportQuery, kw_only=True):
     since: Since | None = None
+
+
+class AlertsQuery(ReadQuery, kw_only=True):
+    after: Annotated[Position, Meta(description="Begin after this entry. By default, the last")] | None = None
+    through: Annotated[Position, Meta(description="End with this entry")] | None = None
+    cursor: Annotated[str, Meta(description="An earlier answer's `resume`, in place of `after`")] | None = (
+        None
+    )
 
 
 @routes.add("GET", f"{LEDGER}/spans", "audit", query=SpansQuery, response=Spans)
@@ -168,5 +180,19 @@ async def report_violations(ctx: RequestContext[ViolationsQuery]) -> Events:
         at=query.at,
         since=since,
         limit=query.limit,
+        cursor=query.cursor,
+    )
+
+
+@routes.add("POST", f"{LEDGER}/alerts", "audit", query=AlertsQuery, body=AlertRules, response=Alerts)
+async def list_alerts(ctx: RequestContext[AlertsQuery]) -> Alerts:
+    """The entries that meet these rules, in the order of the log. Nothing is logged or sent."""
+    query = ctx.query
+    rules = (await ctx.body(_rules)).rules
+    return await alerts(
+        ctx.query_context(),
+        DEFAULT_RULES if rules is None else rules,
+        after=query.after,
+        through=query.through,
         cursor=query.cursor,
     )

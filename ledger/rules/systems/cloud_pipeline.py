@@ -50,6 +50,7 @@ TIERS = ("the user's own row", "the rows of the user's groups", "the rows of rol
 
 class CloudPipeline(Policy):
     name = "cloud-pipeline"
+    admin_roles = (*Policy.admin_roles, STORAGE_ADMIN)
     vocabulary = Vocabulary(
         rights=separate("read", "write", "execute"),
         kinds=tuple(KINDS),

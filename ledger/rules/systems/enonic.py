@@ -27,6 +27,7 @@ EDITS = (events.ResourceUpdated, events.ResourceRenamed)
 
 class Enonic(Policy):
     name = "enonic"
+    admin_roles = (*Policy.admin_roles, "role:cms.admin")
     vocabulary = Vocabulary(
         rights=separate(*RIGHTS, shorthands=PRESETS),
         lacks=(events.OwnerChanged, events.DraftCreated),

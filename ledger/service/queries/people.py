@@ -33,7 +33,7 @@ async def members(
     visibility = context.visibility
 
     def links(view: View, id: str) -> Mapping[str, int]:
-        return _members_of(view, id) if not is_user(id) and visibility.reads_acl(id, reader.at) else {}
+        return members_of(view, id) if not is_user(id) and visibility.reads_acl(id, reader.at) else {}
 
     def is_shown(view: View) -> bool:
         return view.node(group) is not None and visibility.reads_acl(group, reader.at)
@@ -120,7 +120,7 @@ async def _cut(reader: ChunkedReader, pager: Pager[str], ids: Iterable[str]) -> 
     return pager.page(ordered[first : first + pager.limit + 1], reader.at.pin, str)
 
 
-def _members_of(view: View, group: str) -> Mapping[str, int]:
+def members_of(view: View, group: str) -> Mapping[str, int]:
     """Where things sit in their owners, a group's members are its owner and those with a row on it."""
     if not view.sits_in_owner or not is_group(group) or (node := view.node(group)) is None:
         return view.members(group)
@@ -132,5 +132,5 @@ def _groups_of(view: View, member: str) -> Mapping[str, int]:
     found = {group: since for group, since in view.groups(member).items() if group != BARRED}
     if view.sits_in_owner:
         for group in filter(is_group, (*view.granted(member), *view.owned(member))):
-            found[group] = _members_of(view, group)[member]
+            found[group] = members_of(view, group)[member]
     return found

@@ -1,0 +1,1 @@
+"""Following a ledger, and sending its alerts to the receivers that the operator has named."""
