@@ -88,8 +88,9 @@ def import_(
     """
     from ledger.importing import import_files
     from ledger.importing.diagnostics import SourceLocation
-    from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
+    from ledger.importing.input.dates import detect_date_order, parse_date
     from ledger.importing.input.mapping import split_pairs
+    from ledger.model.zones import parse_zone
 
     dry_run = dry_run or check
     zone = parse_zone(timezone)

@@ -62,6 +62,7 @@ from ledger.wire.audit import (
     UnmanagedResource,
 )
 from ledger.wire.history import Bucket, Build, Difference, Facts, Item, ProjectionStatus, RestatedVerdict
+from ledger.wire.leavers import Act, Leaver, LeaverFinding, LeaverStatus, Overstay
 from ledger.wire.ledgers import IssuedToken, LedgerInfo, Receipt, Result, ResultWarning, TokenInfo
 from ledger.wire.names import DisplayNames, Erasure, NameMatch
 from ledger.wire.people import Membership, OwnedResource
@@ -93,6 +94,7 @@ __all__ = [
     "Acl",
     "AclReplaced",
     "AclRow",
+    "Act",
     "Alert",
     "AlertRule",
     "AsyncClient",
@@ -125,6 +127,9 @@ __all__ = [
     "Item",
     "KeyRotated",
     "LaterRights",
+    "Leaver",
+    "LeaverFinding",
+    "LeaverStatus",
     "Ledger",
     "LedgerCreated",
     "LedgerError",
@@ -143,6 +148,7 @@ __all__ = [
     "OpenTo",
     "Outcome",
     "Overloaded",
+    "Overstay",
     "OwnedResource",
     "OwnerChanged",
     "PermissionExpired",

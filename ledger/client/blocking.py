@@ -229,6 +229,7 @@ class Ledger(BaseClient[AsyncLedger]):
     members = _blocking_iterator(AsyncLedger.members)
     groups = _blocking_iterator(AsyncLedger.groups)
     owned = _blocking_iterator(AsyncLedger.owned)
+    leavers = _blocking_iterator(AsyncLedger.leavers)
     events = _blocking_iterator(AsyncLedger.events)
     event = _blocking(AsyncLedger.event)
     stream = _blocking_iterator(AsyncLedger.stream, batch_size=1)

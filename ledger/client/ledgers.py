@@ -32,6 +32,7 @@ from ledger.wire.audit import (
     UnmanagedResources,
 )
 from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, TimeStep
+from ledger.wire.leavers import Leaver, LeaverFinding, LeaverFindings, LeaverList
 from ledger.wire.ledgers import LedgerInfo, Result, Results
 from ledger.wire.names import (
     DisplayNames,
@@ -299,6 +300,23 @@ class AsyncLedger(AsyncBaseClient):
         ):
             for resource in page.owned:
                 yield resource
+
+    async def leavers(
+        self, people: Iterable[Leaver], *, timezone: str = "UTC", at: At = None, known_at: int | None = None
+    ) -> AsyncGenerator[LeaverFinding, None]:
+        """Iterate over what each person holds, and held and did after their last day.
+
+        found = [each async for each in ledger.leavers([Leaver(("ann@example.com",), "2026-05-31")])]
+        """
+        body = LeaverList(list(people), timezone)
+        query: dict[str, object] = {"at": at, "known_at": known_at, "limit": PAGE_ITEMS}
+        while True:
+            page = await self.request("POST", "report/leavers", LeaverFindings, query, body, repeatable=True)
+            for finding in page.findings:
+                yield finding
+            if page.next is None:
+                return
+            query["cursor"] = page.next
 
     # History
 

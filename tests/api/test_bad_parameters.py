@@ -24,7 +24,11 @@ TIMES = [
 NUMBERS = [-1, 0, 2**31, 2**63 - 1, 2**63, -(2**64)]
 TEXTS = ["", "\x00", "é" * 1100]
 READING = [route for route in declared_routes() if route.scope in ("check", "audit")]
-PAGED = [route for route in READING if "cursor" in route.query.__struct_fields__ or "/search/" in route.path]
+PAGED = [
+    route
+    for route in READING
+    if {"cursor", "limit"} <= {*route.query.__struct_fields__} or "/search/" in route.path
+]
 
 
 @pytest.fixture(scope="module")

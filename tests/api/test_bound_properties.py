@@ -301,7 +301,7 @@ PROMISES = {
     **dict.fromkeys(("rebuild", "create_ledger", "add_right"), forbidden),
     **dict.fromkeys(("issue_token", "list_tokens", "revoke_token"), forbidden),
     **dict.fromkeys(("members", "groups"), memberships),
-    "owned": forbidden,
+    **dict.fromkeys(("owned", "list_alerts", "report_leavers"), forbidden),
     "acl": acl,
     "who": who,
     "what": listing("resources"),

@@ -3,8 +3,9 @@ from datetime import UTC, datetime
 import pytest
 
 from ledger.importing.diagnostics import SourceLocation
-from ledger.importing.input.dates import detect_date_order, parse_date, parse_zone
+from ledger.importing.input.dates import detect_date_order, parse_date
 from ledger.model.errors import Invalid
+from ledger.model.zones import parse_zone
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 import pytest
 
 from ledger.importing.input import files
-from ledger.importing.input.dates import parse_zone
 from ledger.model.errors import Invalid
+from ledger.model.zones import parse_zone
 from tests.support.importing import import_into, rows, write
 from tests.support.memory import MemoryLedger
 

@@ -47,7 +47,7 @@ def draw(route, chance, user, resources, actions, size, times=True):
     values = {
         **dict.fromkeys(("resource", "subtree", "under"), resource),
         **{name: moment() for name in ("at", "from", "to")},
-        **{name: chance.randrange(size) for name in ("position", "after", "before", "known_at")},
+        **{name: chance.randrange(size) for name in ("position", "after", "before", "through", "known_at")},
         **{name: day(chance.uniform(0, size)) for name in ("since", "until")},
         **dict.fromkeys(("explain", "restate", "late", "atomic", "receipt"), True),
         **dict.fromkeys(("principal", "member", "owner"), user),
@@ -96,6 +96,7 @@ def _body(route, user, action, resource, chance):
     bodies = {
         "checks": {"checks": [{"principal": user, "action": action, "resource": resource}]},
         "submit_events": [sent],
+        "report_leavers": {"people": [{"names": [user], "last_day": day(2)}] * 2},
         "preview_events": {"events": [sent], "action": "read"},
     }
     return bodies.get(route.operation_id, {})

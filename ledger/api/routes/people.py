@@ -1,16 +1,21 @@
-"""Who belongs to what, and who owns what, now or in the past."""
+"""Who belongs to what, who owns what, and what became of those who have left."""
 
 from typing import Annotated
 
+import msgspec
 from msgspec import Meta
 
 from ledger.api.http.parameters import At, KnownAt, PageQuery
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
+from ledger.service.leavers.report import leavers
 from ledger.service.queries import people
+from ledger.wire.leavers import LeaverFindings, LeaverList
 from ledger.wire.people import Memberships, OwnedResources
 
 routes = Routes()
+
+_leavers = msgspec.json.Decoder(LeaverList)
 
 Effective = Annotated[bool, Meta(description="Also through groups within groups")]
 
@@ -75,3 +80,16 @@ async def list_owned(ctx: RequestContext[OwnedQuery]) -> OwnedResources:
     return await people.owned(
         ctx.query_context(), query.owner, at=query.at, limit=query.limit, cursor=query.cursor
     )
+
+
+@routes.add(
+    "POST", f"{LEDGER}/report/leavers", "audit", query=PeopleQuery, body=LeaverList, response=LeaverFindings
+)
+async def report_leavers(ctx: RequestContext[PeopleQuery]) -> LeaverFindings:
+    """What each of these people holds, and held and did after their last day. The list is not kept.
+
+    For the next page, send the same body with `cursor`.
+    """
+    query = ctx.query
+    listed = await ctx.body(_leavers)
+    return await leavers(ctx.query_context(), listed, at=query.at, limit=query.limit, cursor=query.cursor)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+from itertools import compress
+from typing import cast
 
 from ledger.console.access_path import last_to_happen
 from ledger.console.page_context import (
@@ -14,18 +16,19 @@ from ledger.console.page_context import (
     attribution_cells,
 )
 from ledger.console.pages.subject import subject
-from ledger.model.entries import Entry
-from ledger.model.facts import Row
+from ledger.model.entries import Entry, Status
+from ledger.model.facts import Row, View
 from ledger.model.names import is_user
 from ledger.service.queries import browse
 from ledger.service.queries.browse import NodeSummary
-from ledger.service.queries.engine.chunked_reader import in_chunks
+from ledger.service.queries.engine.chunked_reader import in_chunks, in_order
 from ledger.service.queries.holders import ids_containing
 from ledger.wire.shown_rows import shown_row
 
 MAX_OPEN_LEVELS = 4
 
 _COLUMNS = ("id", "kind", "name", "container", "owner", "status", "inherit", "open_to")
+_DELETED_USER = NodeSummary("", "user", None, None, None, cast(Status, "deleted"), True, None, 0, 0, None)
 _Rows = Callable[[PageContext], Awaitable[list[tuple[str, Row]]]]
 
 
@@ -45,8 +48,9 @@ async def show_contents(ctx: PageContext) -> TemplateValues:
 
 async def show_search(ctx: PageContext) -> TemplateValues:
     found = await browse.search(ctx.reader, ctx.text) if ctx.text.strip() else browse.Matches([])
-    listing = ctx.paginate(sorted(found.ids, key=partial(_rank, ctx.text.strip())))
-    lines = [(0, each) for each in await browse.summaries(ctx.reader, listing.items)]
+    ids = [*found.ids, *await _deleted_users(ctx)]
+    listing = ctx.paginate(sorted(ids, key=partial(_rank, ctx.text.strip())))
+    lines = [(0, each) for each in await _summaries(ctx, listing.items)]
     return {"listing": listing, "lines": lines, "complete": found.complete}
 
 
@@ -70,10 +74,7 @@ async def show_rows(rows: _Rows, ctx: PageContext) -> TemplateValues:
 async def table_of_nodes(ids: Callable[[PageContext], Awaitable[list[str]]], ctx: PageContext) -> CsvRows:
     yield [_COLUMNS]
     async for some in in_chunks(await ids(ctx)):
-        yield (
-            [getattr(each, column) for column in _COLUMNS]
-            for each in await browse.summaries(ctx.reader, some)
-        )
+        yield ([getattr(each, column) for column in _COLUMNS] for each in await _summaries(ctx, some))
 
 
 async def table_of_rows(other: str, rows: _Rows, ctx: PageContext) -> CsvRows:
@@ -132,7 +133,30 @@ async def _everything(ctx: PageContext) -> list[str]:
 
 
 async def _matches(ctx: PageContext) -> list[str]:
-    return (await browse.search(ctx.reader, ctx.text, seconds=math.inf)).ids
+    return [*(await browse.search(ctx.reader, ctx.text, seconds=math.inf)).ids, *await _deleted_users(ctx)]
+
+
+async def _deleted_users(ctx: PageContext) -> list[str]:
+    """Search among the users who are gone by the page's time. A bound token is told of none."""
+    if ctx.user is not None or not (words := ctx.text.casefold().split()):
+        return []
+    reader = ctx.reader
+    departures = ctx.query_context.ledger.state.departures
+
+    def is_found(view: View, id: str) -> bool:
+        texts = " ".join((id, *ctx.phonebook.texts_of(id))).casefold()
+        is_match = all(word in texts for word in words)
+        return is_match and reader.at.includes(departures[id].happened) and view.node(id) is None
+
+    ids = await in_order(list(departures))
+    return list(compress(ids, await reader.map(is_found, ids)))
+
+
+async def _summaries(ctx: PageContext, ids: Sequence[str]) -> list[NodeSummary]:
+    """Describe what exists, and the deleted users that a search has found."""
+    found = {each.id: each for each in await browse.summaries(ctx.reader, ids)}
+    is_searched = ctx.path == "search" and ctx.user is None
+    return [found.get(id) or _DELETED_USER._replace(id=id) for id in ids if id in found or is_searched]
 
 
 async def _versions(ctx: PageContext) -> list[str]:

@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.options import DateOrder
@@ -11,13 +10,13 @@ from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 from ledger.model.rfc3339 import representable
 from ledger.model.validation import in_utc
+from ledger.model.zones import OFFSET, fixed_zone
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-_OFFSET = r"(?:z|utc|gmt)|(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
 _CLOCK = (
     r"(?:(?:t|,? (?:at )?|[._])(?P<hour>\d\d?)[:.]?(?P<minute>\d\d)"
     r"(?:[:.]?(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
-    rf"(?: ?(?P<half>[ap])\.?m\.?)?(?: ?(?P<offset>{_OFFSET})(?: utc)?)?)?"
+    rf"(?: ?(?P<half>[ap])\.?m\.?)?(?: ?(?P<offset>{OFFSET})(?: utc)?)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
@@ -35,17 +34,6 @@ _FORMATS = [
 _SERIAL = re.compile(r"[2-7]\d{4}(?:[.,]\d+)?")  # A spreadsheet's days: 1954 to 2119.
 _SERIAL_ZERO = datetime(1899, 12, 30, tzinfo=UTC)
 _UNIX = re.compile(r"(?P<seconds>\d{9,10}(?:\.\d{1,6})?)(?:(?<=\.\d{6})\d+)?|(?P<milliseconds>1\d{12})")
-
-
-def parse_zone(text: str) -> tzinfo:
-    """Parse a zone's name, such as Europe/Oslo, or an offset, such as +01:00."""
-    try:
-        offset = re.fullmatch(_OFFSET, text.lower())
-        return _fixed_zone(offset) if offset else ZoneInfo(text)
-    except (KeyError, ValueError, OSError):
-        raise Invalid(
-            f"{quoted(text)} is not a zone such as Europe/Oslo or +01:00", field="--timezone"
-        ) from None
 
 
 def detect_date_order(field: str, column: Iterable[tuple[SourceLocation, str]]) -> DateOrder:
@@ -110,7 +98,7 @@ def _from_match(match: re.Match[str], zone: tzinfo, order: DateOrder) -> datetim
     if match["half"] and hour <= 12:
         hour = hour % 12 + 12 * (match["half"] == "p")
     microsecond = int((match["fraction"] or "")[:6].ljust(6, "0"))
-    zone = _fixed_zone(match) if match["offset"] else zone
+    zone = fixed_zone(match) if match["offset"] else zone
     return datetime(year, _month(month), int(day), hour, minute, second, microsecond, zone)
 
 
@@ -121,8 +109,3 @@ def _month(word: str) -> int:
     if not word.isdigit():
         raise ValueError(f"{word} is not a month in English")
     return int(word)
-
-
-def _fixed_zone(match: re.Match[str]) -> tzinfo:
-    offset = timedelta(hours=int(match["hours"] or 0), minutes=int(match["minutes"] or 0))
-    return timezone(-offset if match["sign"] == "-" else offset)

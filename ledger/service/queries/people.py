@@ -62,7 +62,7 @@ async def groups(
     reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
 
     def links(view: View, id: str) -> Mapping[str, int]:
-        found = _groups_of(view, id).items()
+        found = groups_of(view, id).items()
         return {group: since for group, since in found if visibility.sees_member(group, id, reader.at)}
 
     starts = [member]
@@ -128,7 +128,7 @@ def members_of(view: View, group: str) -> Mapping[str, int]:
     return found if node.owner is None else found | {node.owner: node.owner_since}
 
 
-def _groups_of(view: View, member: str) -> Mapping[str, int]:
+def groups_of(view: View, member: str) -> Mapping[str, int]:
     found = {group: since for group, since in view.groups(member).items() if group != BARRED}
     if view.sits_in_owner:
         for group in filter(is_group, (*view.granted(member), *view.owned(member))):
