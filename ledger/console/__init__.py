@@ -4,21 +4,26 @@ from functools import partial
 
 from aiohttp import web
 
-from ledger.console import auth, handlers, rendering
+from ledger.console import auth, handlers, provider, rendering
 from ledger.console.pages import PAGES, entry
-from ledger.console.sessions import sign_in_link
+from ledger.console.sessions import RELYING_PARTY, sign_in_link
+from ledger.service.access.relying_party import RelyingParty
 
 __all__ = ["add_console", "sign_in_link"]
 
 
-def add_console(app: web.Application) -> None:
+def add_console(app: web.Application, relying_party: RelyingParty | None = None) -> None:
     """Serve the console at `/` of an application from `create_app`."""
+    if relying_party is not None:
+        app[RELYING_PARTY] = relying_party
     get = app.router.add_get
     post = app.router.add_post
     ledger = "/ledgers/{ledger}"
     get("/static/{name}", rendering.static_file)
     get("/sign-in", handlers.with_error_pages(auth.sign_in_page))
     post("/sign-in", handlers.with_error_pages(auth.sign_in))
+    get("/sign-in/provider", handlers.with_error_pages(provider.start), allow_head=False)
+    get(provider.CALLBACK, handlers.with_error_pages(provider.finish), allow_head=False)
     post("/sign-out", handlers.with_error_pages(auth.sign_out))
     get("/", handlers.with_error_pages(auth.home))
     get("/ledgers", handlers.with_error_pages(auth.ledgers))

@@ -30,7 +30,7 @@ from ledger.wire.names import Sought, Term
 logger = logging.getLogger(__name__)
 
 _PAGES_OF_THE_LOG = ("", "timeline", "entry")  # These are shown also if an end cannot be logged.
-_CALLER = web.RequestKey("caller", Caller)
+SESSION = web.RequestKey("session", sessions.ConsoleSession)
 _SOUGHT: dict[str, Sought] = {"principal": "principal", "actor": "principal", "under": "resource"}
 _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take the file for UTF-8.
 
@@ -68,9 +68,10 @@ def redirect(location: str) -> web.Response:
 
 def render_page(request: web.Request, template: str, /, **values: Any) -> web.Response:
     """Render a template with the site's header. A `problem` takes the place of the content."""
-    caller = request.get(_CALLER)
+    session = request.get(SESSION)
+    caller = session and session.caller
     problem = values.get("problem")
-    names = [each.name for each in request.app[SERVICE].ledgers() if caller and caller.reaches(each.name)]
+    names = [each.name for each in request.app[SERVICE].ledgers() if session and session.reaches(each.name)]
     status = problem.status if problem else values.get("status", 200)
     return render(
         template,
@@ -82,7 +83,8 @@ def render_page(request: web.Request, template: str, /, **values: Any) -> web.Re
 
 async def signed_in(request: web.Request) -> Caller:
     """Authenticate the session's token, which must have the scope `audit`."""
-    request[_CALLER] = caller = await sessions.caller_of_session(request, request.app[SERVICE])
+    request[SESSION] = await sessions.resume(request)
+    caller = request[SESSION].caller
     caller.require("audit")
     return caller
 

@@ -30,6 +30,7 @@ _SERVE = f"""{_COMMON}
     GRANT USAGE ON SCHEMA witness, nodes TO {{role}};
     GRANT SELECT, INSERT, UPDATE, DELETE ON nodes.roll TO {{role}};
     GRANT SELECT, INSERT, UPDATE ON nodes.keys TO {{role}};
+    GRANT SELECT, INSERT, DELETE ON nodes.sign_outs TO {{role}};
     GRANT SELECT, INSERT ON nodes.formats TO {{role}};
     GRANT SELECT, INSERT, UPDATE ON witness.cosignatures TO {{role}};
     GRANT INSERT, UPDATE, DELETE ON names.sealed TO {{role}};

@@ -1,43 +1,11 @@
 """The console in real Chromium."""
 
-import os
-import shutil
-
-import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from ledger.console import sign_in_link
 from tests.support.api import created, granted
 
-FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-PATIENCE_MILLISECONDS = 30_000
 MARKUP = "<img src=x onerror=\"document.title='run'\"><b>bold</b>"
-
-expect.set_options(timeout=PATIENCE_MILLISECONDS)
-
-
-@pytest.fixture(scope="module")
-async def browser():
-    programs = map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))
-    if (program := next(filter(None, programs), None)) is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "the console's browser tests need chromium on PATH"
-        )
-    async with async_playwright() as playwright:
-        yield (browser := await playwright.chromium.launch(executable_path=program, args=FLAGS))
-        await browser.close()
-
-
-@pytest.fixture
-async def page(browser):
-    """A script that fails, or anything that the Content-Security-Policy blocks, fails the test."""
-    errors = []
-    async with await browser.new_context() as context:
-        page = await context.new_page()
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        yield page
-    assert errors == []
 
 
 async def open_console(page, node, ledger):

@@ -13,9 +13,9 @@ from ledger.api.app import create_app
 from ledger.console import add_console
 
 
-def app_with_console(service):
+def app_with_console(service, relying_party=None):
     app = create_app(service)
-    add_console(app)
+    add_console(app, relying_party)
     return app
 
 

@@ -19,7 +19,7 @@ def _passed_on(headers):
 
 
 @asynccontextmanager
-async def node_below(path, first_node, *, strips=True):
+async def node_below(path, first_node, *, strips=True, relying_party=None):
     """Run a further node of `first_node`'s installation behind the proxy. Give it, and the way through.
 
     Like nginx as it comes, the proxy replaces `Host` and rewrites no answer.
@@ -39,7 +39,7 @@ async def node_below(path, first_node, *, strips=True):
 
     def app(service):
         service.public_url = str(server.make_url(path))
-        return app_with_console(service)
+        return app_with_console(service, relying_party)
 
     proxy = web.Application()
     proxy.router.add_route("*", path + "{rest:(/.*)?}", forward)

@@ -69,7 +69,9 @@ class Jwks:
         """Read the keys from their source, or else log why that fails."""
         source = self._source
         try:
-            data = await (_fetch(source) if isinstance(source, URL) else asyncio.to_thread(source.read_bytes))
+            data = await (
+                _fetch_keys(source) if isinstance(source, URL) else asyncio.to_thread(source.read_bytes)
+            )
             return _parse_keys(data)
         except (aiohttp.ClientError, OSError) as error:  # Their text may repeat the URL.
             logger.warning("cannot read the identity provider's keys: %s", type(error).__name__)
@@ -83,28 +85,44 @@ def _parse_source(text: str) -> URL | Path:
         if not Path(text).is_file():
             raise Invalid("is neither a URL nor a file", field="oidc-jwks")
         return Path(text).absolute()
+    if (url := trusted_url(text)) is None:
+        raise Invalid("expected an https URL; whoever can alter the keys can be any user", field="oidc-jwks")
+    return url
+
+
+def trusted_url(text: str) -> URL | None:
+    """Parse a URL, unless someone on the way there could answer in the provider's place."""
     with suppress(ValueError):
         url = URL(text)
-        if url.host and url.scheme == "https":
+        if (url.host and url.scheme == "https") or (url.scheme == "http" and is_loopback(url)):
             return url
-        if url.scheme == "http" and is_loopback(url):
-            return url
-    raise Invalid("expected an https URL; whoever can alter the keys can be any user", field="oidc-jwks")
+    return None
 
 
-async def _fetch(url: URL) -> bytes:
+async def fetch(
+    url: URL, form: dict[str, str] | None = None, headers: dict[str, str] | None = None
+) -> tuple[int, bytes]:
+    """Ask the provider for a document, or post it a form. Return the status and the body."""
+    method = "GET" if form is None else "POST"
     async with (
         aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=FETCH_SECONDS)) as session,
-        session.get(url, allow_redirects=False, proxy=proxy_for(url)) as response,
+        session.request(
+            method, url, data=form, headers=headers, allow_redirects=False, proxy=proxy_for(url)
+        ) as response,
     ):
-        if response.status != 200:
-            raise Unavailable(f"it answered {response.status}")
         data = b""
         async for chunk in response.content.iter_any():
             data += chunk
             if len(data) > MAX_BYTES:
                 raise Unavailable(f"it answered with more than {MAX_BYTES:,} bytes")
-        return data
+        return response.status, data
+
+
+async def _fetch_keys(url: URL) -> bytes:
+    status, data = await fetch(url)
+    if status != 200:
+        raise Unavailable(f"it answered {status}")
+    return data
 
 
 def _parse_keys(data: bytes) -> list[jwk.Key]:

@@ -70,11 +70,8 @@ class Oidc:
         scopes: Sequence[str],
         ledger: str | None,
     ) -> None:
-        for flag, given, known in (("algorithm", algorithms, ALGORITHMS), ("scope", scopes, SCOPES)):
-            for each in set(given).difference(known):
-                raise Invalid(
-                    f"expected one of {', '.join(known)}, got {names.quoted(each)}", field=f"oidc-{flag}"
-                )
+        check_algorithms("oidc-algorithm", algorithms)
+        _check_among("oidc-scope", scopes, SCOPES)
         if ledger is not None:
             names.check_ledger_name("oidc-ledger", ledger)
         self._issuer = issuer
@@ -107,6 +104,20 @@ class Oidc:
 
     async def identify(self, token: str) -> Identity:
         """Verify a JWT, or raise `Unauthenticated`."""
+        key_id, fields = await self.verified_claims(token)
+        claims = msgspec.convert(fields, _Claims)
+        return Identity(
+            self._issuer,
+            self._audience,
+            key_id,
+            self._user_claim,
+            self.user_of(fields),
+            datetime.fromtimestamp(claims.exp, UTC),
+            _issued_at(claims),
+        )
+
+    async def verified_claims(self, token: str) -> tuple[str | None, dict[str, Any]]:
+        """Check a JWT's signature, issuer, audience and times. Return its key's id, and its claims."""
         key_id, payload = await self._open(token)
         try:
             fields = msgspec.json.decode(payload, type=dict[str, Any])
@@ -121,15 +132,7 @@ class Oidc:
         _require_unexpired(expires_at)
         if claims.nbf > clock.now().timestamp() + EARLY_SECONDS:
             raise _refused("is not valid yet")
-        return Identity(
-            self._issuer,
-            self._audience,
-            key_id,
-            self._user_claim,
-            self._user(fields),
-            expires_at,
-            _issued_at(claims),
-        )
+        return key_id, fields
 
     def _caller(self, identity: Identity) -> Caller:
         return Caller(
@@ -157,7 +160,8 @@ class Oidc:
                     return key.kid, signed.payload
         raise _refused("is not signed by any key of the issuer")
 
-    def _user(self, fields: dict[str, Any]) -> str:
+    def user_of(self, fields: dict[str, Any]) -> str:
+        """Return the id of the user whom some claims name."""
         # Many providers let anyone type any address into their profile.
         if self._user_claim == "email" and fields.get("email_verified") is not True:
             raise _refused("has an email that is not verified")
@@ -167,6 +171,15 @@ class Oidc:
                 names.check_user("user", user)
                 return user
         raise _refused(f"has no user's name in its claim {self._user_claim}")
+
+
+def check_algorithms(field: str, algorithms: Sequence[str]) -> None:
+    _check_among(field, algorithms, ALGORITHMS)
+
+
+def _check_among(field: str, given: Sequence[str], known: Sequence[str]) -> None:
+    for each in set(given).difference(known):
+        raise Invalid(f"expected one of {', '.join(known)}, got {names.quoted(each)}", field=field)
 
 
 def _issued_at(claims: _Claims) -> datetime | None:

@@ -35,6 +35,7 @@ class Caller(Struct, frozen=True, gc=False):
     expires_at: datetime | None = None
     as_system: bool = False
     issued_at: datetime | None = None  # Known for bound tokens alone.
+    person: str | None = None  # Who signed in to the console. Unlike `user`, it narrows nothing.
 
     def require(self, scope: Scope) -> None:
         """Raise `Forbidden` unless the token has this scope, or one that includes it."""
