@@ -21,7 +21,7 @@ from ledger.cli.verify import VkeyFlag, failing_on_damage
 from ledger.model.errors import Invalid, NotFound, Tampered
 from ledger.model.names import check_name, quoted
 from ledger.model.points import AFTER_ALL, Point
-from ledger.model.seen_names import FormerNames, SeenNames
+from ledger.model.seen_names import SeenNames
 from ledger.model.state import State
 from ledger.proofs.mirror_reader import check_other_files, open_mirror
 from ledger.proofs.note import Verifier
@@ -120,7 +120,7 @@ def _unknown(state: State, log: "Log", typed: "Typed") -> tuple[UnknownName, ...
     """Look up a question's names. One that the state lacks takes another reading of the log."""
     from ledger.service.queries.unknown_names import unknown_among
 
-    seen = SeenNames(state, FormerNames())
+    seen = SeenNames(state)
     if unknown_among(seen, typed, suggest=False):
         seen.note(log())
     return unknown_among(seen, typed)

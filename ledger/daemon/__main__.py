@@ -37,7 +37,7 @@ async def _run(config: ProjectorConfig | WorkerConfig) -> None:
         from ledger.proofs.note import Verifier
 
         os.nice(PROJECTOR_NICENESS)
-        await run_projector_process(config.database, Verifier.parse(config.vkey), Path(config.snapshots))
+        await run_projector_process(config.database, Verifier.parse(config.vkey), Path(config.states))
     else:
         from ledger.daemon.wiring import run_worker
 

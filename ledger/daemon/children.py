@@ -31,7 +31,7 @@ class ProjectorConfig(Struct, frozen=True, tag=True):
 
     database: str
     vkey: str
-    snapshots: str
+    states: str
     logs: LogSettings
 
 

@@ -16,7 +16,7 @@ def release_large_blocks_on_free() -> None:
 
     Once glibc has freed a large block, it keeps later ones of that size for reuse, apart for each thread.
 
-    A node would then grow with each snapshot, as if history took up memory. Fixed thresholds stop that.
+    A node would then grow with each large request, as if history took up memory. Fixed thresholds stop that.
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)

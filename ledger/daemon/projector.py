@@ -16,14 +16,14 @@ from projections.engine.runner import run_projector
 CONNECTIONS = 5
 
 
-async def run_projector_process(database: str, key: Verifier, snapshots: Path) -> None:
+async def run_projector_process(database: str, key: Verifier, states: Path) -> None:
     """Keep the projections up to date, until cancelled."""
     release_large_blocks_on_free()
     async with await Database.open(database, max_size=CONNECTIONS) as db:
         async with db.connection() as connection:
             await require_current(connection)
         await require_signed_by(db, key, field="database")
-        await run_projector(db, key, snapshots=snapshots)
+        await run_projector(db, key, states=states)
 
 
 async def run_standalone_projector(data_dir: DataDir, database: str | None, vkey: str | None) -> None:
@@ -35,4 +35,4 @@ async def run_standalone_projector(data_dir: DataDir, database: str | None, vkey
                 f"is missing, and no `serve` runs an embedded one in {data_dir.path}", field="database"
             )
         database = urls.projector
-    await run_projector_process(database, key, data_dir.snapshots)
+    await run_projector_process(database, key, data_dir.states)

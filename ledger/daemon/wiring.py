@@ -32,7 +32,6 @@ from ledger.service.integrity.witness_client import keep_witnessed
 from ledger.service.integrity.witness_state import Witness, Witnesses
 from ledger.service.lifecycle import in_background, load_or_create_signing_key, node_name, running_service
 from ledger.service.service import Service
-from ledger.service.snapshot_schedule import snapshot_periodically, take_snapshots
 from ledger.store.database import Database
 from ledger.store.embedded.supervisor import embedded_postgres
 from ledger.store.guards import audit_login
@@ -82,7 +81,7 @@ async def running_node(settings: Settings) -> AsyncIterator[RunningNode]:
         if settings.projector:
             if projector_fault := await preflight.find_projector_fault(urls.projector, key):
                 logger.error("%s", projector_fault)
-            config = ProjectorConfig(urls.projector, key.vkey, str(data_dir.snapshots), settings.logs)
+            config = ProjectorConfig(urls.projector, key.vkey, str(data_dir.states), settings.logs)
             await enter(in_background(supervise("projector", config)))
         metrics_files = stack.enter_context(_metrics_files(settings.workers))
         settings = replace(settings, port=worker.port, database=urls.service, projector_database=None)
@@ -156,8 +155,6 @@ class _Worker:
             add_console(app)
 
             if config.number == 0:
-                stack.push_async_callback(take_snapshots, service)
-                await enter(in_background(snapshot_periodically(service)))
                 await enter(in_background(service.comparer.run()))
                 if self._oidc is not None:  # So that a wrong source is logged now, not at the first sign-in.
                     await enter(in_background(_try_keys(self._oidc)))

@@ -47,12 +47,16 @@ def narrow(dump: Dump, context: ImportContext) -> None:
 
 def unlisted(dump: Dump, context: ImportContext) -> Unlisted:
     """Find what has rows or members in the ledger, and none by the dump's silence."""
-    _, with_rows, with_members, _ = context.ledger.tables()
-    resources = sorted(with_rows.keys() - dump.resources.keys()) if dump.has_every_row else []
+    ledger = context.ledger
+    with_rows = {node.id for node in ledger.nodes() if ledger.rows(node.id)}
+    with_members = {
+        id for id in (*ledger.principals("group"), *ledger.principals("role")) if ledger.members(id)
+    }
+    resources = sorted(with_rows - dump.resources.keys()) if dump.has_every_row else []
     if context.inherits_whole_acls:
         nodes = filter(None, map(context.ledger.node, resources))
         resources = [node.id for node in nodes if not (node.inherit and node.parent)]
-    groups = sorted(with_members.keys() - dump.members.keys()) if dump.has_every_member else []
+    groups = sorted(with_members - dump.members.keys()) if dump.has_every_member else []
     if len(resources) * 2 > len(with_rows):
         _doubt(context, resources, f"{len(with_rows):,} resources that have rows")
     if len(groups) * 2 > len(with_members):

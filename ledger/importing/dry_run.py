@@ -105,7 +105,8 @@ class DryRun:
         facts.head = self.state.head
         facts.origin = self.state.origin
         facts.deadlines = self.state.deadlines
-        vars(self.state).update(vars(facts))
+        for name in State.__struct_fields__:
+            setattr(self.state, name, getattr(facts, name))
 
     def judge(self, event: Event) -> Verdict:
         """The verdict that a valid event would get now. Without the log, it is taken to apply."""
@@ -179,7 +180,7 @@ class DryRun:
     def _end_due(self, event: Event) -> None:
         """Add the ends that the service will log before an event."""
         state = self.state
-        for end in state.deadlines.each_due(horizon(state, event, self._now)):
+        for end in state.ends_due(horizon(state, event, self._now)):
             entry = next_entry(state.head, end, APPLIED, _CLIENT, self._now)
             changes = self._fold(entry)
             if self._tried is not None:

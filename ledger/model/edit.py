@@ -28,7 +28,7 @@ class Edit:
         self.changes: list[Change] = []
 
     def make(self, change: Change) -> None:
-        """Apply a change to the state, and record it."""
+        """Apply a change to the state, and record it. Its `before` must be what the state has."""
         change.write(self.state, change.after)  # type: ignore[arg-type]
         self.changes.append(change)
 
@@ -138,6 +138,7 @@ class Edit:
             self.make(RowChange(resource, principal, old, row_of(layers, self.position, copied_from)))
 
     def drop_row(self, resource: str, principal: str) -> None:
+        self.state.tick()
         if (old := self.state.row(resource, principal)) is not None:
             self.make(RowChange(resource, principal, old, None))
 

@@ -34,7 +34,12 @@ def as_of_now(state: State, clock: Callable[[], datetime]) -> View:
 def drop_expired(state: State, time: datetime) -> None:
     """Take all that has expired by a time out of a state that will fold nothing more."""
     edit = Edit(state, state.head.position)
-    for id in [node.id for node in state.nodes()]:
+    temporary = (
+        node.id
+        for node in state.nodes()
+        if state.member_deadlines(node.id) or any(row.layers for row in state.rows(node.id).values())
+    )
+    for id in list(temporary):
         for principal, row in list(state.rows(id).items()):
             if row.layers:
                 edit.set_layers(id, principal, unexpired(row.layers, time), row.copied_from)

@@ -53,10 +53,11 @@ def fold(state: State, entry: Entry) -> list[Change]:
 
 def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
     """Apply all of the next entries, or on any error none. The head moves once, at the end."""
+    state.make_room()
     before = state.head
     recorded_at, changed, effective_at = before.recorded_at, before.changed, before.effective_at
     latest, refusals, disorder = before.latest, before.refusals, before.disorder
-    deadline_settled, owed = before.deadline_settled, state.deadlines.ends
+    deadline_settled = before.deadline_settled
     is_recording = state.is_recording
     edit = Edit(state, before.position)
     try:
@@ -87,7 +88,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
                 refusals += 1
             if type(event) in DATED_TYPES:
                 note_dates(edit, entry, is_recording)
-            has_deadlines = owed or events.is_temporary(event)
+            has_deadlines = state.deadlines.ends or events.is_temporary(event)
             if has_deadlines and fold_expiry.track_deadlines(edit, entry, edit.changes[made:], is_recording):
                 deadline_settled = position
             if is_recording:
@@ -96,7 +97,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
                     disorder = disorder.with_late(position, time)
                 else:
                     latest = time
-    except BaseException as error:
+    except Exception as error:
         state.undo(edit.changes)
         if isinstance(error, ValueError):
             raise CannotFold(edit.position, str(error)) from None
@@ -104,6 +105,7 @@ def fold_all(state: State, entries: Iterable[Entry]) -> list[Change]:
     state.head = Head(
         edit.position, recorded_at, changed, effective_at, latest, refusals, disorder, deadline_settled
     )
+    state.top.weight += len(edit.changes) + edit.position - before.position
     edit.changes.append(HeadChange(before, state.head))
     return edit.changes
 

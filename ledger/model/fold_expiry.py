@@ -43,13 +43,14 @@ def track_deadlines(edit: Edit, entry: Entry, changes: Sequence[Change], is_reco
     In `record` mode a late entry can put in force a grant that was refused, revoked or extended. So
     there an end is owed whatever becomes of its grant.
     """
-    event, ends = entry.event, edit.state.deadlines.ends
+    event = entry.event
     settled = {event.grant} if is_expiry(event) else set()
     suspects = set() if is_recording else set(_grants_before(changes))
     if is_temporary(event):
         end = end_of(event, entry.position)
         if _may_apply(entry) if is_recording else _is_in_force(edit.state, end):
             edit.make(DeadlineChange(entry.position, None, end))
+    ends = edit.state.deadlines.ends
     settled.update(each for each in suspects if each in ends and not _is_in_force(edit.state, ends[each]))
     gone = [DeadlineChange(grant, ends[grant], None) for grant in sorted(settled) if grant in ends]
     for change in gone:

@@ -27,6 +27,9 @@ class Namings(Struct):
     version: int = 0
     erasures: int = 0
 
+    def copy(self) -> "Namings":
+        return Namings(self.by_principal.copy(), self.version, self.erasures)
+
     def put(self, principal: str, naming: Naming | None) -> None:
         if (old := self.by_principal.pop(principal, None)) is not None:
             self.version -= old.position

@@ -8,6 +8,7 @@ from ledger.model.edit import Edit
 from ledger.model.facts import WHOLE, Lookup, Node, Row, View, carriers_key, is_resource
 from ledger.model.names import is_user
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
+from ledger.model.tiers import NOTHING, Patched
 
 # For each lookup and key, the items that differ from the view below. None stands for an item that is gone.
 Patches = dict[tuple[Lookup, str], dict[str, Any]]
@@ -91,7 +92,12 @@ class Overlay:
         return self._merge("users", WHOLE, self.base.users())
 
     def resources(self) -> Iterable[str]:
-        return self._merge("resources", WHOLE, self.base.resources())
+        patch = self.patches.get(("resources", WHOLE)) or {}
+        yield from (id for id in self.base.resources() if id not in patch)
+        yield from (id for id, exists in patch.items() if exists)
+
+    def tick(self) -> None:
+        """As `State.tick`. The view below does the counting."""
 
     def redo(self, changes: Iterable[Change]) -> None:
         for lookup, key, item, _, after in item_changes(changes):
@@ -114,6 +120,13 @@ class Overlay:
     def _merge(self, lookup: Lookup, key: str, below: Any) -> Mapping[str, Any]:
         if (patch := self.patches.get((lookup, key))) is None:
             return cast(Mapping[str, Any], below)
+        if (
+            isinstance(below, Mapping)
+            and type(below) is not dict
+            and below is not NOTHING
+            and lookup != "rows"
+        ):
+            return Patched(below, patch)  # It may be too large to copy.
         if (merged := self._merged.get((lookup, key))) is None:
             merged = dict(below) if isinstance(below, Mapping) else dict.fromkeys(below, True)
             merged.update(patch)

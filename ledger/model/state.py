@@ -1,16 +1,15 @@
-"""A ledger's present state in memory, and the changes that move it forwards and back.
+"""A ledger's present state, and the changes that move it forwards and back.
 
-Only a `Change` alters a `State`, and each knows the value before and after. So the same list serves
-to roll back a trial, to apply it again once it is committed, and to feed the projections.
-Memory follows what is alive: a fact that ends leaves nothing behind, but for a deleted user's `Departure`.
+Only a `Change` alters what a `State` shows, and each knows the value before and after. So the same list
+serves to take an entry back, and to feed the projections.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
-from types import MappingProxyType
 from typing import Any, TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, field
+from msgspec.structs import replace
 
 from ledger.model.deadlines import Deadlines
 from ledger.model.departures import Departure
@@ -18,13 +17,16 @@ from ledger.model.disorder import IN_ORDER, Disorder
 from ledger.model.divergence import Divergence
 from ledger.model.events import Expiry, LedgerCreated, RightAdded, TokenIssued
 from ledger.model.facts import Node, Row, carriers_key, is_resource
-from ledger.model.names import is_user
+from ledger.model.names import is_named_principal
 from ledger.model.naming import Naming, Namings
+from ledger.model.tiers import NOTHING, Link, Patched, Tier
+from ledger.turns import pause
 
 BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
+READS_PER_PAUSE = 128
+REGISTERS = ("ledgers", "tokens", "divergences", "departures", "namings", "deadlines")
 
 _Value = TypeVar("_Value")
-_NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class Head(Struct, frozen=True, gc=False):
@@ -51,30 +53,26 @@ class Origin(Struct, frozen=True, gc=False):
     added_rights: tuple[tuple[int, RightAdded], ...] = ()  # Each with its position.
 
 
-class State:
-    """The `View` of the present."""
+class State(Struct, eq=False):
+    """The `View` of the present. Its nodes, rows and memberships are in `top` and the tiers below that.
 
-    def __init__(self) -> None:
-        self.head = Head()
-        self.origin: Origin | None = None
-        self.ledgers: dict[str, LedgerCreated] = {}  # These three fill in the system ledger alone.
-        self.tokens: dict[str, TokenIssued] = {}
-        self.divergences: dict[str, Divergence] = {}
-        self.departures: dict[str, Departure] = {}
-        self.namings = Namings()
-        self._nodes: dict[str, Node] = {}
-        self._rows: dict[str, dict[str, Row]] = {}
-        self._members: dict[str, dict[str, int]] = {}
-        self._versions: dict[str, int] = {}
-        self._member_deadlines: dict[str, dict[str, datetime]] = {}
-        self.deadlines = Deadlines()
-        # Indexes over the tables above.
-        self._carriers: dict[str, dict[str, bool]] = {}
-        self._users: set[str] = set()
-        self._children: dict[str, dict[str, bool]] = {}
-        self._owned: dict[str, dict[str, bool]] = {}
-        self._granted: dict[str, dict[str, bool]] = {}
-        self._groups: dict[str, dict[str, int]] = {}
+    Reading a branch or a held state can `pause`. So long work on those takes turns with other requests,
+    whichever rule it follows. Reading any other state never lets others run.
+    """
+
+    head: Head = Head()
+    origin: Origin | None = None
+    # The registers, which are always in memory. The first three fill in the system ledger alone.
+    ledgers: dict[str, LedgerCreated] = {}
+    tokens: dict[str, TokenIssued] = {}
+    divergences: dict[str, Divergence] = {}
+    departures: dict[str, Departure] = {}
+    namings: Namings = field(default_factory=Namings)
+    deadlines: Deadlines = field(default_factory=Deadlines)
+
+    top: Tier = field(default_factory=Tier)
+    reads: int = 0  # A measure of the work that has been done on it.
+    takes_turns: bool = False
 
     @property
     def sits_in_owner(self) -> bool:
@@ -86,71 +84,127 @@ class State:
         return self.origin is not None and self.origin.settings.mode == "record"
 
     def node(self, id: str, /) -> Node | None:
-        return self._nodes.get(id)
+        self.reads += 1  # This is `tick`, spelt out for the most frequent read.
+        if not self.reads % READS_PER_PAUSE and self.takes_turns:
+            pause()
+        return self.top.nodes.get(id) or self.top.node(id)
 
     def rows(self, resource: str, /) -> Mapping[str, Row]:
-        return self._rows.get(resource, _NOTHING)
+        top = self.top
+        return top.rows.get(resource, NOTHING) if top.below is None else top.rows_of(resource)
 
     def row(self, resource: str, principal: str, /) -> Row | None:
-        return None if (rows := self._rows.get(resource)) is None else rows.get(principal)
+        return self.top.rows_of(resource).get(principal)
 
     def version(self, id: str, /) -> int:
-        return self._versions.get(id, 0)
+        return self.top.version(id)
 
     def children(self, parent: str, /) -> Collection[str]:
-        return self._children.get(parent, _NOTHING)
+        return self.linked("children", parent)
 
     def owned(self, owner: str, /) -> Collection[str]:
-        return self._owned.get(owner, _NOTHING)
+        return self.linked("owned", owner)
 
     def granted(self, principal: str, /) -> Collection[str]:
-        return self._granted.get(principal, _NOTHING)
+        return self.linked("granted", principal)
 
     def groups(self, member: str, /) -> Mapping[str, int]:
-        return self._groups.get(member, _NOTHING)
+        self.reads += 1
+        if not self.reads % READS_PER_PAUSE and self.takes_turns:
+            pause()
+        top = self.top
+        return top.links["groups"].get(member, NOTHING) if top.below is None else top.linked("groups", member)
 
     def members(self, group: str, /) -> Mapping[str, int]:
-        return self._members.get(group, _NOTHING)
+        return self.linked("members", group)
 
     def member_deadlines(self, group: str, /) -> Mapping[str, datetime]:
-        return self._member_deadlines.get(group, _NOTHING)
+        return self.linked("member_deadlines", group)
 
     def carriers(self, key: str, /) -> Collection[str]:
         """The resources whose rows have the temporary grant that a `carriers_key` names."""
-        return self._carriers.get(key, _NOTHING)
+        return self.linked("carriers", key)
 
     def users(self) -> Collection[str]:
-        return self._users
+        return self.principals("user")
+
+    def principals(self, prefix: str, /) -> Collection[str]:
+        """The ids of all that is a `user`, a `group` or a `role`."""
+        return self.linked("principals", prefix)
 
     def resources(self) -> Iterable[str]:
-        return (id for id, node in self._nodes.items() if is_resource(node))
+        return (node.id for node in self.nodes() if is_resource(node))
 
-    def nodes(self) -> Collection[Node]:
-        return self._nodes.values()
+    def nodes(self) -> Iterator[Node]:
+        for node in self.top.all_nodes():
+            self.tick()
+            yield node
 
-    def tables(
-        self,
-    ) -> tuple[
-        Mapping[str, Node],
-        Mapping[str, Mapping[str, Row]],
-        Mapping[str, Mapping[str, int]],
-        Mapping[str, int],
-    ]:
-        """Nodes, rows, members and versions. The rest of the view follows, but for members' deadlines."""
-        return self._nodes, self._rows, self._members, self._versions
+    def ends_due(self, time: datetime) -> Iterator[Expiry]:
+        """The ends that are due by a time, in order. Each has to be folded before the next is taken."""
+        while (end := self.deadlines.first_due(time)) is not None:
+            yield end
+
+    def linked(self, link: Link, key: str, /) -> Mapping[str, Any]:
+        self.tick()
+        items = self.top.linked(link, key)
+        if items is NOTHING or type(items) is dict or not self.takes_turns:
+            return items
+        return Patched(items, NOTHING, self.tick)
+
+    def tick(self) -> None:
+        """Count one step of work, and now and then let others run."""
+        self.reads += 1
+        if not self.reads % READS_PER_PAUSE and self.takes_turns:
+            pause()
+
+    def hold(self) -> "State":
+        """This state as it is now, to be read whatever this one adopts. `release` it afterwards."""
+        self.top.holders += 1
+        return replace(self, reads=0, takes_turns=True)
+
+    def release(self) -> None:
+        self.top.holders -= 1
+
+    def branch(self) -> "State":
+        """A state to try changes on, which leave this one as it is. This one must not move meanwhile."""
+        return replace(self, top=Tier(self.top), reads=0, takes_turns=True)
+
+    def adopt(self, branch: "State") -> None:
+        """Move on to where a branch of this state has got. The branch is of no more use."""
+        assert branch.top.below is self.top
+        self.head = branch.head
+        self.origin = branch.origin
+        for name in branch.top.registers:
+            setattr(self, name, getattr(branch, name))
+        self.top = branch.top
+        self.top.settle()
+
+    def register(self, name: str) -> Any:
+        """A register to write to. It is copied first, unless that has been done in this tier."""
+        if name not in self.top.registers:
+            self.top.registers.add(name)
+            setattr(self, name, getattr(self, name).copy())
+        return getattr(self, name)
+
+    def make_room(self) -> None:
+        """Called before a fold. A state that is to stay small moves what it has to a file here."""
 
     def touch(self, id: str, position: int) -> "VersionChange":
         """Set a node's version, and return the change. It is a shortcut, as nearly every entry makes one."""
-        change = VersionChange(id, self._versions.get(id, 0), position)
-        self._versions[id] = position
+        top = self.top
+        change = VersionChange(id, top.versions.get(id) or top.version(id), position)
+        top.versions[id] = position
         return change
 
     def redo(self, changes: Iterable["Change"]) -> None:
         for change in changes:
+            self.tick()
             change.write(self, change.after)  # type: ignore[arg-type]
 
     def undo(self, changes: Sequence["Change"]) -> None:
         for change in reversed(changes):
+            self.tick()
             change.write(self, change.before)  # type: ignore[arg-type]
 
 
@@ -162,12 +216,12 @@ class NodeChange(Struct, frozen=True, gc=False):
     after: Node | None
 
     def write(self, state: State, node: Node | None) -> None:
-        id = self.id
-        if (old := state._nodes.get(id)) is not None:
-            _index(state, old, None)
-        _put(state._nodes, id, node)
+        top = state.top
+        if (old := self.before if node is self.after else self.after) is not None:
+            _index(top, old, None)
+        top.put_node(self.id, node)
         if node is not None:
-            _index(state, node, True)
+            _index(top, node, True)
 
 
 class RowChange(Struct, frozen=True, gc=False):
@@ -179,16 +233,19 @@ class RowChange(Struct, frozen=True, gc=False):
     after: Row | None
 
     def write(self, state: State, row: Row | None) -> None:
-        if state._carriers and (old := state.row(self.resource, self.principal)) is not None and old.layers:
-            self._index_grants(state, old, None)
+        top = state.top
+        old = self.before if row is self.after else self.after
+        if old is not None and old.layers:
+            self._index_grants(top, old, None)
         if row is not None and row.layers:
-            self._index_grants(state, row, True)
-        _put_within(state._rows, self.resource, self.principal, row)
-        _put_within(state._granted, self.principal, self.resource, None if row is None else True)
+            self._index_grants(top, row, True)
+        top.put_row(self.resource, self.principal, row)
+        if old is None or row is None:
+            top.put_link("granted", self.principal, self.resource, None if row is None else True)
 
-    def _index_grants(self, state: State, row: Row, present: bool | None) -> None:
+    def _index_grants(self, top: Tier, row: Row, present: bool | None) -> None:
         for grant in row.grants():
-            _put_within(state._carriers, carriers_key(grant, self.principal), self.resource, present)
+            top.put_link("carriers", carriers_key(grant, self.principal), self.resource, present)
 
 
 class MemberChange(Struct, frozen=True, gc=False):
@@ -207,9 +264,9 @@ class MemberChange(Struct, frozen=True, gc=False):
     def write(self, state: State, since: int | None) -> None:
         if self.old_expires_at != self.expires_at:
             deadline = self.expires_at if since == self.after else self.old_expires_at
-            _put_within(state._member_deadlines, self.group, self.member, deadline)
-        _put_within(state._members, self.group, self.member, since)
-        _put_within(state._groups, self.member, self.group, since)
+            state.top.put_link("member_deadlines", self.group, self.member, deadline)
+        state.top.put_link("members", self.group, self.member, since)
+        state.top.put_link("groups", self.member, self.group, since)
 
 
 class VersionChange(Struct, frozen=True, gc=False):
@@ -220,10 +277,7 @@ class VersionChange(Struct, frozen=True, gc=False):
     after: int
 
     def write(self, state: State, version: int) -> None:
-        if version:
-            state._versions[self.id] = version
-        else:
-            del state._versions[self.id]
+        state.top.put_version(self.id, version)
 
 
 class DeadlineChange(Struct, frozen=True, gc=False):
@@ -234,7 +288,7 @@ class DeadlineChange(Struct, frozen=True, gc=False):
     after: Expiry | None
 
     def write(self, state: State, end: Expiry | None) -> None:
-        state.deadlines.put(self.grant, end)
+        state.register("deadlines").put(self.grant, end)
 
 
 class HeadChange(Struct, frozen=True, gc=False):
@@ -259,7 +313,7 @@ class LedgerChange(Struct, frozen=True, gc=False):
     after: LedgerCreated | None
 
     def write(self, state: State, settings: LedgerCreated | None) -> None:
-        _put(state.ledgers, self.name, settings)
+        _put(state.register("ledgers"), self.name, settings)
 
 
 class TokenChange(Struct, frozen=True, gc=False):
@@ -268,7 +322,7 @@ class TokenChange(Struct, frozen=True, gc=False):
     after: TokenIssued | None
 
     def write(self, state: State, token: TokenIssued | None) -> None:
-        _put(state.tokens, self.token_id, token)
+        _put(state.register("tokens"), self.token_id, token)
 
 
 class DivergenceChange(Struct, frozen=True, gc=False):
@@ -277,7 +331,7 @@ class DivergenceChange(Struct, frozen=True, gc=False):
     after: Divergence | None
 
     def write(self, state: State, divergence: Divergence | None) -> None:
-        _put(state.divergences, self.key, divergence)
+        _put(state.register("divergences"), self.key, divergence)
 
 
 class DepartureChange(Struct, frozen=True, gc=False):
@@ -286,7 +340,7 @@ class DepartureChange(Struct, frozen=True, gc=False):
     after: Departure | None
 
     def write(self, state: State, departure: Departure | None) -> None:
-        _put(state.departures, self.user, departure)
+        _put(state.register("departures"), self.user, departure)
 
 
 class NamingChange(Struct, frozen=True, gc=False):
@@ -295,7 +349,7 @@ class NamingChange(Struct, frozen=True, gc=False):
     after: Naming | None
 
     def write(self, state: State, naming: Naming | None) -> None:
-        state.namings.put(self.principal, naming)
+        state.register("namings").put(self.principal, naming)
 
 
 Change = (
@@ -314,13 +368,13 @@ Change = (
 )
 
 
-def _index(state: State, node: Node, present: bool | None) -> None:
+def _index(top: Tier, node: Node, present: bool | None) -> None:
     if node.parent is not None:
-        _put_within(state._children, node.parent, node.id, present)
+        top.put_link("children", node.parent, node.id, present)
     if node.owner is not None:
-        _put_within(state._owned, node.owner, node.id, present)
-    if is_user(node.id):
-        (state._users.add if present else state._users.remove)(node.id)
+        top.put_link("owned", node.owner, node.id, present)
+    if is_named_principal(node.id):
+        top.put_link("principals", node.id.partition(":")[0], node.id, present)
 
 
 def _put(table: dict[str, _Value], key: str, value: _Value | None) -> None:
@@ -328,17 +382,3 @@ def _put(table: dict[str, _Value], key: str, value: _Value | None) -> None:
         del table[key]
     else:
         table[key] = value
-
-
-def _put_within(table: dict[str, dict[str, _Value]], outer: str, key: str, value: _Value | None) -> None:
-    if value is None:
-        inner = table[outer]
-        del inner[key]
-        if not inner:
-            del table[outer]
-        elif len(inner) == 1:
-            table[outer] = dict(inner)  # Keys that come and go would double its size.
-    elif outer in table:
-        table[outer][key] = value
-    else:
-        table[outer] = {key: value}

@@ -10,23 +10,25 @@ from msgspec.structs import replace
 
 from ledger.model.entries import Entry, encode_entry, needs_format_2
 from ledger.model.errors import Invalid, TooLarge
-from ledger.model.events import LoggedEvent
+from ledger.model.events import AclReplaced, LoggedEvent
 from ledger.model.expiry import horizon
 from ledger.model.fold import fold
 from ledger.model.names import quoted
 from ledger.model.senders import id_key, marked_as_bound, own_id_key, settles_id, unmarked
 from ledger.model.state import Change, State
+from ledger.model.tree import descendants
 from ledger.model.verdicts import APPLIED, Verdict, next_entry
 from ledger.service.access.tokens import OPERATOR
 
-# A request may go on to its next event while it has made fewer changes than this. One recursive
-# event is never too large, but a batch of thousands of them would hold the node for minutes.
+# A request may go on to its next event while it has made fewer changes than this, and looked at the state
+# less often than that. Others take turns with it, but the ledger's own appends have to wait.
 MAX_CHANGES_PER_REQUEST = 1_000_000
+MAX_READS_PER_REQUEST = 5_000_000
 ENDS_AT_ONCE = 4096  # Of those that no event brings along.
 
 Judge = Callable[[State, Any], Verdict]
-# Sees each new entry and what it changed, while the state is the one just after it.
-Observer = Callable[[Entry, Sequence[Change]], None]
+# Sees each new entry, what it changed, and the state just after it.
+Observer = Callable[[Entry, Sequence[Change], State], None]
 # Makes the service's own entries from the committed state, under the ledger's lock.
 Composer = Callable[[State], Sequence[tuple[LoggedEvent, Verdict]]]
 
@@ -68,11 +70,7 @@ class Composition(Struct, frozen=True):
 
 
 class Batch:
-    """The entries of one commit, tried out on the state.
-
-    Between the first `add` and `roll_back` the state holds what is not committed, so the caller
-    must not await.
-    """
+    """The entries of one commit, tried out on `state`, which is a branch of the ledger's."""
 
     def __init__(
         self,
@@ -107,7 +105,7 @@ class Batch:
                 verdicts = iter({e.position: _aborted(e) for e in entries if e.position >= first}.values())
                 self._rewind(entry_count, change_count)
                 entries = self._add(submission, lambda state, event: next(verdicts))
-        except BaseException:
+        except Exception:
             self._rewind(entry_count, change_count)
             raise
         return entries
@@ -115,13 +113,14 @@ class Batch:
     def end_due(self, time: datetime, most: int | None = None) -> int:
         """Add the ends of temporary access that are due by a time. Return how many changes they made."""
         change_count = len(self.changes)
-        for end in islice(self.state.deadlines.each_due(time), most):
+        for end in islice(self.state.ends_due(time), most):
             self._append(next_entry(self.state.head, end, APPLIED, OPERATOR.name, self.now))
         return len(self.changes) - change_count
 
-    def roll_back(self) -> None:
-        """Undo the batch's changes to the state. Its entries and changes stay, ready to be committed."""
-        self.state.undo(self.changes)
+    @property
+    def is_full(self) -> bool:
+        """Whether it should take no further request."""
+        return len(self.changes) > MAX_CHANGES_PER_REQUEST or self.state.reads > MAX_READS_PER_REQUEST
 
     def _add(self, submission: Submission, judge: Judge) -> list[Entry]:
         state = self.state
@@ -131,7 +130,13 @@ class Batch:
         new_count = 0
         client, client_id = submission.client, submission.client_id
         max_changes = len(self.changes) + MAX_CHANGES_PER_REQUEST
+        max_reads = state.reads + MAX_READS_PER_REQUEST
         for index, event in enumerate(submission.events):
+            if state.reads > max_reads:
+                raise TooLarge(
+                    f"the events before it took over {MAX_READS_PER_REQUEST:,} steps to judge; "
+                    "send smaller batches"
+                ).in_batch("events", index)
             if len(self.changes) > max_changes:
                 raise TooLarge(
                     f"the events before it made over {MAX_CHANGES_PER_REQUEST:,} changes; "
@@ -147,10 +152,12 @@ class Batch:
                     entry = next_entry(state.head, event, verdict, client, self.now, client_id)
                     if is_taken:
                         entry = replace(entry, shared_id=True)
+                    if type(event) is AclReplaced and event.recursive:
+                        _limit_rows(state, entry, event)
                     changes = self._append(entry)
                     if submission.observe is not None:
-                        submission.observe(entry, changes)
-            except Invalid as error:
+                        submission.observe(entry, changes, state)
+            except (Invalid, TooLarge) as error:
                 raise error.in_batch("events", index) if submission.numbered else error from None
             entries.append(entry)
         if new_count and state.deadlines.ends:
@@ -199,6 +206,18 @@ class Batch:
             if id is not None:
                 del self._by_id[id]
         del self.encoded[entry_count:], self.event_ids[entry_count:], self.changes[change_count:]
+
+
+def _limit_rows(state: State, entry: Entry, event: AclReplaced) -> None:
+    """Refuse the one event whose changes multiply. Any other makes no more than the state has facts."""
+    if entry.outcome != "refused" and entry.effect is not None and entry.effect.below == "same":
+        count = len(descendants(state, event.resource))
+        if len(event.acl) > 1 and count * len(event.acl) > MAX_CHANGES_PER_REQUEST:
+            raise TooLarge(
+                f"it would write {len(event.acl):,} rows on each of {count:,} resources, and the limit is "
+                f"{MAX_CHANGES_PER_REQUEST:,} in all; take smaller folders, or grant to a group",
+                field="recursive",
+            )
 
 
 def _aborted(entry: Entry) -> Verdict:

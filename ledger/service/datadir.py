@@ -69,8 +69,9 @@ class DataDir:
         return self.path / "name-keys"
 
     @property
-    def snapshots(self) -> Path:
-        return self.path / "snapshots"
+    def states(self) -> Path:
+        """The saved states of large ledgers, in a folder for each process."""
+        return self.path / "state"
 
     @property
     def comparisons(self) -> Path:

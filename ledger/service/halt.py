@@ -4,6 +4,7 @@ from typing import Self
 
 from msgspec import Struct
 
+from ledger.disk.state_file import CannotUseFile
 from ledger.model.errors import Tampered
 
 
@@ -19,6 +20,7 @@ _CAUSES = {
     LostEntries: "the database lacks entries that were signed, as after a restore from a stale copy",
     Fork: "another history has been signed",
     Tampered: "the stored log is not what was signed",
+    CannotUseFile: "its saved state on this node is damaged; a restart rebuilds that from the log",
     Exception: "it has an entry that this release cannot apply",
 }
 

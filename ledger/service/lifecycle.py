@@ -12,12 +12,13 @@ from typing import Any
 from ledger.model.errors import Invalid, LedgerError
 from ledger.model.names import SYSTEM_LEDGER
 from ledger.proofs.note import Signer
-from ledger.service import expiring, registry, snapshot_schedule
+from ledger.service import expiring, registry
 from ledger.service.datadir import DataDir, read_signing_key, write_secret_once
 from ledger.service.keys import rotation
 from ledger.service.service import Service
 from ledger.store import log
 from ledger.store.database import Database
+from ledger.store.files import own_folder
 
 logger = logging.getLogger(__name__)
 
@@ -40,10 +41,11 @@ async def running_service(
     requests that wait for a server that has fallen silent.
     """
     signer = await load_or_create_signing_key(db, data_dir)
-    service = Service(db, signer, data_dir, replica)
     roll_db = roll_db or db
     name = name or node_name(data_dir)
     async with AsyncExitStack() as stack:
+        states = stack.enter_context(own_folder(data_dir.states, "worker"))
+        service = Service(db, signer, data_dir, replica, states)
 
         async def poll(doing: str, work: Callable[[], Awaitable[None]]) -> None:
             await stack.enter_async_context(in_background(_repeat(doing, work)))
@@ -52,7 +54,7 @@ async def running_service(
         await service.roll_call.join(roll_db, name, worker)
         await poll("call the roll", partial(service.roll_call.call, roll_db))
         stack.push_async_callback(service.drain)
-        await snapshot_schedule.resume(service)
+        await service.resume()
         await service.load()
         service.divergences.read_files()
         await registry.bootstrap(service)
@@ -64,7 +66,6 @@ async def running_service(
         service.start_correcting()
         await poll("follow the log", service.load)  # For streams and cached reads.
         await poll("log what is known against the projections", service.divergences.share)
-        await poll("recall former names", partial(snapshot_schedule.recall_former_names, service))
         await poll("end the access that has expired", partial(expiring.end_unasked, service))
         await poll("keep the keys to names", lambda: service.directories.keep_up(service.ledgers()))
         await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))

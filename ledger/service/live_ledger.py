@@ -1,17 +1,20 @@
-"""One ledger as a node holds it: the state in memory, following the log."""
+"""One ledger as a node holds it: its state, following the log."""
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import aclosing, asynccontextmanager
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
 
-from msgspec import Struct
-
+from ledger.disk.state_file import CannotUseFile
 from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered, Unavailable
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold, fold_all
-from ledger.model.seen_names import FormerNames, SeenNames
+from ledger.model.seen_names import SeenNames
 from ledger.model.state import Change, Head, Origin, State
 from ledger.proofs.checkpoint import open_checkpoint, signing_key
 from ledger.proofs.merkle import Frontier
@@ -22,38 +25,36 @@ from ledger.service.datadir import Heads
 from ledger.service.halt import Fork, Halt, LostEntries
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
-from ledger.store.snapshots import Snapshot
+from ledger.store.saved_state import SavedState, Tip
 from ledger.timeline.window import Window
+from ledger.turns import in_turns
 
 logger = logging.getLogger(__name__)
 
+SAVE_WAIT_SECONDS = 0.5  # How long a writer that runs ahead of the disk is held back at each commit.
+SAVE_RETRY_SECONDS = 30.0
 
-class Tip(Struct, frozen=True):
-    """The end of a log: its tree, and the checkpoint that signs it. Neither is changed in place."""
-
-    frontier: Frontier
-    checkpoint: bytes | None
+_T = TypeVar("_T")
 
 
 class LiveLedger:
-    """One ledger's state in memory, which follows the log.
+    """One ledger's state, which follows the log. Once it is large, it is saved in `folder`.
 
-    `state` holds what is committed and covered by a valid checkpoint, and nothing else.
+    `state` holds what is committed and covered by a valid checkpoint, and nothing else. Entries are
+    folded on a branch of it, which it then adopts.
 
     It moves only between awaits, and always together with `tip`. So whatever does not await sees
     one position.
     """
 
-    def __init__(self, name: str, verifier: Verifier, heads: Heads) -> None:
+    def __init__(self, name: str, verifier: Verifier, heads: Heads, folder: Path | None = None) -> None:
         self.name = name
         self.verifier = verifier
         self.state = State()
-        self.seen_names = SeenNames(self.state, FormerNames())
         self.tip = Tip(Frontier(), None)
         self.loaded = False  # Whether it has reached the database's head at least once.
         self.halted: Halt | None = None  # Why it takes no more events.
-        self.snapshot_size = 0
-        self.snapshot_key: Verifier | None = None
+        self.saved = SavedState(folder, self.halt)
         self.advancing = asyncio.Lock()  # Take a connection first, and this second.
         self.window = Window(self.state)  # It follows the log in `record` mode alone.
         self.found_right_to = 0  # Late entries up to here need no correction.
@@ -63,6 +64,8 @@ class LiveLedger:
         self._heads = heads
         self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
         self._grown = asyncio.Event()
+        self._saving: asyncio.Task[None] | None = None
+        self._save_after = 0.0
 
     @property
     def size(self) -> int:
@@ -81,8 +84,16 @@ class LiveLedger:
         return self.state.origin.settings
 
     @property
+    def seen_names(self) -> SeenNames:
+        return SeenNames(self.state)
+
+    @property
     def rules(self) -> RuleSet:
-        origin = self.state.origin
+        return self.rules_in(self.state)
+
+    def rules_in(self, state: State) -> RuleSet:
+        """The rules in this ledger's state or in a branch of it, where it may have gained a right."""
+        origin = state.origin
         if origin is None:
             raise Unavailable(str(self.halted or f"ledger {self.name} is not loaded yet"))
         if self._rules is None or self._rules[0] is not origin:
@@ -92,7 +103,10 @@ class LiveLedger:
     @property
     def is_pending(self) -> bool:
         """Whether late entries have yet to be worked into the present."""
-        disorder = self.state.head.disorder
+        return self.is_pending_in(self.state)
+
+    def is_pending_in(self, state: State) -> bool:
+        disorder = state.head.disorder
         return disorder.last_late > disorder.corrected_to and disorder.last_late > self.found_right_to
 
     @property
@@ -109,14 +123,42 @@ class LiveLedger:
         if head != self.tip.checkpoint:
             self._demanded.add(head)
 
-    def resume(self, snapshot: Snapshot) -> None:
-        """Start from a snapshot. The ledger is still not loaded until it has caught up."""
-        self.state = snapshot.state
-        self.seen_names = SeenNames(self.state, snapshot.former_names)
-        self.tip = Tip(snapshot.frontier, snapshot.checkpoint)
-        self.snapshot_size = self.size
-        self.snapshot_key = self.verifier.latest
-        self.reset_window()
+    async def ask(self, question: Callable[[State], _T]) -> _T:
+        """Put a question to the present. A long one takes turns with others, and still sees one position."""
+        held = self.state.hold()
+        try:
+            return await in_turns(partial(question, held))
+        finally:
+            held.release()
+
+    async def resume(self, connection: Connection) -> None:
+        """Start from the saved state, if there is a sound one. It is not loaded until it has caught up."""
+        if (found := await self.saved.resume(connection, self.verifier)) is not None:
+            self.state, self.tip = found
+            self.reset_window()
+
+    async def wait_for_disk(self) -> None:
+        """Hold a writer back for a moment, if the state grows faster than it is saved."""
+        if self._saving is not None and self.saved.backlog(self.state) >= 2 and not self.saved.is_blocked:
+            await asyncio.wait([self._saving], timeout=SAVE_WAIT_SECONDS)
+
+    async def close(self) -> None:
+        """Give up any save that is under way. The next start folds what the file lacks."""
+        self._save_after = float("inf")
+        if (saving := self._saving) is not None:
+            saving.cancel()
+            await asyncio.wait([saving])
+        self.saved.close()
+
+    async def _save(self) -> None:
+        try:
+            while self.saved.backlog(self.state) >= 1:
+                await self.saved.save(self.state, self.tip)
+        except CannotUseFile as error:
+            logger.warning("ledger %s: its state stays in memory for now: %s", self.name, error)
+            self._save_after = time.monotonic() + SAVE_RETRY_SECONDS
+        finally:
+            self._saving = None
 
     def reset_window(self) -> None:
         """Begin the window anew at the present, which can be relied on only if no correction is due."""
@@ -130,13 +172,20 @@ class LiveLedger:
             self.halted = Halt.of(error)
             logger.critical("ledger %s has stopped appending: %s", self.name, error)
 
-    def advance(self, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change], before: Head) -> None:
-        """Declare that these entries have just brought `state` from `before` up to this tip."""
+    def advance(self, branch: State, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change]) -> None:
+        """Adopt a branch of `state`, which these committed entries have brought up to this tip."""
         assert tip.checkpoint is not None
-        if self.settings.mode == "record":
-            self._note_order(entries, changes, before)
-        self.seen_names.follow(entries, changes)
+        before = self.state.head
+        self.state.adopt(branch)
         self.tip = tip
+        if self.state.is_recording:
+            self._note_order(entries, changes, before)
+        if (
+            self._saving is None
+            and self.saved.backlog(self.state) >= 1
+            and time.monotonic() > self._save_after
+        ):
+            self._saving = asyncio.create_task(self._save())
         self._heads.record(self.name, self.size, tip.checkpoint)
         self.on_advance()
         self._grown.set()
@@ -234,9 +283,17 @@ class LiveLedger:
             verified.follow(connection, self.name, self.verifier, self.tip.frontier, goal)
         ) as chunks:
             async for chunk in chunks:
-                before = self.state.head
-                changes = fold_all(self.state, map(decode_entry, chunk.entries))
-                self.advance(Tip(chunk.frontier, chunk.checkpoint), chunk.entries, changes, before)
+                branch = self.state.branch()
+                changes = await in_turns(partial(_fold, branch, chunk.entries))
+                self.advance(branch, Tip(chunk.frontier, chunk.checkpoint), chunk.entries, changes)
+                if chunk.checkpoint != goal:
+                    await self.wait_for_disk()
 
     def _size_of(self, note: bytes | None) -> int:
         return 0 if note is None else open_checkpoint(note, self.verifier).size
+
+
+def _fold(branch: State, entries: Sequence[bytes]) -> list[Change]:
+    changes = fold_all(branch, map(decode_entry, entries))
+    SeenNames(branch).follow(entries, changes)
+    return changes

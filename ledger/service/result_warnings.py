@@ -13,9 +13,10 @@ from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.expiry import Unexpired
 from ledger.model.facts import Row
 from ledger.model.names import AUTHENTICATED, is_named_principal, is_user, quoted
-from ledger.model.seen_names import names_in, plain_spelling
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange
+from ledger.model.seen_names import SeenNames, names_in, plain_spelling
+from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State
 from ledger.model.tree import closure
+from ledger.rules import RuleSet
 from ledger.service.access.claims import claimed_names
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
@@ -38,14 +39,20 @@ class Warnings:
 
     def __init__(self, ledger: LiveLedger, user: str | None) -> None:
         self._ledger = ledger
+        self._state = ledger.state  # Then the branch on which the request is judged.
         self._user = user
         self._is_recording = ledger.settings.mode == "record"
         self._by_position: dict[int, tuple[ResultWarning, ...]] = {}
         self._still_allowed_left = MAX_STILL_ALLOWED
         self._new_names: dict[str, str] = {}  # By plain spelling. The ledger learns of them on commit.
 
-    def observe(self, entry: Entry, changes: Sequence[Change]) -> None:
+    @property
+    def _rules(self) -> RuleSet:
+        return self._ledger.rules_in(self._state)
+
+    def observe(self, entry: Entry, changes: Sequence[Change], state: State) -> None:
         """Look at an entry that has just been folded. One of an aborted batch is observed twice."""
+        self._state = state
         try:
             found = self._warnings_about(entry, changes)
         except Exception:  # A fault here must not keep a revoke out of the log.
@@ -94,15 +101,13 @@ class Warnings:
     def _can_tell_effect(self, entry: Entry) -> bool:
         """Whether the state shows what the event did. After a late event, only its correction will."""
         ledger = self._ledger
-        if self._is_recording and (entry.late or ledger.is_pending):
+        if self._is_recording and (entry.late or ledger.is_pending_in(self._state)):
             return False
         if self._user is None:
             return True
         assert not isinstance(entry.event, events.ServiceEvent)
         subject = events.subject_of(entry.event)
-        return all(
-            ledger.rules.check(ledger.state, self._user, each, subject) for each in ("read", "read_acl")
-        )
+        return all(self._rules.check(self._state, self._user, each, subject) for each in ("read", "read_acl"))
 
     def _revoked(self, entry: Entry, changes: Sequence[Change]) -> Iterator[ResultWarning]:
         event = entry.event
@@ -122,7 +127,7 @@ class Warnings:
             yield ResultWarning("denial_lifted", f"{text}, which can give access")
         if self._still_allowed_left < 0:
             return
-        rights = self._ledger.rules.vocabulary.rights
+        rights = self._rules.vocabulary.rights
         meant: Iterable[str]
         if event.rights is not None:
             meant = [right for right in _expanded(entry, event.rights) if right not in before.deny]
@@ -143,7 +148,7 @@ class Warnings:
     def _rows_replaced(self, entry: Entry, changes: Sequence[Change]) -> list[ResultWarning]:
         event = entry.event
         assert events.is_acl_event(event)
-        included_in = self._ledger.rules.vocabulary.rights.included_in
+        included_in = self._rules.vocabulary.rights.included_in
         found: list[ResultWarning] = []
         for change in changes:
             if type(change) is RowChange and change.resource == event.resource:
@@ -161,7 +166,7 @@ class Warnings:
             return []
         if self._still_allowed_left < 0:  # The request has been told so.
             return []
-        held, why = self._ledger.rules.held(self._ledger.state, principal, rights, resource)
+        held, why = self._rules.held(self._state, principal, rights, resource)
         if not held:
             return []
         self._still_allowed_left -= 1
@@ -177,15 +182,13 @@ class Warnings:
         event = entry.event
         assert events.is_temporary(event)
         assert event.expires_at is not None
-        then = Unexpired(self._ledger.state, event.expires_at)
+        then = Unexpired(self._state, event.expires_at)
         if isinstance(event, events.MemberAdded):
             if event.member in then.members(event.group):
                 text = f"{quoted(event.member)} is in {quoted(event.group)} for good already"
                 yield ResultWarning("outlasts_deadline", text)
             return
-        held, why = self._ledger.rules.held(
-            then, event.principal, _expanded(entry, event.allow), event.resource
-        )
+        held, why = self._rules.held(then, event.principal, _expanded(entry, event.allow), event.resource)
         if held:
             text = f"{quoted(event.principal)} will still have {_listed(held)} on {quoted(event.resource)}"
             yield ResultWarning("outlasts_deadline", f"{text} after the deadline: {why}")
@@ -197,7 +200,7 @@ class Warnings:
             text = f"{quoted(event.member)} was not a direct member of {quoted(event.group)}"
             yield ResultWarning("nothing_removed", f"nothing was taken away: {text}")
         if self._user is None:
-            state = self._ledger.state
+            state = self._state
             members = state.members(event.group)
             starts = [event.member, AUTHENTICATED] if is_user(event.member) else [event.member]
             if through := [name for name in closure(starts, state.groups) if name in members]:
@@ -217,8 +220,8 @@ class Warnings:
         found = []
         for name in names:
             plain = plain_spelling(name)
-            for other in (*self._ledger.seen_names.spelt(plain), self._new_names.setdefault(plain, name)):
-                if other != name and self._ledger.state.node(other) is not None:
+            for other in (*SeenNames(self._state).spelt(plain), self._new_names.setdefault(plain, name)):
+                if other != name and self._state.node(other) is not None:
                     found.append(ResultWarning("similar_name", _similar(name, other)))
                     break
         return found[:MAX_WARNINGS]

@@ -1,39 +1,49 @@
 """Appending to one ledger. Requests that arrive together share a transaction, an fsync and a signature."""
 
 import asyncio
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from datetime import datetime
+from functools import partial
 
 from msgspec import Struct
 
+from ledger.disk.state_file import CannotUseFile
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Overloaded, Tampered, Unavailable
 from ledger.model.events import KeyRotated, ResourceDeleted
 from ledger.model.names import SYSTEM, is_user
+from ledger.model.seen_names import SeenNames
+from ledger.model.state import State
 from ledger.model.verdicts import APPLIED
 from ledger.proofs.checkpoint import last_sizes_in, open_checkpoint, sign_checkpoint
 from ledger.proofs.merkle import leaf_hash
 from ledger.proofs.note import Signer
 from ledger.service.access.tokens import OPERATOR
-from ledger.service.batch import MAX_CHANGES_PER_REQUEST, Batch, Composition, Submission
+from ledger.service.batch import Batch, Composition, Submission
 from ledger.service.integrity.roll_call import RollCall
 from ledger.service.keys.keyring import Keyring
-from ledger.service.live_ledger import LiveLedger, Tip
+from ledger.service.live_ledger import LiveLedger
 from ledger.service.upgrade import Upgrade
 from ledger.store import log, verified
 from ledger.store.clock import DatabaseClock
 from ledger.store.database import Connection, Database
 from ledger.store.event_ids import positions_of
+from ledger.store.saved_state import Tip
+from ledger.turns import in_turns
 
 MAX_WAITING_EVENTS = 100_000
 MAX_WAITING_REQUESTS = 10_000
 GROUP_EVENTS = 4096  # A group takes in no further request once it has this many.
+KEEP_ALIVE_SECONDS = 5.0  # The server ends a transaction that is idle for long.
+
+Admit = Callable[[State], object]
 
 
 class _Request(Struct):
     submission: Submission | Composition
-    admit: Callable[[], object]
+    admit: Admit | None
     done: asyncio.Future[None]
     answer: list[Entry] | Exception | None = None
 
@@ -64,11 +74,11 @@ class Sequencer:
         self._task: asyncio.Task[None] | None = None
         self.waiting_events = 0
 
-    async def submit(self, submission: Submission | Composition, admit: Callable[[], object]) -> list[Entry]:
+    async def submit(self, submission: Submission | Composition, admit: Admit | None = None) -> list[Entry]:
         """Append the events, and return their entries once they are durable.
 
         `admit` raises if the submitter's token no longer works. It is called under the ledger's
-        lock, with the system ledger up to date.
+        lock, with the system ledger up to date, and is given the state that the events will meet.
         """
         count = len(submission.events)
         if self.waiting_events + count > MAX_WAITING_EVENTS or len(self._waiting) >= MAX_WAITING_REQUESTS:
@@ -108,6 +118,7 @@ class Sequencer:
                     for request in group:
                         request.answer = error
                 self._answer(group)
+                await self._ledger.wait_for_disk()
         finally:
             self._task = None
 
@@ -120,20 +131,15 @@ class Sequencer:
                 earlier, clock = await self._lock(connection, submissions)
                 await self._keyring.obtain(connection)
                 async with ledger.advancing:
-                    # No await from here to `roll_back`, so no reader sees what is only being tried.
-                    before = ledger.state.head
                     signer = self._keyring.signer_of(ledger.name)
                     last_sizes, is_handing_over = self._last_sizes(signer)
                     # The earlier release halts at another key's signature, whatever the entry is.
                     gate = None if self._upgrade.is_complete or is_handing_over else self._upgrade.require
-                    batch = Batch(ledger.state, earlier, self._time_for(submissions, clock), gate)
-                    try:
-                        if is_handing_over:  # In a commit of its own. The group goes back to the front.
-                            batch.add(_rotation(signer))
-                        else:
-                            _judge(group, batch)
-                    finally:
-                        batch.roll_back()
+                    batch = Batch(ledger.state.branch(), earlier, self._time_for(submissions, clock), gate)
+                    if is_handing_over:  # In a commit of its own. The group goes back to the front.
+                        batch.add(_rotation(signer))
+                    else:
+                        await in_turns(partial(_judge, group, batch), _keeping_alive(connection))
                     await _store(group, connection)
                     if not batch.encoded:
                         await log.confirm(connection)
@@ -159,8 +165,7 @@ class Sequencer:
                     # that sends them again, with their ids, gets these same results.
                     if signer.handovers and (is_handing_over or new.first == 0):
                         open_checkpoint(checkpoint, ledger.verifier)  # It learns where the retired keys end.
-                    ledger.state.redo(batch.changes)
-                    ledger.advance(Tip(frontier, checkpoint), batch.encoded, batch.changes, before)
+                    ledger.advance(batch.state, Tip(frontier, checkpoint), batch.encoded, batch.changes)
         except Unavailable:
             if new is None or not await self._was_committed(new):
                 raise
@@ -265,11 +270,30 @@ def _judge(group: list[_Request], batch: Batch) -> None:
     """
     for request in group:
         if batch.encoded and type(request.submission) is Composition:
-            return
+            break
         try:
-            request.admit()
+            if request.admit is not None:
+                request.admit(batch.state)
             request.answer = batch.add(request.submission)
+        except (CannotUseFile, MemoryError) as error:  # These can strike in the midst of a change.
+            raise Unavailable(
+                f"this node could not judge the events: {str(error) or 'out of memory'}"
+            ) from error
         except Exception as error:
             request.answer = error
-        if len(batch.changes) > MAX_CHANGES_PER_REQUEST:
-            return
+        if batch.is_full:
+            break
+    SeenNames(batch.state).follow(batch.encoded, batch.changes)
+
+
+def _keeping_alive(connection: Connection) -> Callable[[], Awaitable[None]]:
+    """Make what is to be awaited now and then while a transaction waits for the judging."""
+    due = time.monotonic() + KEEP_ALIVE_SECONDS
+
+    async def keep_alive() -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            await connection.execute("SELECT")
+            due = time.monotonic() + KEEP_ALIVE_SECONDS
+
+    return keep_alive

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import get_args
 
 from ledger.model.entries import Entry, Outcome
@@ -20,6 +21,7 @@ from ledger.model.errors import (
 )
 from ledger.model.events import Event
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
+from ledger.model.state import State
 from ledger.model.validation import validate
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.keys import ledger_key
@@ -68,8 +70,14 @@ class Service:
     """One node's ledgers, and the authentication, reads and appends that go to them."""
 
     def __init__(
-        self, db: Database, signer: Signer, data_dir: DataDir, replica: Database | None = None
+        self,
+        db: Database,
+        signer: Signer,
+        data_dir: DataDir,
+        replica: Database | None = None,
+        states: Path | None = None,
     ) -> None:
+        self._states = states  # This process's own folder of saved states.
         self.db = db
         self.history_db = ServedTables(replica or db, lambda ledger, name: self.divergences.of(ledger, name))
         self.past = Past(self.history_db)
@@ -98,7 +106,9 @@ class Service:
     def live_ledger(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
         if name not in self._open_ledgers:
-            ledger = LiveLedger(name, self.verifier_of(name), self.heads)
+            ledger = LiveLedger(
+                name, self.verifier_of(name), self.heads, self._states and self._states / name
+            )
             system = ledger if name == SYSTEM_LEDGER else self.system
             sequencer = Sequencer(self.db, ledger, system, self.keyring, self.roll_call, self.upgrade)
             corrector = Corrector(ledger, self.db, self.upgrade, sequencer)
@@ -165,10 +175,11 @@ class Service:
         await self._open_ledgers[SYSTEM_LEDGER].refresh()
         return tokens.recognise(self.system.state.tokens, token)
 
-    def admit(self, caller: Caller, ledger: LiveLedger) -> None:
-        """Raise unless the caller's token still works in this ledger, as far as this node knows."""
-        tokens.require_live(self.system.state.tokens, caller)
-        tokens.require_same_user(ledger.state.departures, caller)
+    def admit(self, caller: Caller, ledger: LiveLedger, branch: State | None = None) -> None:
+        """Raise unless the caller's token still works in this ledger, or in a branch of its state."""
+        state = branch or ledger.state
+        tokens.require_live((state if ledger is self.system else self.system.state).tokens, caller)
+        tokens.require_same_user(state.departures, caller)
 
     async def open(self, caller: Caller, name: str, *, fresh: bool = True) -> LiveLedger:
         """Return a ledger that the caller may use. With `fresh`, it has caught up with the log."""
@@ -227,7 +238,7 @@ class Service:
         bound = caller.user is not None
         enforce = ledger.settings.mode == "enforce"
         # By the time of the verdict, the ledger may have gained a right.
-        return lambda state, event: ledger.rules.judge(state, event, enforce=enforce, bound=bound)
+        return lambda state, event: ledger.rules_in(state).judge(state, event, enforce=enforce, bound=bound)
 
     async def append(
         self, caller: Caller, ledger: LiveLedger, submission: Submission | Composition
@@ -276,6 +287,13 @@ class Service:
 
     # Keeping up
 
+    async def resume(self) -> None:
+        """Start each ledger from its saved state, if it has one. Call it before they are loaded."""
+        for folder in sorted(self._states.iterdir()) if self._states else ():
+            if LEDGER_NAME.fullmatch(folder.name):
+                async with self.db.connection() as connection:
+                    await self.live_ledger(folder.name).resume(connection)
+
     async def load(self) -> None:
         """Catch up on every ledger that is behind. One that is damaged halts, and the rest go on."""
         async with self.db.connection() as connection:
@@ -321,4 +339,5 @@ class Service:
             await each.timeline.close()
             await each.sequencer.drain()
             await each.refresh.drain()
+            await each.ledger.close()
         self.heads.flush()

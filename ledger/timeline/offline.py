@@ -6,6 +6,7 @@ from datetime import datetime
 from itertools import islice
 from typing import NamedTuple
 
+from ledger.disk.scratch_state import ScratchState
 from ledger.model.disorder import Stretch
 from ledger.model.edit import Edit
 from ledger.model.entries import changes_state, decode_entry, time_of
@@ -66,7 +67,7 @@ def _by_the_entries(log: Log, when: datetime | None) -> Happened:
 
 def _fold_all(log: Iterable[bytes], when: datetime) -> tuple[State, int]:
     """Return the log's state, and the position at which it stood at a time."""
-    state = State()
+    state = ScratchState()
     position = 0
     for entry in map(decode_entry, log):
         fold(state, entry)
@@ -82,7 +83,7 @@ def _fold_stretch(
 
     `corrected` is the position at which the stretch before it ended.
     """
-    state = State()
+    state = ScratchState()
     for data in log:
         entry = decode_entry(data)
         if entry.position > corrected and (entry.position >= stretch.first or time_of(entry) > stretch.since):
@@ -97,6 +98,9 @@ def _fold_stretch(
         while entries := list(islice(rest, SPOOLED_AT_ONCE)):
             spool.add(entries)
         for steps in spool.in_order(key_at(when)):
+            edit = Edit(state, state.head.position)
             for step in steps:
-                restate(Edit(state, step.position), rules, step)
+                restate(edit, rules, step)
+            state.top.weight += len(edit.changes)
+            state.make_room()
     return state

@@ -5,10 +5,10 @@ from contextlib import aclosing
 
 from msgspec import Struct
 
+from ledger.disk.scratch_state import ScratchState
 from ledger.model.entries import decode_entry
 from ledger.model.errors import Unavailable
 from ledger.model.fold import fold
-from ledger.model.state import State
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
@@ -141,7 +141,7 @@ async def _replay(
     all_checksums: Sequence[Checksums],
     progress: Callable[[int], object] | None,
 ) -> None:
-    state = State()
+    state = ScratchState()
     async for chunk in chunks:
         batches = [(checksums, checksums.projection(checksums.build.id)) for checksums in all_checksums]
         for data in chunk.entries:

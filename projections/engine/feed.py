@@ -9,14 +9,16 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from ledger.disk.state_file import CannotUseFile
 from ledger.model.entries import Entry, UnreadableEntry, decode_entry
 from ledger.model.errors import LedgerError, Tampered, Unavailable
 from ledger.model.fold import CannotFold, fold
 from ledger.model.state import State
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
-from ledger.store import snapshots, verified
+from ledger.store import verified
 from ledger.store.database import Connection, Database
+from ledger.store.saved_state import SavedState, Tip
 from projections.engine import builds
 from projections.engine.builds import ProjectionBuild
 from projections.engine.projection import Projection
@@ -56,20 +58,26 @@ async def with_retries(db: Database, work: Callable[[Connection], Awaitable[_T]]
 class Feed:
     """Folds a ledger's verified entries, and hands each to the builds that subscribe.
 
-    `state` is the state after the first `size` entries.
+    `state` is the state after the first `size` entries. Once it is large, it is saved in `folder`.
 
     A build can subscribe if its cursor is at `size` or ahead; in the second case it is given entries
     once the feed gets there. A build that is behind needs a new feed.
     """
 
     def __init__(
-        self, db: Database, ledger: str, verifier: Verifier, projections: Mapping[str, type[Projection]]
+        self,
+        db: Database,
+        ledger: str,
+        verifier: Verifier,
+        projections: Mapping[str, type[Projection]],
+        folder: Path | None = None,
     ) -> None:
         self.db = db
         self.ledger = ledger
         self.verifier = verifier
         self.projections = projections
         self.state = State()
+        self.saved = SavedState(folder)
         self.checkpoint: bytes | None = None  # The last one that was followed.
         self.subscribers: list[ProjectionBuild] = []
         self.stopped: set[int] = set()  # The builds that failed here.
@@ -81,13 +89,14 @@ class Feed:
     def size(self) -> int:
         return self.state.head.position + 1
 
-    async def resume(self, path: Path, at_most: int) -> None:
-        """Begin from the signed snapshot in this file, if there is a sound one of at most so many entries."""
-        found = await with_retries(self.db, partial(snapshots.load, path=path, verifier=self.verifier))
-        if found is not None and found.frontier.size <= at_most:
-            self.state = found.state
-            self._frontier = found.frontier
-            self.checkpoint = found.checkpoint
+    async def resume(self, at_most: int) -> None:
+        """Begin from the saved state, if there is a sound one of at most so many entries."""
+        found = await with_retries(
+            self.db, partial(self.saved.resume, verifier=self.verifier, at_most=at_most)
+        )
+        if found is not None:
+            self.state, tip = found
+            self._frontier, self.checkpoint = tip.frontier, tip.checkpoint
 
     async def advance(self, head: bytes) -> None:
         """Bring the subscribers up to this checkpoint, dropping any whose cursor someone else has moved.
@@ -105,6 +114,9 @@ class Feed:
                 writing = [
                     tasks.create_task(self._write(build, batch, self.size)) for build, batch in batches
                 ]
+                if self._is_save_due():
+                    await asyncio.gather(*writing)  # A state that is ahead of the builds cannot be resumed.
+                    await self._save()
                 if arrived:
                     break
         if self.failure is not None:
@@ -124,7 +136,7 @@ class Feed:
         failed: list[tuple[ProjectionBuild, Exception]] = []
         try:
             while unfolded or self.checkpoint != head:
-                if changed >= BATCH_CHANGES:
+                if changed >= BATCH_CHANGES or self._is_save_due():
                     return False
                 if not unfolded:
                     await with_retries(self.db, partial(self._read, head))
@@ -146,6 +158,17 @@ class Feed:
             position = error.position if isinstance(error, Tampered) else None
             self.failure = self.size if position is None else position, _describe(error)
         return True
+
+    def _is_save_due(self) -> bool:
+        """A save is made at a checkpoint, and so only when all that was read has been folded."""
+        return not self._unfolded and self.failure is None and self.saved.backlog(self.state) >= 1
+
+    async def _save(self) -> None:
+        try:
+            await self.saved.save(self.state, Tip(self._frontier, self.checkpoint))
+        except CannotUseFile as error:
+            logger.warning("ledger %s: the projector's state stays in memory for now: %s", self.ledger, error)
+            self.state.top.weight = 0
 
     def _apply(
         self,

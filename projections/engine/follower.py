@@ -32,14 +32,13 @@ class Follower:
         ledger: str,
         verifier: Verifier,
         projections: Mapping[str, type[Projection]],
-        snapshots: Path | None,
+        states: Path | None,
     ) -> None:
         self.db = db
         self.ledger = ledger
         self.projections = projections
-        self._new_feed = partial(Feed, db, ledger, verifier, projections)
+        self._new_feed = partial(Feed, db, ledger, verifier, projections, states and states / ledger)
         self.live = self._new_feed()
-        self._snapshots = snapshots
         self._head: bytes | None = None
         self._head_size = 0
         self._stopped: set[int] = set()  # Each build gets one try in each run of the projector.
@@ -75,6 +74,7 @@ class Follower:
             except Exception:
                 logger.exception("ledger %s: the projector failed, and will start over", self.ledger)
                 await asyncio.sleep(RESTART_SECONDS)
+                self.live.saved.close()  # The next feed may start from its file.
                 self.live = self._new_feed()
                 self._subscribed = False
                 self._work.set()
@@ -106,11 +106,9 @@ class Follower:
         self._stopped |= self.live.stopped
         subscribers = await with_retries(self.db, partial(self._builds, "live"))
         if any(build.size < self.live.size for build in subscribers):
-            self.live = self._new_feed()
-        if self._snapshots is not None and self.live.checkpoint is None and subscribers:
-            await self.live.resume(
-                self._snapshots / self.ledger, min(goal, *(build.size for build in subscribers))
-            )
+            self._go_on_with(self._new_feed())
+        if self.live.checkpoint is None and subscribers:
+            await self.live.resume(min(goal, *(build.size for build in subscribers)))
         self.live.subscribers = subscribers
 
     async def _rebuild_on_request(self) -> None:
@@ -118,7 +116,11 @@ class Follower:
             await self._rebuild.wait()
             feed = self._new_feed()
             feed.subscribers = await with_retries(self.db, partial(self._builds, "next"))
-            await self._catch_up_and_switch(feed)
+            try:
+                await self._catch_up_and_switch(feed)
+            finally:
+                if feed is not self.live:
+                    feed.saved.discard()
             self._stopped |= feed.stopped
             del feed
             self._rebuild.clear()
@@ -144,8 +146,12 @@ class Follower:
             logger.info("ledger %s: rebuilt the %s projection", self.ledger, build.projection)
         if feed.subscribers:
             self._stopped |= self.live.stopped
-            self.live = feed
+            self._go_on_with(feed)
             await self._subscribe_live_builds()
+
+    def _go_on_with(self, feed: Feed) -> None:
+        self.live.saved.discard()
+        self.live = feed
 
     async def _builds(self, stage: Stage, connection: Connection) -> list[ProjectionBuild]:
         """The builds to feed. Those that are missing are added: a first one, or one of a new version."""

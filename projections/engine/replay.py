@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from ledger.disk.scratch_state import ScratchState
 from ledger.model.entries import Entry, changes_state, decode_entry
 from ledger.model.fold import fold
 from ledger.model.points import Point
@@ -22,7 +23,7 @@ def entries_up_to(log: Iterable[bytes], at: Point | None) -> Iterator[Entry]:
 
 def replay(entries: Iterable[Entry]) -> State:
     """Fold entries into the state that they lead to."""
-    state = State()
+    state = ScratchState()
     for entry in entries:
         fold(state, entry)
     return state

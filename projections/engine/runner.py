@@ -15,6 +15,7 @@ from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Verifier
 from ledger.store import log
 from ledger.store.database import Connection, Database
+from ledger.store.files import own_folder
 from projections.builtin.acl import AclProjection
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
@@ -54,15 +55,16 @@ async def run_projector(
     verifier: Verifier,
     projections: Sequence[type[Projection]] = BUILT_IN,
     *,
-    snapshots: Path | None = None,
+    states: Path | None = None,
 ) -> None:
     """Project every ledger until cancelled. `verifier` is the installation's key, under its base name.
 
     Any number of projectors may run. One of them works, and another takes over when it dies. With a
-    node's folder of `snapshots`, it need not fold each log from its start to regain the state.
+    node's folder of `states`, it need not fold each log from its start to regain the state.
     """
-    async with asyncio.TaskGroup() as tasks:
-        await _Projector(db, verifier, projections, snapshots, tasks).run()
+    with own_folder(states, "projector") as folder:
+        async with asyncio.TaskGroup() as tasks:
+            await _Projector(db, verifier, projections, folder, tasks).run()
 
 
 async def has_projector(db: Database) -> bool:
@@ -77,13 +79,13 @@ class _Projector:
         db: Database,
         verifier: Verifier,
         projections: Sequence[type[Projection]],
-        snapshots: Path | None,
+        states: Path | None,
         tasks: asyncio.TaskGroup,
     ) -> None:
         self.db = db
         self.verifier = verifier
         self.projections = {projection.name: projection for projection in projections}
-        self.snapshots = snapshots
+        self.states = states
         self.tasks = tasks
         self.followers: dict[str, Follower] = {}
         self.lease = ",".join(sorted(self.projections)), uuid.uuid4()
@@ -142,7 +144,7 @@ class _Projector:
         new = [SYSTEM_LEDGER] if system is None else system.live.state.ledgers.keys() - self.followers.keys()
         for ledger in new:
             verifier = ledger_key(self.verifier, ledger)
-            self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections, self.snapshots)
+            self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections, self.states)
             self.tasks.create_task(self.followers[ledger].run())
         return bool(new)
 

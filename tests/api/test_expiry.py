@@ -8,12 +8,13 @@ import pytest
 
 from ledger.model.errors import Tampered
 from ledger.service import expiring
-from ledger.store import snapshots
+from ledger.store.saved_state import read_saved
 from tests.support.api import added, created, granted, updated
 from tests.support.feeds import day, settled
 from tests.support.nodes import running_node
 from tests.support.postgres import connected
 from tests.support.processes import eventually, run_command
+from tests.support.states import facts_of
 
 FAR = "2999-01-01T00:00:00Z"
 BOB_READS = {"principal": "user:bob", "action": "read", "resource": "doc"}
@@ -118,15 +119,14 @@ async def test_two_nodes_log_an_end_once(node, tmp_path, unattended):
     assert (await types(ledger)).count("permission.expired") == 1
 
 
-async def test_a_snapshot_keeps_deadlines_and_the_ends_that_are_owed(shared_node, api, tmp_path, unattended):
+async def test_a_saved_state_keeps_deadlines_and_the_ends_that_are_owed(shared_node, api, unattended):
     ledger, service = await overdue(api), shared_node.service
     await ledger.apply(added("system", "group:lab", "cy", occurred_at=day(3), expires_at=FAR))
-    live, path = service.live_ledger(ledger.name), tmp_path / ledger.name
-    saved = snapshots.Snapshot(live.state, live.tip.frontier, live.tip.checkpoint)
-    await snapshots.save(path, service.signer_of(ledger.name), saved)
-    async with service.db.connection() as connection:
-        state = (await snapshots.load(connection, path, live.verifier)).state
-    assert state.tables() == live.state.tables()
+    live = service.live_ledger(ledger.name)
+    before = facts_of(live.state)
+    await live.saved.save(live.state, live.tip)
+    state, _ = read_saved(live.state.top.below.path)
+    assert facts_of(state) == before
     assert state.member_deadlines("group:lab") == {"user:cy": datetime.fromisoformat(FAR)}
     assert state.deadlines.ends == live.state.deadlines.ends
     assert state.deadlines.first_due(datetime.now(UTC)).grant == 2

@@ -5,10 +5,10 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from msgspec.structs import replace
 
-from ledger.service import snapshot_schedule
 from tests.support.api import added, created, deleted, event, granted, updated
 from tests.support.feeds import day, settled
 from tests.support.nodes import running_node
+from tests.support.states import is_on_disk, save_states
 
 ASKED = {"principal": "user:bob", "action": "read", "resource": "doc"}
 
@@ -43,18 +43,19 @@ async def test_a_token_from_a_node_whose_clock_is_ahead_ends_too(databases, tmp_
         assert await statuses(leaver) == {401}
 
 
-async def test_another_node_agrees_also_from_a_snapshot(databases, tmp_path, monkeypatch):
-    monkeypatch.setattr(snapshot_schedule, "MIN_NEW_ENTRIES", 1)
+async def test_another_node_agrees_also_from_a_saved_state(databases, tmp_path):
     database = await databases.migrated()
     async with running_node(database, tmp_path, projector=False) as first:
         ledger = await first.api.new_ledger()
         leaver = await token_of_bob(ledger)
         await ledger.apply(deleted("system", "user:bob"))
         newcomer = await token_of_bob(ledger)
-        await snapshot_schedule.take_snapshots(first.service)
-        async with running_node(database, tmp_path, projector=False) as second:
+        await save_states(first.service)
+    async with running_node(database, tmp_path, projector=False) as second:
+        assert is_on_disk(second.service.live_ledger(ledger.name).state)
+        async with running_node(database, tmp_path, projector=False) as third:
             there = second.api.ledger(ledger.name)
-            assert second.service.live_ledger(ledger.name).snapshot_size == 2
+            ledger = third.api.ledger(ledger.name)
             assert await statuses(there.using(leaver.token)) == {401}
             assert 401 not in await statuses(there.using(newcomer.token))
             await ledger.apply(deleted("system", "user:bob"))

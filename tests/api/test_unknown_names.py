@@ -1,9 +1,8 @@
 import pytest
 
-from ledger.service import snapshot_schedule
-from ledger.store import snapshots
 from tests.support.api import added, created, deleted, granted, updated
 from tests.support.nodes import running_node
+from tests.support.states import is_on_disk, save_states
 
 HISTORY = (
     created("ann", "/finance"),
@@ -100,22 +99,13 @@ async def test_a_slip_does_not_make_its_name_known_but_a_refused_actor_is(api):
     assert [each["name"] for each in found] == ["user:nobody", "typo"]
 
 
-@pytest.mark.parametrize("has_former_names", [True, False])
-async def test_what_is_gone_is_known_after_a_start_from_a_snapshot_with_no_projector(
-    database, tmp_path, has_former_names
-):
+async def test_what_is_gone_is_known_after_a_start_from_a_saved_state_with_no_projector(database, tmp_path):
     async with running_node(database, tmp_path, projector=False) as node:
         await (await node.api.new_ledger("books")).apply(*HISTORY)
-        live = node.service.live_ledger("books")
-        former = live.seen_names.former if has_former_names else None
-        snapshot = snapshots.Snapshot(live.state, live.tip.frontier, live.tip.checkpoint, former)
-        await snapshots.save(
-            node.service.data_dir.snapshots / "books", node.service.signer_of("books"), snapshot
-        )
+        await save_states(node.service)
     async with running_node(database, tmp_path, projector=False) as node:
         books = node.api.ledger("books")
-        assert node.service.live_ledger("books").snapshot_size or not has_former_names
+        assert is_on_disk(node.service.live_ledger("books").state)
         assert await unknown(books, "check", **READ, principal="user:Leaver", resource="/gone") is None
-        await snapshot_schedule.recall_former_names(node.service)
         found = await unknown(books, "check", **READ, principal="user:leaver", resource="/gone")
         assert found == [{"field": "principal", "name": "user:leaver", "near": ["user:Leaver"]}]

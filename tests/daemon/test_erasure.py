@@ -54,7 +54,7 @@ async def test_no_file_keeps_a_trace_of_an_erased_name_or_of_its_key_and_every_p
 
         async with reach_database(data_dir, None) as urls:
             await execute(urls.admin, "ANALYZE names.keys, names.sealed")
-        await server.restart()  # It writes snapshots, and every page to disk.
+        await server.restart()  # It writes every page to disk.
         assert len(holding(data_dir.path, traces)) == 2  # The key, in its file and in its table.
         await erase(ledger, "user:u2")
 

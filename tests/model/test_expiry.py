@@ -58,10 +58,9 @@ class Log:
         )
 
     def _commit(self, submission, now):
-        before, batch = self.state.head, Batch(self.state, (), now)
+        before, batch = self.state.head, Batch(self.state.branch(), (), now)
         entries = batch.add(submission)
-        batch.roll_back()
-        self.state.redo(batch.changes)
+        self.state.adopt(batch.state)
         self.encoded += batch.encoded
         if self.mode == "record" and batch.encoded:
             self.window.follow(batch.encoded, batch.changes, before)
@@ -133,7 +132,7 @@ def test_any_delivery_agrees_with_brute_force_on_what_is_known(rules):
         log.submit(LATER)
         reference.submit(LATER)
         assert access(log.state) == access(reference.state)
-        assert not any(row.layers for rows in log.state.tables()[1].values() for row in rows.values())
+        assert not any(row.layers for node in log.state.nodes() for row in log.state.rows(node.id).values())
 
 
 def until(number, *allow, **fields):

@@ -1,6 +1,5 @@
 """The fold is part of the stored format, so these entries are written out by hand, not by a rule set."""
 
-import copy
 import json
 from datetime import UTC, datetime, timedelta
 
@@ -12,6 +11,7 @@ from ledger.model.fold import CannotFold, fold, fold_all
 from ledger.model.state import Head, State
 from ledger.model.verdicts import APPLIED, next_entry
 from tests.support.histories import generate
+from tests.support.states import facts_of
 
 TIME = "2026-01-01T00:00:00Z"
 GENESIS = {"type": "ledger.created", "actor": "system", "name": "t", "rules": "standard", "mode": "enforce"}
@@ -105,7 +105,8 @@ def test_what_is_deleted_leaves_nothing_in_memory(log):
     assert log.rows("doc") == {}
     log.add("resource.deleted", resource="top", recursive=True)
     log.add("resource.deleted", resource="user:ann")
-    assert vars(log.state) | {"head": None, "departures": {}} == vars(Log().state) | {"head": None}
+    assert (log.state.top.size(), log.state.top.rows) == (Log().state.top.size(), {})
+    assert facts_of(log.state) | {"head": None, "departures": {}} == facts_of(Log().state) | {"head": None}
     assert list(log.state.departures) == ["user:ann"]
 
 
@@ -120,11 +121,11 @@ def test_changes_can_be_taken_back_and_made_again(log):
     )
     log.add("resource.moved", resource="doc", parent="top")
     log.add("resource.deleted", resource="dir")
-    after = copy.deepcopy(vars(log.state))
+    after = facts_of(log.state)
     log.state.undo(log.changes)
-    assert vars(log.state) == vars(State())
+    assert facts_of(log.state) == facts_of(State())
     log.state.redo(log.changes)
-    assert vars(log.state) == after
+    assert facts_of(log.state) == after
 
 
 @pytest.mark.parametrize(
@@ -137,10 +138,10 @@ def test_changes_can_be_taken_back_and_made_again(log):
     ],
 )
 def test_an_entry_that_does_not_fit_is_named_and_changes_nothing(log, type, fields, cause):
-    before = copy.deepcopy(vars(log.state))
+    before = facts_of(log.state)
     with pytest.raises(CannotFold, match=f"position 4 cannot be applied: {cause}"):
         log.add(type, actor="user:new", **fields)
-    assert vars(log.state) == before
+    assert facts_of(log.state) == before
 
 
 def test_no_position_is_skipped(log):
@@ -171,9 +172,9 @@ def test_entries_folded_together_give_the_state_that_they_give_one_by_one():
     state = State()
     fold_all(state, ledger.entries[:100])
     changes = fold_all(state, ledger.entries[100:])
-    assert vars(state) == vars(ledger.state)
+    assert facts_of(state) == facts_of(ledger.state)
     state.undo(changes)
-    assert vars(state) == vars(ledger.at(99))
+    assert facts_of(state) == facts_of(ledger.at(99))
 
 
 @pytest.mark.parametrize(
@@ -185,7 +186,7 @@ def test_entries_folded_together_give_the_state_that_they_give_one_by_one():
     ],
 )
 def test_one_bad_entry_takes_back_those_folded_with_it(log, last, error, cause):
-    before = copy.deepcopy(vars(log.state))
+    before = facts_of(log.state)
     with pytest.raises(error, match=cause):
         fold_all(log.state, map(decode_entry, [stored(4, UPDATE), last]))
-    assert vars(log.state) == before
+    assert facts_of(log.state) == before

@@ -2,7 +2,7 @@ import pytest
 
 from ledger.model.edit import Edit
 from ledger.model.near_names import MAX_SCANNED_NAMES, near_names
-from ledger.model.seen_names import FormerNames, SeenNames
+from ledger.model.seen_names import SeenNames
 from ledger.model.state import State
 
 KNOWN = ("user:kit", "user:Zo\u00eb", "user:ann@example.org", "group:Finance", "/Projects/atlas")
@@ -12,7 +12,9 @@ def seen(*names):
     edit = Edit(State(), 1)
     for name in names:
         edit.create(name, "folder")
-    return SeenNames(edit.state, FormerNames())
+    found = SeenNames(edit.state)
+    found.follow((), edit.changes)
+    return found
 
 
 @pytest.mark.parametrize(

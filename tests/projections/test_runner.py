@@ -7,6 +7,7 @@ import pytest
 
 from ledger.model.entries import decode_entry, encode_entry
 from ledger.model.errors import Unavailable
+from ledger.store import saved_state
 from ledger.store.database import Database
 from projections.builtin.acl import AclProjection
 from projections.builtin.history import HistoryProjection
@@ -17,9 +18,10 @@ from projections.read.search import Filters, find
 from tests.support.api import created, granted
 from tests.support.histories import generate
 from tests.support.memory import MemoryLedger
-from tests.support.postgres import tamper
+from tests.support.postgres import execute, tamper
 from tests.support.processes import eventually
 from tests.support.projecting import projecting
+from tests.support.states import saved_sizes
 
 
 @pytest.fixture(autouse=True)
@@ -157,22 +159,25 @@ async def test_a_projection_that_fails_names_the_position_and_stops_alone(logs, 
     assert (await logs.status("test", "history")).live.size <= 123
 
 
-@pytest.mark.parametrize(("projected", "folded_from"), [(200, 200), (150, 0)])
-async def test_a_projector_starts_from_a_snapshot_that_is_not_ahead_of_it(
-    logs, projector_db, tmp_path, monkeypatch, projected, folded_from
+@pytest.mark.parametrize(("is_rebuilt", "folded_from"), [(False, 200), (True, 0)])
+async def test_a_projector_starts_from_a_saved_state_that_is_not_ahead_of_its_builds(
+    logs, projector_db, database, tmp_path, monkeypatch, is_rebuilt, folded_from
 ):
+    monkeypatch.setattr(saved_state, "FIRST_SAVE_AT", 100)
+    monkeypatch.setattr(saved_state, "SAVE_EVERY", 20)
     ledger, folded = generate("standard", "record", seed=1, length=250).ledger, []
-    await logs.create("test", ledger.encoded[:projected])
-    async with projecting(projector_db):
+    await logs.create("test", ledger.encoded[:200])
+    async with projecting(projector_db, states=tmp_path):
         await logs.projected("test")
-    if projected < 200:
-        await logs.append("test", ledger.encoded[projected:200])
-    await logs.snapshot(tmp_path / "test", ledger.at(199))
+        await eventually(lambda: saved_sizes(tmp_path) == [200])
+    if is_rebuilt:
+        await execute(database.admin, "DELETE FROM projections.builds WHERE ledger = 'test'")
     await logs.append("test", ledger.encoded[200:])
 
     monkeypatch.setattr(feed, "decode_entry", lambda data: folded.append(data) or decode_entry(data))
-    async with projecting(projector_db, snapshots=tmp_path):
+    async with projecting(projector_db, states=tmp_path):
         await assert_exact(logs)
+        await eventually(lambda: saved_sizes(tmp_path) == [len(ledger.encoded)])
     assert folded[2:] == ledger.encoded[folded_from:]  # The first two are the system ledger's.
 
 

@@ -199,11 +199,10 @@ async def test_a_deletion_before_the_snapshot_ends_the_leavers_token_alone(upgra
     ]
 
 
-async def test_the_node_starts_from_the_snapshots(upgrade):
+async def test_the_node_goes_by_the_log_and_leaves_that_releases_snapshots_alone(upgrade):
     server = upgrade.server
     assert {path.name for path in (server.data_dir / "snapshots").iterdir()} >= {"system", "late", *HISTORIES}
-    assert (await server.api.ledger("marked").get("acl", resource="mark"))["name"] == "from the snapshot"
-    assert "ignoring the snapshot" not in server.output
+    assert (await server.api.ledger("marked").get("acl", resource="mark"))["name"] == "from the log"
 
 
 async def test_every_ledger_verifies(upgrade):

@@ -11,7 +11,7 @@ import pytest
 
 from ledger.service.integrity import comparer
 from ledger.service.lifecycle import in_background, running_service
-from ledger.store import snapshots
+from ledger.store.saved_state import read_saved
 from ledger.store.database import Database
 from projections.engine import builds, runner
 from tests.support.api import created, granted, revoked, updated
@@ -219,16 +219,13 @@ async def test_no_later_page_rests_on_what_was_cached_from_a_false_projection(si
     assert await ledger.pages("what", "resources", **asked) == ["a", "b", "c"]
 
 
-async def test_a_snapshot_keeps_the_findings(site, ledger, tmp_path):
+async def test_a_saved_state_keeps_the_findings(site, ledger):
     await execute(site.urls.projector, f"DELETE FROM {rows_of(ledger)}")
     await verified(ledger)
-    service, path = site.one.service, tmp_path / "system"
-    system = service.system
-    taken = snapshots.Snapshot(system.state, system.tip.frontier, system.tip.checkpoint)
-    await snapshots.save(path, service.signer_of("system"), taken)
-    async with service.db.connection() as connection:
-        loaded = await snapshots.load(connection, path, system.verifier)
-    assert loaded.state.divergences[f"{ledger.name}/acl"].is_open
+    system = site.one.service.system
+    await system.saved.save(system.state, system.tip)
+    loaded, _ = read_saved(system.state.top.below.path)
+    assert loaded.divergences[f"{ledger.name}/acl"].is_open
 
 
 @pytest.mark.slow

@@ -8,13 +8,13 @@ from pathlib import Path
 import pytest
 
 from ledger.proofs.sealed_names import NameKey, SealedNames, Unsealer
-from ledger.service import snapshot_schedule
 from ledger.store import sealed_names
 from tests.support.api import created
 from tests.support.names import erase, names_of, set_names
 from tests.support.nodes import running_node
 from tests.support.postgres import connected, execute
 from tests.support.processes import eventually
+from tests.support.states import is_on_disk, save_states
 
 ANN = {"user:u1": ["Ann Quill"]}
 BOTH = ANN | {"user:u2": ["Bo Xanthe"]}
@@ -76,19 +76,16 @@ async def test_an_erasure_reaches_every_node_and_no_key_that_is_left_opens_the_o
     assert await verified(ledger) == ([], [])
 
 
-async def test_a_node_that_missed_erasures_reads_names_with_its_own_key_after_a_crash(
-    node, ledger, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(snapshot_schedule, "MIN_NEW_ENTRIES", 1)
+async def test_a_node_that_missed_erasures_reads_names_with_its_own_key_after_a_crash(node, ledger, tmp_path):
     async with other_node(node, tmp_path) as other:
         await eventually(lambda: keys_of(other, ledger))
-        await snapshot_schedule.take_snapshots(other.service)
+        await save_states(other.service)
     await erase(ledger, "user:u2")
     await set_names(ledger, "user:u3", "Cy")
     await erase(ledger, "user:u3")
     await execute(node.database.admin, "TRUNCATE names.keys")
     async with other_node(node, tmp_path) as other:
-        assert other.service.live_ledger(ledger.name).snapshot_size > 0
+        assert is_on_disk(other.service.live_ledger(ledger.name).state)
         assert await names_of(other.api.ledger(ledger.name)) == ANN
         await eventually(lambda: keys_of(other, ledger) == keys_of(node, ledger))
     assert await verified(ledger) == ([], [])

@@ -9,7 +9,6 @@ from ledger.client import Client
 from ledger.model.errors import Conflict, Invalid, Tampered
 from ledger.proofs.mirror_writer import update_mirror
 from ledger.proofs.note import Signer
-from ledger.service import snapshot_schedule
 from ledger.service.datadir import DataDir
 from ledger.service.integrity.restore import Restored, open_mirrors, restore
 from ledger.store import roll_call, verified
@@ -18,6 +17,7 @@ from tests.support.api import Api, created, granted, revoked
 from tests.support.nodes import running_node
 from tests.support.postgres import connected, tamper
 from tests.support.processes import run_command
+from tests.support.states import save_states
 
 ROWS = {
     "entries": "SELECT * FROM log.entries ORDER BY ledger, position",
@@ -127,16 +127,15 @@ async def test_a_second_restore_does_not_take_the_first_for_proof_that_nothing_i
     assert [(await site.restore(data_dir)).compared for _ in range(2)] == [False, False]
 
 
-async def test_a_node_warns_of_no_snapshot_after_a_restore(site, monkeypatch, caplog):
-    monkeypatch.setattr(snapshot_schedule, "MIN_NEW_ENTRIES", 0)
+async def test_a_node_warns_of_no_saved_state_after_a_restore(site, caplog):
     data_dir = site.new_data_dir(heads=True)
     async with running_node(site.database, data_dir, projector=False) as node:
-        await snapshot_schedule.take_snapshots(node.service)
+        await save_states(node.service)
     await site.api.apply(created("ann", "/b"))
     await site.mirror("docs")
     await site.restore(data_dir)
     async with site.restored_node(data_dir):
-        assert "snapshot" not in caplog.text
+        assert "saved state" not in caplog.text
 
 
 async def test_a_restored_database_has_the_same_rows_tokens_and_ids_and_goes_on(site, monkeypatch):

@@ -17,7 +17,7 @@ from ledger.proofs.keys import ledger_key
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.mirror_reader import check_mirror, open_mirror
 from ledger.proofs.note import Signer, Verifier
-from ledger.service import registry, snapshot_schedule
+from ledger.service import registry
 from ledger.service.access.tokens import OPERATOR
 from ledger.service.datadir import DataDir, read_signing_key
 from ledger.service.integrity import witness_client
@@ -26,8 +26,9 @@ from ledger.service.integrity.verification import verify_ledger
 from ledger.service.integrity.witness_state import Witness, Witnesses
 from ledger.service.keys import parcels, rotation
 from ledger.service.lifecycle import in_background
-from ledger.store import node_keys, snapshots, verified
+from ledger.store import node_keys, verified
 from ledger.store.database import Database
+from ledger.store.saved_state import SavedState
 from ledger.wire.history import Item
 from projections.engine.runner import run_projector
 from tests.support.api import created, updated
@@ -36,6 +37,7 @@ from tests.support.nodes import running_node
 from tests.support.postgres import execute
 from tests.support.processes import eventually
 from tests.support.rotating import append_signed, copy_secrets, mirror, rotate
+from tests.support.states import save_states
 from tests.support.witness import running_witness
 
 
@@ -309,22 +311,16 @@ async def test_nothing_is_rotated_while_the_earlier_release_may_run(one):
         await rotate(one)
 
 
-async def test_snapshots_and_sessions_of_a_retired_key_are_void(one, db, monkeypatch):
-    async def load():
-        async with db.connection() as connection:
-            path = one.service.data_dir.snapshots / "docs"
-            return await snapshots.load(connection, path, Verifier.parse(first_vkey(one)))
-
-    monkeypatch.setattr(snapshot_schedule, "MIN_NEW_ENTRIES", 2)
-    await snapshot_schedule.take_snapshots(one.service)
+async def test_sessions_of_a_retired_key_are_void_and_a_saved_state_stays_good(one, db):
+    await save_states(one.service)
     code = sessions.sign_in_link("/", one.service.signer, one.api.token).rpartition("=")[2]
-    assert (await load()).frontier.size == 2
     await rotate(one)
     await eventually(lambda: one.service.keyring.held.handovers and one.service.live_ledger("docs").size == 3)
-    assert await load() is None
     assert sessions.token_of_link(one.service.signer, code) is None
-    await snapshot_schedule.take_snapshots(one.service)
-    assert (await load()).frontier.size == 3
+    async with db.connection() as connection:
+        saved = SavedState(one.service.data_dir.states / "worker-0" / "docs")
+        _, tip = await saved.resume(connection, Verifier.parse(first_vkey(one)))
+    assert tip.frontier.size == 2
 
 
 async def test_a_witness_carries_on_once_it_has_the_new_vkey(one, monkeypatch):

@@ -10,7 +10,7 @@ from ledger.model.state import State
 from ledger.model.verdicts import APPLIED, next_entry
 from ledger.proofs.checkpoint import sign_checkpoint
 from ledger.proofs.merkle import Frontier, leaf_hash
-from ledger.store import log, snapshots
+from ledger.store import log
 from projections.engine import builds
 from projections.engine.builds import ServedTables
 from projections.engine.compare import compare
@@ -30,12 +30,6 @@ class Logs:
 
     def size(self, ledger):
         return self._frontiers[ledger].size
-
-    async def snapshot(self, path, state):
-        """Save the state of the ledger that the file is named for, which must be at the end of its log."""
-        signer, frontier = self.signer(path.name), self._frontiers[path.name]
-        note = sign_checkpoint(signer, frontier.size, frontier.root())
-        await snapshots.save(path, signer, snapshots.Snapshot(state, frontier, note))
 
     async def create(self, ledger, encoded):
         """Store a ledger's first entries, and list it."""
@@ -92,8 +86,8 @@ class Logs:
 
 
 @asynccontextmanager
-async def projecting(db, projections=BUILT_IN, snapshots=None):
-    task = asyncio.create_task(run_projector(db, SIGNER.verifier, projections, snapshots=snapshots))
+async def projecting(db, projections=BUILT_IN, states=None):
+    task = asyncio.create_task(run_projector(db, SIGNER.verifier, projections, states=states))
     try:
         yield task
     finally:

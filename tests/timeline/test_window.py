@@ -14,6 +14,7 @@ from ledger.model.verdicts import Verdict, next_entry
 from ledger.rules import RULE_SETS, rule_set
 from ledger.timeline.window import Window
 from tests.support.feeds import DELIVERIES, delivered, in_order, timed_history
+from tests.support.states import facts_of
 
 
 class Log:
@@ -49,7 +50,8 @@ class Log:
         """The state, with the ids of events in place of positions."""
         ids = [entry.event.id for entry in self.entries]
         cited = ("created", "parent_since", "owner_since", "inherit_since", "status_since", "published")
-        nodes, rows, members, _ = self.state.tables()
+        facts = facts_of(self.state)
+        nodes, rows, members = facts["nodes"], facts["rows"], facts["members"]
         return (
             {
                 id: asdict(node) | {"changed": None} | {key: ids[getattr(node, key) or 0] for key in cited}

@@ -117,7 +117,7 @@ class Divergences:
         self.read_files()
         if self._unlogged and self._upgrade.is_complete and self._system.halted is None:
             names = list(self._unlogged)
-            await self._sequencer.submit(Composition(self._compose, OPERATOR.name), lambda: None)
+            await self._sequencer.submit(Composition(self._compose, OPERATOR.name))
             for name in names:
                 self._unlogged.pop(name, None)
                 (self._directory / name).unlink(missing_ok=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ledger.disk.scratch_state import ScratchState
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Invalid
 from ledger.model.events import RightAdded, ServiceEvent, type_of
@@ -42,7 +43,7 @@ def rejudge(entries: Iterable[Entry]) -> Iterator[Disagreement]:
     The log does not say where a batch ends. It has ended if the next entry was not refused in the same
     commit, or if that entry makes sense only without the batch's tentative changes.
     """
-    state = State()
+    state = ScratchState()
     tentative = list[Change]()
     remaining = iter(entries)
     fold(state, next(remaining))

@@ -138,8 +138,9 @@ async def restore(
     service.heads.flush()
     for name, mirror in mirrors.items():
         if starts[name].size < mirror.log.checkpoint.size:
-            # A snapshot rests on a checkpoint, and a mirror has only the last.
-            (data_dir.snapshots / name).unlink(missing_ok=True)
+            # A saved state rests on a checkpoint, and a mirror has only the last.
+            for path in data_dir.states.glob(f"*/{name}/*"):
+                path.unlink(missing_ok=True)
         async with db.connection() as connection:
             await _append(
                 connection,

@@ -22,7 +22,6 @@ from ledger.proofs.checkpoint import last_sizes_in
 from ledger.proofs.handover import hand_over
 from ledger.proofs.keys import format_key_file, parse_key_file
 from ledger.proofs.note import Signer
-from ledger.service import snapshot_schedule
 from ledger.service.access.tokens import OPERATOR
 from ledger.service.batch import Composition
 from ledger.service.datadir import DataDir, read_signing_key
@@ -120,7 +119,6 @@ async def _load(service: Service) -> None:
             )
         await log.begin_and_lock(connection, SYSTEM_LEDGER)  # An interrupted run may still be committing.
         await log.confirm(connection)
-    await snapshot_schedule.resume(service)
     await service.refresh(OPERATOR, service.system)
     if service.system.size == 0:
         raise Conflict("has no log yet, and so no key to rotate", field="database")

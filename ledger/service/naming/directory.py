@@ -74,7 +74,7 @@ class Directory:
                 self._renew_at = time.monotonic() + RENEW_SECONDS
                 await self.keys.renew()
         finally:
-            if self._held and namings.version != self._loaded_version:
+            if self._held and self._ledger.state.namings.version != self._loaded_version:
                 await self.load()
 
     async def _read(self, commitments: dict[str, str]) -> None:

@@ -157,7 +157,7 @@ class Phonebook:
         return state.node(id) is not None and self._context.visibility.reads(id, state.head.position)
 
     async def _nodes(self, test: Callable[[Node], bool]) -> list[Node]:
-        return await _scan(list(self._ledger.state.nodes()), test)
+        return await self._ledger.ask(lambda state: list(filter(test, state.nodes())))
 
 
 async def _scan(items: Sequence[_T], test: Callable[[_T], bool]) -> list[_T]:

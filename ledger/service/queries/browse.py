@@ -155,7 +155,7 @@ async def groups(reader: ChunkedReader) -> list[str]:
     A view of the past cannot list them, so one that is gone is found by its members.
     """
     state = reader.context.ledger.state
-    ids = {node.id for node in state.nodes() if node.id.startswith(("group:", "role:"))}
+    ids = {*state.principals("group"), *state.principals("role")}
     if not reader.context.is_present(reader.at):
         reached = await reader.walk(await users(reader), lambda view, id: view.groups(id))
         ids.update(id for id in reached if is_group(id) or is_role(id))

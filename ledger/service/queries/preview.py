@@ -1,8 +1,9 @@
-"""What events would do. They are judged as a submit would judge them, and then rolled back."""
+"""What events would do. They are judged as a submit would judge them, on a branch that is dropped."""
 
 import hashlib
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -24,6 +25,7 @@ from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.service.result_warnings import Warnings
 from ledger.store import clock, verified
 from ledger.store.event_ids import positions_of
+from ledger.turns import in_turns
 from ledger.wire.audit import Preview
 from ledger.wire.ledgers import Result, result_of
 
@@ -88,15 +90,14 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
     await context.end_due()
     warnings = Warnings(ledger, context.caller.user)
     ids = {event.id for event in submission.events if event.id is not None} | set(submission.own_id_keys())
-    async with _logged(context, ids) as earlier:
-        # No await from here to `roll_back`, so no other reader sees what is only being tried.
-        position = ledger.state.head.position
-        batch = Batch(ledger.state, earlier, clock.now())
-        try:
-            entries = batch.add(replace(submission, observe=warnings.observe))
-            batch.end_due(batch.now)  # A grant that has expired already gives nothing.
-        finally:
-            batch.roll_back()
+    with ExitStack() as stack:
+        async with _logged(context, ids) as earlier:
+            held = ledger.state.hold()
+            stack.callback(held.release)
+        position = held.head.position
+        batch = Batch(held.branch(), earlier, clock.now())
+        entries = await in_turns(partial(batch.add, replace(submission, observe=warnings.observe)))
+        await in_turns(partial(batch.end_due, batch.now))  # A grant that has expired already gives nothing.
 
     overlay = TriedChanges()
     async for changes in in_chunks(batch.changes):

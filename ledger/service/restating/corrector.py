@@ -121,7 +121,7 @@ class Corrector:
                 ledger.reset_window()  # Another node has had the last word.
         elif not window.is_lost and self._is_due(window) and self._upgrade.is_complete:
             correction = Composition(self._compose, OPERATOR.name)
-            if await self._sequencer.submit(correction, lambda: None):
+            if await self._sequencer.submit(correction):
                 self._close_at = time.monotonic() + CLOSE_SECONDS
                 await asyncio.sleep(REST_SECONDS)
 

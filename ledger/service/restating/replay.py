@@ -1,8 +1,11 @@
 """Working out what happened from the whole log, for an entry that is later than the window is long."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import aclosing
+from functools import partial
+from itertools import chain, islice
 
+from ledger.disk.scratch_state import ScratchState
 from ledger.model.edit import Edit
 from ledger.model.entries import decode_entry, is_bookkeeping, time_of
 from ledger.model.fold import fold_all
@@ -11,11 +14,13 @@ from ledger.proofs.merkle import Frontier
 from ledger.service.live_ledger import LiveLedger
 from ledger.store import verified
 from ledger.store.database import Database
+from ledger.timeline.drift import Drift
 from ledger.timeline.scratch import Scratch
 from ledger.timeline.spool import Spool
 from ledger.timeline.window import Window
+from ledger.turns import in_turns
 
-COMPARED_AT_ONCE = 2000
+COMPARED_AT_ONCE = 500
 
 
 async def replay_into(
@@ -27,8 +32,7 @@ async def replay_into(
     """
     *earlier, stretch = ledger.state.head.disorder.stretches
     undisturbed = (earlier[-1].end or 0) if earlier else 0
-    ids = [node.id for node in ledger.state.nodes()]
-    truth = State()
+    truth = ScratchState(takes_turns=True)
     spool = None
     async for log in _read(ledger, db):
         if spool is None:
@@ -42,7 +46,7 @@ async def replay_into(
             ):
                 count = max(0, undisturbed + 1 - entries[0].position)
             before = truth.head
-            changes = fold_all(truth, entries[:count])
+            changes = await in_turns(partial(fold_all, truth, entries[:count]))
             if before.position >= undisturbed:
                 window.keep_logged(log[:count], changes, before, truth.head)
             else:
@@ -53,13 +57,28 @@ async def replay_into(
             spool.add(log)
         yield
     for steps in spool.in_order() if spool is not None else ():
-        window.keep_restated(Edit(truth, 0), ledger.rules, steps)
+        edit = Edit(truth, 0)
+        await in_turns(truth.make_room)
+        await in_turns(partial(window.keep_restated, edit, ledger.rules, steps))
+        truth.top.weight += len(edit.changes)
         yield
-    ids = list({*ids, *(node.id for node in truth.nodes())})
-    for start in range(0, len(ids), COMPARED_AT_ONCE):
-        for id in ids[start : start + COMPARED_AT_ONCE]:
-            window.drift.copy_from(truth, id)
-        yield
+    truth.takes_turns = False
+    logged = ledger.state.hold()
+    try:
+        ids = _all_ids(truth, logged, window.drift)
+        while some := await in_turns(lambda: list(islice(ids, COMPARED_AT_ONCE))):
+            for id in some:
+                window.drift.copy_from(truth, id)
+            yield
+    finally:
+        logged.release()
+
+
+def _all_ids(truth: State, logged: State, drift: Drift) -> Iterator[str]:
+    """What the truth has, and what the log had when the replay began. The drift has what is gone since."""
+    gone = [id for lookup, id in drift.patches if lookup == "node"]
+    yield from (node.id for node in truth.nodes())
+    yield from (id for id in chain(gone, (node.id for node in logged.nodes())) if truth.node(id) is None)
 
 
 async def _read(ledger: LiveLedger, db: Database) -> AsyncIterator[list[bytes]]:

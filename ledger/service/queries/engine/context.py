@@ -98,11 +98,11 @@ class QueryContext:
     async def ask(self, at: Viewpoint, question: Callable[[View], _T]) -> _T:
         """Put a question to the ledger at a viewpoint.
 
-        If nothing has changed since, memory answers, and no projection is waited for. Otherwise the
+        If nothing has changed since, the node's state answers, and no projection is waited for. Otherwise the
         question may be run several times, so it must have no side effect.
         """
         if self.is_present(at):
-            return question(self.ledger.state)
+            return await self.ledger.ask(question)
         return await self.timeline.ask(at, self.visibility.watching(question))
 
     def _reached(self, position: int, field: str) -> int:
