@@ -11,8 +11,8 @@ import pytest
 
 from ledger.service.integrity import comparer
 from ledger.service.lifecycle import in_background, running_service
-from ledger.store.saved_state import read_saved
 from ledger.store.database import Database
+from ledger.store.saved_state import read_saved
 from projections.engine import builds, runner
 from tests.support.api import created, granted, revoked, updated
 from tests.support.console import app_with_console
