@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable
 from typing import Annotated
 
+import msgspec
 import typer
 from msgspec.structs import replace
 
@@ -61,6 +62,12 @@ def _print(pages: Iterable[Memberships], column: str, when: Point | None, json: 
     found = [each for page in (first, *rest) for each in page.memberships]
     if json:
         print_json(replace(first, memberships=found, next=None))
+    elif any(each.expires_at for each in found):
+        timed = (
+            (getattr(each, column), each.via or "", each.position, msgspec.to_builtins(each.expires_at) or "")
+            for each in found
+        )
+        print_table((column, "via", "entry", "until"), timed)
     elif found:
         rows = ((getattr(each, column), each.via or "", each.position) for each in found)
         print_table((column, "via", "entry"), rows)

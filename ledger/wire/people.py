@@ -1,21 +1,24 @@
 """Who belongs to what, and who owns what: `members`, `groups` and `owned`."""
 
+from datetime import datetime
+
 from msgspec import Struct
 
 from ledger.wire.questions import Dated
 
 
-class Membership(Struct, frozen=True, gc=False):
+class Membership(Struct, frozen=True, gc=False, omit_defaults=True):
     """A member of a group or a role, and the entry that made it one.
 
     If it is not direct, `via` is the next group on a shortest way from the one that was not asked about
-    towards the one that was, and `position` is that of this link.
+    towards the one that was, and `position` and `expires_at` are those of this link.
     """
 
     member: str
     group: str
     via: str | None
     position: int
+    expires_at: datetime | None = None
 
 
 class Memberships(Dated):

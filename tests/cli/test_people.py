@@ -4,7 +4,7 @@ import json
 from dataclasses import astuple
 
 from ledger.cli import hand_over
-from tests.support.api import added, created, deleted
+from tests.support.api import added, created, deleted, granted
 
 
 async def test_members_and_groups_are_listed(api, client, command):
@@ -17,6 +17,28 @@ async def test_members_and_groups_are_listed(api, client, command):
     remote = client.ledger(ledger.name)
     assert [each.member async for each in remote.members("group:all")] == ["group:eng"]
     assert [each.group async for each in remote.groups("user:bob")] == ["group:eng"]
+
+
+async def test_a_temporary_membership_is_listed_with_its_deadline(api, command):
+    soon, later = "2090-01-01T00:00:00Z", "2091-01-01T00:00:00Z"
+    ledger = await api.new_ledger()
+    await ledger.apply(
+        added("system", "group:eng", "bob", expires_at=soon),
+        added("system", "group:all", "group:eng", expires_at=later),
+        added("system", "group:all", "cy"),
+    )
+    lines = (await command("members", ledger.name, "all", "--effective")).out.splitlines()
+    assert [line.split()[-1] for line in lines] == ["UNTIL", later, soon, "3"]
+    groups = await ledger.get("groups", member="user:bob", effective=True, at=2)
+    assert [each["expires_at"] for each in groups["memberships"]] == [later, soon]
+
+    linked = await api.new_ledger(rules="arvados")
+    await linked.apply(
+        created("system", "group:lab", "group"),
+        granted("system", "group:lab", "bob", "can_read", expires_at=later),
+    )
+    [membership] = (await linked.get("groups", member="user:bob"))["memberships"]
+    assert membership["expires_at"] == later
 
 
 async def test_a_hand_over_can_be_tried_and_taken_up_again(api, command, monkeypatch):

@@ -2,6 +2,9 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
+
+from msgspec.structs import replace
 
 from ledger.model import names
 from ledger.model.facts import View
@@ -12,6 +15,7 @@ from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.restating.viewpoint import Viewpoint
 from ledger.wire.people import Membership, Memberships, OwnedResource, OwnedResources
+from ledger.wire.shown_rows import shown_row
 
 # A principal's neighbours in one direction, each with the position of the entry behind the link.
 _Links = Callable[[View, str], Mapping[str, int]]
@@ -41,7 +45,10 @@ async def members(
     if not await reader.ask(is_shown):
         raise no_such(group, "group")
     found, next_cursor = await _page(reader, pager, [group], links, effective)
-    listed = [Membership(member, group, via, position) for member, via, position in found]
+    listed = await reader.map(
+        lambda view, each: replace(each, expires_at=_deadline(view, each.via or group, each.member)),
+        [Membership(member, group, via, position) for member, via, position in found],
+    )
     return reader.at.mark(Memberships(listed, next_cursor, reader.position))
 
 
@@ -71,7 +78,10 @@ async def groups(
             lambda view: [] if BARRED in view.groups(member) else [AUTHENTICATED, EVERYONE]
         )
     found, next_cursor = await _page(reader, pager, starts, links, effective)
-    listed = [Membership(member, group, via, position) for group, via, position in found]
+    listed = await reader.map(
+        lambda view, each: replace(each, expires_at=_deadline(view, each.group, each.via or member)),
+        [Membership(member, group, via, position) for group, via, position in found],
+    )
     return reader.at.mark(Memberships(listed, next_cursor, reader.position))
 
 
@@ -134,3 +144,13 @@ def groups_of(view: View, member: str) -> Mapping[str, int]:
         for group in filter(is_group, (*view.granted(member), *view.owned(member))):
             found[group] = members_of(view, group)[member]
     return found
+
+
+def _deadline(view: View, group: str, member: str) -> datetime | None:
+    """When a direct membership ends. One that rests on a row ends with the last of the row's rights."""
+    if not view.sits_in_owner or not is_group(group) or (node := view.node(group)) is None:
+        return view.member_deadlines(group).get(member)
+    if member == node.owner or (row := view.rows(group).get(member)) is None:
+        return None
+    shown = shown_row(member, row)
+    return shown.then[-1].expires_at if shown.then else shown.expires_at
