@@ -103,7 +103,8 @@ def report(
 
 def _makers(steps: list[Step]) -> str:
     """Say who made each step of a route and on which day, from the user on."""
-    return " > ".join(f"{step.actor} {step.effective_at:%Y-%m-%d}" for step in steps if step.actor)
+    links = (step for step in steps if step.rule in ("member", "admin", "allow", "owner", "hidden"))
+    return " > ".join(f"{step.actor} {step.effective_at:%Y-%m-%d}" if step.actor else "-" for step in links)
 
 
 def _remark_on_filters(filters: dict[Section, dict[str, Any]], section: Section | None) -> None:
