@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import random
 from collections import Counter, defaultdict
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import aiohttp
@@ -81,7 +82,13 @@ class Clients:
         await eventually(lambda: datetime.now(UTC) > deadline)
         await self._check_expired(node)
         holder = self.apis[node].using(issued["token"]).ledger(EXPIRING)
-        reply = await holder.call("GET", "check", principal="user:ann", action="read", resource="doc")
+
+        async def answer():
+            with suppress(aiohttp.ClientError, TimeoutError):
+                reply = await holder.call("GET", "check", principal="user:ann", action="read", resource="doc")
+                return reply.status != 503 and reply
+
+        reply = await eventually(answer)
         self.counts["tokens tried after their deadline"] += 1
         if reply.status != 401:
             self.violations.append(f"node {node} answered {reply.status} to a token past {deadline}")

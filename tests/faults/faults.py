@@ -195,11 +195,15 @@ async def step_clock_back(context):
         behind = reply and datetime.now(UTC) - parsedate_to_datetime(reply.headers["Date"])
         return behind and behind.total_seconds() >= node.seconds_behind
 
+    async def says_why():
+        reply = await context.readiness(number)
+        return reply and reply.status == 503 and "behind the database's" in reply.detail
+
     await eventually(has_stepped)
     await context.clients.outlive_deadlines(number)
     if node.seconds_behind > MAX_SKEW_SECONDS / 2:  # Near the limit, it may be ready or not.
         if node.seconds_behind > 2 * MAX_SKEW_SECONDS:
-            assert "behind the database's" in (await context.readiness(number)).detail
+            await eventually(says_why)
         node.step_clock_back(-node.seconds_behind)
 
 
