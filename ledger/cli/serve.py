@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -21,6 +22,7 @@ from ledger.daemon.logs import start_logging
 from ledger.daemon.settings import LogFormat, LogLevel, LogSettings, OidcSettings, Settings
 from ledger.daemon.signals import forever, until_signalled
 from ledger.model.errors import Invalid
+from ledger.service.access.sign_in_settings import read_sign_in_settings
 from ledger.service.datadir import DataDir
 
 MAX_WORKERS = 64
@@ -58,6 +60,9 @@ def serve(
     oidc_user_claim: Annotated[str, Option(help="The claim that holds NAME of user:NAME.")] = "sub",
     oidc_scope: Annotated[list[str] | None, Option(help="Repeatable. [default: check, audit]")] = None,
     oidc_ledger: Annotated[str | None, Option(help="The one ledger that they reach. [default: all]")] = None,
+    sign_in: Annotated[
+        Path | None, Option(metavar="FILE", help="The console's identity provider, and who gets what.")
+    ] = None,
     log_format: LogFormatFlag = None,
     log_level: LogLevelFlag = "info",
 ) -> None:
@@ -93,6 +98,7 @@ def serve(
         public_url=None if public_url is None else _public_url(public_url),
         tls=None if tls_cert is None else (tls_cert, tls_key or tls_cert),
         oidc=oidc,
+        sign_in=None if sign_in is None else read_sign_in_settings(sign_in),
         logs=begin_logging(log_format, log_level, "serve"),
     )
     run(until_signalled(_serve(settings)))

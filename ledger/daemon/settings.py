@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from ledger.service.access.sign_in_settings import SignInSettings
+
 LogFormat = Literal["text", "json"]
 LogLevel = Literal["debug", "info", "warning", "error"]
 
@@ -38,4 +40,5 @@ class Settings(Struct, frozen=True, kw_only=True):
     public_url: str | None = None
     tls: tuple[str, str] | None = None  # The files of the certificate and of its key.
     oidc: OidcSettings | None = None
+    sign_in: SignInSettings | None = None
     logs: LogSettings = LogSettings()

@@ -26,6 +26,7 @@ from ledger.daemon.settings import Settings
 from ledger.daemon.signals import forever
 from ledger.model.errors import Invalid
 from ledger.service.access.oidc import Oidc
+from ledger.service.access.relying_party import RelyingParty
 from ledger.service.datadir import DataDir
 from ledger.service.integrity import roll_call
 from ledger.service.integrity.witness_client import keep_witnessed
@@ -119,6 +120,7 @@ class _Worker:
     def __init__(self, settings: Settings, sockets: list[socket.socket]) -> None:
         self._witnesses = Witnesses(map(Witness.parse, settings.witnesses))
         self._oidc = Oidc(**asdict(settings.oidc)) if settings.oidc else None
+        self._relying_party = RelyingParty(settings.sign_in) if settings.sign_in else None
         self._tls = tls_context(*settings.tls) if settings.tls else None
         self.sockets = sockets
         self.port: int = sockets[0].getsockname()[1]
@@ -152,7 +154,7 @@ class _Worker:
             service.public_url = settings.public_url or self.local_url
             app = create_app(service, Meter(config.number, config.metrics_files))
             app[PROJECTIONS].projector_fault = config.projector_fault
-            add_console(app)
+            add_console(app, self._relying_party)
 
             if config.number == 0:
                 await enter(in_background(service.comparer.run()))
