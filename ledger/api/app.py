@@ -22,6 +22,7 @@ from ledger.api.routes import (
     projections,
     proofs,
     questions,
+    reviews,
     submit,
     tokens,
     verification,
@@ -43,6 +44,7 @@ def declared_routes() -> list[Route]:
         verification,
         projections,
         names,
+        reviews,
         ledgers,
         tokens,
     )

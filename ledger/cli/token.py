@@ -30,7 +30,9 @@ def issue(
     scope: Annotated[
         list[str],
         typer.Option(
-            "--scope", metavar="SCOPE", help="submit, check, audit or admin. Repeat it, or use commas."
+            "--scope",
+            metavar="SCOPE",
+            help="submit, check, audit, review or admin. Repeat it, or use commas.",
         ),
     ],
     ledger: Annotated[
@@ -126,4 +128,5 @@ def _row(info: TokenInfo) -> tuple[object, ...]:
     if info.expires_at is not None:
         expiry = shown_time(info.expires_at) + " (expired)" * (info.expires_at <= datetime.now(UTC))
     user = info.user or ("(any, and system)" if info.as_system else "(any)")
-    return info.id, info.name, ",".join(info.scopes), info.ledger or "(any)", user, expiry
+    scopes = ",".join(info.scopes) + ",review" * info.may_review
+    return info.id, info.name, scopes, info.ledger or "(any)", user, expiry

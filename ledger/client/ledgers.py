@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from msgspec.structs import replace
 
-from ledger.client.base import PAGE_ITEMS, AsyncBaseClient
+from ledger.client.base import PAGE_ITEMS
+from ledger.client.reviews import AsyncReviews
 from ledger.client.transport import Transport, backoff_delays, decode
 from ledger.model.decoding import convert
 from ledger.model.entries import Outcome
@@ -61,7 +62,7 @@ Consistency = Literal["fresh", "cached"] | None
 EventLike = Event | Mapping[str, object]
 
 
-class AsyncLedger(AsyncBaseClient):
+class AsyncLedger(AsyncReviews):
     """One ledger of a service, as `AsyncClient.ledger` returns it.
 
     Wherever a method takes `at`, it is a position or a time with a zone, and by default the present.

@@ -91,6 +91,9 @@ def _classified(item: Item, levels: Sequence[str]) -> tuple[int, tuple[int, str]
     """The class, the activity, and the fields that the class asks for."""
     if item.grant is not None and item.before is None and not item.reached:  # An end that found nothing left.
         return _ENTITY, _UPDATE, {"entity": {"uid": item.resource or item.group}}
+    if item.review is not None:
+        review = {"uid": f"review {item.review}", "type": "review"}
+        return _ENTITY, _CREATE if item.type == "review.opened" else _UPDATE, {"entity": review}
     if item.type in ("names.set", "names.erased"):
         entity = {"uid": item.principal, "type": "names"}
         return _ENTITY, _UPDATE if item.type == "names.set" else _DELETE, {"entity": entity}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec import UNSET
 
 from ledger.exporting.row_changes import row_difference
-from ledger.model.events import AS_SYSTEM, AclRow
+from ledger.model.events import AS_SYSTEM, MAY_REVIEW, AclRow
 from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, is_group, is_user
 from ledger.wire.history import Facts, Item
 from ledger.wire.questions import ShownRow
@@ -50,6 +50,8 @@ def sentence_parts(item: Item) -> Parts:
     """Return the sentence's pieces, with the spaces between them. It does not tell the outcome's reason."""
     if item.grant is not None:
         return _end(item)
+    if item.review is not None:
+        return [f"the token {item.client}" if item.actor == SYSTEM else Name(item.actor), *_in_review(item)]
     verb, rest = _verb_and_object(item)
     done = f"tried to {verb}" if item.outcome == "refused" else _PAST.get(verb, f"{verb.removesuffix('e')}ed")
     if not item.changed:
@@ -74,6 +76,22 @@ def _end(item: Item) -> Parts:
     if (after := (item.here or item).after) is not None and after.acl:
         parts += ["; now: ", *(_rights(row) for row in after.acl)]
     return parts
+
+
+def _in_review(item: Item) -> Parts:
+    """What a reviewer did."""
+    review = f"review {item.review}"
+    if item.type == "review.opened":
+        scope = _optional("", item.under) or ["the whole ledger"]
+        return [f" opened {review} ({item.name}) of ", *scope, f" at position {item.at}"]
+    if item.type == "review.signed_off":
+        return [f" signed off {review}, with {item.revoked or 0:,} of {item.total or 0:,} to revoke"]
+    what: Parts = [f"{len(item.items):,} items"]
+    if len(item.items) == 1:
+        (key,) = item.items
+        joint = "on" if key.kind == "row" else "of"
+        what = [Name(key.principal), f"'s {key.kind} {joint} ", Name(key.resource)]
+    return [f" decided in {review} to {item.decision} ", *what]
 
 
 def _verb_and_object(item: Item) -> tuple[str, Parts]:
@@ -127,9 +145,11 @@ def _verb_and_object(item: Item) -> tuple[str, Parts]:
             ]
         case "token.issued":
             where = f" on {item.ledger}" if item.ledger else ""
-            if item.context == AS_SYSTEM:
+            marks = (item.context or {}).items()
+            scopes = [*(item.scopes or ()), *(["review"] if MAY_REVIEW.items() <= marks else [])]
+            if AS_SYSTEM.items() <= marks:
                 where += ", also as system"
-            token = f"the token {item.token_id} ({item.name}: {_listed(item.scopes or ())}{where})"
+            token = f"the token {item.token_id} ({item.name}: {_listed(scopes)}{where})"
             return "issue", [token, *_optional(" for ", item.user)]
         case "token.revoked":
             return "revoke", [f"the token {item.token_id}"]

@@ -4,7 +4,7 @@ An entry is encoded once. Those bytes are hashed, stored and served, and never m
 """
 
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 from msgspec import Struct
@@ -20,6 +20,7 @@ from ledger.model.events import (
     NamesSet,
     ProjectionDiverged,
     ProjectionRepaired,
+    ReviewEvent,
     RightAdded,
     is_expiry,
     is_temporary,
@@ -30,7 +31,7 @@ MAX_ENTRY_BYTES = 65_535  # An entry bundle gives each entry a 16-bit length.
 
 BOOKKEEPING = frozenset(
     (KeyRotated, NamesSet, NamesErased, LedgerRestated, RightAdded, ProjectionDiverged, ProjectionRepaired)
-)
+).union(get_args(ReviewEvent))
 
 Outcome = Literal["applied", "flagged", "refused"]
 Reason = Literal["not_found", "forbidden", "conflict", "aborted"]

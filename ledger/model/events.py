@@ -18,11 +18,17 @@ MAX_POSITION = 2**63 - 1
 Position = Annotated[int, Meta(ge=0, le=MAX_POSITION)]
 Time = Annotated[datetime, Meta(tz=True)]
 Mode = Literal["enforce", "record"]
-Scope = Literal["submit", "check", "audit", "admin"]
+LoggedScope = Literal["submit", "check", "audit", "admin"]
+Scope = Literal[LoggedScope, "review"]
+ItemKind = Literal["row", "membership", "ownership"]
+KeepOrRevoke = Literal["keep", "revoke"]
 
 # The `context` of a token that may act as system. A new scope or field would stop earlier releases at the
 # system ledger, which they read to serve or to verify any other.
 AS_SYSTEM = {"acts_as": "system"}
+MAY_REVIEW = {
+    "may": "review"
+}  # Likewise for the scope `review`. Its `scopes` have `audit`, which it includes.
 
 
 class AclRow(Struct, frozen=True, gc=False, omit_defaults=True, forbid_unknown_fields=True):
@@ -199,7 +205,7 @@ class TokenIssued(BaseEvent, frozen=True, kw_only=True, tag="token.issued"):
     token_id: str
     sha256: str
     name: str
-    scopes: tuple[Scope, ...]
+    scopes: tuple[LoggedScope, ...]
     ledger: str | None = None
     user: str | None = None
     expires_at: Time | None = None
@@ -208,6 +214,11 @@ class TokenIssued(BaseEvent, frozen=True, kw_only=True, tag="token.issued"):
     def as_system(self) -> bool:
         """Whether the token may submit events by `system` without being an admin."""
         return AS_SYSTEM.items() <= (self.context or {}).items()
+
+    @property
+    def may_review(self) -> bool:
+        """Whether the token has the scope `review`, beside its `scopes`."""
+        return MAY_REVIEW.items() <= (self.context or {}).items()
 
 
 class TokenRevoked(BaseEvent, frozen=True, kw_only=True, tag="token.revoked"):
@@ -280,6 +291,48 @@ class NamesErased(BaseEvent, frozen=True, kw_only=True, tag="names.erased"):
     principal: str
 
 
+class ItemKey(Struct, frozen=True, gc=False, forbid_unknown_fields=True):
+    """What a review decides on: a principal's row on a resource, its place in a group, or its ownership."""
+
+    kind: ItemKind
+    resource: str
+    principal: str
+
+
+class ReviewOpened(BaseEvent, frozen=True, kw_only=True, tag="review.opened"):
+    """A review began of `under`, or of the ledger, as it was just after the position `at`.
+
+    Reviews are numbered from 1. This one has `total` items, whose digest is `sha256`.
+    """
+
+    review: int
+    name: str
+    under: str | None = None
+    at: Position
+    reviewers: tuple[str, ...] = ()
+    previous: int | None = None
+    total: int
+    sha256: str
+
+
+class ReviewDecided(BaseEvent, frozen=True, kw_only=True, tag="review.decided"):
+    """A reviewer decided on items. `step` numbers a review's entries, of which the opening is 0."""
+
+    review: int
+    step: int
+    decision: KeepOrRevoke
+    items: tuple[ItemKey, ...]
+
+
+class ReviewSignedOff(BaseEvent, frozen=True, kw_only=True, tag="review.signed_off"):
+    """A reviewer closed a review. Of its `total` items, `revoked` are to go and the rest are kept."""
+
+    review: int
+    step: int
+    total: int
+    revoked: int
+
+
 Creation = ResourceCreated | ResourceCopied | DraftCreated
 AclEvent = PermissionGranted | PermissionRevoked | AclReplaced | InheritanceChanged
 MemberEvent = MemberAdded | MemberRemoved
@@ -295,6 +348,7 @@ ResourceEvent = (
 )
 Event = ResourceEvent | MemberEvent
 Expiry = PermissionExpired | MemberExpired
+ReviewEvent = ReviewOpened | ReviewDecided | ReviewSignedOff
 ServiceEvent = (
     LedgerCreated
     | TokenIssued
@@ -307,6 +361,7 @@ ServiceEvent = (
     | NamesSet
     | NamesErased
     | KeyRotated
+    | ReviewEvent
 )
 LoggedEvent = Event | ServiceEvent
 
@@ -317,6 +372,7 @@ _TYPE_NAMES = {cls: name for name, cls in LOGGED_TYPES.items()}
 
 # `isinstance` is slow on structs: against one of these unions it takes as long as encoding the event.
 _CREATIONS, _ACL_EVENTS, _MEMBER_EVENTS = (set(get_args(each)) for each in (Creation, AclEvent, MemberEvent))
+_REVIEW_EVENTS = set(get_args(ReviewEvent))
 
 
 def is_creation(event: LoggedEvent) -> "TypeIs[Creation]":
@@ -338,6 +394,10 @@ def is_temporary(event: LoggedEvent) -> TypeGuard[PermissionGranted | MemberAdde
 
 def is_expiry(event: LoggedEvent) -> "TypeIs[Expiry]":
     return type(event) is PermissionExpired or type(event) is MemberExpired
+
+
+def is_of_review(event: LoggedEvent) -> "TypeIs[ReviewEvent]":
+    return type(event) in _REVIEW_EVENTS
 
 
 def type_of(event: LoggedEvent) -> str:

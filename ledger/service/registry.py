@@ -5,7 +5,15 @@ from contextlib import suppress
 from ledger.model import names
 from ledger.model.entries import NO_EFFECT, decode_entry
 from ledger.model.errors import Conflict, Forbidden, Invalid, NotFound
-from ledger.model.events import AS_SYSTEM, LedgerCreated, RightAdded, ServiceEvent, TokenIssued, TokenRevoked
+from ledger.model.events import (
+    AS_SYSTEM,
+    MAY_REVIEW,
+    LedgerCreated,
+    RightAdded,
+    ServiceEvent,
+    TokenIssued,
+    TokenRevoked,
+)
 from ledger.model.names import SYSTEM, SYSTEM_LEDGER, quoted
 from ledger.model.state import State
 from ledger.model.validation import in_utc
@@ -102,7 +110,7 @@ async def issue_token(
             f"has {len(new.name):,} characters, and the limit is {MAX_TOKEN_NAME_CHARACTERS}", field="name"
         )
     if not new.scopes:
-        raise Invalid("is empty; name at least one of submit, check, audit and admin", field="scopes")
+        raise Invalid("is empty; name at least one of submit, check, audit, review and admin", field="scopes")
     if new.ledger is not None:
         names.check_ledger_name("ledger", new.ledger)
     if new.user is not None:
@@ -110,13 +118,14 @@ async def issue_token(
     if new.as_system and (new.ledger is None or new.user is not None or "submit" not in new.scopes):
         raise Invalid("is for a token with a ledger, the scope submit, and no user", field="as_system")
     token = token or tokens.new_token()
+    marks = (AS_SYSTEM if new.as_system else {}) | (MAY_REVIEW if "review" in new.scopes else {})
     event = TokenIssued(
         actor=SYSTEM,
-        context=AS_SYSTEM if new.as_system else None,
+        context=marks or None,
         token_id=tokens.id_of(token),
         sha256=tokens.hash_of(token),
         name=new.name,
-        scopes=tuple(dict.fromkeys(new.scopes)),
+        scopes=tuple(dict.fromkeys("audit" if scope == "review" else scope for scope in new.scopes)),
         ledger=new.ledger,
         user=new.user,
         expires_at=None if new.expires_at is None else in_utc("expires_at", new.expires_at),

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
 from ledger.model.entries import Outcome, Reason, Status
-from ledger.model.events import LOGGED_TYPES, AclRow, LoggedEvent
+from ledger.model.events import LOGGED_TYPES, AclRow, ItemKey, LoggedEvent
 from ledger.wire.questions import Dated, ShownRow
 
 TimeStep = Literal["hour", "day", "week", "month", "year"]
@@ -114,6 +114,16 @@ class Item(Difference, kw_only=True):
     as_of: datetime | None = None
     vkey: str | None = None
     key_number: int | None = None
+    review: int | None = None
+    step: int | None = None
+    under: str | None = None
+    at: int | None = None
+    reviewers: tuple[str, ...] = ()
+    previous: int | None = None
+    total: int | None = None
+    decision: str | None = None
+    items: tuple[ItemKey, ...] = ()
+    revoked: int | None = None
 
     @property
     def event(self) -> LoggedEvent:

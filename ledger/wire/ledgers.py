@@ -5,7 +5,7 @@ from datetime import datetime
 from msgspec import UNSET, Struct, UnsetType
 
 from ledger.model.entries import Entry, Outcome, Reason
-from ledger.model.events import Mode, Scope, Time
+from ledger.model.events import LoggedScope, Mode, Scope, Time
 from ledger.wire.questions import UnknownName
 
 
@@ -90,15 +90,19 @@ class IssuedToken(Struct):
 
 
 class TokenInfo(Struct):
-    """A token's name and limits, without its secret."""
+    """A token's name and limits, without its secret.
+
+    The scope `review` shows as `may_review`, with `audit` in `scopes`, which is all that older clients know.
+    """
 
     id: str
     name: str
-    scopes: tuple[Scope, ...]
+    scopes: tuple[LoggedScope, ...]
     ledger: str | None
     user: str | None
     expires_at: datetime | None
     as_system: bool = False
+    may_review: bool = False
 
 
 class Tokens(Struct):

@@ -47,6 +47,8 @@ async def askers(api):
     await settled(ledger)
     for user in ("user:bob", "user:cy"):
         await set_names(ledger, user, "Someone")
+    for name in ("First", "Second"):
+        await ledger.ok("POST", "reviews", {"name": name, "reviewers": ["user:bob"]})
     return ledger, await ledger.with_new_token("audit", user="user:bob")
 
 
@@ -80,7 +82,7 @@ async def test_no_parameter_gets_a_server_error(askers, route):
         for number, value in enumerate(bad_values(name, asked.values[name])):
             reply = await asked.with_query(**{name: value}).put_to(askers[number % 2])
             assert reply.status < 500, (name, value, reply.body)
-    for name in ("position", "path"):
+    for name in ("position", "path", "review"):
         for value in (*NUMBERS, "%00", "0/x999/" * 9) if f"{{{name}" in route.path else ():
             reply = await replace(asked, values=asked.values | {name: value}).put_to(askers[0])
             assert reply.status < 500, (name, value, reply.body)

@@ -289,7 +289,14 @@ def lookup(promise, asked, mine, full):
     assert (mine.body["names"].keys() - {promise.user}, mine.body["matches"]) == (set(), [[]])
 
 
+def only_for_admins(promise, asked, mine, full):
+    assert mine.status == 403 or "role:admin" in promise.state.groups(promise.user)
+
+
 PROMISES = {
+    # What a review shows to whom is tested with reviews. This ledger has none.
+    **dict.fromkeys((name for name, route in ROUTES.items() if "{review}" in route.path), same),
+    "list_reviews": same,
     **dict.fromkeys(("set_names", "erase_names", "restore_names"), forbidden),
     **dict.fromkeys(("list_names", "back_up_names"), own_names),
     "look_up_names": lookup,
@@ -315,9 +322,13 @@ PROMISES = {
     "get_ledger": ledger_info,
     "list_ledgers": ledger_list,
     "preview_events": verdict,
-    "submit_events": verdict,  # Last, since it changes the ledger.
+    # Last, since they can change the ledger.
+    "submit_events": verdict,
+    "open_review": only_for_admins,
 }
 VALID_BODIES = {
+    "open_review": {"name": "Mine"},
+    "decide_review_items": {"decision": "keep", "matching": {}},
     **{name: {"names": []} for name in ("set_names", "restore_names")},
     "erase_names": {"principal": "user:stranger"},
     "look_up_names": {"terms": [{"text": "A stranger"}], "ids": ["user:stranger"]},
@@ -364,7 +375,9 @@ async def test_a_bound_token_gets_what_it_is_promised(shared_node, api, monkeypa
                 count = sum(map(promise.sees_entry, range(len(stored))))
                 asked = replace(asked, query={}, values={"streamed": count})
             mine = await asked.put_to(user)
-            full = None if owed in (forbidden, stream, verdict) else await asked.put_to(ledger)
+            full = (
+                None if owed in (forbidden, stream, verdict, only_for_admins) else await asked.put_to(ledger)
+            )
             assert not promise.secrets_in(mine.body, asked), (name, asked.query, mine.body)
             try:
                 owed(promise, asked, mine, full)

@@ -7,8 +7,9 @@ from tests.support.api import created, granted, updated
 
 SCOPES_THAT_GIVE = {
     "submit": {"submit", "admin"},
-    "check": {"check", "audit", "admin"},
-    "audit": {"audit", "admin"},
+    "check": {"check", "audit", "review", "admin"},
+    "audit": {"audit", "review", "admin"},
+    "review": {"review", "admin"},
     "admin": {"admin"},
 }
 

@@ -30,6 +30,7 @@ def test_every_type_of_entry_is_valid_by_the_schema(validators):
     events = [exported(**entry | entry["event"]) for entry in entries]
     events += (exported(type=type, token_id="t1") for type in ("token.issued", "token.revoked"))
     events += exported(type="right.added", right="comment"), exported(type="ledger.restated", known_at=9)
+    events += (exported(type=f"review.{type}", review=1) for type in ("opened", "decided", "signed_off"))
     events.append(exported(type="permission.expired", resource="doc", principal="user:bob", grant=2))
     events.append(exported(type="member.expired", group="group:lab", member="user:bob", grant=3))
     events += (exported(type=f"projection.{type}", projection="acl") for type in ("diverged", "repaired"))

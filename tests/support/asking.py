@@ -55,7 +55,7 @@ def draw(route, chance, user, resources, actions, size, times=True):
         "effective": True,
         "action": action,
         "actor": "user:ann",
-        "kind": "folder",
+        "kind": "row" if "{review}" in route.path else "folder",
         "type": "permission.granted",
         "outcome": pick(["applied", "flagged", "refused"]),
         "order": pick(["asc", "desc"]) if "before" in route.query.__struct_fields__ else "asc",
@@ -71,6 +71,9 @@ def draw(route, chance, user, resources, actions, size, times=True):
         "projection": "none",
         "path": f"{pick(['0', 'entries'])}/000.p/1",
         "id": "0",
+        "review": 1,
+        "show": "all",
+        "text": "",
     }
     fields = msgspec.structs.fields(route.query)
     query = {each.encode_name: values[each.encode_name] for each in fields}

@@ -31,6 +31,7 @@ _STRING = {"type": "string"}
 _PATH_PARAMETERS: dict[str, Json] = {
     "ledger": {"type": "string", "pattern": f"^{LEDGER_NAME.pattern}$"},
     "position": {"type": "integer", "minimum": 0, "maximum": MAX_POSITION},
+    "review": {"type": "integer", "minimum": 1},
 }
 _ERRORS = {
     400: "The request cannot be read.",

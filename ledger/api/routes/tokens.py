@@ -35,6 +35,7 @@ async def list_tokens(ctx: RequestContext[ReadQuery]) -> Tokens:
                 user=token.user,
                 expires_at=token.expires_at,
                 as_system=token.as_system,
+                may_review=token.may_review,
             )
             for token in issued
         ]

@@ -20,7 +20,7 @@ from ledger.store import clock
 
 CLIENT = "oidc"  # What the log records in place of a token's name.
 ALGORITHMS = ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", *EDWARDS)
-SCOPES: tuple[Scope, ...] = ("submit", "check", "audit")
+SCOPES: tuple[Scope, ...] = ("submit", "check", "audit", "review")
 EARLY_SECONDS = 60  # The provider's clock may be this far ahead. No token lives a second longer for it.
 MAX_PART_BYTES = 65_536  # Of a JWT's three parts. joserfc's own limits are below what providers send.
 

@@ -18,8 +18,9 @@ TOKEN_PREFIX = "acl_"  # Lets secret scanners recognise a leaked token.
 
 _GIVEN_BY: dict[Scope, frozenset[Scope]] = {
     "submit": frozenset({"submit", "admin"}),
-    "check": frozenset({"check", "audit", "admin"}),
-    "audit": frozenset({"audit", "admin"}),
+    "check": frozenset({"check", "audit", "review", "admin"}),
+    "audit": frozenset({"audit", "review", "admin"}),
+    "review": frozenset({"review", "admin"}),
     "admin": frozenset({"admin"}),
 }
 
@@ -37,9 +38,13 @@ class Caller(Struct, frozen=True, gc=False):
     issued_at: datetime | None = None  # Known for bound tokens alone.
     person: str | None = None  # Who signed in to the console. Unlike `user`, it narrows nothing.
 
+    def has(self, scope: Scope) -> bool:
+        """Whether the token has this scope, or one that includes it."""
+        return not _GIVEN_BY[scope].isdisjoint(self.scopes)
+
     def require(self, scope: Scope) -> None:
-        """Raise `Forbidden` unless the token has this scope, or one that includes it."""
-        if _GIVEN_BY[scope].isdisjoint(self.scopes):
+        """Raise `Forbidden` unless the token has this scope."""
+        if not self.has(scope):
             raise Forbidden(
                 f"this needs the scope {scope}, and the token has {', '.join(self.scopes)}",
                 field="Authorization",
@@ -96,7 +101,7 @@ def recognise(issued: Mapping[str, TokenIssued], token: str) -> Caller:
         raise _unknown()
     caller = Caller(
         found.name,
-        found.scopes,
+        (*found.scopes, "review") if found.may_review else found.scopes,
         token_id=found.token_id,
         ledger=found.ledger,
         user=found.user,

@@ -29,7 +29,7 @@ def unknown_names(
     """
     if caller.user is not None:
         return ()
-    may_list = not {"audit", "admin"}.isdisjoint(caller.scopes)
+    may_list = not {"audit", "review", "admin"}.isdisjoint(caller.scopes)
     return unknown_among(ledger.seen_names, typed, suggest=may_list, thorough=thorough)
 
 

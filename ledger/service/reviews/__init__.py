@@ -1,0 +1,1 @@
+"""Access reviews. They live in the log alone, and add nothing to a ledger's state."""
