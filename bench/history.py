@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from collections import Counter
 from datetime import datetime, timedelta
 from statistics import median
 
@@ -12,7 +13,7 @@ SPANS_ASKED = 20
 
 
 async def measure(stage, folder):
-    """Time `diff` and `spans` on the history in a folder.
+    """Time `diff`, `spans` and a review on the history in a folder.
 
     `folder` has ledger.json (the settings), events.jsonl.gz, and expected.jsonl.gz (answers of `who`).
     """
@@ -39,6 +40,22 @@ async def measure(stage, folder):
                 target="< 1 s",
                 met=max(times) < 1,
             )
+    await _review(stage, events)
+
+
+async def _review(stage, events):
+    """Time a review of the resource that holds most. Its items are read once it lies in the past."""
+    ((top, _),) = Counter(event["parent"] for event in events if "parent" in event).most_common(1)
+    async with serving(stage) as node:
+        opening = await seconds_of(node.call("POST", "/real/reviews", {"name": "Bench", "under": top}))
+        await node.fill("real", [{"type": "resource.updated", "actor": "system", "resource": top}])
+    async with serving(stage) as node:
+        reading = await seconds_of(node.get("/real/reviews/1/items"))
+        again = await seconds_of(node.get("/real/reviews/1/items", show="undecided"))
+        count = (await node.get("/real/reviews/1"))["totals"]["items"]
+    row(f"Open a review of one organisation, {count:,} items", ms(opening), target="< 2 s", met=opening < 2)
+    ours = f"{ms(reading)}, {ms(again)}"
+    row("A page of its items with totals: the first, the next", ours, target="< 2 s", met=reading < 2)
 
 
 def _read(path):

@@ -17,6 +17,8 @@ def example_commands(today: date) -> dict[str, str]:
         "Who let Ben see it, and for how long?": f"spans {name} ben read /finance/payroll",
         "What was done without the right to do it?": f"history {name} --outcome flagged",
         "Which event arrived late?": f"history {name} --late",
+        "Whose access to the budget is about to end?": f"acl {name} /finance/budget",
+        "What did the last review revoke, and is it gone?": f"review items {name} 1 --show revoked",
         "Whose access changed in the last four months?": f"diff {name} read --from {data.day(today, 35)}",
         "Has anyone tampered with the log?": f"verify --ledger {name}",
     }

@@ -13,12 +13,13 @@ from ledger.daemon.settings import LogSettings, Settings
 from ledger.daemon.wiring import running_node
 from ledger.demo import data
 from ledger.demo.examples import example_commands
+from ledger.demo.review import hold_review
 
 
 @dataclass(frozen=True)
 class RunningDemo:
     url: str
-    console_link: str  # It signs in with a token that can only audit.
+    console_link: str  # It signs in with a token that can audit and review, and change no access.
     data_dir: str
     ledger: str
     events: int  # How many the ledger was given.
@@ -36,7 +37,8 @@ async def running_demo(host: str, port: int, logs: LogSettings) -> AsyncIterator
                 await client.create_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE, strict=True)
                 events = [*data.year_of_events(today), data.late_event(today)]
                 results = await client.ledger(data.LEDGER).submit_batch(events)
-                auditor = await client.issue_token("demo console", ["audit"])
+                await hold_review(client, node.url)
+                auditor = await client.issue_token("demo console", ["review"])
             yield RunningDemo(
                 url=node.url,
                 console_link=sign_in_link(node.url, node.service.signer, auditor.token),

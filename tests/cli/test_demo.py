@@ -51,12 +51,14 @@ async def test_all_that_the_demo_prints_works_as_it_is_and_nothing_is_left():
             line.strip() for line in demo.output.splitlines() if line.startswith("  ") and "#" not in line
         )
         outputs = await asyncio.gather(*(asyncio.to_thread(pasted, line) for line in commands))
-        check, who, spans, flagged, late, diff, verify = outputs
+        check, who, spans, flagged, late, expiring, review, diff, verify = outputs
         assert check.startswith("allowed\n")
         assert "user:ben" in who
         assert "user:hugo" in spans
         assert "user:kit" in flagged
         assert "/finance/forecast" in late
+        assert "until" in expiring.lower()
+        assert review.splitlines()[1].split()[1:4] == ["user:kit", "read", "/engineering/deploy-keys"]
         assert "user:femi" in diff
         assert verify.startswith("OK")
 
