@@ -1,11 +1,11 @@
-"""The auditor's web pages. They only read, through the same service functions as the API."""
+"""The auditor's web pages. They go through the same service functions as the API."""
 
 from functools import partial
 
 from aiohttp import web
 
 from ledger.console import auth, handlers, provider, rendering
-from ledger.console.pages import PAGES, entry
+from ledger.console.pages import PAGES, entry, reviews
 from ledger.console.sessions import RELYING_PARTY, sign_in_link
 from ledger.service.access.relying_party import RelyingParty
 
@@ -32,6 +32,8 @@ def add_console(app: web.Application, relying_party: RelyingParty | None = None)
         if page.table is not None:
             send_table = handlers.with_error_pages(partial(handlers.send_table, page))
             get(f"{ledger}/{page.path or 'activity'}.csv", send_table, allow_head=False)
+    for page, action in reviews.ACTIONS:
+        post(f"{ledger}/{page.path}", handlers.with_error_pages(partial(handlers.act, page, action)))
     get(
         f"{ledger}/entry/{{file}}",
         handlers.with_error_pages(partial(handlers.send_file, entry.PAGE, entry.file)),

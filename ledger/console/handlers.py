@@ -4,12 +4,15 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from typing import Any
+from urllib.parse import parse_qsl
 
 from aiohttp import hdrs, web
 from aiohttp.typedefs import Handler
+from multidict import MultiDict
 from yarl import URL
 
 from ledger.api.http.base_path import base_path
+from ledger.api.http.bodies import read_body
 from ledger.api.http.downloads import send_download
 from ledger.api.http.request_context import SERVICE
 from ledger.console import sessions
@@ -29,9 +32,13 @@ from ledger.wire.names import Sought, Term
 
 logger = logging.getLogger(__name__)
 
+Form = MultiDict[str]
+
 _PAGES_OF_THE_LOG = ("", "timeline", "entry")  # These are shown also if an end cannot be logged.
 SESSION = web.RequestKey("session", sessions.ConsoleSession)
+_PAGES_WITHOUT_TIME = ("reviews", "reviews/items")  # A review has a position of its own.
 _SOUGHT: dict[str, Sought] = {"principal": "principal", "actor": "principal", "under": "resource"}
+_NO_FORM = Form()
 _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take the file for UTF-8.
 
 
@@ -89,7 +96,10 @@ async def signed_in(request: web.Request) -> Caller:
     return caller
 
 
-async def show(page: Page, request: web.Request) -> web.Response:
+async def show(
+    page: Page, request: web.Request, sent: Form = _NO_FORM, refusal: LedgerError | None = None
+) -> web.Response:
+    """Show a page. After the `refusal` of a form, it has what was `sent`, so that nothing typed is lost."""
     ctx = await _page_context(request, page.path)
     try:
         await _parse_parameters(ctx, page)
@@ -98,7 +108,24 @@ async def show(page: Page, request: web.Request) -> web.Response:
         raise
     except LedgerError as error:
         values = {"problem": error}
+    values |= {"sent": sent, "refusal": refusal, "status": refusal.status if refusal else 200}
     return render_page(request, page.template, ctx=ctx, unknown=ctx.unknown_names(), **values)
+
+
+async def act(
+    page: Page, action: Callable[[PageContext, Form], Awaitable[str]], request: web.Request
+) -> web.Response:
+    """Take a form that changes something, and send the browser on to the URL that the action returns."""
+    sessions.require_own_form(request)
+    ctx = await _page_context(request, page.path)
+    await _parse_parameters(ctx, page)
+    form = MultiDict(parse_qsl((await read_body(request)).decode(errors="replace")))
+    try:
+        return redirect(await action(ctx, form))
+    except Unauthenticated:
+        raise
+    except LedgerError as refusal:
+        return await show(page, request, form, refusal)
 
 
 async def send_table(page: Page, request: web.Request) -> web.StreamResponse:
@@ -147,6 +174,8 @@ async def _page_context(request: web.Request, path: str) -> PageContext:
     caller = await signed_in(request)
     ledger = await service.open(caller, request.match_info["ledger"])
     parameters = {name: value for name, value in request.query.items() if value}
+    if path in _PAGES_WITHOUT_TIME:
+        parameters = {name: value for name, value in parameters.items() if name not in ("at", "known_at")}
     await service.directories.of(ledger).load()
     return PageContext(QueryContext(service, caller, ledger), path, parameters)
 

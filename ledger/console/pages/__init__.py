@@ -1,9 +1,20 @@
 """Every page of a ledger, one file for each subject."""
 
-from ledger.console.pages import access, compare, entry, overview, people, periods, review, timeline, tree
+from ledger.console.pages import (
+    access,
+    compare,
+    entry,
+    overview,
+    people,
+    periods,
+    review,
+    reviews,
+    timeline,
+    tree,
+)
 
 PAGES = [
     page
-    for module in (overview, timeline, tree, access, periods, people, compare, review, entry)
+    for module in (overview, timeline, tree, access, periods, people, compare, review, reviews, entry)
     for page in module.PAGES
 ]
