@@ -57,9 +57,11 @@ async def test_reach_counts_each_resource_once_and_stops_where_inheritance_does(
         event("inheritance.changed", "system", resource="vault", inherit=False),
         granted("ann", "scan", "group:staff", "manage"),
         added("system", "group:idle", "bob"),
+        granted("ann", "scan", "everyone", "read"),
     )
     whole = await (await Reviewing.open(ledger)).items()
     assert whole[BOB]["reach"] == {"right": "manage", "resources": 1, "all_resources": 3, "users": 1}
+    assert reaches(whole)[-3] == ("row scan everyone", "read", 1, 1, 5, "everyone")
     assert reaches(whole)[-1] == ("membership group:idle user:bob", None, 0, 0, 1)
     assert await (await Reviewing.open(ledger, under="vault")).items() == {}
 

@@ -79,11 +79,11 @@ async def test_a_report_has_its_total_and_its_csv_says_who_granted_and_when(cons
         *(added("system", "group:all", f"u{number}") for number in range(60)),
     )
     auditor = await visitor(ledger)
-    assert "122 pairs of a person and a resource" in (await auditor.ok("review/holdings")).text
+    assert "122 pairs of a person and a resource" in (await auditor.ok("review/holdings", count="all")).text
     record = (await auditor.ok("review/holdings.csv", principal="u0")).records[0]
     assert (record["granted_by"], record["entry"], record["added_entry"]) == ("user:ann", "4", "5")
     assert record["granted_at"] == (await ledger.get("events/4"))["effective_at"]
     position = await ledger.apply(granted("ann", "doc", "authenticated", "read"))
-    assert "1 in all" in (await auditor.ok("review/public")).text
+    assert "1 in all" in (await auditor.ok("review/public", count="all")).text
     (record,) = (await auditor.ok("review/public.csv")).records
     assert (record["granted_by"], record["entry"]) == ("user:ann", str(position))

@@ -42,7 +42,8 @@ async def show(name: str, ctx: PageContext) -> TemplateValues:
     under, principal = ctx.parameters.get("under"), ctx.principal("principal")
     counts = count_pairs(ctx.reader, under, principal) if name == "holdings" else _page_lengths(name, ctx)
     question = name, under, principal, ctx.past is None
-    return {"page": page, "items": _items(name, page), "total": await total(ctx.reader, question, counts)}
+    counted = await total(ctx.reader, question, counts, is_patient=bool(ctx.parameters.pop("count", None)))
+    return {"page": page, "items": _items(name, page), "total": counted}
 
 
 async def _page_lengths(name: str, ctx: PageContext) -> AsyncGenerator[int, None]:
@@ -98,7 +99,7 @@ PAGES = [
     Page(
         f"review/{name}",
         "review.html",
-        "under principal cursor" if name == "holdings" else "under cursor",
+        "under principal cursor count" if name == "holdings" else "under cursor count",
         partial(show, name),
         partial(table, name),
     )

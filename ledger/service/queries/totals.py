@@ -1,17 +1,19 @@
 """How long a report is. Counting stops after a while, and then gives a lower bound."""
 
 import time
+from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable, Hashable
 from contextlib import aclosing
 from typing import NamedTuple
 
 from ledger.model.facts import View
 from ledger.service.queries.engine import page_cache
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from ledger.service.queries.engine.report import actions_to_report
 from ledger.service.queries.engine.scan import START, batches, validate_filters
 
-COUNT_SECONDS = 2.0
+COUNT_SECONDS = 1.0
+PATIENT_SECONDS = 45.0
 
 
 class Total(NamedTuple):
@@ -19,20 +21,22 @@ class Total(NamedTuple):
     is_exact: bool
 
 
-async def total(reader: ChunkedReader, question: Hashable, counts: AsyncGenerator[int, None]) -> Total:
-    """Add up the counts, unless this question has just been counted for this reader."""
+async def total(
+    reader: ChunkedReader, question: Hashable, counts: AsyncGenerator[int, None], *, is_patient: bool
+) -> Total:
+    """Add up the counts, unless this question has just been counted."""
     context = reader.context
     key = context.ledger, "total", reader.at.pin, question
     found: Total | None = None if context.caller.user else page_cache.get(key)
-    if found is None:
-        found = await _add_up(counts)
+    if found is None or (is_patient and not found.is_exact):
+        found = await _add_up(counts, PATIENT_SECONDS if is_patient else COUNT_SECONDS)
     if not context.caller.user:  # What a user may see depends on the present.
         page_cache.put(key, found, 1)
     return found
 
 
-async def _add_up(counts: AsyncGenerator[int, None]) -> Total:
-    number, deadline = 0, time.monotonic() + COUNT_SECONDS
+async def _add_up(counts: AsyncGenerator[int, None], seconds: float) -> Total:
+    number, deadline = 0, time.monotonic() + seconds
     async with aclosing(counts):
         async for count in counts:
             number += count
@@ -49,19 +53,18 @@ async def count_pairs(
     only = validate_filters(context, None, under, principal)
     rules, actions = context.ledger.rules, actions_to_report(reader, None)
 
-    def counter(view: View) -> Callable[[str], int]:
+    def candidates(view: View, id: str) -> set[str]:
+        return {only} if only else set().union(*(rules.possible_users(view, id, each) for each in actions))
+
+    def counter(view: View) -> Callable[[tuple[str, list[str]]], int]:
         allows = rules.checker(view)
-
-        def count(id: str) -> int:
-            holders: set[str] = set()
-            for action in actions:
-                users = {only} if only else rules.possible_users(view, id, action)
-                holders.update(user for user in users - holders if allows(user, action, id))
-            return len(holders)
-
-        return count
+        return lambda asked: sum(any(allows(asked[0], each, id) for each in actions) for id in asked[1])
 
     if under is None or context.visibility.reads(under, reader.at):
-        async for resources in batches(reader, await in_order(await reader.everything(under)), START):
-            for start in range(0, len(resources), 16):
-                yield sum(await reader.each(resources[start : start + 16], counter))
+        async for batch in batches(reader, await in_order(await reader.everything(under)), START):
+            async for resources in in_chunks(batch, 64):
+                by_user = defaultdict[str, list[str]](list)  # One user's checks share their work.
+                for id, users in zip(resources, await reader.map(candidates, resources), strict=True):
+                    for user in users:
+                        by_user[user].append(id)
+                yield sum(await reader.each(list(by_user.items()), counter))

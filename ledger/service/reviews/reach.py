@@ -10,6 +10,7 @@ from ledger.model.tree import closure
 from ledger.rules import RuleSet
 from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.reviews.grants import Grant, Network, item_id, owners_rights
+from ledger.wire.questions import OpenTo
 from ledger.wire.reviews import Reach
 
 _NO_RIGHT = 0
@@ -34,10 +35,8 @@ async def ranked(rules: RuleSet, network: Network) -> list[Ranked]:
         for grant in some:
             power, item = flow.measure(grant)
             reach, key = item.reach, grant.key
-            pairs = reach.resources * reach.users
-            ordered.append(
-                ((-power, -pairs, -reach.all_resources, key.resource, key.principal, key.kind), item)
-            )
+            weight = -power, reach.open_to is None, -reach.resources * reach.users, -reach.all_resources
+            ordered.append(((*weight, key.resource, key.principal, key.kind), item))
     ordered.sort()
     return [item for _, item in ordered]
 
@@ -101,7 +100,7 @@ class _Flow:
         rank = self._rank(grant)
         leads_on = key in self._network.passing or key.kind == "ownership"
         power, resources, all_resources, behind = self._onward(key.resource, rank if leads_on else _NO_RIGHT)
-        reach = Reach(self._labels[power], resources, all_resources, self._users(key.principal))
+        reach = Reach(self._labels[power], resources, all_resources, *self._users(key.principal))
         since = grant.since[grant.rights.index(self._labels[rank]) if grant.rights else 0]
         return power, Ranked(item_id(key), grant, since, reach, behind)
 
@@ -150,7 +149,8 @@ class _Flow:
 
         return sum(self._sizes[id] for id in tops if len(tops) == 1 or not is_covered(id))
 
-    def _count_users(self, principal: str) -> int:
+    def _count_users(self, principal: str) -> tuple[int, OpenTo | None]:
         found = closure([principal], lambda id: self._tails.get(id, ()))
-        is_open = AUTHENTICATED in found or EVERYONE in found
-        return self._network.user_count if is_open else sum(map(is_user, found))
+        if AUTHENTICATED in found or EVERYONE in found:
+            return self._network.user_count, "everyone" if EVERYONE in found else "authenticated"
+        return sum(map(is_user, found)), None
