@@ -7,6 +7,7 @@ from ledger.console.pages import PAGES
 from ledger.rules import RULE_SETS
 from tests.support.api import added, created, deleted, event, granted
 from tests.support.histories import generate
+from tests.support.reviews import Reviewing
 
 MARKUP = "<script>x</script>\"'><img src=x onerror=x>&amp;{{7*7}} é/../?#%41+"
 
@@ -40,6 +41,8 @@ async def test_names_and_notes_stay_text(console_node, visitor):
         granted(user, MARKUP, "everyone", MARKUP),
         granted("cy", MARKUP, group, "read", note=MARKUP, context={MARKUP: MARKUP}, id=MARKUP),
     )
+    review = await Reviewing.open(ledger, name=MARKUP, under=MARKUP, reviewers=[user], note=MARKUP)
+    await review.decide("revoke", note=MARKUP)
     auditor = await visitor(ledger)
     pages = await auditor.crawl("", "/entry?position=6", "/search?q=x", each=3)
     assert {page.url.path for page in pages} >= {f"{auditor.base}/{page.path}".rstrip("/") for page in PAGES}
