@@ -46,7 +46,7 @@ async def show_items(ctx: PageContext) -> TemplateValues:
     listing = ctx.paginate(matching)
     review = await reading.summary(context, loaded.record)
     then = Moment(Viewpoint(review.at), None, is_entry=True)
-    acts = caller.user is not None or caller.as_system or caller.has("admin")
+    acts = bool(caller.user or caller.person) or caller.as_system or caller.has("admin")
     return {
         "review": review,
         "listing": listing,

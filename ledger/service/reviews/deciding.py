@@ -80,7 +80,7 @@ async def decide(context: QueryContext, number: int, new: NewDecision) -> Decide
         keys = [item.grant.key for item in review.listing.named(new.items or ())]
     else:
         keys = [item.grant.key for _, item in await review.matching(new.matching)]
-    reviewer = context.caller.user or context.caller.name
+    reviewer = context.caller.user or context.caller.person or context.caller.name
 
     def is_news(record: ReviewRecord, key: ItemKey) -> bool:
         made = record.decisions.get(key)
@@ -215,7 +215,7 @@ def _note(text: str | None) -> str | None:
 
 def _actor(context: QueryContext) -> str:
     """A user's id, never their display name, which has to stay erasable. Any other token is the `client`."""
-    return context.caller.user or SYSTEM
+    return context.caller.user or context.caller.person or SYSTEM
 
 
 def _require_open(record: ReviewRecord) -> None:

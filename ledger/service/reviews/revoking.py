@@ -35,7 +35,7 @@ async def carry_out(context: QueryContext, number: int, new: NewRevocations) -> 
             "it is in record mode, so a revoke is made in the source system, and is outstanding until then",
             field="ledger",
         )
-    actor = new.actor or caller.user or SYSTEM
+    actor = new.actor or caller.user or caller.person or SYSTEM
     names.check_actor("actor", actor)
     if new.new_owner is not None:
         names.check_owner("new_owner", new.new_owner)
