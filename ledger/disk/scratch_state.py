@@ -3,7 +3,7 @@
 from ledger.disk.state_file import StateFile
 from ledger.model.state import State
 
-MAX_FACTS = 400_000  # In memory. A file with three rows comes to six.
+MAX_FACTS = 600_000  # In memory. A file with three rows comes to six.
 LOOK_EVERY_CHANGES = 100_000
 
 

@@ -86,6 +86,7 @@ class Edit:
         for principal in list(state.rows(id)):
             self.drop_row(id, principal)
         for resource in list(state.granted(id)):
+            state.tick()
             self.drop_row(resource, id)
         for member in list(state.members(id)):
             self.set_member(id, member, False)
@@ -138,7 +139,6 @@ class Edit:
             self.make(RowChange(resource, principal, old, row_of(layers, self.position, copied_from)))
 
     def drop_row(self, resource: str, principal: str) -> None:
-        self.state.tick()
         if (old := self.state.row(resource, principal)) is not None:
             self.make(RowChange(resource, principal, old, None))
 

@@ -94,7 +94,8 @@ class State(Struct, eq=False):
         return top.rows.get(resource, NOTHING) if top.below is None else top.rows_of(resource)
 
     def row(self, resource: str, principal: str, /) -> Row | None:
-        return self.top.rows_of(resource).get(principal)
+        top = self.top
+        return (top.rows.get(resource) or top.rows_of(resource)).get(principal)
 
     def version(self, id: str, /) -> int:
         return self.top.version(id)
@@ -119,7 +120,7 @@ class State(Struct, eq=False):
         return self.linked("members", group)
 
     def member_deadlines(self, group: str, /) -> Mapping[str, datetime]:
-        return self.linked("member_deadlines", group)
+        return self.top.linked("member_deadlines", group)
 
     def carriers(self, key: str, /) -> Collection[str]:
         """The resources whose rows have the temporary grant that a `carriers_key` names."""

@@ -29,6 +29,8 @@ Link = Literal[
 ]
 NOTHING: Mapping[str, Any] = MappingProxyType({})
 
+_COPIED = 32  # So few items are quicker to copy than to read through a patch.
+
 
 class Below(Protocol):
     """What a tier can lie on: another tier, or a file."""
@@ -76,10 +78,18 @@ class Tier(Struct, eq=False):
         return 0 if self.below is None else self.below.version(id)
 
     def linked(self, link: Link, key: str, /) -> Mapping[str, Any]:
-        if self.below is None:
-            return self.links[link].get(key, NOTHING)
-        below = self.below.linked(link, key)
-        return below if (patch := self.links[link].get(key)) is None else Patched(below, patch)
+        own = self.links[link].get(key, NOTHING)
+        if (below := self.below) is None:
+            return own
+        if type(below) is Tier and below.below is None:  # The usual trial, which is worth sparing a call.
+            items = below.links[link].get(key, NOTHING)
+        else:
+            items = below.linked(link, key)
+        if own is NOTHING:
+            return items
+        if (items is NOTHING or (type(items) is dict and len(items) <= _COPIED)) and len(own) <= _COPIED:
+            return _without_gone({**items, **own})
+        return Patched(items, own)
 
     def all_nodes(self) -> Iterator[Node]:
         own = self.nodes.copy()  # The tiers may be merged while this is read.
@@ -213,6 +223,14 @@ class Patched(Mapping[str, Any]):
         if any(value is not None for value in self._patch.values()):
             return True
         return any(item not in self._patch for item in self._below)
+
+
+def _without_gone(items: dict[str, Any]) -> dict[str, Any]:
+    return (
+        {item: value for item, value in items.items() if value is not None}
+        if None in items.values()
+        else items
+    )
 
 
 def _update(table: dict[str, Any], upper: dict[str, Any], is_whole: bool) -> None:

@@ -150,6 +150,14 @@ class LiveLedger:
             await asyncio.wait([saving])
         self.saved.close()
 
+    def _save_if_due(self) -> None:
+        if (
+            self._saving is None
+            and self.saved.backlog(self.state) >= 1
+            and time.monotonic() > self._save_after
+        ):
+            self._saving = asyncio.create_task(self._save())
+
     async def _save(self) -> None:
         try:
             while self.saved.backlog(self.state) >= 1:
@@ -174,18 +182,19 @@ class LiveLedger:
 
     def advance(self, branch: State, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change]) -> None:
         """Adopt a branch of `state`, which these committed entries have brought up to this tip."""
-        assert tip.checkpoint is not None
         before = self.state.head
         self.state.adopt(branch)
+        self._note_advance(before, tip, entries, changes)
+
+    def _note_advance(
+        self, before: Head, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change]
+    ) -> None:
+        assert tip.checkpoint is not None
         self.tip = tip
         if self.state.is_recording:
             self._note_order(entries, changes, before)
-        if (
-            self._saving is None
-            and self.saved.backlog(self.state) >= 1
-            and time.monotonic() > self._save_after
-        ):
-            self._saving = asyncio.create_task(self._save())
+        if self.loaded or self.saved.is_short_of_memory(self.state):
+            self._save_if_due()
         self._heads.record(self.name, self.size, tip.checkpoint)
         self.on_advance()
         self._grown.set()
@@ -243,6 +252,7 @@ class LiveLedger:
             self.halt(error)
             raise Unavailable(f"ledger {self.name}: {error}") from error
         self.loaded = True
+        self._save_if_due()
 
     async def _catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
         if self.is_at(head):
@@ -283,9 +293,14 @@ class LiveLedger:
             verified.follow(connection, self.name, self.verifier, self.tip.frontier, goal)
         ) as chunks:
             async for chunk in chunks:
-                branch = self.state.branch()
-                changes = await in_turns(partial(_fold, branch, chunk.entries))
-                self.advance(branch, Tip(chunk.frontier, chunk.checkpoint), chunk.entries, changes)
+                tip = Tip(chunk.frontier, chunk.checkpoint)
+                if self.loaded or self.state.top.holders:
+                    branch = self.state.branch()
+                    changes = await in_turns(partial(_fold, branch, chunk.entries))
+                    self.advance(branch, tip, chunk.entries, changes)
+                else:  # Nobody reads it yet, and a fold in place takes a third less time.
+                    before = self.state.head
+                    self._note_advance(before, tip, chunk.entries, _fold(self.state, chunk.entries))
                 if chunk.checkpoint != goal:
                     await self.wait_for_disk()
 
@@ -293,7 +308,7 @@ class LiveLedger:
         return 0 if note is None else open_checkpoint(note, self.verifier).size
 
 
-def _fold(branch: State, entries: Sequence[bytes]) -> list[Change]:
-    changes = fold_all(branch, map(decode_entry, entries))
-    SeenNames(branch).follow(entries, changes)
+def _fold(state: State, entries: Sequence[bytes]) -> list[Change]:
+    changes = fold_all(state, map(decode_entry, entries))
+    SeenNames(state).follow(entries, changes)
     return changes

@@ -16,7 +16,7 @@ from typing import Any, get_type_hints
 import msgspec
 from msgspec import Struct
 
-from ledger.disk import schema
+from ledger.disk import schema, scratch_state
 from ledger.disk.records import encode
 from ledger.disk.state_file import CannotUseFile, StateFile
 from ledger.model.errors import LedgerError, Tampered
@@ -62,6 +62,7 @@ class SavedState:
         self._folder = folder
         self._on_damage = on_damage
         self._file: StateFile | None = None
+        self._look_at = 0
         self.is_blocked = False  # Whether a save waits for a long question that reads an earlier state.
 
     async def resume(
@@ -100,6 +101,13 @@ class SavedState:
     def backlog(self, state: State) -> float:
         """How much the state has that the file lacks. A save is due at 1."""
         return state.top.weight / (FIRST_SAVE_AT if self._file is None else SAVE_EVERY)
+
+    def is_short_of_memory(self, state: State) -> bool:
+        """Whether a state that is being loaded has to be saved on the way, and not only at the end."""
+        if self._file is None and state.top.weight >= self._look_at:
+            self._look_at = state.top.weight + SAVE_EVERY
+            return state.top.size() >= scratch_state.MAX_FACTS
+        return self._file is not None
 
     async def save(self, state: State, tip: Tip) -> None:
         """Move a state, which is at this tip, to the file. It may `adopt` later commits meanwhile.
