@@ -65,6 +65,7 @@ class FaultContext:
             async for violation in check(self.stage, node):
                 self.clients.violations.append(f"{node.data_dir.name}, after a kill: {violation}")
         self.clients.counts["data directories checked after a kill"] += 1
+        self.clients.counts["saved states compared with the log"] = self.stage.states_compared
 
 
 async def kill_node(context):
@@ -74,6 +75,23 @@ async def kill_node(context):
     await eventually(lambda: not any(map(is_alive, children)))
     await context.check_after_kill(node)
     await context.start(node)
+
+
+async def kill_in_a_save(context):
+    """One of a node's processes dies while it saves a state. small_states/sitecustomize.py sees to that."""
+    node = context.any_node()
+    children = node.children()
+    (node.data_dir / context.random.choice(["before-commit", "before-flush"])).touch()
+    (sign,) = await eventually(lambda: list(node.data_dir.glob("died-*")))
+    sign.unlink()
+    pid = int(sign.name.removeprefix("died-"))
+    if pid == node.popen.pid:
+        await eventually(lambda: not node.running and not any(map(is_alive, children)))
+        await context.check_after_kill(node)
+        await context.start(node)
+    else:
+        await eventually(lambda: not is_alive(pid))
+        await context.check_after_kill(node)
 
 
 async def terminate_node(context):
@@ -211,6 +229,7 @@ def possible_faults(stage):
     """A full disk needs the right to mount a tmpfs, and a clock of one's own needs libfaketime."""
     always = [
         kill_node,
+        kill_in_a_save,
         terminate_node,
         kill_worker_or_projector,
         kill_postgres,

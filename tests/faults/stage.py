@@ -6,16 +6,19 @@ import shutil
 import signal
 import subprocess
 import tempfile
+from collections import defaultdict
 from contextlib import aclosing, asynccontextmanager, contextmanager
 from pathlib import Path
 
 from ledger.store.migrate import migrate
+from tests.faults.after_kill import Replayed
 from tests.faults.proxy import Proxy
 from tests.support.clusters import Clusters
 from tests.support.processes import Served, freeze, signal_all
 
 FAKETIME = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
 
+_SMALL_STATES = Path(__file__).with_name("small_states")
 _DISK_BYTES = 4 << 30  # Enough for a long run. Only what is used takes memory.
 _SETTINGS = {"synchronous_standby_names": "*", "wal_keep_size": "48MB", "max_wal_size": "64MB"}
 
@@ -68,6 +71,7 @@ class FaultyNode(Served):
         hosts = ",".join(f"127.0.0.1:{proxy.port}" for proxy in proxies)
         env = {"ACL_LEDGER_DATABASE": f"postgresql://postgres:{password}@{hosts}/postgres?sslmode=disable"}
         env["SSL_CERT_FILE"] = os.devnull  # It makes no use of the CAs, which are slow to load.
+        env |= {"PYTHONPATH": _SMALL_STATES, "FAULTS_DIE_AT": data_dir}
         self.proxies = proxies
         self.clock_file = data_dir.with_suffix(".clock")
         self.seconds_behind = 0
@@ -102,6 +106,8 @@ class Stage:
         self.hosts = hosts
         self.primary = hosts[0]
         self.nodes = []
+        self.replayed = defaultdict(Replayed)
+        self.states_compared = 0
 
     def connect(self):
         for node in self.nodes:
