@@ -11,16 +11,15 @@ from pathlib import Path
 
 import uvloop
 
-from bench import checks, edits, figures, growth, history, late, listing, writes
+from bench import checks, edits, figures, growth, history, late, size, writes
 from bench.stage import staged
 
 PARTS = {
     "writes": writes.measure,
     "checks": checks.measure,
-    "memory": growth.memory,
     "growth": growth.measure,
     "edits": edits.measure,
-    "import": listing.measure,
+    "size": size.measure,
     "late": late.measure,
 }
 
@@ -33,7 +32,10 @@ async def main():
     parser.add_argument(
         "--history", type=Path, metavar="DIR", help="a real history, for the part of that name"
     )
+    parser.add_argument("--files", type=int, default=5_000_000, help="the larger size of the part `size`")
+    parser.add_argument("--audits", action="store_true", help="in that part, verify and replay too")
     given = parser.parse_args()
+    PARTS["size"] = partial(size.measure, files=given.files, audits=given.audits)
     if given.history is not None:
         PARTS["history"] = partial(history.measure, folder=given.history)
     if unknown := set(given.parts) - PARTS.keys():

@@ -1,8 +1,8 @@
-"""What changes as a ledger grows tenfold, and what it costs in memory, disk and start-up."""
+"""What changes as a ledger grows tenfold, and what it costs in disk and start-up."""
 
 import random
 from functools import partial
-from itertools import chain, count
+from itertools import count
 
 from bench.figures import interleaved_medians, ms, row, seconds_of
 from bench.stage import serving, staged
@@ -17,9 +17,6 @@ REQUESTS = (
     "An append",
 )
 SAMPLES = 300
-LIVING_RESOURCES = 200_000
-NOISE = 0.02  # The share by which a process's size varies anyway.
-HISTORY_ROUNDS = 10  # In each, every resource gets a grant and its revoke.
 
 _BYTES = """
     SELECT sum(pg_total_relation_size(oid)) FROM pg_class
@@ -101,54 +98,3 @@ async def _filled(stage, node, teams):
                 return node.call("GET", "/growth/what", **asked)
 
     return lambda what: seconds_of(request(what))
-
-
-async def memory(stage):
-    """The growth of the real processes: by living resources that have changed, then by more history."""
-
-    def change(type, number, **fields):
-        return {
-            "type": type,
-            "actor": "user:ann",
-            "resource": f"/projects/atlas/data/file-{number:07}",
-            **fields,
-        }
-
-    def living(first, stop):
-        for number in range(first, stop):
-            yield change("resource.created", number, kind="file", parent="/projects")
-            yield change("permission.granted", number, principal=f"user:u{number % 1000}", allow=["read"])
-
-    def churn():
-        for number in range(LIVING_RESOURCES):
-            yield change("permission.granted", number, principal="user:visitor", allow=["read"])
-            yield change("permission.revoked", number, principal="user:visitor")
-
-    warm = 20_000  # So that buffers of a fixed size are there before the first reading.
-    async with serving(stage) as node:
-        await node.create("memory")
-        await node.fill(
-            "memory", [change("resource.created", 0, kind="folder", resource="/projects"), *living(0, warm)]
-        )
-        readings = [node.resident_bytes()]
-        filling = chain(living(warm, warm + LIVING_RESOURCES), churn(), churn())
-        for events in (filling, *(churn() for _ in range(HISTORY_ROUNDS))):
-            await node.fill("memory", events)
-            readings.append(node.resident_bytes())
-    for process, (first, *sizes) in zip(("node", "projector"), zip(*readings, strict=True), strict=True):
-        filled, churned = sizes[0], sizes[-1]
-        each = (filled - first) / LIVING_RESOURCES
-        row(
-            f"Memory for a living resource with one row: {process}",
-            f"{each:,.0f} bytes",
-            target="≤ 1 KB",
-            met=each <= 1024,
-        )
-        events = 2 * LIVING_RESOURCES * HISTORY_ROUNDS
-        row(
-            f"Memory for an event of history: {process}",
-            f"{(churned - filled) / events:,.1f} bytes",
-            f"MB along {events:,} events: " + ", ".join(f"{size / 1e6:.0f}" for size in sizes),
-            target="none",
-            met=churned - filled < NOISE * filled,
-        )

@@ -95,11 +95,6 @@ class ServiceProcess:
                 return
             await asyncio.sleep(0.05)
 
-    def resident_bytes(self):
-        """The resident memory of the serving process, and of the projector."""
-        projector = next(child for child in self.process.children() if "projector" in child.cmdline())
-        return self.process.memory_info().rss, projector.memory_info().rss
-
 
 @asynccontextmanager
 async def serving(stage):

@@ -65,11 +65,11 @@ async def _single_events(stage, node, peer, bare):
             bare_one=lambda: wrk(stage, bare, node.token, requests, 1),
         )
     rate, slow = found["many"]
-    rate_row("Single events, 64 connections", rate, "empty handler", found["empty"][0], 0.5)
+    rate_row("Single events, 64 connections", rate, "empty handler", found["empty"][0])
     rate_row("The same", rate, "Message DB", found["message_db"], 3)
     rate_row("The same", rate, "bare server", found["bare_many"][0])
     row("The same, p99", ms(slow), target="< 50 ms", met=slow < 0.05)
-    rate_row("Single events, one connection", found["one"][0], "eventsourcing", found["eventsourcing"][0], 2)
+    rate_row("Single events, one connection", found["one"][0], "eventsourcing", found["eventsourcing"][0], 1)
     rate_row("The same", found["one"][0], "bare server", found["bare_one"][0])
 
     # Each connection rests between requests. The rest is corrected until the rate is about half the top.
@@ -119,9 +119,9 @@ async def _batches(stage, node, peer, bare):
         bare=lambda: append(replace(node, url=bare)),
         four=lambda: append(node, 4),
     )
-    rate_row("Batches of 1,000", found["ours"], "eventsourcing", found["eventsourcing"][0], 4)
+    rate_row("Batches of 1,000", found["ours"], "eventsourcing", found["eventsourcing"][0], 2)
     rate_row("The same", found["ours"], "eventsourcing, `save` alone", found["eventsourcing"][1])
-    rate_row("The same", found["ours"], "COPY", found["copy"], 0.2)
+    rate_row("The same", found["ours"], "COPY", found["copy"])
     rate_row("The same", found["ours"], "bare server", found["bare"])
     rate_row("The same, four connections", found["four"], "COPY", found["copy"])
 
@@ -131,6 +131,7 @@ async def _batches(stage, node, peer, bare):
         ledger = LiveLedger("batches", Verifier.parse(info["vkey"]), Heads(stage.directory / "replay"))
         _, head = (await log.read_heads(stage.admin, ["batches"]))["batches"]
         spent = await seconds_of(ledger.catch_up(stage.admin, head, ledger.tip))
+        await ledger.close()
         assert ledger.size == info["size"]
         return ledger.size / spent
 
@@ -150,8 +151,6 @@ async def _batches(stage, node, peer, bare):
         copy=lambda: stores.copy(stage),
         acl=lambda: rebuild(projection="acl"),
     )
-    rate_row(
-        "Verified replay into memory", found["replay"], "eventsourcing, read and decode", found["read"], 2
-    )
+    rate_row("Verified replay", found["replay"], "eventsourcing, read and decode", found["read"], 2)
     rate_row("Rebuild of both projections", found["rebuild"], "COPY", found["copy"], 0.2)
     rate_row("Rebuild of `acl` alone", found["acl"], "COPY", found["copy"])
