@@ -50,7 +50,7 @@ def hand_over(
         if not _is_known(ledger, leaver):
             raise NotFound(f"there is no {quoted(leaver)}", field="FROM")
         if not _is_known(ledger, heir):
-            warn(f"{quoted(heir)} is new to this ledger")
+            warn(f"{quoted(heir)} is new to this ledger, or has been deleted")
         owned = ledger.owned(leaver)
         changes = (
             OwnerChanged(actor=actor, resource=each.resource, owner=heir, note=note, if_version=each.version)

@@ -14,12 +14,13 @@ from tests.support.feeds import settled
 from tests.support.following import reading
 from tests.support.pages import ROOT
 from tests.support.postgres import execute, with_database
+from tests.support.receivers import SECRET, receiving
 
 pytestmark = pytest.mark.slow
 
 HOW_TO = ROOT / "docs/how-to"
 SYSTEMS = ("arvados", "cedar", "cloud-pipeline", "enonic", "irods")
-ON_THE_DEMO = ("investigate",)
+ON_THE_DEMO = ("investigate", "check-leavers")
 IN_PRODUCTION = ("run-in-production", "back-up-and-restore", "erase-a-person", "rotate-the-key")
 
 APPLICATION_TABLES = """
@@ -54,12 +55,22 @@ async def new_reader(tmp_path, light_client):
         yield start
 
 
+@pytest.fixture
+async def demo(node):
+    """A node with the demo's year, which ends on the day that the pages give."""
+    ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
+    end = date(2026, 1, 5)
+    await ledger.submit(*msgspec.to_builtins([*data.year_of_events(end), data.late_event(end)]))
+    await settled(ledger)
+    return node
+
+
 def finding(node):
     return {"ACL_LEDGER_URL": node.api.url, "ACL_LEDGER_TOKEN": node.api.token}
 
 
 def test_no_how_to_is_left_out():
-    followed = {*SYSTEMS, *ON_THE_DEMO, *IN_PRODUCTION, "connect-an-application", "upgrade"}
+    followed = {*SYSTEMS, *ON_THE_DEMO, *IN_PRODUCTION, "connect-an-application", "be-warned", "upgrade"}
     assert {page.stem for page in HOW_TO.iterdir()} == followed
 
 
@@ -90,13 +101,18 @@ async def test_the_bookkeeping_example_is_connected(new_reader, node, databases)
 
 
 @pytest.mark.parametrize("name", ON_THE_DEMO)
-async def test_an_auditor_gets_the_answers_shown(name, new_reader, node):
-    ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
-    end = date(2026, 1, 5)
-    await ledger.submit(*msgspec.to_builtins([*data.year_of_events(end), data.late_event(end)]))
-    await settled(ledger)
-    reader = await new_reader(**finding(node))
+async def test_an_auditor_gets_the_answers_shown(name, new_reader, demo):
+    reader = await new_reader(**finding(demo))
     await reader.follow(HOW_TO / f"{name}.md")
+
+
+async def test_both_receivers_are_warned(new_reader, demo):
+    async with receiving() as siem, receiving() as chat:
+        receivers = {"SIEM_URL": siem.url, "SIEM_SECRET": SECRET, "SLACK_WEBHOOK_URL": chat.url}
+        reader = await new_reader(**receivers, **finding(demo))
+        await reader.follow(HOW_TO / "be-warned.md")
+    assert [message["type"] for message in siem.messages()] == ["alert.public"]
+    assert [b"/research/roadmap" in body for body, _ in chat.taken] == [True]
 
 
 @needs_programs

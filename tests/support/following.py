@@ -54,7 +54,7 @@ def steps_in(text):
         if _NOT_RUN.search(text, 0, block.start()):
             continue
         if saved_as := _SAVED_AS.match(code):
-            yield Step(f"cat >{saved_as[1]} <<'END'\n{code}END\n")
+            yield Step(f"cat >{saved_as[1]} <<'END'\n{code[saved_as.end() :]}END\n")
         elif language == "python":
             yield Step(f"python - <<'END'\n{code}END\n")
         elif language in ("sh", "console"):
