@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from typing import Annotated
 
 from msgspec import Meta
@@ -23,6 +22,7 @@ from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.service.reviews.grants import Grant, digest_of, find_network, grant_in
 from ledger.service.reviews.reach import Ranked, ranked
 from ledger.service.reviews.record import ReviewRecord, read_openings, read_record
+from ledger.store import clock
 from ledger.wire.reviews import (
     Grantor,
     ItemFilter,
@@ -76,7 +76,7 @@ def sees_every_review(context: QueryContext) -> bool:
         return True
     state = context.ledger.state
     deadline = state.member_deadlines(ADMIN_ROLE).get(user)
-    return ADMIN_ROLE in state.groups(user) and (deadline is None or deadline > datetime.now(UTC))
+    return ADMIN_ROLE in state.groups(user) and (deadline is None or deadline.timestamp() > clock.latest())
 
 
 def _sees(context: QueryContext, record: ReviewRecord) -> bool:
