@@ -1,10 +1,8 @@
 """The slips that a node refuses to start with, since it would look healthy or report tampering."""
 
-import fcntl
 import logging
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from ledger.model.errors import Conflict, Invalid, LedgerError, Tampered
 from ledger.model.names import SYSTEM_LEDGER, quoted
@@ -14,6 +12,7 @@ from ledger.proofs.note import Verifier, split_note
 from ledger.service.datadir import DataDir
 from ledger.store import log
 from ledger.store.database import Database
+from ledger.store.files import locked_at_once
 
 logger = logging.getLogger(__name__)
 
@@ -27,10 +26,9 @@ def sole_node_on(data_dir: DataDir) -> Iterator[None]:
 
     Two nodes on one directory would have one name on the roll, and overwrite each other's `url`.
     """
-    descriptor = os.open(data_dir.path, os.O_RDONLY)
-    try:
+    with ExitStack() as stack:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(locked_at_once(data_dir.path))
         except BlockingIOError:
             raise Conflict(
                 f"another acl-ledger is running on {data_dir.path}; give each node a directory of its own",
@@ -39,8 +37,6 @@ def sole_node_on(data_dir: DataDir) -> Iterator[None]:
         except OSError as error:
             logger.warning("cannot lock %s against a second node: %s", data_dir.path, error.strerror)
         yield
-    finally:
-        os.close(descriptor)
 
 
 def require_embedded_is_meant(data_dir: DataDir, *, key_may_be_new: bool = False) -> None:

@@ -4,16 +4,15 @@ A receiver's place moves in the same write that queues the alerts up to it, and 
 only after it was taken. So a crash can repeat a message, under the same id, and cannot lose one.
 """
 
-import fcntl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import msgspec
 from msgspec import Struct
 
 from ledger.model.errors import Conflict, Invalid
-from ledger.store.files import replace_durably
+from ledger.store.files import locked_at_once, replace_durably
 from ledger.watching.mailbox import Mailbox
 
 
@@ -50,9 +49,10 @@ class WatchState:
 @contextmanager
 def sole_state(path: Path, ledger: str) -> Iterator[WatchState]:
     """Open a state, unless another watcher has it."""
-    with path.with_name(f"{path.name}.lock").open("a") as lock:
+    (lock := path.with_name(f"{path.name}.lock")).touch()
+    with ExitStack() as stack:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(locked_at_once(lock))
         except BlockingIOError:
             raise Conflict(f"another watcher is using {path}", field="--state") from None
         yield WatchState(path, ledger)

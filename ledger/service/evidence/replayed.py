@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 from msgspec.structs import replace
 
+from ledger.disk.scratch_state import ScratchState
 from ledger.model.edit import Edit
 from ledger.model.entries import Entry, decode_entry, time_of
 from ledger.model.errors import Invalid
@@ -86,14 +87,14 @@ class ReplayedContext(QueryContext):
 
     def as_logged(self) -> Iterator[Moment]:
         """Go through the entries in order of arrival."""
-        state = State()
+        state = ScratchState()
         for entry in map(decode_entry, self._log()):
             yield entry, fold(state, entry), state
 
     def as_happened(self) -> Iterator[Moment]:
         """Go through the entries as the log has them, but through each disturbed stretch in order of time."""
         stretches = list(replay(map(decode_entry, self._log())).head.disorder.stretches)
-        state = State()
+        state = ScratchState()
         log = iter(self._log())
         for data in log:
             entry = decode_entry(data)

@@ -17,8 +17,8 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import msgspec
@@ -26,7 +26,7 @@ import msgspec
 from ledger.model.errors import Conflict, Unavailable
 from ledger.store.embedded import logins
 from ledger.store.embedded.binaries import PostgresBinaries, copy_binaries, installed_binaries, last_lines
-from ledger.store.files import replace_durably, sync
+from ledger.store.files import locked_at_once, replace_durably, sync
 from ledger.store.roles import Urls
 
 logger = logging.getLogger(__name__)
@@ -129,7 +129,7 @@ class _Server:
             )
         self.directory.chmod(0o700)
         try:
-            self._locks.enter_context(_locking(self.directory))
+            self._locks.enter_context(locked_at_once(self.directory))
         except BlockingIOError:
             raise Conflict(
                 f"another acl-ledger is running on {self.directory.parent}", field="data-dir"
@@ -219,7 +219,9 @@ class _Server:
     def _make_scratch(self, parent: str) -> Path:
         self.record.scratch = tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=parent)
         self._save()
-        self._locks.enter_context(_locking(Path(self.record.scratch)))  # systemd-tmpfiles then spares it.
+        self._locks.enter_context(
+            locked_at_once(Path(self.record.scratch))
+        )  # systemd-tmpfiles then spares it.
         return Path(self.record.scratch)
 
     def _drop_scratch(self) -> None:
@@ -264,20 +266,9 @@ def _read_record(directory: Path) -> _ServerRecord:
         return _ServerRecord()
 
 
-@contextmanager
-def _locking(path: Path, kind: int = fcntl.LOCK_EX) -> Iterator[None]:
-    """Hold a lock on a path. Raises `BlockingIOError` if another has it."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-        yield
-    finally:
-        os.close(descriptor)
-
-
 def _is_locked(path: Path) -> bool:
     try:
-        with _locking(path, fcntl.LOCK_SH):
+        with locked_at_once(path, fcntl.LOCK_SH):
             return False
     except (FileNotFoundError, PermissionError):
         return False
