@@ -39,6 +39,10 @@ def history(
     since: Annotated[str | None, _flag("WHEN", "A time, or a date (its start, in UTC).")] = None,
     until: Annotated[str | None, _flag("WHEN", "A time, or a date (its end, in UTC).")] = None,
     after: Annotated[int | None, _flag("POSITION", "Only later entries.")] = None,
+    event_id: Annotated[str | None, _flag("ID", "The event that was sent with this id.")] = None,
+    client: Annotated[str | None, _flag("NAME", "What the token with this name or id sent.")] = None,
+    context: Annotated[str | None, _flag("TEXT", "A key, a value or KEY=VALUE in its context.")] = None,
+    no_edits: Annotated[bool, typer.Option("--no-edits", help="Leave out resource.updated.")] = False,
     late: LateFlag = False,
     known_at: KnownAtFlag = None,
     order: Annotated[Literal["asc", "desc"], typer.Option(help="Oldest or newest first.")] = "asc",
@@ -66,6 +70,10 @@ def history(
         "since": moment("--since", since, start=True),
         "until": moment("--until", until),
         "late": late or None,
+        "edits": False if no_edits else None,
+        "event_id": event_id,
+        "client": client,
+        "context": context,
     }
     from_the_end = follow and limit is not None
     query = filters | {
@@ -74,9 +82,9 @@ def history(
         "order": "desc" if from_the_end else order,
         "limit": _MAX_PAGE_ITEMS if limit is None else max(1, min(limit, _MAX_PAGE_ITEMS)),
     }
-    with connect(url, token, data_dir) as client:
+    with connect(url, token, data_dir) as service:
         basis = Dated()
-        ledger = client.ledger(name).noting(basis)
+        ledger = service.ledger(name).noting(basis)
         mode = ledger.info().mode
         pages = iter(ledger.pages("events", Events, query | {"restate": mode == "record" or None}))
         first = next(pages)

@@ -336,6 +336,10 @@ class AsyncLedger(AsyncReviews):
         since: When = None,
         until: When = None,
         late: bool | None = None,
+        edits: bool | None = None,
+        event_id: str | None = None,
+        client: str | None = None,
+        context: str | None = None,
         restate: bool = False,
         known_at: int | None = None,
         consistency: Consistency = None,
@@ -346,7 +350,9 @@ class AsyncLedger(AsyncReviews):
         `after` and `before` are positions, and are themselves left out. `resource` finds the entries that
         name it or changed it from above, and `subtree` does the same for it and all that lay below it then.
         `principal` finds those that name it other than as the `actor`. `since` and `until` bound
-        the time at which the event happened, and are themselves included. `late` finds the late ones.
+        the time at which the event happened, and are themselves included. `late` finds the late ones, and
+        `edits=False` leaves out `resource.updated`. `event_id` is the event's own id, `client` the name or the
+        id of the token that sent it, and `context` a key, a value or KEY=VALUE in its context.
 
         With `restate`, an entry that is judged otherwise in order of time has `restated`. `known_at` ends
         the list at that position. `limit` is the size of a page, and does not end the list.
@@ -367,6 +373,10 @@ class AsyncLedger(AsyncReviews):
             "since": since,
             "until": until,
             "late": late,
+            "edits": edits,
+            "event_id": event_id,
+            "client": client,
+            "context": context,
             "restate": restate or None,
             "known_at": known_at,
             "consistency": consistency,
@@ -396,6 +406,10 @@ class AsyncLedger(AsyncReviews):
         since: When = None,
         until: When = None,
         late: bool | None = None,
+        edits: bool | None = None,
+        event_id: str | None = None,
+        client: str | None = None,
+        context: str | None = None,
         consistency: Consistency = None,
     ) -> AsyncGenerator[Item, None]:
         """Iterate without end over the entries as they are logged, with the filters of `events`.
@@ -415,6 +429,10 @@ class AsyncLedger(AsyncReviews):
             "since": since,
             "until": until,
             "late": late,
+            "edits": edits,
+            "event_id": event_id,
+            "client": client,
+            "context": context,
             "consistency": consistency,
         }
         delays = backoff_delays()
@@ -436,10 +454,10 @@ class AsyncLedger(AsyncReviews):
             await asyncio.sleep(next(delays))
 
     async def activity(
-        self, step: TimeStep = "day", *, since: When = None, until: When = None
+        self, step: TimeStep = "day", *, since: When = None, until: When = None, known_at: int | None = None
     ) -> list[Bucket]:
         """Count the events of each outcome in each step of time, in UTC. A step with none is left out."""
-        query = {"step": step, "since": since, "until": until}
+        query = {"step": step, "since": since, "until": until, "known_at": known_at}
         return (await self.request("GET", "activity", Activity, query)).buckets
 
     # Audit

@@ -5,8 +5,9 @@ from playwright.async_api import expect
 
 from tests.support.identity_provider import running_provider
 from tests.support.reverse_proxy import node_below
+from tests.support.reviews import LAB, Reviewing
 
-REVIEWERS = {"groups": ["auditors"], "ledgers": ["*"], "scopes": ["audit"]}
+REVIEWERS = {"groups": ["auditors"], "ledgers": ["*"], "scopes": ["review"]}
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +39,23 @@ async def test_a_shared_link_leads_through_the_provider_to_its_page(page, site, 
     await page.get_by_role("button", name="Sign out").click()
     await expect(page.get_by_role("heading", name="Sign in")).to_be_visible()
     assert await page.context.cookies() == []
+
+
+async def test_a_decision_and_a_sign_off_are_logged_under_the_persons_name(page, site, console_node):
+    _, url = site
+    ledger = await console_node.api.new_ledger()
+    await ledger.apply(*LAB)
+    review = await Reviewing.open(ledger, under="lab")
+    await page.goto(f"{url}/ledgers/{ledger.name}/reviews/items?review={review.number}")
+    await sign_in(page)
+    await page.get_by_role("button", name="Keep all").click()
+    async with page.expect_navigation():
+        await page.get_by_role("button", name="Sign off").click()
+    signed_off, decided = (await ledger.get("events", order="desc", limit=2))["events"]
+    assert [(item["type"], item["actor"]) for item in (decided, signed_off)] == [
+        ("review.decided", "user:ann"),
+        ("review.signed_off", "user:ann"),
+    ]
 
 
 async def test_a_sign_in_that_fails_says_why_and_can_be_tried_again(browser, site, monkeypatch):

@@ -13,7 +13,7 @@ EXAMPLE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/reference/sign-in.md").r
 def test_the_manuals_example_is_read_as_notepad_saves_it(tmp_path):
     (path := tmp_path / "sign-in.toml").write_text(EXAMPLE, "utf-8-sig", newline="\r\n")
     settings = RelyingParty(read_sign_in_settings(path)).settings
-    assert [grant.scopes for grant in settings.grant] == [("audit",), ("audit", "submit")]
+    assert [grant.scopes for grant in settings.grant] == [("audit",), ("review",)]
 
 
 @pytest.mark.parametrize(
@@ -22,8 +22,8 @@ def test_the_manuals_example_is_read_as_notepad_saves_it(tmp_path):
         ("https://", "http://", "expected an https URL"),
         ("groups = [", "group = [", "group"),
         ('groups = ["security"]', "", "names neither users nor groups"),
-        ('["audit", "submit"]', '["admin"]', "scopes"),
-        ('["audit", "submit"]', '["submit"]', "needs audit or review"),
+        ('["review"]', '["admin"]', "scopes"),
+        ('["review"]', '["submit"]', "needs audit or review"),
         ('["acme"]', '["Acme"]', "lowercase"),
         ('["ann@', '["user:ann@', "without `user:`"),
         ("label =", 'algorithms = ["none"]\nlabel =', "expected one of RS256"),
