@@ -351,8 +351,8 @@ class AsyncLedger(AsyncReviews):
         name it or changed it from above, and `subtree` does the same for it and all that lay below it then.
         `principal` finds those that name it other than as the `actor`. `since` and `until` bound
         the time at which the event happened, and are themselves included. `late` finds the late ones, and
-        `edits=False` leaves out `resource.updated`. `event_id` is the event's own id, `client` the name or the
-        id of the token that sent it, and `context` a key, a value or KEY=VALUE in its context.
+        `edits=False` leaves out `resource.updated`. `event_id` is the event's own id, `client` the name
+        or the id of the token that sent it, and `context` a key, a value or KEY=VALUE in its context.
 
         With `restate`, an entry that is judged otherwise in order of time has `restated`. `known_at` ends
         the list at that position. `limit` is the size of a page, and does not end the list.

@@ -1,6 +1,7 @@
 """The console below a path. In a template, make links with `ctx.url`, or outside a ledger with `site_url`."""
 
 import re
+from dataclasses import replace
 from importlib.resources import files
 
 import pytest
@@ -9,6 +10,7 @@ from yarl import URL
 from ledger.client import AsyncClient
 from ledger.console.pages import PAGES
 from tests.support.reverse_proxy import node_below
+from tests.support.reviews import LAB, Reviewing
 
 URL_ATTRIBUTES = ("href", "src", "action", "formaction", "data-follow")
 
@@ -25,7 +27,11 @@ async def test_no_link_form_or_file_leaves_the_path(below, demo_ledger, visitor)
     auditor.url = str(URL(api.url).origin())
     auditor.base = f"/audit{auditor.base}"
     pages = await auditor.crawl("", "/search?q=payroll")
-    assert {page.url.path for page in pages} >= {f"{auditor.base}/{page.path}".rstrip("/") for page in PAGES}
+    reviewed = await api.new_ledger()
+    await reviewed.apply(*LAB)
+    await Reviewing.open(reviewed)
+    pages += await replace(auditor, base=f"/audit/ledgers/{reviewed.name}/reviews").crawl("")
+    assert {"/".join(page.url.parts[4:]) for page in pages} >= {page.path for page in PAGES}
     pages += [await auditor.ok(path) for path in ("/audit", "/audit/ledgers", "/audit/sign-in", "")]
     assert all(page.status == 200 or (page.status == 404 and page.tags) for page in pages)
     pages += [await auditor.get(path) for path in ("nowhere", "/audit/ledgers/none")]

@@ -16,6 +16,7 @@ async def test_every_page_in_the_past_has_a_link_that_outlasts_late_events(conso
     pages = [
         page for page in await auditor.crawl(f"?at={at}") if page.tags and page.url.query.get("at") == at
     ]
+    pages = [page for page in pages if page.url.name != "reviews"]  # They are never shown as the past.
     links = {page.url.path.removeprefix(auditor.base): citation(page) for page in pages if page.status == 200}
     assert {"/access", "/timeline", "/members", "/entry"} <= links.keys()
     del links[""]  # Its integrity panel is about the present.

@@ -58,6 +58,7 @@ async def test_a_decision_and_a_sign_off_are_logged_under_the_persons_name(page,
     ]
 
 
+@pytest.mark.slow
 async def test_a_sign_in_that_fails_says_why_and_can_be_tried_again(browser, site, monkeypatch):
     provider, url = site
     async with await browser.new_context() as context:
