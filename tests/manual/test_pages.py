@@ -9,8 +9,9 @@ import msgspec
 import pytest
 from aiohttp.test_utils import unused_port
 
+from ledger.client import AsyncClient
 from ledger.demo import data
-from tests.support.feeds import settled
+from ledger.demo.review import hold_review
 from tests.support.following import reading
 from tests.support.pages import ROOT
 from tests.support.postgres import execute, with_database
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.slow
 
 HOW_TO = ROOT / "docs/how-to"
 SYSTEMS = ("arvados", "cedar", "cloud-pipeline", "enonic", "irods")
-ON_THE_DEMO = ("investigate", "check-leavers")
+ON_THE_DEMO = ("investigate", "check-leavers", "review-access")
 IN_PRODUCTION = ("run-in-production", "back-up-and-restore", "erase-a-person", "rotate-the-key")
 
 APPLICATION_TABLES = """
@@ -61,7 +62,8 @@ async def demo(node):
     ledger = await node.api.new_ledger(data.LEDGER, rules=data.RULES, mode=data.MODE)
     end = date(2026, 1, 5)
     await ledger.submit(*msgspec.to_builtins([*data.year_of_events(end), data.late_event(end)]))
-    await settled(ledger)
+    async with AsyncClient(node.api.url, node.api.token) as client:
+        await hold_review(client, node.api.url)
     return node
 
 
