@@ -39,6 +39,7 @@ class Follower:
         self.projections = projections
         self._new_feed = partial(Feed, db, ledger, verifier, projections, states and states / ledger)
         self.live = self._new_feed()
+        self._is_starting = True  # Later on, a saved state in the folder may be that of a running rebuild.
         self._head: bytes | None = None
         self._head_size = 0
         self._stopped: set[int] = set()  # Each build gets one try in each run of the projector.
@@ -74,7 +75,8 @@ class Follower:
             except Exception:
                 logger.exception("ledger %s: the projector failed, and will start over", self.ledger)
                 await asyncio.sleep(RESTART_SECONDS)
-                self.live.saved.close()  # The next feed may start from its file.
+                self.live.saved.close()
+                self._is_starting = True
                 self.live = self._new_feed()
                 self._subscribed = False
                 self._work.set()
@@ -107,8 +109,9 @@ class Follower:
         subscribers = await with_retries(self.db, partial(self._builds, "live"))
         if any(build.size < self.live.size for build in subscribers):
             self._go_on_with(self._new_feed())
-        if self.live.checkpoint is None and subscribers:
+        if self._is_starting and subscribers:
             await self.live.resume(min(goal, *(build.size for build in subscribers)))
+        self._is_starting = False
         self.live.subscribers = subscribers
 
     async def _rebuild_on_request(self) -> None:
