@@ -1,6 +1,7 @@
 """`leavers`: what the people on a personnel office's list held and did after their last day."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,7 +13,7 @@ from ledger.cli.terminal import print_json, print_table, printable, remark
 from ledger.exporting import leavers as told
 from ledger.importing.options import DateOrder
 from ledger.model.errors import Invalid
-from ledger.wire.leavers import LeaverFinding
+from ledger.wire.leavers import LeaverFinding, LeaverFindings, LeaverList
 
 
 @app.command(rich_help_panel=HelpSection.AUDIT)
@@ -29,6 +30,9 @@ def leavers(
     at: AtFlag = None,
     known_at: KnownAtFlag = None,
     csv: Annotated[bool, typer.Option("--csv", help="Print CSV, for a spreadsheet.")] = False,
+    evidence: Annotated[
+        Path | None, typer.Option(metavar="FILE", dir_okay=False, help="Also write a signed evidence file.")
+    ] = None,
     json: JsonFlag = False,
     url: UrlFlag = None,
     token: TokenFlag = None,
@@ -47,6 +51,13 @@ def leavers(
         remark(each)
     when = point("--at", at)
     with connect(url, token, data_dir) as client, remarking(client.ledger(name), {"--at": when}) as ledger:
+        query = {"at": when, "known_at": known_at}
+        if evidence is not None:  # The file and the table must be of one moment.
+            moment = ledger.request("POST", "report/leavers", LeaverFindings, query, LeaverList([]))
+            when, known_at = moment.checked_at, moment.known_at
+            query = {"at": when, "known_at": known_at}
+            evidence.write_bytes(ledger.request("POST", "evidence/leavers", bytes, query, listed))
+            remark(f"Wrote {evidence}. It verifies with --vkey {ledger.info().vkey}")
         findings = list(ledger.leavers(listed.people, timezone=timezone, at=when, known_at=known_at))
     if json:
         print_json({"findings": findings})

@@ -5,7 +5,7 @@ from functools import partial
 from aiohttp import web
 
 from ledger.console import auth, handlers, provider, rendering
-from ledger.console.pages import PAGES, entry, reviews
+from ledger.console.pages import PAGES, entry, leavers, reviews
 from ledger.console.sessions import RELYING_PARTY, sign_in_link
 from ledger.service.access.relying_party import RelyingParty
 
@@ -34,6 +34,10 @@ def add_console(app: web.Application, relying_party: RelyingParty | None = None)
             get(f"{ledger}/{page.path or 'activity'}.csv", send_table, allow_head=False)
     for page, action in reviews.ACTIONS:
         post(f"{ledger}/{page.path}", handlers.with_error_pages(partial(handlers.act, page, action)))
+    post(f"{ledger}/{leavers.PAGE.path}", handlers.with_error_pages(leavers.post_list))
+    post(
+        f"{ledger}/{leavers.PAGE.path}.{{file:csv|zip}}", handlers.with_error_pages(leavers.post_for_download)
+    )
     get(
         f"{ledger}/entry/{{file}}",
         handlers.with_error_pages(partial(handlers.send_file, entry.PAGE, entry.file)),

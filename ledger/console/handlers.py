@@ -108,7 +108,7 @@ async def show(
         raise
     except LedgerError as error:
         values = {"problem": error}
-    values |= {"sent": sent, "refusal": refusal, "status": refusal.status if refusal else 200}
+    values = {"sent": sent, "refusal": refusal, "status": refusal.status if refusal else 200} | values
     return render_page(request, page.template, ctx=ctx, unknown=ctx.unknown_names(), **values)
 
 

@@ -28,6 +28,8 @@ FORMS = {
     "unmanaged": Form((), ("under", "at")),
     "violations": Form((), ("under", "since", "at")),
 }
+# These take a list, which is posted to a route of their own.
+POSTED_FORMS = {"leavers": Form(("people", "at"), ())}
 
 # A subject's parameters, as a query string has them.
 Parameters = dict[str, str]
@@ -54,9 +56,9 @@ class Statement(Struct, kw_only=True, forbid_unknown_fields=True):
 
 
 def form_of(subject: str) -> Form:
-    if subject not in FORMS:
+    if (form := FORMS.get(subject) or POSTED_FORMS.get(subject)) is None:
         raise Invalid(f"{quoted(subject)} is not one of {', '.join(FORMS)}", field="subject")
-    return FORMS[subject]
+    return form
 
 
 def check_parameters(subject: str, parameters: Parameters) -> None:

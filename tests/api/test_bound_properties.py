@@ -309,6 +309,7 @@ PROMISES = {
     **dict.fromkeys(("issue_token", "list_tokens", "revoke_token"), forbidden),
     **dict.fromkeys(("members", "groups"), memberships),
     **dict.fromkeys(("owned", "list_alerts", "report_leavers"), forbidden),
+    **dict.fromkeys(("get_evidence", "get_leavers_evidence"), forbidden),
     "acl": acl,
     "who": who,
     "what": listing("resources"),

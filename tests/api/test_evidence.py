@@ -10,7 +10,7 @@ from ledger.proofs.signed_archive import sign_archive
 from ledger.service.evidence import answer, making, page
 from ledger.service.evidence.file import open_evidence
 from ledger.service.evidence.subjects import SUBJECTS
-from ledger.wire.evidence import FORMS
+from ledger.wire.evidence import FORMS, POSTED_FORMS
 from ledger.wire.ledgers import Receipt
 from tests.support.api import added, created, granted, revoked, updated
 from tests.support.evidence import forged, key_of, members, recomputed, records
@@ -45,7 +45,7 @@ def cited(data):
 
 
 def test_every_subject_that_can_be_asked_for_is_answered():
-    assert list(SUBJECTS) == list(FORMS)
+    assert list(SUBJECTS) == [*FORMS, *POSTED_FORMS]
 
 
 async def test_a_file_holds_the_answer_and_just_the_entries_behind_it(ledger):

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from datetime import datetime, timedelta
 
 import msgspec
@@ -14,9 +15,11 @@ from ledger.model.state import State
 from ledger.rules import RULE_SETS
 from ledger.service.restating import corrector
 from tests.support.api import added, created, deleted, granted, revoked, updated
+from tests.support.evidence import key_of, members, recomputed, records
 from tests.support.feeds import START, day, delivered, in_order, settled, timed_history
 from tests.support.leavers import LIST, office
 from tests.support.processes import run_command
+from tests.support.rotating import mirror
 
 
 async def findings_of(client, ledger, *people, **options):
@@ -26,7 +29,7 @@ async def findings_of(client, ledger, *people, **options):
 
 @pytest.mark.parametrize("rules", RULE_SETS)
 async def test_the_report_agrees_with_a_check_of_everything_after_each_event(
-    shared_node, client, monkeypatch, rules
+    shared_node, client, monkeypatch, tmp_path, rules
 ):
     for name in ("GATHER_SECONDS", "REST_SECONDS", "LULL_SECONDS"):
         monkeypatch.setattr(corrector, name, 0.002)
@@ -68,11 +71,21 @@ async def test_the_report_agrees_with_a_check_of_everything_after_each_event(
             assert finding.act_count == len(acts)
         assert any(finding.overstays for finding in findings)
 
+    body = {"people": [{"names": [user], "last_day": last_day} for user, last_day in listed]}
+    evidence = await late.ok("POST", "evidence/leavers", body, at=day(55))
+    kinds = Counter(row["finding"] for row in records(evidence))
+    assert kinds["acted"] == sum(each.act_count for each in findings)
+    assert kinds["had access after leaving"] == sum(len(each.overstays) for each in findings)
+    assert kinds["still had access"] == sum(each.status == "has_access" for each in findings)
+    key = await key_of(late)
+    await mirror(late, tmp_path, key.vkey)
+    assert await recomputed(evidence, tmp_path, key) == []
+
 
 async def test_the_command_tells_each_kind_of_finding(api, tmp_path):
     ledger = await office(api)
     (tmp_path / "list.csv").write_text(LIST)
-    flags = "--url", api.url, "--token", api.token, "--at", day(20)
+    flags = "--url", api.url, "--token", api.token, "--at", day(20), "--evidence", tmp_path / "e.zip"
     done = await run_command("leavers", ledger.name, tmp_path / "list.csv", "--csv", *flags)
     columns = "status", "user", "resources", "days_with_access", "acts", "deleted_at", "candidates"
     assert [tuple(map(row.get, columns)) for row in csv.DictReader(io.StringIO(done.out))] == [
@@ -84,6 +97,18 @@ async def test_the_command_tells_each_kind_of_finding(api, tmp_path):
         ("not_left", "user:u4", "", "", "", "", ""),
     ]
     assert "'=SUM(1)" in done.out
+    evidence = (tmp_path / "e.zip").read_bytes()
+    assert [(row["user"], row["finding"], row["entries"]) for row in records(evidence)] == [
+        ("user:u1", "still had access", "3 6"),
+        ("user:u1", "had access after leaving", ""),
+        ("user:u2", "had access after leaving", "9"),
+        ("user:u2", "acted", "8"),
+        ("user:u3", "clear", ""),
+        ("line 5 matches several", "not checked", ""),
+        ("line 6 matches nobody", "not checked", ""),
+        ("user:u4", "not checked", ""),
+    ]
+    assert not any(name in data for data in members(evidence).values() for name in (b"Cy Ray", b"bo@example"))
 
 
 @pytest.mark.parametrize(

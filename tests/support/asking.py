@@ -67,6 +67,8 @@ def draw(route, chance, user, resources, actions, size, times=True):
         "consistency": "fresh",
         "cursor": None,
         "witnessed": None,
+        "names": True,
+        "subject": "public",
         "ledger": _THE_LEDGER,
         "projection": "none",
         "path": f"{pick(['0', 'entries'])}/000.p/1",
@@ -99,7 +101,8 @@ def _body(route, user, action, resource, chance):
     bodies = {
         "checks": {"checks": [{"principal": user, "action": action, "resource": resource}]},
         "submit_events": [sent],
-        "report_leavers": {"people": [{"names": [user], "last_day": day(2)}] * 2},
+        "report_leavers": (leavers := {"people": [{"names": [user], "last_day": day(2)}] * 2}),
+        "get_leavers_evidence": leavers,
         "preview_events": {"events": [sent], "action": "read"},
     }
     return bodies.get(route.operation_id, {})

@@ -3,11 +3,15 @@
 from typing import Annotated
 
 import msgspec
+from aiohttp import hdrs, web
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, KnownAt, PageQuery
+from ledger.api.http.parameters import At, KnownAt, PageQuery, ReadQuery
 from ledger.api.http.request_context import RequestContext
+from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import LEDGER, Routes
+from ledger.api.routes.evidence import ZIP
+from ledger.service.leavers.evidence import leavers_evidence
 from ledger.service.leavers.report import leavers
 from ledger.service.queries import people
 from ledger.wire.leavers import LeaverFindings, LeaverList
@@ -37,6 +41,12 @@ class GroupsQuery(PeopleQuery, kw_only=True):
 
 class OwnedQuery(PeopleQuery, kw_only=True):
     owner: str
+
+
+class LeaversEvidenceQuery(ReadQuery, kw_only=True):
+    at: At | None = None
+    known_at: KnownAt | None = None
+    names: Annotated[bool, Meta(description="Add display names, which no erasure reaches there")] = False
 
 
 @routes.add(
@@ -93,3 +103,14 @@ async def report_leavers(ctx: RequestContext[PeopleQuery]) -> LeaverFindings:
     query = ctx.query
     listed = await ctx.body(_leavers)
     return await leavers(ctx.query_context(), listed, at=query.at, limit=query.limit, cursor=query.cursor)
+
+
+@routes.add(
+    "POST", f"{LEDGER}/evidence/leavers", "audit", query=LeaversEvidenceQuery, body=LeaverList, media_type=ZIP
+)
+async def get_leavers_evidence(ctx: RequestContext[LeaversEvidenceQuery]) -> web.Response:
+    """The leavers report as a signed evidence file."""
+    listed = await ctx.body(_leavers)
+    name, data = await leavers_evidence(ctx.query_context(), listed, at=ctx.query.at, names=ctx.query.names)
+    headers = HEADERS | {hdrs.CONTENT_DISPOSITION: f'attachment; filename="{name}"'}
+    return web.Response(body=data, content_type=ZIP, headers=headers)

@@ -4,6 +4,7 @@ from ledger.console.pages import (
     access,
     compare,
     entry,
+    leavers,
     overview,
     people,
     periods,
@@ -15,6 +16,18 @@ from ledger.console.pages import (
 
 PAGES = [
     page
-    for module in (overview, timeline, tree, access, periods, people, compare, review, reviews, entry)
+    for module in (
+        overview,
+        timeline,
+        tree,
+        access,
+        periods,
+        people,
+        leavers,
+        compare,
+        review,
+        reviews,
+        entry,
+    )
     for page in module.PAGES
 ]

@@ -109,7 +109,7 @@ async def diff(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("change", "changes")
 
 
-def _time_in(context: ReplayedContext, entry: Entry) -> datetime:
+def time_in(context: ReplayedContext, entry: Entry) -> datetime:
     return time_of(entry) if context.ledger.settings.mode == "record" else entry.effective_at
 
 
@@ -121,7 +121,7 @@ def _replayed_turns(context: ReplayedContext, asked: Check) -> Iterator[_Turn]:
             != is_open
         ):
             is_open = not is_open
-            yield _Turn(entry.position, _time_in(context, entry), entry.event.actor, type_of(entry.event))
+            yield _Turn(entry.position, time_in(context, entry), entry.event.actor, type_of(entry.event))
 
 
 def _replayed_violations(
@@ -130,7 +130,7 @@ def _replayed_violations(
     """At a position they are as they were logged, and otherwise as they are judged in order of time."""
     at = reader.at
     for entry, changes, view in context.as_logged() if at.time is None else context.as_happened():
-        time = _time_in(context, entry)
+        time = time_in(context, entry)
         is_due = entry.position <= at.position and since <= time <= (at.time or AFTER_ALL)
         is_violation = is_due and entry.outcome != "applied"
         if is_violation and (under is None or Footprint(entry, changes, view).reaches(under, view)):

@@ -13,7 +13,7 @@ from ledger.service.evidence.answer import Answer
 from ledger.service.evidence.file import Evidence, read_table
 from ledger.service.evidence.replayed import ReplayedContext
 from ledger.service.evidence.subjects import answer_to
-from ledger.wire.evidence import FORMS, Statement, check_parameters, form_of
+from ledger.wire.evidence import Statement, check_parameters, form_of
 
 
 async def recompute(evidence: Evidence, log: TiledLog) -> list[str]:
@@ -72,7 +72,7 @@ async def _hindsight(statement: Statement, answer: Answer, log: TiledLog) -> lis
     due = [each.position for each in later if not is_bookkeeping(each.event) and time_of(each) <= when]
     if not due:
         return []
-    if "at" in FORMS[statement.subject].optional:
+    if "at" in form_of(statement.subject).optional:
         parameters = parameters | {"at": when.isoformat()}
     try:
         revised = await answer_to(ReplayedContext(log.entries, due[-1]), statement.subject, parameters)

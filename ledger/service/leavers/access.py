@@ -1,13 +1,20 @@
 """The access that is someone's own: whatever they may do that a stranger who signs in may not."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import datetime
 
+from ledger.model.entries import time_of
 from ledger.model.facts import View, is_resource
 from ledger.model.names import ADMIN_ROLE
-from ledger.rules import RuleSet
+from ledger.model.state import BEFORE_ALL
+from ledger.rules import Checker, RuleSet
 from ledger.rules.actions import STRANGER
+from ledger.service.queries import browse
+from ledger.service.queries.engine.context import QueryContext
+from ledger.service.queries.engine.over_time import answers_over_time
+from ledger.turns import pause
 from ledger.wire.leavers import Overstay
 
 
@@ -30,8 +37,14 @@ class OwnAccess:
         """Yield the resources, those nearest to the user first."""
         allows = self.rules.checker(view)
         for id in view.resources() if self.is_admin(view) else self._reached(view):
-            if any(allows(self.user, each, id) and not allows(STRANGER, each, id) for each in self.actions):
+            pause()
+            if any(self.actions_on(allows, id)):
                 yield id
+
+    def actions_on(self, allows: Checker, id: str) -> Iterator[str]:
+        return (
+            each for each in self.actions if allows(self.user, each, id) and not allows(STRANGER, each, id)
+        )
 
     def _reached(self, view: View) -> Iterator[str]:
         seen = {self.user}
@@ -40,6 +53,24 @@ class OwnAccess:
             seen |= layer
             yield from (id for id in sorted(layer) if is_resource(view.node(id)))
             layer = {onward for id in layer for onward in self.rules.downstream(view, id)} - seen
+
+
+async def turns_since(
+    context: QueryContext, access: OwnAccess, since: datetime
+) -> list[tuple[int, datetime]]:
+    """List when, and by which entry, the access opened and closed in turn, from a time or earlier."""
+    known_at = context.last_known()
+    first = 0 if context.timeline.has_late(known_at) else (await context.viewpoint(since)).position
+    turns: list[int] = []
+    answers = answers_over_time(context, first, known_at, access.exists)
+    async with aclosing(answers):
+        async for position, exists in answers:
+            if exists != len(turns) % 2:
+                turns.append(position)
+    entries = await browse.entries(context, turns)
+    is_recording = context.ledger.state.is_recording
+    times = {at: time_of(entry) if is_recording else entry.effective_at for at, entry in entries.items()}
+    return [(at, BEFORE_ALL if at == first else times[at]) for at in turns]
 
 
 def overstays(turns: Iterable[tuple[int, datetime]], left_at: datetime, until: datetime) -> list[Overstay]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from contextlib import aclosing
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from itertools import islice
@@ -12,26 +11,23 @@ from msgspec.structs import asdict, replace
 from ledger.exporting.leavers import MAX_COUNTED_ACTS, MAX_COUNTED_RESOURCES
 from ledger.exporting.sentences import sentence
 from ledger.exporting.times import happened_at
-from ledger.model.entries import time_of
 from ledger.model.errors import Invalid, Unavailable
 from ledger.model.events import Position
 from ledger.model.names import check_name, quoted
 from ledger.model.points import DATE, parse_point, parse_time
-from ledger.model.state import BEFORE_ALL
 from ledger.model.zones import parse_zone
-from ledger.service.leavers.access import OwnAccess, overstays
+from ledger.service.leavers.access import OwnAccess, overstays, turns_since
 from ledger.service.leavers.matching import Roster
 from ledger.service.queries import browse, history
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.context import QueryContext
-from ledger.service.queries.engine.over_time import answers_over_time
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report
 from ledger.service.queries.people import groups_of
 from ledger.service.restating.viewpoint import Viewpoint
 from ledger.store import clock
 from ledger.wire.history import Item
-from ledger.wire.leavers import Act, Leaver, LeaverFinding, LeaverFindings, LeaverList, Overstay
+from ledger.wire.leavers import Act, Leaver, LeaverFinding, LeaverFindings, LeaverList
 
 PAGE_SECONDS = 5.0  # After this long a page is sent as it is.
 MAX_LISTED = 5
@@ -49,27 +45,22 @@ async def leavers(
     context.visibility.require_everything()
     times = await times_of_leaving(listed)
     pager = Pager(Position, cursor, limit, "leavers", context.ledger.name, listed)
-    viewpoint = await (_viewpoint(context, at) if pager.pin is None else context.pinned(pager.pin))
+    viewpoint = await (viewpoint_of_report(context, at) if pager.pin is None else context.pinned(pager.pin))
     if viewpoint.time is None:
         raise Invalid("is not the `next` of an earlier page", field="cursor")
     reader = ChunkedReader(context.knowing(viewpoint.known_at), viewpoint)
-    roster = await Roster.load(context)
-    if context.service.directories.of(context.ledger).missing:
-        raise Unavailable("some display names cannot be read, so a name might be matched to the wrong person")
-
+    rest = slice(pager.after or 0, (pager.after or 0) + limit + 1)
     answer = LeaverFindings([], viewpoint.time, None)
     deadline = time.monotonic() + PAGE_SECONDS
-    for index in range(pager.after or 0, len(times)):
+    for index, finding in enumerate(await identify(context, listed.people[rest], times[rest]), rest.start):
         if len(answer.findings) == limit or (answer.findings and time.monotonic() > deadline):
             answer.next = pager.cursor(viewpoint.pin, index)
             break
-        finding = _identified(roster, listed.people[index], times[index])
         if finding.user is not None and finding.left_at > viewpoint.time:
             finding.status = "not_left"
         elif finding.user is not None:
             await _examine(reader, finding, finding.user, viewpoint.time)
         answer.findings.append(finding)
-        await asyncio.sleep(0)  # A run of unmatched names must not hold up the node either.
     return viewpoint.mark(answer)
 
 
@@ -93,7 +84,7 @@ async def times_of_leaving(listed: LeaverList) -> list[datetime]:
     return times
 
 
-async def _viewpoint(context: QueryContext, at: str | None) -> Viewpoint:
+async def viewpoint_of_report(context: QueryContext, at: str | None) -> Viewpoint:
     """Find the time to report on. A position, or `known_at` alone, means when that entry was logged."""
     point = None if at is None else parse_point("at", at)
     if isinstance(point, int):
@@ -104,6 +95,18 @@ async def _viewpoint(context: QueryContext, at: str | None) -> Viewpoint:
     if context.known_at is None or isinstance(point, datetime):
         now = max(logged_at, clock.now())
     return await context.viewpoint(min(point, now) if isinstance(point, datetime) else now)
+
+
+async def identify(context: QueryContext, people: list[Leaver], times: list[datetime]) -> list[LeaverFinding]:
+    """Begin each person's finding with the user who is meant."""
+    roster = await Roster.load(context)
+    if context.service.directories.of(context.ledger).missing:
+        raise Unavailable("some display names cannot be read, so a name might be matched to the wrong person")
+    findings = []
+    for leaver, left_at in zip(people, times, strict=True):
+        findings.append(_identified(roster, leaver, left_at))
+        await asyncio.sleep(0)  # Looking for near spellings takes a while.
+    return findings
 
 
 def _identified(roster: Roster, leaver: Leaver, left_at: datetime) -> LeaverFinding:
@@ -130,8 +133,8 @@ async def _examine(reader: ChunkedReader, finding: LeaverFinding, user: str, now
     finding.groups = await reader.ask(lambda view: sorted(groups_of(view, user)))
     has_access = finding.is_admin or bool(resources)
 
-    on_leaving = await context.viewpoint(finding.left_at)
-    periods = finding.overstays = await _overstays(context, access, on_leaving, finding.left_at, now)
+    turns = await turns_since(context, access, finding.left_at)
+    periods = finding.overstays = overstays(turns, finding.left_at, now)
     if periods and periods[-1].ended_at is None and not has_access:
         periods[-1] = replace(periods[-1], ended_at=now)
         finding.remarks.append("The access had expired, by an entry that is not taken into account.")
@@ -145,6 +148,7 @@ async def _examine(reader: ChunkedReader, finding: LeaverFinding, user: str, now
     finding.act_count = len(acts)
     finding.status = "has_access" if has_access else "acted" if acts else "had_access" if periods else "clear"
 
+    on_leaving = await context.viewpoint(finding.left_at)
     if on_leaving.position == 0 and not on_leaving.restated:
         finding.remarks.append("The ledger's history begins after the last day, and says nothing of before.")
     if user in context.ledger.state.departures:
@@ -153,23 +157,6 @@ async def _examine(reader: ChunkedReader, finding: LeaverFinding, user: str, now
         finding.deleted_at = max(applied, default=None)
     if finding.deleted_at is not None and await reader.exists(user):
         finding.remarks.append("The id was used again after its deletion, perhaps by someone else.")
-
-
-async def _overstays(
-    context: QueryContext, access: OwnAccess, on_leaving: Viewpoint, left_at: datetime, now: datetime
-) -> list[Overstay]:
-    known_at = context.last_known()
-    first = 0 if context.timeline.has_late(known_at) else on_leaving.position
-    turns: list[int] = []
-    answers = answers_over_time(context, first, known_at, access.exists)
-    async with aclosing(answers):
-        async for position, exists in answers:
-            if exists != len(turns) % 2:
-                turns.append(position)
-    entries = await browse.entries(context, turns)
-    is_recording = context.ledger.state.is_recording
-    times = {at: time_of(entry) if is_recording else entry.effective_at for at, entry in entries.items()}
-    return overstays(((at, BEFORE_ALL if at == first else times[at]) for at in turns), left_at, now)
 
 
 async def _events(context: QueryContext, filters: history.Filters) -> list[Item]:
