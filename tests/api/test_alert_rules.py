@@ -41,8 +41,11 @@ def within(state, group):
     return closure([group], lambda id: () if id.startswith("user:") else members_of(state, id)) - {group}
 
 
-@pytest.mark.parametrize(("seed", "rules"), [(10 if name == "enonic" else 1, name) for name in RULE_SETS])
-async def test_alerts_are_the_difference_that_each_entry_makes(shared_node, client, monkeypatch, seed, rules):
+@pytest.mark.parametrize(
+    "rules", [pytest.param(name, marks=[] if name == "enonic" else pytest.mark.slow) for name in RULE_SETS]
+)
+async def test_alerts_are_the_difference_that_each_entry_makes(shared_node, client, monkeypatch, rules):
+    seed = 10 if rules == "enonic" else 1  # Each gives alerts of every kind.
     for name in ("GATHER_SECONDS", "REST_SECONDS", "LULL_SECONDS"):
         monkeypatch.setattr(corrector, name, 0.002)
     monkeypatch.setattr(alerting, "MAX_LISTED_GAINS", 1000)

@@ -27,7 +27,9 @@ async def findings_of(client, ledger, *people, **options):
     return [each async for each in client.ledger(ledger.name).leavers(people, **options)]
 
 
-@pytest.mark.parametrize("rules", RULE_SETS)
+@pytest.mark.parametrize(
+    "rules", [pytest.param(name, marks=[] if name == "arvados" else pytest.mark.slow) for name in RULE_SETS]
+)
 async def test_the_report_agrees_with_a_check_of_everything_after_each_event(
     shared_node, client, monkeypatch, tmp_path, rules
 ):

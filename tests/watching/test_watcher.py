@@ -134,11 +134,16 @@ async def test_a_service_that_stays_unavailable_is_an_alert_and_so_is_its_return
         await inbox.first("watch.recovered")
 
 
-async def test_a_halt_is_an_alert(node, inbox, tmp_path):
+async def test_a_changed_guard_and_a_halt_are_each_one_alert(node, inbox, tmp_path):
     ledger = await ledger_with(node.api, PLAN)
     async with watching(ledger, tmp_path, inbox.table("siem")):
+        node.service.background_verifier.guards.broken.append("a trigger is disabled")
+        await inbox.first("integrity.failed")
         node.service.live_ledger(ledger.name).halt(Tampered("entry 1 was changed", 1))
-        assert "has halted: entry 1 was changed" in (await inbox.first("integrity.failed"))["data"]["text"]
+        await eventually(lambda: inbox.messages("integrity")[1:])
+    guard, halt = (each["data"]["text"] for each in inbox.messages("integrity"))
+    assert guard.endswith("a trigger is disabled")
+    assert halt.endswith("has halted: entry 1 was changed")
 
 
 async def test_a_misspelt_folder_stops_the_watcher_and_a_deleted_one_is_an_alert(api, inbox, tmp_path):
