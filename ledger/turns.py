@@ -8,12 +8,15 @@ requests, and then the function goes on. There is no thread: others run only at 
 import asyncio
 import threading
 import time
-from collections.abc import Awaitable, Callable
+from bisect import bisect_right
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from greenlet import getcurrent, greenlet
 
 TURN_SECONDS = 0.005
+SORTED_AT_ONCE = 10_000
 
 _T = TypeVar("_T")
 _PAUSED = object()
@@ -54,7 +57,7 @@ async def in_turns(work: Callable[[], _T], between: Callable[[], Awaitable[objec
         try:
             if between is not None:
                 await between()
-            await _wait_for_turn()
+            await next_turn()
         except BaseException:
             runner.turn_ends_at = float("inf")
             runner.throw()
@@ -73,7 +76,37 @@ def pause() -> None:
         runner.parent.switch(_PAUSED)
 
 
-async def _wait_for_turn() -> None:
+def paced(items: Iterable[_T], every: int = 256) -> Iterator[_T]:
+    """The items, with a `pause` after every so many."""
+    for count, item in enumerate(items, 1):
+        yield item
+        if not count % every:
+            pause()
+
+
+def paced_sort(items: Iterable[_T]) -> list[_T]:
+    """As `sorted`, with pauses. Runs are sorted, and then merged between pivots that are sampled from all."""
+    rest: Iterator[Any] = iter(items)
+    runs: list[list[Any]] = []
+    while run := sorted(islice(rest, SORTED_AT_ONCE)):
+        runs.append(run)
+        pause()
+    if len(runs) < 2:
+        return runs[0] if runs else []
+    step = max(1, SORTED_AT_ONCE // len(runs))
+    samples = sorted(chain.from_iterable(run[step::step] for run in runs))
+    merged: list[Any] = []
+    starts = [0] * len(runs)
+    for pivot in [*samples[:: SORTED_AT_ONCE // step], max(run[-1] for run in runs)]:
+        stops = [bisect_right(run, pivot) for run in runs]
+        parts = (run[start:stop] for run, start, stop in zip(runs, starts, stops, strict=True))
+        merged += sorted(chain.from_iterable(parts))
+        starts = stops
+        pause()
+    return merged
+
+
+async def next_turn() -> None:
     """Queue up. However much long work there is, a short request then waits for one turn at each step."""
     loop = asyncio.get_running_loop()
     if loop not in _runners.next_turn:

@@ -63,3 +63,15 @@ async def test_errors_come_out_and_the_next_work_runs():
 
 def test_a_pause_anywhere_else_does_nothing():
     assert counting("a", 2, [])() == "a"
+
+
+@pytest.mark.parametrize("count", [0, 1, 10, 11, 95, 1000])
+async def test_a_long_sort_pauses_and_gives_what_sorted_gives(count, monkeypatch):
+    monkeypatch.setattr(turns, "SORTED_AT_ONCE", 10)
+    items, pauses = [n * 7919 % 613 for n in range(count)], []
+
+    async def note():
+        pauses.append(None)
+
+    assert await in_turns(lambda: turns.paced_sort(items), note) == sorted(items)
+    assert len(pauses) >= count // 10

@@ -64,7 +64,7 @@ async def ledgers(request: web.Request) -> web.Response:
 async def _reachable_ledgers(request: web.Request) -> list[LiveLedger]:
     service = request.app[SERVICE]
     caller = await signed_in(request)
-    await service.load()
+    await service.loader.load(request[SESSION].reaches)
     await service.refresh(caller, service.system)
     return [each for each in service.ledgers() if request[SESSION].reaches(each.name)]
 

@@ -13,7 +13,7 @@ from ledger.store.embedded.supervisor import running_postgres
 from ledger.store.schema import require_current
 from projections.engine.runner import run_projector
 
-CONNECTIONS = 5
+CONNECTIONS = 4  # It polls on one more.
 
 
 async def run_projector_process(database: str, key: Verifier, states: Path) -> None:

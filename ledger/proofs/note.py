@@ -10,6 +10,7 @@ private key   PRIVATE+KEY+NAME+hex(key id)+base64(type || seed), as Go writes it
 import re
 import secrets
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -116,11 +117,21 @@ class Verifier:
         return [each for each in signatures if each.name == self.name and each.key_id == self.key_id]
 
     def verifies(self, message: bytes, signature: bytes) -> bool:
-        try:
-            Ed25519PublicKey.from_public_bytes(self.public_key).verify(signature, message)
-        except InvalidSignature:
-            return False
-        return True
+        verify = _verify_short if len(message) + len(signature) <= _SHORT_BYTES else _verify
+        return verify(self.public_key, message, signature)
+
+
+def _verify(public_key: bytes, message: bytes, signature: bytes) -> bool:
+    try:
+        Ed25519PublicKey.from_public_bytes(public_key).verify(signature, message)
+    except InvalidSignature:
+        return False
+    return True
+
+
+# A node opens each ledger's head several times as it starts, and again in every round of verification.
+_verify_short = lru_cache(maxsize=8192)(_verify)
+_SHORT_BYTES = 512
 
 
 class Signer:

@@ -132,7 +132,7 @@ class Heads:
     def __init__(self, directory: Path) -> None:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         self.directory = directory
-        self._unflushed: set[str] = set()
+        self.unflushed: set[str] = set()
 
     def ledgers(self) -> list[str]:
         return sorted(path.name for path in self.directory.glob("*") if LEDGER_NAME.fullmatch(path.name))
@@ -159,7 +159,7 @@ class Heads:
                     os.pwrite(descriptor, note, 0)
                     if len(note) < sum(map(len, lines)) + 2:  # `restore` may sign with a later key.
                         os.ftruncate(descriptor, len(note))
-                    self._unflushed.add(ledger)
+                    self.unflushed.add(ledger)
             finally:
                 os.close(descriptor)
         except OSError as error:
@@ -168,9 +168,9 @@ class Heads:
     def flush(self) -> None:
         """Sync the recorded heads to disk. It blocks, so call it in a thread."""
         try:
-            if self._unflushed:
-                while self._unflushed:
-                    sync(self.directory / self._unflushed.pop())
+            if self.unflushed:
+                while self.unflushed:
+                    sync(self.directory / self.unflushed.pop())
                 sync(self.directory)
         except OSError as error:
             logger.error("cannot flush the recorded heads: %s", error)

@@ -35,10 +35,14 @@ async def end_due(service: Service, ledger: LiveLedger) -> None:
 
 async def end_unasked(service: Service) -> None:
     """Log the ends that are due in any ledger. Call it several times a second."""
-    attempts = [end_due(service, ledger) for ledger in service.ledgers() if _is_due(ledger)]
+    attempts = [end_due(service, ledger) for ledger in service.ledgers(_has_deadlines) if _is_due(ledger)]
     for failure in await asyncio.gather(*attempts, return_exceptions=True):
         if failure is not None:
             raise failure
+
+
+def _has_deadlines(ledger: LiveLedger) -> bool:
+    return bool(ledger.state.deadlines.ends)
 
 
 def _is_due(ledger: LiveLedger) -> bool:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import secrets
 import socket
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
@@ -13,8 +14,9 @@ from ledger.model.errors import Invalid, LedgerError
 from ledger.model.names import SYSTEM_LEDGER
 from ledger.proofs.note import Signer
 from ledger.service import expiring, registry
-from ledger.service.datadir import DataDir, read_signing_key, write_secret_once
+from ledger.service.datadir import DataDir, Heads, read_signing_key, write_secret_once
 from ledger.service.keys import rotation
+from ledger.service.naming.directory import has_names
 from ledger.service.service import Service
 from ledger.store import log
 from ledger.store.database import Database
@@ -55,7 +57,7 @@ async def running_service(
         await poll("call the roll", partial(service.roll_call.call, roll_db))
         stack.push_async_callback(service.drain)
         await service.resume()
-        await service.load()
+        await service.loader.load()
         service.divergences.read_files()
         await registry.bootstrap(service)
         await service.upgrade.check(db, name)
@@ -64,11 +66,11 @@ async def running_service(
             await rotation.keep_up(service, name)
         await poll("keep up with the signing key", partial(rotation.keep_up, service, name))
         service.start_correcting()
-        await poll("follow the log", service.load)  # For streams and cached reads.
+        await poll("follow the log", service.loader.follow)  # For streams and cached reads.
         await poll("log what is known against the projections", service.divergences.share)
         await poll("end the access that has expired", partial(expiring.end_unasked, service))
-        await poll("keep the keys to names", lambda: service.directories.keep_up(service.ledgers()))
-        await poll("flush the recorded heads", partial(asyncio.to_thread, service.heads.flush))
+        await poll("keep the keys to names", lambda: service.directories.keep_up(service.ledgers(has_names)))
+        await poll("flush the recorded heads", partial(_flush, service.heads))
         yield service
 
 
@@ -106,11 +108,16 @@ async def in_background(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
             task.result()
 
 
+async def _flush(heads: Heads) -> None:
+    if heads.unflushed:
+        await asyncio.to_thread(heads.flush)
+
+
 async def _repeat(doing: str, work: Callable[[], Awaitable[None]]) -> None:
     """Do `work` several times a second, and log when it starts and stops failing."""
     failing = False
     while True:
-        await asyncio.sleep(POLL_SECONDS)
+        await asyncio.sleep(POLL_SECONDS - time.monotonic() % POLL_SECONDS + 0.002)  # All wake together.
         try:
             await work()
         except Exception as error:

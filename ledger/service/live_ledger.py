@@ -25,6 +25,7 @@ from ledger.service.datadir import Heads
 from ledger.service.halt import Fork, Halt, LostEntries
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
+from ledger.store.heads import ShortLog
 from ledger.store.saved_state import SavedState, Tip
 from ledger.timeline.window import Window
 from ledger.turns import in_turns
@@ -60,6 +61,7 @@ class LiveLedger:
         self.found_right_to = 0  # Late entries up to here need no correction.
         self.on_disorder: Callable[[], None] = lambda: None
         self.on_advance: Callable[[], None] = lambda: None
+        self.on_change: Callable[[], None] = lambda: None  # Of its state, or of whether it is sound.
         self._rules: tuple[Origin, RuleSet] | None = None
         self._heads = heads
         self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
@@ -122,6 +124,7 @@ class LiveLedger:
         """Catch up no more, and so serve nothing fresh, unless the database's log holds this signed head."""
         if head != self.tip.checkpoint:
             self._demanded.add(head)
+            self.on_change()
 
     async def ask(self, question: Callable[[State], _T]) -> _T:
         """Put a question to the present. A long one takes turns with others, and still sees one position."""
@@ -178,6 +181,7 @@ class LiveLedger:
         """Append nothing more until a restart. The first reason is kept."""
         if self.halted is None:
             self.halted = Halt.of(error)
+            self.on_change()
             logger.critical("ledger %s has stopped appending: %s", self.name, error)
 
     def advance(self, branch: State, tip: Tip, entries: Sequence[bytes], changes: Sequence[Change]) -> None:
@@ -196,6 +200,7 @@ class LiveLedger:
         if self.loaded or self.saved.is_short_of_memory(self.state):
             self._save_if_due()
         self._heads.record(self.name, self.size, tip.checkpoint)
+        self.on_change()
         self.on_advance()
         self._grown.set()
         self._grown.clear()
@@ -216,7 +221,7 @@ class LiveLedger:
     async def reading(self, db: Database) -> AsyncIterator[Connection]:
         """Lend a connection, and halt the ledger if the reader runs into damage, as the verifier would."""
         try:
-            async with db.connection() as connection:
+            async with db.connection_for(self.name) as connection:
                 yield connection
         except Tampered as error:
             self.halt(error)
@@ -233,6 +238,17 @@ class LiveLedger:
         """Return once the ledger has more than `size` entries."""
         while self.size <= size:
             await self._grown.wait()
+
+    def load_whole(self, short: ShortLog) -> None:
+        """Load an empty ledger from a log that has been read. Anything unusual is left to `catch_up`."""
+        is_usual = not self.size and not self.advancing.locked() and self._demanded <= {short.head}
+        if is_usual and (chunk := verified.whole(short, self.verifier)) is not None:
+            branch = self.state.branch()
+            changes = _fold(branch, chunk.entries)
+            self.advance(branch, Tip(chunk.frontier, chunk.checkpoint), chunk.entries, changes)
+            self._demanded.clear()
+            self.loaded = True
+            self.on_change()
 
     async def catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
         """Fold the log up to `head`, the database's last checkpoint.
@@ -252,6 +268,7 @@ class LiveLedger:
             self.halt(error)
             raise Unavailable(f"ledger {self.name}: {error}") from error
         self.loaded = True
+        self.on_change()
         self._save_if_due()
 
     async def _catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
@@ -275,6 +292,7 @@ class LiveLedger:
             else:
                 await self._check_earlier_head(connection, note)
             self._demanded.discard(note)
+            self.on_change()
         if head is not None and size >= self.size:
             await self._follow(connection, head)
 

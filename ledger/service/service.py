@@ -1,7 +1,7 @@
 """A node: the ledgers it holds, and the way to each for a reader or a writer."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +12,6 @@ from ledger.model.entries import Entry, Outcome
 from ledger.model.errors import (
     Forbidden,
     Invalid,
-    LedgerError,
     NotFound,
     Tampered,
     TooLarge,
@@ -40,6 +39,7 @@ from ledger.service.integrity.roll_call import RollCall
 from ledger.service.integrity.witness_state import Witnesses
 from ledger.service.keys.keyring import Keyring
 from ledger.service.live_ledger import LiveLedger
+from ledger.service.loader import Loader
 from ledger.service.naming.directory import Directories
 from ledger.service.queries.engine import page_cache
 from ledger.service.restating.corrector import Corrector
@@ -53,6 +53,14 @@ from projections.engine.builds import ServedTables
 from projections.read.past import Past
 
 MAX_BATCH_EVENTS = 10_000
+
+# Each kind of work has connections that no other kind can take. A ledger uses one at a time to append, and
+# one to learn of its head for all its fresh reads. The system ledger has its own, to revoke tokens.
+APPENDING_CONNECTIONS = 6
+FRESH_CONNECTIONS = 4
+PAST_CONNECTIONS = 3
+OTHER_CONNECTIONS = 4
+READERS_OF_A_LEDGER = 2  # Of each of the last two kinds.
 
 
 @dataclass(frozen=True)
@@ -78,12 +86,15 @@ class Service:
         states: Path | None = None,
     ) -> None:
         self._states = states  # This process's own folder of saved states.
-        self.db = db
-        self.history_db = ServedTables(replica or db, lambda ledger, name: self.divergences.of(ledger, name))
+        self._appending = db.share(APPENDING_CONNECTIONS)
+        self._fresh = db.share(FRESH_CONNECTIONS)
+        past = (replica or db).share(PAST_CONNECTIONS, for_each_ledger=READERS_OF_A_LEDGER)
+        self.db = db = db.share(OTHER_CONNECTIONS, for_each_ledger=READERS_OF_A_LEDGER)
+        self.history_db = ServedTables(past, lambda ledger, name: self.divergences.of(ledger, name))
         self.past = Past(self.history_db)
         self.witnesses = Witnesses()
         self.background_verifier = BackgroundVerifier(db, self.ledgers)
-        self.roll_call = RollCall(self.ledgers, self._known_heads, self._demand)
+        self.roll_call = RollCall(partial(self.ledgers, _is_unsound), self._known_heads, self._demand)
         self.upgrade = Upgrade(self.roll_call)
         self.oidc: Oidc | None = None
         self.public_url = ""  # Where clients reach the node. Never taken from a request's Host header.
@@ -94,6 +105,7 @@ class Service:
         self.directories = Directories(db, data_dir.name_keys)
         self.stopping = asyncio.Event()
         self._open_ledgers: dict[str, _OpenLedger] = {}
+        self._listed: dict[object, list[LiveLedger]] = {}
         self._is_correcting = False
         self.system = self.live_ledger(SYSTEM_LEDGER)
         sequencer = self._open_ledgers[SYSTEM_LEDGER].sequencer
@@ -102,6 +114,13 @@ class Service:
         )
         self.system.on_advance = self.divergences.update
         self.comparer = Comparer(db, replica, data_dir, self.ledgers, self.divergences)
+        self.loader = Loader(
+            db.share(1),
+            self.roll_call,
+            self.system,
+            self.ledgers,
+            lambda each: self._open_ledgers[each.name].refresh(),
+        )
 
     def live_ledger(self, name: str) -> LiveLedger:
         """This node's copy of a ledger. It is empty until it has been refreshed."""
@@ -110,7 +129,9 @@ class Service:
                 name, self.verifier_of(name), self.heads, self._states and self._states / name
             )
             system = ledger if name == SYSTEM_LEDGER else self.system
-            sequencer = Sequencer(self.db, ledger, system, self.keyring, self.roll_call, self.upgrade)
+            ledger.on_change = self._listed.clear
+            appending = self.db.share(1) if ledger is system else self._appending
+            sequencer = Sequencer(appending, ledger, system, self.keyring, self.roll_call, self.upgrade)
             corrector = Corrector(ledger, self.db, self.upgrade, sequencer)
             ledger.on_disorder = lambda: corrector.wake() if self._is_correcting else None
             refresh = Coalescer(partial(self._catch_up, ledger))
@@ -150,9 +171,19 @@ class Service:
         opened = self._open_ledgers.get(name)
         return ledger_key(self.keyring.verifier, name) if opened is None else opened.ledger.verifier
 
-    def ledgers(self) -> list[LiveLedger]:
-        """The system ledger and every one that it lists, by name."""
-        return [self.live_ledger(name) for name in sorted({SYSTEM_LEDGER, *self.system.state.ledgers})]
+    def ledgers(self, test: Callable[[LiveLedger], object] | None = None) -> list[LiveLedger]:
+        """The system ledger and every one that it lists, by name, or those of them that pass a test.
+
+        The same list is returned until some ledger's state or soundness changes, so that polls cost nothing
+        while all are idle. The test must depend on nothing else, and be the same function each time.
+        """
+        if test not in self._listed:
+            self._listed[test] = (
+                [self.live_ledger(name) for name in sorted({SYSTEM_LEDGER, *self.system.state.ledgers})]
+                if test is None
+                else list(filter(test, self.ledgers()))
+            )
+        return self._listed[test]
 
     @property
     def waiting_events(self) -> int:
@@ -203,7 +234,7 @@ class Service:
 
     async def _catch_up(self, ledger: LiveLedger) -> None:
         both = [(each, each.tip) for each in dict.fromkeys((self.system, ledger))]
-        async with self.db.connection() as connection:
+        async with self._fresh.connection() as connection:
             server, heads = await log.read_server_and_heads(connection, [each.name for each, _ in both])
             self.roll_call.require(server)
             for (each, known), head in zip(both, heads, strict=True):
@@ -293,22 +324,7 @@ class Service:
             if LEDGER_NAME.fullmatch(folder.name):
                 async with self.db.connection() as connection:
                     await self.live_ledger(folder.name).resume(connection)
-
-    async def load(self) -> None:
-        """Catch up on every ledger that is behind. One that is damaged halts, and the rest go on."""
-        async with self.db.connection() as connection:
-            heads = await log.read_heads(connection, [ledger.name for ledger in self.ledgers()])
-        seen: set[str] = set()
-        while rest := [ledger for ledger in self.ledgers() if ledger.name not in seen]:
-            for ledger in rest:
-                seen.add(ledger.name)
-                current = ledger.name in heads and ledger.is_at(heads[ledger.name][1])
-                if ledger.halted is None and not current:
-                    try:
-                        await self._open_ledgers[ledger.name].refresh()
-                    except LedgerError:
-                        if ledger.halted is None and self.system.halted is None:
-                            raise
+        self._listed.clear()
 
     def _known_heads(self) -> list[bytes]:
         """The signed heads in memory, and those that other workers and earlier runs have recorded."""
@@ -334,6 +350,7 @@ class Service:
         """Finish what has been accepted. Call it once no more requests come."""
         self._is_correcting = False
         self.comparer.close()
+        self.loader.close()
         for each in list(self._open_ledgers.values()):
             await each.corrector.stop()
             await each.timeline.close()
@@ -341,3 +358,7 @@ class Service:
             await each.refresh.drain()
             await each.ledger.close()
         self.heads.flush()
+
+
+def _is_unsound(ledger: LiveLedger) -> bool:
+    return not ledger.is_sound

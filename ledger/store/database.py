@@ -5,8 +5,11 @@ short query, so that would be a good part of its cost.
 """
 
 import asyncio
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from copy import copy
+from functools import partial
 from typing import Self
 
 import asyncpg
@@ -38,9 +41,10 @@ class Database:
         self._connector = Connector(url, writable=writable, query_seconds=query_seconds)
         self.hosts = self._connector.hosts
         self._slots = asyncio.Semaphore(max_size)
+        self._ledger_slots = defaultdict[str, asyncio.Semaphore](partial(asyncio.Semaphore, max_size))
         self._idle: list[Connection] = []
         self._closing: set[asyncio.Task[None]] = set()
-        self._closed = False
+        self._closed = asyncio.Event()
 
     @classmethod
     async def open(
@@ -60,13 +64,35 @@ class Database:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
+    def share(self, size: int, *, for_each_ledger: int | None = None) -> Self:
+        """Make a pool that can lend so many further connections, whatever this one has lent.
+
+        The two use the same idle connections, so only what is in use at once is ever opened. Closing either
+        closes both.
+        """
+        share = copy(self)
+        share._slots = asyncio.Semaphore(size)
+        share._ledger_slots = defaultdict(partial(asyncio.Semaphore, for_each_ledger or size))
+        return share
+
+    @asynccontextmanager
+    async def connection_for(self, ledger: str) -> AsyncIterator[Connection]:
+        """As `connection`, but a ledger's readers queue among themselves, and leave room for the others'."""
+        slots = self._ledger_slots[ledger]
+        await self._take_slot(slots)
+        try:
+            async with self.connection() as connection:
+                yield connection
+        finally:
+            slots.release()
+
     @asynccontextmanager
     async def connection(self) -> AsyncIterator[Connection]:
         """Lend a connection. Nothing is reset afterwards, so change no setting but with SET LOCAL.
 
         A transaction that is still open at the end of the block is rolled back.
         """
-        await self._take_slot()
+        await self._take_slot(self._slots)
         try:
             connection = self._take_idle() or await self._connector.connect()
             try:
@@ -90,20 +116,20 @@ class Database:
 
     async def close(self) -> None:
         """Close the pool. A connection that is still lent is closed when it comes back."""
-        self._closed = True
+        self._closed.set()
         while self._idle:
             self._discard(self._idle.pop())
         await asyncio.gather(*self._closing)
 
-    async def _take_slot(self) -> None:
-        if self._closed:
+    async def _take_slot(self, slots: asyncio.Semaphore) -> None:
+        if self._closed.is_set():
             raise Unavailable("database: the service is shutting down")
-        if not self._slots.locked():  # The usual case, which needs no timer.
-            await self._slots.acquire()
+        if not slots.locked():  # The usual case, which needs no timer.
+            await slots.acquire()
             return
         try:
             async with asyncio.timeout(WAIT_SECONDS):
-                await self._slots.acquire()
+                await slots.acquire()
         except TimeoutError:
             raise Unavailable(f"database: every connection was busy for {WAIT_SECONDS:g} s") from None
 
@@ -120,7 +146,7 @@ class Database:
                 with suppress(Exception):
                     await connection.execute("ROLLBACK", timeout=_CLEANUP_SECONDS)
         finally:
-            if self._closed or connection.is_closed() or connection.is_in_transaction():
+            if self._closed.is_set() or connection.is_closed() or connection.is_in_transaction():
                 connection.terminate()
             else:
                 self._idle.append(connection)

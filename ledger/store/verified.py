@@ -12,6 +12,8 @@ from ledger.proofs.note import Verifier
 from ledger.proofs.tiles import HASH_BYTES, TILE_WIDTH, Tile, check_tiles, tiles_for
 from ledger.store import log
 from ledger.store.database import Connection
+from ledger.store.heads import ShortLog
+from ledger.turns import in_turns, paced
 
 CHUNK_ENTRIES = 2048
 
@@ -45,7 +47,7 @@ async def follow(
     if goal.size == frontier.size and goal.root != frontier.root():
         raise Tampered(f"ledger {ledger}: the database holds another history of {goal.size} entries")
     if frontier.size == 0:
-        await _learn_first_key(connection, ledger, verifier)
+        _learn_first_key(await log.read_checkpoint_from(connection, ledger, 0), verifier)
     while frontier.size < goal.size:
         note = head
         step = goal
@@ -66,6 +68,19 @@ async def follow(
         yield Chunk(entries, frontier, note)
 
 
+def whole(short: ShortLog, verifier: Verifier) -> Chunk | None:
+    """As `follow` from the start, for a log that has been read. None if its entries are not all there."""
+    goal = open_checkpoint(short.head, verifier)
+    if short.first_checkpoint != short.head:
+        _learn_first_key(short.first_checkpoint, verifier)
+    frontier = Frontier()
+    frontier.extend([leaf_hash(entry) for entry in short.entries])
+    if not short.entries or frontier.size != goal.size or frontier.root() != goal.root:
+        return None
+    check_not_retired(goal, short.entries)
+    return Chunk(short.entries, frontier, short.head)
+
+
 async def read_tiles(
     connection: Connection, ledger: str, size: int, root: bytes, wanted: Iterable[Tile]
 ) -> dict[Tile, bytes]:
@@ -84,20 +99,24 @@ async def read_entries_at(
     tiles = await read_tiles(connection, ledger, size, root, tiles_for(size, positions))
     leaves = {tile.index: hashes for tile, hashes in tiles.items() if tile.level == 0}
     entries = await log.read_entries_at(connection, ledger, positions)
-    for position in sorted(positions):
-        index, offset = divmod(position, TILE_WIDTH)
-        signed = leaves[index][offset * HASH_BYTES : (offset + 1) * HASH_BYTES]
-        if position not in entries or leaf_hash(entries[position]) != signed:
-            raise Tampered(
-                f"ledger {ledger}: the entry at position {position} is not the one signed", position
-            )
+
+    def check() -> None:
+        for position in paced(sorted(positions), 16):
+            index, offset = divmod(position, TILE_WIDTH)
+            signed = leaves[index][offset * HASH_BYTES : (offset + 1) * HASH_BYTES]
+            if position not in entries or leaf_hash(entries[position]) != signed:
+                raise Tampered(
+                    f"ledger {ledger}: the entry at position {position} is not the one signed", position
+                )
+
+    await in_turns(check)
     return entries
 
 
-async def _learn_first_key(connection: Connection, ledger: str, verifier: Verifier) -> None:
+def _learn_first_key(first: bytes | None, verifier: Verifier) -> None:
     """Open the first checkpoint. In a ledger that began after a rotation, no entry tells of that."""
     try:
-        open_checkpoint(await log.read_checkpoint_from(connection, ledger, 0) or b"", verifier)
+        open_checkpoint(first or b"", verifier)
     except RetiredKey:
         raise
     except Tampered:

@@ -30,7 +30,10 @@ _BY_INDEX = """
     SET LOCAL enable_mergejoin = off; SET LOCAL enable_sort = off; SET LOCAL jit = off;
     SET LOCAL plan_cache_mode = force_generic_plan
 """
-_BEGIN_READING = f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {_BY_INDEX}"
+# A table may be locked for hours, as by VACUUM FULL. A reader then gives its connection to the next.
+_BEGIN_READING = (
+    f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '1s'; {_BY_INDEX}"
+)
 # A projector that freezes while it holds a cursor must not keep out the one that takes over.
 _BEGIN_WRITING = f"""
     BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '30s'; {_BY_INDEX}
@@ -110,7 +113,7 @@ async def read_snapshot(
     """
     began = time.monotonic()
     while True:
-        async with tables.db.connection() as connection, _transaction(connection, _BEGIN_READING):
+        async with tables.db.connection_for(ledger) as connection, _transaction(connection, _BEGIN_READING):
             row = await connection.fetchrow(_LIVE, ledger, projection)
             build = None if row is None else ProjectionBuild(*row[1:])
             divergence = tables.divergence_of(ledger, projection)

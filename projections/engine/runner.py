@@ -13,7 +13,7 @@ from ledger.model.errors import LedgerError
 from ledger.model.names import SYSTEM_LEDGER
 from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Verifier
-from ledger.store import log
+from ledger.store import heads
 from ledger.store.database import Connection, Database
 from ledger.store.files import own_folder
 from projections.builtin.acl import AclProjection
@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 BUILT_IN: tuple[type[Projection], ...] = (AclProjection, HistoryProjection)
 
 POLL_SECONDS = 0.02
+IDLE_POLL_SECONDS = 0.16  # Once nothing has been committed for a while.
+IDLE_AFTER_SECONDS = 5.0
 RENEW_SECONDS = 0.5
 LEASE_SECONDS = 3.0
 SILENCE_SECONDS = 5.0  # After this long without an answer, it looks for another primary.
@@ -46,8 +48,6 @@ _IS_LEASED = """
         WHERE $1 = ANY (string_to_array(projections, ',')) AND expires_at > clock_timestamp()
     )
 """
-# This changes with every commit that wrote anything. While it does not, no head needs a look.
-_COMMITS = "SELECT pg_current_snapshot()::text"
 
 
 async def run_projector(
@@ -91,7 +91,12 @@ class _Projector:
         self.lease = ",".join(sorted(self.projections)), uuid.uuid4()
         self.leading = False
         self.renew_at = 0.0
-        self.commits: str | None = None
+        self.poll_db = db.share(1)  # So that many followers cannot cost it the lease.
+        self.commits = heads.Commits()
+        self.digests: dict[str, bytes] = {}  # Of the heads that the followers have been told of.
+        self.are_builds_due = True
+        self.idle_at = 0.0
+        self.look_seconds = 0.0  # What the last look at all heads took.
         self.retired = asyncio.Event()
 
     async def run(self) -> None:
@@ -100,7 +105,7 @@ class _Projector:
         try:
             while True:
                 try:
-                    async with self.db.connection() as connection, asyncio.timeout(SILENCE_SECONDS):
+                    async with self.poll_db.connection() as connection, asyncio.timeout(SILENCE_SECONDS):
                         await self._poll(connection)
                     failing = False
                 except Exception as error:
@@ -108,32 +113,47 @@ class _Projector:
                         unexpected = not isinstance(error, LedgerError)
                         logger.warning("the projector is waiting: %s", error, exc_info=unexpected)
                     failing = True
-                await asyncio.sleep(POLL_SECONDS if self.leading and not failing else RENEW_SECONDS)
+                    self.commits.forget()
+                await asyncio.sleep(self._pause_seconds() if self.leading and not failing else RENEW_SECONDS)
         finally:
             with suppress(Exception):
-                async with asyncio.timeout(1), self.db.connection() as connection:
+                async with asyncio.timeout(1), self.poll_db.connection() as connection:
                     await connection.execute(_END_LEASE, *self.lease)
+
+    def _pause_seconds(self) -> float:
+        if time.monotonic() > self.idle_at:
+            return IDLE_POLL_SECONDS
+        return min(max(POLL_SECONDS, 3 * self.look_seconds), IDLE_POLL_SECONDS)
 
     async def _poll(self, connection: Connection) -> None:
         if time.monotonic() >= self.renew_at:
             self.leading = bool(await connection.fetchval(_TAKE_LEASE, *self.lease, LEASE_SECONDS))
             self.renew_at = time.monotonic() + RENEW_SECONDS
-            if self.leading:
+            if self.leading and self.are_builds_due:
                 await self._poll_builds(connection)
         if not self.leading:
+            self.are_builds_due = True
+            self.commits.forget()
             return
-        commits = await connection.fetchval(_COMMITS)
-        if self._follow_new_ledgers() or commits != self.commits:
-            heads = await log.read_heads(connection, self.followers)
-            for ledger, (size, checkpoint) in heads.items():
-                self.followers[ledger].notice_head(size, checkpoint)
-            self.commits = commits
+        has_news = await self.commits.has_news(connection)
+        if self._follow_new_ledgers() or has_news:
+            self.are_builds_due = True
+            began = time.monotonic()
+            self.idle_at = began + IDLE_AFTER_SECONDS
+            for ledger, (size, head) in (await heads.read_moved(connection, self.digests)).items():
+                if head is not None:
+                    self.digests[ledger] = heads.digest_of(head)
+                    self.followers[ledger].notice_head(size, head)
+            self.look_seconds = time.monotonic() - began
 
     async def _poll_builds(self, connection: Connection) -> None:
         listed = defaultdict(list)
-        for build in await builds.read(connection):
+        found = await builds.read(connection)
+        self.are_builds_due = False
+        for build in found:
             if build.projection in self.projections:
                 listed[build.ledger].append(build)
+                self.are_builds_due |= build.stage != "live" and build.error is None
                 if build.stage == "retired":
                     self.retired.set()
         for ledger, follower in self.followers.items():
@@ -141,12 +161,15 @@ class _Projector:
 
     def _follow_new_ledgers(self) -> bool:
         system = self.followers.get(SYSTEM_LEDGER)
-        new = [SYSTEM_LEDGER] if system is None else system.live.state.ledgers.keys() - self.followers.keys()
-        for ledger in new:
+        listed = {} if system is None else system.live.state.ledgers
+        if next(reversed(listed), SYSTEM_LEDGER) in self.followers:  # They are in order of creation.
+            return False
+        for ledger in {SYSTEM_LEDGER, *listed} - self.followers.keys():
             verifier = ledger_key(self.verifier, ledger)
             self.followers[ledger] = Follower(self.db, ledger, verifier, self.projections, self.states)
+            self.digests[ledger] = heads.digest_of(None)
             self.tasks.create_task(self.followers[ledger].run())
-        return bool(new)
+        return True
 
     async def _clear_retired(self) -> None:
         while True:

@@ -1,7 +1,8 @@
 """Reading a request's body, within limits on its size, its time, and all bodies together."""
 
 import asyncio
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -10,6 +11,7 @@ from ledger.model.errors import LedgerError, Overloaded, TooLarge
 
 MAX_BODY_BYTES = 16 * 1024 * 1024  # After decompression too.
 MAX_HELD_BYTES = 64 * 1024 * 1024  # Of all the requests that a worker has not yet answered.
+MAX_HELD_BYTES_A_LEDGER = MAX_HELD_BYTES - MAX_BODY_BYTES  # So that one that is stuck leaves room.
 SMALL_BODY_BYTES = 16 * 1024  # Never refused for others' sake, so large batches cannot lock out a revoke.
 BODY_TIMEOUT_SECONDS = 60
 
@@ -30,9 +32,13 @@ class Budget:
     """
 
     held_bytes: int = 0
+    by_ledger: Counter[str] = field(default_factory=Counter)
 
-    def release(self, size: int) -> None:
-        self.held_bytes -= size
+    def add(self, ledger: str, size: int) -> None:
+        self.held_bytes += size
+        self.by_ledger[ledger] += size
+        if not self.by_ledger[ledger]:
+            del self.by_ledger[ledger]
 
 
 BUDGET = web.AppKey("budget", Budget)
@@ -55,25 +61,29 @@ async def read_body(request: web.Request) -> bytes:
 
 
 async def _read_counting(request: web.Request, budget: Budget) -> bytes:
+    ledger = request.match_info.get("ledger", "")
     chunks = []
     size = 0
     try:
         async for chunk in request.content.iter_any():
             chunks.append(chunk)
             size += len(chunk)
-            budget.held_bytes += len(chunk)
+            budget.add(ledger, len(chunk))
             if size > MAX_BODY_BYTES:
                 raise _too_large()
             if size > SMALL_BODY_BYTES and budget.held_bytes > MAX_HELD_BYTES:
                 cause = f"the service is holding {MAX_HELD_BYTES:,} bytes of requests already"
                 raise Overloaded(cause, field="body")
+            if size > SMALL_BODY_BYTES and budget.by_ledger[ledger] > MAX_HELD_BYTES_A_LEDGER:
+                cause = f"the service is holding {MAX_HELD_BYTES_A_LEDGER:,} bytes for this ledger already"
+                raise Overloaded(cause, field="body")
     except BaseException:
-        budget.release(size)
+        budget.add(ledger, -size)
         chunks.clear()  # The traceback would keep them.
         raise
     task = asyncio.current_task()  # aiohttp gives each request a task of its own.
     assert task is not None
-    task.add_done_callback(lambda _: budget.release(size))
+    task.add_done_callback(lambda _: budget.add(ledger, -size))
     return b"".join(chunks)
 
 

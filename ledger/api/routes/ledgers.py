@@ -12,6 +12,7 @@ from ledger.service import registry
 from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.result_warnings import hidden_rights
+from ledger.turns import in_turns, paced
 from ledger.wire.ledgers import LedgerInfo, Ledgers, NewLedger, NewRight
 
 routes = Routes()
@@ -35,14 +36,9 @@ async def create_ledger(ctx: RequestContext[Query]) -> web.Response:
 async def list_ledgers(ctx: RequestContext[ReadQuery]) -> Ledgers:
     """List the ledgers that the token reaches."""
     if ctx.query.consistency == "fresh":
-        await ctx.service.load()
-    return Ledgers(
-        [
-            describe(ctx.caller, ledger)
-            for ledger in ctx.service.ledgers()
-            if ctx.caller.reaches(ledger.name) and ledger.size
-        ]
-    )
+        await ctx.service.loader.load(ctx.caller.reaches)
+    reached = [each for each in ctx.service.ledgers() if ctx.caller.reaches(each.name) and each.size]
+    return Ledgers(await in_turns(lambda: [describe(ctx.caller, each) for each in paced(reached, 16)]))
 
 
 @routes.add("GET", LEDGER, "audit", response=LedgerInfo)

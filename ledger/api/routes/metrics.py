@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
-from itertools import accumulate
+from itertools import accumulate, chain
 
 from aiohttp import web
 from prometheus_client import generate_latest
@@ -19,6 +19,7 @@ from ledger.api.http.worker_metrics import BUCKET_SECONDS, METER, WorkerCounts
 from ledger.api.routes.health import PROJECTIONS, ProjectionStatuses, may_know_names
 from ledger.model.errors import LedgerError
 from ledger.service.service import Service
+from ledger.turns import in_turns, paced
 from ledger.wire.history import ProjectionStatus
 from projections.engine.builds import BUILT_IN_VERSIONS
 
@@ -33,14 +34,14 @@ async def scrape(request: web.Request) -> web.Response:
     projections = None
     with suppress(LedgerError, TimeoutError):
         projections = await asyncio.wait_for(app[PROJECTIONS].read(), DATABASE_SECONDS)
-    families = [
-        *_worker_metrics(app[METER].gather(_own_counts(app))),
-        *_node_metrics(app[SERVICE], database_up=projections is not None),
-        *_ledger_metrics(app[SERVICE], projections or [], named=may_know_names(request)),
-    ]
-    if projections is not None:
-        families += _database_metrics(app[PROJECTIONS])
-    return web.Response(body=generate_latest(_FixedCollector(families)), headers=_HEADERS)
+    families = chain(
+        _worker_metrics(app[METER].gather(_own_counts(app))),
+        _node_metrics(app[SERVICE], database_up=projections is not None),
+        _ledger_metrics(app[SERVICE], projections or [], named=may_know_names(request)),
+        () if projections is None else _database_metrics(app[PROJECTIONS]),
+    )
+    parts = (generate_latest(_FixedCollector([family])) for family in paced(families, 1))
+    return web.Response(body=await in_turns(lambda: b"".join(parts)), headers=_HEADERS)
 
 
 async def keep_posting(app: web.Application) -> None:
@@ -132,7 +133,7 @@ def _ledger_metrics(
         return family
 
     ledgers = service.ledgers()
-    integrity = [service.integrity(each) for each in ledgers]
+    integrity = [service.integrity(each) for each in paced(ledgers)]
     diverged = {(each.ledger, each.projection) for each in service.divergences.open()}
     yield gauge("entries", "Entries in the log.", sum, ((each.name, "", each.size) for each in ledgers))
     yield gauge(

@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 # The share of the time that each task may take. A busy node makes a step slower, and so its pause longer.
 TAIL_SHARE = 0.05
 ROUND_SHARE = 0.02
+SHORT_SHARE = 0.01  # Of a round, for a log that is checked whole in one step.
+SHORT_ENTRIES = 64
 TAIL_PAUSE_SECONDS = 1.0
 ROUND_PAUSE_SECONDS = 3.0
 GUARD_PAUSE_SECONDS = 20.0
@@ -46,6 +48,7 @@ class BackgroundVerifier:
         self._ledgers = ledgers
         self._workers = 1
         self._progress: defaultdict[str, _LedgerProgress] = defaultdict(_LedgerProgress)
+        self._tails_checked: list[LiveLedger] = []
         self.guards = GuardAudit([], [])
 
     def integrity(self, ledger: LiveLedger) -> LedgerIntegrity:
@@ -68,7 +71,7 @@ class BackgroundVerifier:
         self._workers = workers
         await asyncio.gather(
             repeat("verify the log", self._audit_guards, GUARD_PAUSE_SECONDS),
-            repeat("verify the log", lambda: self._each_ledger(self._check_tail), TAIL_PAUSE_SECONDS),
+            repeat("verify the log", self._check_tails, TAIL_PAUSE_SECONDS),
             repeat("verify the log", lambda: self._each_ledger(self._check_whole), ROUND_PAUSE_SECONDS),
         )
 
@@ -91,6 +94,11 @@ class BackgroundVerifier:
                 except Tampered as error:
                     ledger.halt(error)
 
+    async def _check_tails(self) -> None:
+        if (ledgers := self._ledgers()) is not self._tails_checked:  # It is a new list after any change.
+            await self._each_ledger(self._check_tail)
+            self._tails_checked = ledgers
+
     async def _check_tail(self, ledger: LiveLedger) -> None:
         progress = self._progress[ledger.name]
         goal = ledger.size
@@ -106,16 +114,27 @@ class BackgroundVerifier:
         inspection = Inspection(
             ledger.name, ledger.verifier, open_known(ledger.verifier, ledger.tip.checkpoint)
         )
-        async with self._paced(ROUND_SHARE) as connection:
-            extent = await read_extent(connection, ledger.name)
-        while inspection.size < extent.size:
-            async with self._paced(ROUND_SHARE) as connection:
-                await inspection.step(connection, extent.size)
-                progress.round_size = max(progress.round_size, inspection.signed)
-                progress.verified_at = datetime.now(UTC)
-        async with self._paced(ROUND_SHARE) as connection:
+
+        async def step(connection: Connection) -> None:
+            await inspection.step(connection, extent.size)
+            progress.round_size = max(progress.round_size, inspection.signed)
+            progress.verified_at = datetime.now(UTC)
+
+        async def finish(connection: Connection) -> None:
             await inspection.finish(connection, extent)
             progress.round_completed_at = datetime.now(UTC)
+
+        async with self._paced(SHORT_SHARE if ledger.size <= SHORT_ENTRIES else ROUND_SHARE) as connection:
+            extent = await read_extent(connection, ledger.name)
+            if 0 < extent.size <= SHORT_ENTRIES:  # Waking up for each part would cost more than the part.
+                await step(connection)
+                await finish(connection)
+                return
+        while inspection.size < extent.size:
+            async with self._paced(ROUND_SHARE) as connection:
+                await step(connection)
+        async with self._paced(ROUND_SHARE) as connection:
+            await finish(connection)
 
     def _tail_of(self, ledger: LiveLedger) -> Inspection:
         progress = self._progress[ledger.name]

@@ -52,11 +52,11 @@ class RollCall:
 
     def __init__(
         self,
-        ledgers: Callable[[], list[LiveLedger]],
+        unsound_ledgers: Callable[[], list[LiveLedger]],
         own_heads: Callable[[], list[bytes]],
         demand: Callable[[bytes], None],
     ) -> None:
-        self._ledgers = ledgers
+        self._unsound_ledgers = unsound_ledgers
         self._own_heads = own_heads
         self._demand = demand
         self._node: str | None = None
@@ -110,7 +110,7 @@ class RollCall:
             if server != self._trusted:
                 self._trusted = None
                 self._lease_end = self._renew_at = 0.0
-            halted = sum(ledger.halted is not None for ledger in self._ledgers())
+            halted = sum(ledger.halted is not None for ledger in self._unsound_ledgers())
             listed = any(each.node == self._node and each.server == server for each in answers)
             if not listed or (self._answered, self._halted) != (server, halted):
                 if server != self._answered:
@@ -125,7 +125,7 @@ class RollCall:
             if server == self._answered != self._trusted:
                 await self._wait_for(connection, server, answers)
             gone = [each.id for each in answers if each.server is None]
-            if gone and all(ledger.is_sound for ledger in self._ledgers()):
+            if gone and not self._unsound_ledgers():
                 await roll_call.forget(connection, gone)
         if self._trusted is not None and time.monotonic() >= self._renew_at:
             await self._renew_lease(db)

@@ -54,9 +54,11 @@ async def keep_witnessed(service: Service) -> None:
     )
     database_lock = asyncio.Lock()
     followed = set()
+    ledgers: list[LiveLedger] = []
     async with session, asyncio.TaskGroup() as tasks:
         while True:
-            for ledger in service.ledgers():
+            earlier, ledgers = ledgers, service.ledgers()
+            for ledger in () if ledgers is earlier else ledgers:
                 if ledger.loaded and ledger.size and ledger.name not in followed:
                     followed.add(ledger.name)
                     tasks.create_task(_WitnessClient(service, ledger, session, database_lock).run())
@@ -78,11 +80,15 @@ class _WitnessClient:
             await self._load_stored(statuses)
         while self.ledger.halted is None and (note := self.ledger.tip.checkpoint) is not None:
             # All are offered one checkpoint and take effect together, so that it gathers a quorum.
-            due = [status for status in statuses if status.is_due(self.ledger.size)]
+            due = [status for status in statuses if status.due_in_seconds(self.ledger.size) <= 0]
             answers = await asyncio.gather(*(self._attempt(status, note) for status in due))
             for status, cosigned in zip(due, answers, strict=True):
                 status.cosigned = cosigned or status.cosigned
             await asyncio.sleep(ROUND_SECONDS)
+            size = self.ledger.size
+            with suppress(TimeoutError):
+                async with asyncio.timeout(min(status.due_in_seconds(size) for status in statuses)):
+                    await self.ledger.wait_beyond(size)
 
     async def _load_stored(self, statuses: list[WitnessStatus]) -> None:
         async with self.database_lock, self.service.db.connection() as connection:

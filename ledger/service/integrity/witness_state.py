@@ -68,10 +68,9 @@ class WitnessStatus:
     backoff_until: float = 0  # On the monotonic clock: after a failure, no attempt before this.
     stale_at: float = 0  # When to ask again, even if the ledger has not grown.
 
-    def is_due(self, ledger_size: int) -> bool:
-        now = monotonic()
+    def due_in_seconds(self, ledger_size: int) -> float:
         is_behind = self.cosigned is None or self.cosigned.size < ledger_size
-        return now >= self.backoff_until and (is_behind or now >= self.stale_at)
+        return max(self.backoff_until, 0 if is_behind else self.stale_at) - monotonic()
 
 
 class Witnesses:

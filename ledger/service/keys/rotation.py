@@ -92,9 +92,15 @@ async def keep_up(service: Service, node: str) -> None:
     signer = keyring.signer
     await keyring.keep_enrolled(service.db, node)
     if signer.handovers:
-        for ledger in service.ledgers():
-            if ledger.is_sound and ledger.size and len(_last_sizes(ledger)) < len(signer.handovers):
+        for ledger in service.ledgers(_is_signed_by_retired_key):
+            if _is_signed_by_retired_key(ledger):
                 await _hand_over(service, ledger)
+
+
+def _is_signed_by_retired_key(ledger: LiveLedger) -> bool:
+    """A node learns of a rotation from some ledger's checkpoint, so the answer changes only with a ledger."""
+    retired = len(ledger.verifier.chain.keys) - 1
+    return ledger.is_sound and ledger.size > 0 and len(_last_sizes(ledger)) < retired
 
 
 @contextmanager

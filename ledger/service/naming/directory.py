@@ -81,7 +81,7 @@ class Directory:
         principals = list(commitments)
         for start in range(0, len(principals), sealed_names.ROWS_AT_ONCE):
             some = principals[start : start + sealed_names.ROWS_AT_ONCE]
-            async with self._db.connection() as connection:
+            async with self._db.connection_for(self._ledger.name) as connection:
                 unsealer = await self.keys.unsealer(connection)
                 for row in await sealed_names.read(connection, self._ledger.name, some):
                     self._hold(row, unsealer, commitments[row.principal])
@@ -94,6 +94,10 @@ class Directory:
             is_known = row.position < self._ledger.size  # Or another node has just set them again.
             if is_known and row.principal not in self.missing:
                 logger.error("ledger %s: %s: %s", self._ledger.name, quoted(row.principal), error)
+
+
+def has_names(ledger: LiveLedger) -> bool:
+    return bool(ledger.state.namings.version)
 
 
 class Directories:

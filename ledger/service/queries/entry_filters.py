@@ -46,7 +46,7 @@ async def find(
     if not span or (filters.event_id is None and not pieces):
         return await indexed(span, most, among)
     if filters.event_id is not None:
-        async with context.service.db.connection() as connection:
+        async with context.service.db.connection_for(ledger.name) as connection:
             found = await log_search.with_id(
                 connection, ledger.name, filters.event_id, encode(filters.event_id)
             )
@@ -59,7 +59,7 @@ async def find(
         span = span[span.index(next(iter(first))) :]
         window = span[:WINDOW_ENTRIES]
         wanted = max(most, search.MAX_ROUND_POSITIONS // 8)
-        async with context.service.db.connection() as connection:
+        async with context.service.db.connection_for(ledger.name) as connection:
             candidates = await log_search.containing(connection, ledger.name, window, pieces, wanted)
         if len(candidates) == wanted:
             window = window[: window.index(candidates[-1]) + 1]

@@ -115,7 +115,7 @@ async def _logged(context: QueryContext, ids: set[str]) -> AsyncIterator[list[En
         yield []
         return
     ledger = context.ledger
-    async with context.service.db.connection() as connection, ledger.advancing:
+    async with context.service.db.connection_for(ledger.name) as connection, ledger.advancing:
         size, root = ledger.size, ledger.tip.frontier.root()
         positions = await positions_of(connection, ledger.name, ids, size)
         found = await verified.read_entries_at(connection, ledger.name, size, root, positions)
