@@ -1,6 +1,8 @@
 """`import`: events from files, and dumps of other systems."""
 
 import gc
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -55,6 +57,9 @@ def import_(
     ] = False,
     no_names: Annotated[
         bool, typer.Option("--no-names", help="Leave out people's display names and aliases.")
+    ] = False,
+    no_cache: Annotated[
+        bool, typer.Option("--no-cache", help="Neither use nor keep a copy of a large ledger's state.")
     ] = False,
     follow: Annotated[
         bool, typer.Option("--follow", help="Log each line of a pipe as it arrives, until the pipe closes.")
@@ -116,7 +121,7 @@ def import_(
             raise Invalid(f"{count:,} {'line was' if count == 1 else 'lines were'} set aside")
         return
 
-    gc.disable()  # The collector would only walk millions of lasting objects, over and over.
+    gc.set_threshold(20_000, 20, 20)  # By default, it would walk the same lasting objects over and over.
     dump_time = None
     if taken_at is not None:
         order = date_order or detect_date_order("time", [(SourceLocation("--taken-at"), taken_at)])
@@ -137,12 +142,19 @@ def import_(
             mapping=split_pairs(mapping or ()),
             create_missing=create_missing,
             names=not no_names,
+            cache_dir=None if no_cache else _cache_dir(),
             progress=progress,
         )
 
     _print_result(result, as_json)
     if check and result.summary.has_drift:
         raise typer.Exit(EXIT_NO)
+
+
+def _cache_dir() -> Path | None:
+    """The user's folder for caches, by the XDG convention. An account may have no home, and so none."""
+    top = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    return top / "acl-ledger" / "import" if top.is_absolute() else None
 
 
 def _print_result(result: "ImportResult", as_json: bool) -> None:

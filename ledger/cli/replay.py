@@ -16,16 +16,17 @@ from ledger.cli.flags import remark_if_ignored
 from ledger.cli.late import KnownAtFlag, remark_on
 from ledger.cli.questions import print_decision, print_lines, print_who
 from ledger.cli.remote import AtFlag, as_user, point
-from ledger.cli.terminal import print_json, print_table, progress_bar
+from ledger.cli.terminal import print_json, print_long_json, print_table, progress_bar
 from ledger.cli.verify import VkeyFlag, failing_on_damage
+from ledger.disk.spill import SpillList, in_batches, spill_sorted
 from ledger.model.errors import Invalid, NotFound, Tampered
-from ledger.model.names import check_name, quoted
+from ledger.model.names import check_name, is_named_principal, quoted
 from ledger.model.points import AFTER_ALL, Point
 from ledger.model.seen_names import SeenNames
 from ledger.model.state import State
 from ledger.proofs.mirror_reader import check_other_files, open_mirror
 from ledger.proofs.note import Verifier
-from ledger.wire.questions import Dated, Decision, UnknownName, What, Who
+from ledger.wire.questions import Acl, Dated, Decision, UnknownName, What, Who
 from projections.engine.replay import entries_up_to, replay
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from ledger.service.queries.unknown_names import Typed
     from ledger.timeline.offline import Happened, Log
 
+_CHECKED_AT_ONCE = 10_000
 _QUESTIONS = {
     "state": (),
     "check": ("PRINCIPAL", "ACTION", "RESOURCE"),
@@ -90,9 +92,11 @@ def replay_command(
         case "who", [action, resource]:
             print_who(replace(_who(state, position, action, resource), **marks), as_json)
         case "what", [_, action]:
-            resources = _rules(state, user, action).what(state, user, action)
+            resources = _what(_rules(state, user, action), state, user, action)
             if as_json:
-                print_json(What(resources, None, position, **marks))
+                print_long_json(
+                    msgspec.to_builtins(What([], None, position, **marks)) | {"resources": resources}
+                )
             else:
                 print_lines(resources, "Nothing.")
         case _:
@@ -174,6 +178,12 @@ def _who(state: State, position: int, action: str, resource: str) -> Who:
     return result
 
 
+def _what(rules: "RuleSet", state: State, user: str, action: str) -> Iterator[str]:
+    """Check every resource in order. To narrow them down first would take a set of any size."""
+    for some in in_batches(spill_sorted(str, state.resources()), _CHECKED_AT_ONCE):
+        yield from rules.what(state, user, action, among=some)
+
+
 def _print_state(found: "Happened", basis: Dated, as_json: bool) -> None:
     """Print every resource, row and membership.
 
@@ -183,14 +193,18 @@ def _print_state(found: "Happened", basis: Dated, as_json: bool) -> None:
 
     state = found.state
     position = found.position
-    ids = sorted(node.id for node in state.nodes())
-    acls = (answers.acl(state, id, position=position, rows_of=state.rows) for id in ids)
-    nodes = [replace(acl, version=found.logged.version(acl.resource)) for acl in acls if acl is not None]
-    members = [(n.resource, member) for n in nodes for member in sorted(state.members(n.resource))]
+    ids = SpillList[str](str, spill_sorted(str, (node.id for node in state.nodes())))
+
+    def nodes() -> Iterator[Acl]:
+        for id in ids:
+            if (acl := answers.acl(state, id, position=position, rows_of=state.rows)) is not None:
+                yield replace(acl, version=found.logged.version(id))
+
+    members = ((id, member) for id in filter(is_named_principal, ids) for member in sorted(state.members(id)))
     if as_json:
-        memberships = [{"group": group, "member": member} for group, member in members]
-        document = {"position": position, "resources": nodes, "memberships": memberships}
-        print_json(document | msgspec.to_builtins(basis))
+        memberships = ({"group": group, "member": member} for group, member in members)
+        document = {"position": position, "resources": nodes(), "memberships": memberships}
+        print_long_json(document | msgspec.to_builtins(basis))
         return
     if basis.restated:
         print(f"The state by what had happened, as known at position {basis.known_at}.\n")
@@ -198,12 +212,12 @@ def _print_state(found: "Happened", basis: Dated, as_json: bool) -> None:
         print(f"The state just after position {position}.\n")
     print_table(
         ("resource", "kind", "parent", "owner", "inherit", "status"),
-        ((n.resource, n.kind, n.parent, n.owner, "yes" if n.inherit else "no", n.status) for n in nodes),
+        ((n.resource, n.kind, n.parent, n.owner, "yes" if n.inherit else "no", n.status) for n in nodes()),
     )
     print()
     print_table(
         ("resource", "principal", "allow", "deny"),
-        ((n.resource, r.principal, ",".join(r.allow), ",".join(r.deny)) for n in nodes for r in n.acl),
+        ((n.resource, r.principal, ",".join(r.allow), ",".join(r.deny)) for n in nodes() for r in n.acl),
     )
     print()
     print_table(("group", "member"), members)

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import msgspec
@@ -11,7 +11,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeRemainingColumn
 
 from ledger.cli.labels import labels
+from ledger.disk.spill import SpillList, in_batches
 from ledger.model.invisible import as_json_escape, spelled_out
+
+_ROWS_AT_ONCE = 5000
 
 
 def printable(text: str, *, keep_lines: bool = False) -> str:
@@ -37,7 +40,26 @@ def warn(text: str) -> None:
 
 def print_json(value: object) -> None:
     """Print one line of JSON."""
-    print(printable(msgspec.json.encode(value).decode()), flush=True)
+    print(_as_json(value), flush=True)
+
+
+def print_long_json(fields: Mapping[str, object]) -> None:
+    """Print an object as one line of JSON. A value that is an iterator becomes an array, a part at a time."""
+    print("{", end="")
+    for index, (name, value) in enumerate(fields.items()):
+        print("," * bool(index) + _as_json(name), end=":")
+        if isinstance(value, Iterator):
+            print("[", end="")
+            for number, some in enumerate(in_batches(value, _ROWS_AT_ONCE)):
+                print("," * bool(number) + _as_json(some)[1:-1], end="")
+            print("]", end="")
+        else:
+            print(_as_json(value), end="")
+    print("}", flush=True)
+
+
+def _as_json(value: object) -> str:
+    return printable(msgspec.json.encode(value).decode())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -45,20 +67,23 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
     If any users or groups in it have display names, a last column has those.
     """
-    table = list(rows)
-    names = labels().names(cell for row in table for cell in row)
-    if names:
-        header = (*header, "name")
-        table = [(*row, ", ".join(names[id] for id in map(str, row) if id in names)) for row in table]
-    lines = [[name.upper() for name in header]]
-    lines += (["" if cell is None else printable(str(cell)) for cell in row] for row in table)
-    widths = [max(cell_len(cell) for cell in column) for column in zip(*lines, strict=True)]
+    top = [name.upper() for name in (*header, "name")]
+    lines = SpillList[list[str]](list[str], [top])
+    widths = list(map(cell_len, top))
+    shown = len(header)
+    for some in in_batches(rows, _ROWS_AT_ONCE):
+        names = labels().names(cell for row in some for cell in row)
+        shown = len(top) if names else shown
+        for row in some:
+            cells = (*row, ", ".join(names[id] for id in map(str, row) if id in names))
+            line = ["" if cell is None else printable(str(cell)) for cell in cells]
+            widths = [max(width, cell_len(cell)) for width, cell in zip(widths, line, strict=True)]
+            lines.append(line)
     for line in lines:
-        print(
-            "  ".join(
-                cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)
-            ).rstrip()
+        padded = (
+            cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths[:shown], strict=False)
         )
+        print("  ".join(padded).rstrip())
 
 
 def progress_bar() -> Progress:

@@ -140,6 +140,25 @@ class StateFile:
         except sqlite3.Error as error:
             raise self._failure(error) from error
 
+    def copy_to(self, path: Path) -> None:
+        """Write all that is stored here into an empty file."""
+        self._copy(path, lambda other: self._db.backup(other))
+
+    def copy_from(self, path: Path) -> None:
+        """Replace all that is stored here with what `copy_to` wrote."""
+        self._forget()
+        self._copy(path, lambda other: other.backup(self._db))
+
+    def _copy(self, path: Path, backup: Callable[[sqlite3.Connection], None]) -> None:
+        try:
+            self._db.commit()
+            with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True)) as other:
+                other.executescript(_TEMPORARY)
+                backup(other)
+            self.begin()
+        except sqlite3.Error as error:
+            raise CannotUseFile(f"cannot use {path}: {error}") from error
+
     def begin(self) -> None:
         """Read within one transaction until the next write, which spares each read a lock on the file."""
         if not self._db.in_transaction:

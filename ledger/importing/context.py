@@ -58,7 +58,7 @@ class ImportContext:
         return self.rules is not None and self.rules.name == Format.ENONIC
 
 
-class ParsedEvent(Struct, frozen=True, gc=False):
+class ParsedEvent(Struct, frozen=True, gc=False, array_like=True):
     """An event to log, and the input behind it."""
 
     location: SourceLocation
@@ -67,6 +67,10 @@ class ParsedEvent(Struct, frozen=True, gc=False):
     was_refused: bool = False  # Another ledger refused it, so here it must not take effect.
     id_decides: bool = False  # If its id is logged, it is a repeat, whatever the content there.
     keeps_place: bool = False  # It is an entry of an export, whose order is that of its log.
+
+    @property
+    def size(self) -> int:
+        return len(msgspec.json.encode(self.event))
 
 
 def derived_id(*parts: object) -> str:

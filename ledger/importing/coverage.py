@@ -3,9 +3,10 @@
 What a dump shows is safe to log. What it lacks is removed only where it is known to be whole.
 """
 
-from collections.abc import Collection
+from itertools import islice
 from typing import NamedTuple
 
+from ledger.disk.spill import SpillList, SpillSet, spill_sorted
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput
 from ledger.importing.dump import Dump, Rows, rows_in
@@ -20,8 +21,8 @@ MANY_DELETIONS = 20  # Fewer than this are taken at the word of --prune.
 class Unlisted(NamedTuple):
     """What a table of every row, or of every member, shows to have none, since it has no line for them."""
 
-    resources: list[str]
-    groups: list[str]
+    resources: SpillList[str]
+    groups: SpillList[str]
 
 
 def narrow(dump: Dump, context: ImportContext) -> None:
@@ -33,7 +34,7 @@ def narrow(dump: Dump, context: ImportContext) -> None:
         raise BadInput(dump.partial, "is only a part, and --prune needs the whole")
     if context.prune:
         raise Invalid(f"needs a whole dump, and cannot go with --covers {covers}", field="--prune")
-    dump.covered = []
+    dump.covered = SpillList(str)
     dump.has_every_row = False
     dump.has_every_member = False
     if covers == "rows":
@@ -41,6 +42,7 @@ def narrow(dump: Dump, context: ImportContext) -> None:
         for item in dump.resources.values():
             if item.rows is not None:
                 item.rows = _laid_over(rows_in(context.ledger, item.id), item.rows, has_levels)
+                dump.add(item)
         for group, members in dump.members.items():
             members.ids.update(context.ledger.members(group))
 
@@ -48,20 +50,27 @@ def narrow(dump: Dump, context: ImportContext) -> None:
 def unlisted(dump: Dump, context: ImportContext) -> Unlisted:
     """Find what has rows or members in the ledger, and none by the dump's silence."""
     ledger = context.ledger
-    with_rows = {node.id for node in ledger.nodes() if ledger.rows(node.id)}
-    with_members = {
-        id for id in (*ledger.principals("group"), *ledger.principals("role")) if ledger.members(id)
-    }
-    resources = sorted(with_rows - dump.resources.keys()) if dump.has_every_row else []
-    if context.inherits_whole_acls:
-        nodes = filter(None, map(context.ledger.node, resources))
-        resources = [node.id for node in nodes if not (node.inherit and node.parent)]
-    groups = sorted(with_members - dump.members.keys()) if dump.has_every_member else []
-    if len(resources) * 2 > len(with_rows):
-        _doubt(context, resources, f"{len(with_rows):,} resources that have rows")
-    if len(groups) * 2 > len(with_members):
-        _doubt(context, groups, f"{len(with_members):,} groups that have members")
-    return Unlisted(resources, groups)
+    found = Unlisted(SpillList(str), SpillList(str))
+    if dump.has_every_row:
+        with_rows = SpillList[str](str, (node.id for node in ledger.nodes() if ledger.rows(node.id)))
+        for id in spill_sorted(str, (id for id in with_rows if id not in dump.resources)):
+            node = ledger.node(id) if context.inherits_whole_acls else None
+            if not (node and node.inherit and node.parent):
+                found.resources.append(id)
+        if len(found.resources) * 2 > len(with_rows):
+            _doubt(context, found.resources, f"{len(with_rows):,} resources that have rows")
+    if dump.has_every_member:
+        with_members = set(filter(ledger.members, (*ledger.principals("group"), *ledger.principals("role"))))
+        for id in sorted(with_members - dump.members.keys()):
+            found.groups.append(id)
+        if len(found.groups) * 2 > len(with_members):
+            _doubt(context, found.groups, f"{len(with_members):,} groups that have members")
+    return found
+
+
+def lacked_by(dump: Dump, ledger: View) -> SpillSet:
+    """Find what the ledger has in the places that a dump covers, and the dump does not list."""
+    return SpillSet(id for id in dump.covered if id not in dump.resources and ledger.node(id) is not None)
 
 
 def check_prune(dump: Dump, context: ImportContext) -> None:
@@ -70,9 +79,8 @@ def check_prune(dump: Dump, context: ImportContext) -> None:
     A system's own dump shows which places it lists whole, so much that is gone there gets only a warning.
     """
     ledger = context.ledger
-    covered = {id for id in dump.covered if ledger.node(id) is not None}
-    lacked = [id for id in covered if id not in dump.resources and not is_named_principal(id)]
-    shared = sum(ledger.node(id) is not None for id in dump.resources)
+    lacked = SpillList[str](str, (id for id in lacked_by(dump, ledger) if not is_named_principal(id)))
+    shared = sum(1 for _ in islice(filter(ledger.node, dump.resources), len(lacked)))  # Enough to compare.
     if len(lacked) <= shared or (shared and len(lacked) < MANY_DELETIONS):
         return
     among = f"{len(lacked) + shared:,} resources in the places that it covers"
@@ -84,11 +92,16 @@ def check_prune(dump: Dump, context: ImportContext) -> None:
 
 def _is_of_another_source(dump: Dump, ledger: View) -> bool:
     """Tell whether it names resources with their owners or rows, and the ledger knows none of all those."""
-    holders = {id for item in dump.resources.values() for id in (item.owner, *(item.rows or ())) if id}
-    return bool(holders) and not any(map(ledger.node, holders.union(dump.resources)))
+    has_holders = False
+    for item in dump.resources.values():
+        holders = list(filter(None, (item.owner, *(item.rows or ()))))
+        if any(map(ledger.node, (item.id, *holders))):
+            return False
+        has_holders |= bool(holders)
+    return has_holders
 
 
-def _doubt(context: ImportContext, lacked: Collection[str], among: str) -> None:
+def _doubt(context: ImportContext, lacked: SpillList[str], among: str) -> None:
     """Stop at a dump that looks like a part. A dry run goes on, since it is there to show differences."""
     if context.covers == "all":
         return

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
+from ledger.disk.spill import SpillList
 from ledger.exporting.columns import EVENT_FIELDS
 from ledger.importing import proposal, time_order
 from ledger.importing.context import ImportContext, ParsedEvent
@@ -26,10 +26,12 @@ from ledger.importing.sources.enonic.log import AuditLog
 from ledger.importing.sources.enonic.nodes import is_export as is_enonic_export
 from ledger.importing.sources.irods import source as irods
 from ledger.importing.sources.irods.group_lists import is_group_list
+from ledger.importing.sources.irods.messages import is_audit_log
 from ledger.importing.sources.irods.queries import is_result
 from ledger.model.errors import Invalid
 from ledger.model.events import LOGGED_TYPES
 
+_MAX_KEPT_FILES = 16  # Of more files than this, not even a short text stays in memory.
 _DATA_SUFFIXES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz", ".xls", ".ods")
 _EVENT_TYPE = re.compile(rf'"type"\s*:\s*"({"|".join(map(re.escape, LOGGED_TYPES))})"', re.IGNORECASE)
 
@@ -60,6 +62,13 @@ class ImportSource:
             raise BadInput(
                 SourceLocation(name), "holds events, and --prune, --covers and --taken-at are for a dump"
             )
+
+    @property
+    def is_plain_dump(self) -> bool:
+        """Whether it is compared with the ledger's state alone, whatever entries led to that."""
+        if self.format is Format.IRODS:
+            return not any(is_audit_log(document) for _, document in self._documents)
+        return self.format in (Format.TABLES, Format.CEDAR)
 
     @contextmanager
     def advising(self) -> Iterator[None]:
@@ -99,7 +108,7 @@ class ImportSource:
             case _:
                 readers = {Format.CSV: events.read_csv}
                 files = (
-                    list(readers.get(format, events.read_json)(document, context))
+                    SpillList(ParsedEvent, readers.get(format, events.read_json)(document, context))
                     for format, document in self._documents
                 )
                 yield from time_order.merged(files, context.diagnostics)
@@ -125,7 +134,7 @@ def _documents(
     A folder may also hold files that are plainly no data, such as a README.
     """
     for file in files:
-        for document in _read(file, context):
+        for document in _read(file, context, keep=len(files) <= _MAX_KEPT_FILES):
             format = _format_of(document, context)
             if format is None and not _is_data(document.file):
                 context.diagnostics.warn("skipped a file of no known format", document.file.location)
@@ -139,18 +148,17 @@ def _is_data(file: File) -> bool:
     return not file.path or file.name.lower().endswith(_DATA_SUFFIXES)
 
 
-def _read(file: File, context: ImportContext) -> list[Document]:
+def _read(file: File, context: ImportContext, *, keep: bool) -> list[Document]:
     """Read a file as text, or a workbook as the text of each sheet."""
-    data = file.read()
-    if workbooks.is_workbook(file, data):
+    if file.head().startswith(b"PK") and workbooks.is_workbook(file, data := file.read()):
         return workbooks.read_sheets(file, data, context.diagnostics)
     try:
-        document = read_document(replace(file, load=lambda: data), context.encoding, context.diagnostics)
+        document = read_document(file, context.encoding, context.diagnostics, keep=keep)
     except NotText:
         if _is_data(file):
             raise
         document = Document(file, "")
-    if _is_data(file) and not document.text.strip():
+    if _is_data(file) and not any(map(str.strip, document.pieces())):
         raise BadInput(file.location, "is empty")
     return [document]
 
@@ -158,7 +166,7 @@ def _read(file: File, context: ImportContext) -> list[Document]:
 def _last_guess(document: Document, context: ImportContext) -> Format:
     """Say what a file of no known format is, or choose the reader whose error will tell the most."""
     name = document.file.name.lower()
-    if cause := foreign.by_text(document.text):
+    if cause := foreign.by_text(document.start):
         raise BadInput(document.file.location, cause)
     if name.endswith((".csv", ".tsv")) or proposal.looks_like_table(document, context):
         return Format.CSV
@@ -168,11 +176,11 @@ def _last_guess(document: Document, context: ImportContext) -> Format:
 
 
 def _format_of(document: Document, context: ImportContext) -> Format | None:
-    start = document.text[:1000].lstrip()
+    start = document.start[:1000].lstrip()
     if re.match(r"\{|\[\s*[]{]", start):
         if is_enonic_log(document):
             return Format.ENONIC
-        if _EVENT_TYPE.search(document.text[:100_000]):
+        if _EVENT_TYPE.search(document.start[:100_000]):
             return Format.JSON
         if records.is_list(document):
             return Format.ARVADOS
@@ -184,7 +192,7 @@ def _format_of(document: Document, context: ImportContext) -> Format | None:
         return Format.IRODS
     if records.is_yaml(document):
         return Format.ARVADOS
-    if foreign.by_text(document.text[:200].partition("\n")[0]):
+    if foreign.by_text(document.start[:200].partition("\n")[0]):
         return None
     if snapshot.is_snapshot(header_of(document, (*EVENT_FIELDS, *NAME_FIELDS), context.mapping)):
         return Format.TABLES

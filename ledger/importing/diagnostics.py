@@ -11,9 +11,10 @@ from ledger.model.errors import Invalid
 MAX_FAULTS = 20
 
 
-class SourceLocation(Struct, frozen=True, gc=False):
+class SourceLocation(Struct, frozen=True, gc=False, array_like=True):
     file: str
     line: int | None = None
+    index: int = 0  # It tells apart the values of JSON that is all one line.
 
     def __str__(self) -> str:
         return self.file if self.line is None else f"{self.file}, line {self.line}"

@@ -8,14 +8,17 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from ledger.disk.scratch_state import ScratchState
+from ledger.disk.spill import SpillDict, SpillList, in_batches
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
-from ledger.importing.diagnostics import Diagnostics
+from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.merging.provenance_index import ProvenanceIndex
-from ledger.model.entries import Entry, encode_entry
+from ledger.importing.plan import PlannedEntry
+from ledger.model.entries import MAX_ENTRY_BYTES, Entry, encode_entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, is_temporary, subject_of, type_of
 from ledger.model.expiry import horizon
-from ledger.model.fold import fold
+from ledger.model.fold import fold, fold_all
 from ledger.model.names import quoted
 from ledger.model.senders import is_bound
 from ledger.model.state import Change, State
@@ -24,25 +27,29 @@ from ledger.model.verdicts import APPLIED, Verdict, next_entry
 from ledger.rules import RuleSet, rule_set
 from ledger.rules.added_rights import validate_addition, with_rights
 
-_CLIENT = "x" * 200  # Room in each entry for the token's name and id.
+_CLIENT_BYTES = 200  # Room in each entry for the token's name and id.
+_FOLDED_AT_ONCE = 256
 
 _canonical = msgspec.json.Encoder(order="sorted").encode
 
 
 class DryRun:
-    """A copy of a ledger in memory, on which events are tried.
+    """A copy of a ledger, on which events are tried.
 
     Without the log it only checks that events are valid, and without rules that they are well formed.
     """
 
     def __init__(self, rules: RuleSet | None = None, mode: Mode = "enforce") -> None:
         self.rules = rules
-        self.state = State()
-        self.logged_ids: dict[str, int] = {}  # By id, the hash of the event.
-        self.refusals: dict[str, Entry] = {}  # By id, the entries of the log that were refused.
+        self.state: State = ScratchState()
+        # What it notes of each entry besides the state. An import that will not ask can do without.
+        self.notes_ids = True
+        self.notes_provenance = True
+        self.logged_ids: SpillDict[int] = SpillDict(int)  # By id, the hash of the event.
+        self.refusals: SpillDict[Entry] = SpillDict(Entry)  # By id, the entries of the log that were refused.
         self.repeats = 0
         self.loaded = 0  # How many entries of the log it has taken in.
-        self.planned: list[bytes] = []  # In a `record` ledger, those that follow them, but for a trial's.
+        self.planned: SpillList[PlannedEntry] = SpillList(PlannedEntry)  # Those after them, but a trial's.
         self.provenance = ProvenanceIndex()
         self._tried: list[tuple[str, list[Change]]] | None = None  # In a trial, each event's id and changes.
         self._enforce = mode == "enforce"
@@ -85,14 +92,25 @@ class DryRun:
             elif outer is not None:
                 outer += tried
 
-    def load(self, entry: Entry) -> None:
-        """Take in the next entry of the ledger's log."""
-        self._fold(entry)
-        self.loaded += 1
-        if entry.event.id is not None and not is_bound(entry):  # A user's own ids block nobody.
-            self.logged_ids[entry.event.id] = _content_hash(entry.event)
-            if entry.outcome == "refused":
-                self.refusals[entry.event.id] = entry
+    def load(self, entries: Iterable[Entry]) -> None:
+        """Take in the next entries of the ledger's log."""
+        for some in in_batches(entries, _FOLDED_AT_ONCE):
+            fold_all(self.state, some)
+            self.loaded += len(some)
+            for entry in some if self.notes_provenance else ():
+                self.provenance.take_in(entry)
+            for entry in some if self.notes_ids else ():
+                if entry.event.id is not None and not is_bound(entry):  # A user's own ids block nobody.
+                    self.logged_ids[entry.event.id] = _content_hash(entry.event)
+                    if entry.outcome == "refused":
+                        self.refusals[entry.event.id] = entry
+
+    def resume(self, state: State) -> None:
+        """Begin with the state that the log's first entries lead to, in place of those entries."""
+        assert not self.notes_ids
+        assert not self.notes_provenance
+        self._become(state)
+        self.loaded = state.head.position + 1
 
     def add_right(self, added: RightAdded) -> None:
         """Let the rules gain a right. Raises `Invalid` if they cannot."""
@@ -105,8 +123,11 @@ class DryRun:
         facts.head = self.state.head
         facts.origin = self.state.origin
         facts.deadlines = self.state.deadlines
+        self._become(facts)
+
+    def _become(self, state: State) -> None:
         for name in State.__struct_fields__:
-            setattr(self.state, name, getattr(facts, name))
+            setattr(self.state, name, getattr(state, name))
 
     def judge(self, event: Event) -> Verdict:
         """The verdict that a valid event would get now. Without the log, it is taken to apply."""
@@ -155,7 +176,8 @@ class DryRun:
             return None
 
         has_log = state.origin is not None
-        self._end_due(event)
+        if state.deadlines.ends:
+            self._end_due(event, parsed.location)
         verdict = self.judge(event)
         if parsed.must_apply and verdict.outcome == "refused":
             raise Invalid(
@@ -166,30 +188,33 @@ class DryRun:
                 "skipped an event that its own ledger refused, and that might apply here", parsed.location
             )
             return None
-        entry = next_entry(state.head, event, verdict, _CLIENT, self._now)
+        entry = next_entry(state.head, event, verdict, "", self._now)
         data = encode_entry(entry)
+        if len(data) + _CLIENT_BYTES > MAX_ENTRY_BYTES:
+            encode_entry(replace(entry, client="x" * _CLIENT_BYTES))  # It raises, and names the field.
         changes = self._fold(entry) if has_log else []
         if self._tried is not None:
             self._tried.append((event.id or "", changes))
-        elif not self._enforce:
-            self.planned.append(data)
+        else:
+            self.planned.append(PlannedEntry(data, parsed.location, parsed.must_apply))
         if not parsed.must_apply:
             self.logged_ids[event.id or ""] = _content_hash(event)
         return parsed, entry
 
-    def _end_due(self, event: Event) -> None:
+    def _end_due(self, event: Event, location: SourceLocation) -> None:
         """Add the ends that the service will log before an event."""
         state = self.state
         for end in state.ends_due(horizon(state, event, self._now)):
-            entry = next_entry(state.head, end, APPLIED, _CLIENT, self._now)
+            entry = next_entry(state.head, end, APPLIED, "", self._now)
             changes = self._fold(entry)
             if self._tried is not None:
                 self._tried.append(("", changes))
-            elif not self._enforce:
-                self.planned.append(encode_entry(entry))
+            else:
+                self.planned.append(PlannedEntry(encode_entry(entry), location, is_sent=False))
 
     def _fold(self, entry: Entry) -> list[Change]:
-        self.provenance.take_in(entry)
+        if self.notes_provenance:
+            self.provenance.take_in(entry)
         return fold(self.state, entry)
 
 

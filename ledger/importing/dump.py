@@ -1,11 +1,12 @@
 """What a dump shows of another system, in the ledger's words. None always means "not shown"."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import dataclass, field
 
 from msgspec import Struct
 
+from ledger.disk.spill import SpillDict, SpillList
 from ledger.importing.diagnostics import SourceLocation
 from ledger.model.errors import Invalid
 from ledger.model.events import AclRow
@@ -16,7 +17,7 @@ from ledger.rules.vocabulary import Vocabulary
 Rows = Mapping[str, AclRow]
 
 
-class DumpedResource(Struct, gc=False):
+class DumpedResource(Struct, gc=False, array_like=True):
     """A resource, a group or a user."""
 
     id: str
@@ -44,10 +45,10 @@ class Members(Struct):
 class Dump:
     """The resources and the memberships that a dump shows."""
 
-    resources: dict[str, DumpedResource] = field(default_factory=dict)
+    resources: MutableMapping[str, DumpedResource] = field(default_factory=dict)
     members: dict[str, Members] = field(default_factory=dict)
     # What the ledger has in the places that the dump covers. Pruning deletes those that it does not name.
-    covered: list[str] = field(default_factory=list)
+    covered: SpillList[str] = field(default_factory=lambda: SpillList(str))
     # What no event can bring into its shown state, and so must be deleted and created again.
     remade: set[str] = field(default_factory=set)
     # Where the input shows itself to be only a part, if it does. Then nothing that it lacks is removed.
@@ -56,6 +57,11 @@ class Dump:
     # Whether a resource that it does not name has no rows, and a group that it does not name no members.
     has_every_row: bool = False
     has_every_member: bool = False
+
+    @classmethod
+    def of_any_size(cls) -> "Dump":
+        """Make one that moves to disk as it grows. A resource that is changed must then be added again."""
+        return cls(SpillDict(DumpedResource))
 
     def add(self, resource: DumpedResource) -> DumpedResource:
         self.resources[resource.id] = resource

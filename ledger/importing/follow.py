@@ -24,6 +24,7 @@ from ledger.importing.progress import unreported
 from ledger.importing.remote_log import RemoteLog
 from ledger.importing.summary import ImportResult, ImportSummary
 from ledger.model.errors import Conflict, Invalid, Overloaded, TooLarge, Unavailable
+from ledger.model.events import Event
 from ledger.rules import rule_set
 from ledger.wire.ledgers import Result, result_of
 
@@ -125,7 +126,7 @@ class FeedFollower:
             return
         for parsed, result in zip(events, results, strict=True):
             self._result.summary.add(parsed, result, self._first_new, self._context.diagnostics, None)
-            self._result.events.append(parsed.event)
+            self._events.append(parsed.event)
 
     def _send(self, events: list[ParsedEvent]) -> list[Result]:
         def send() -> list[Result]:
@@ -151,7 +152,8 @@ class FeedFollower:
         return []
 
     def _begin_report(self, format: str) -> None:
-        self._result = ImportResult(ImportSummary(format, self._dry_run), [])
+        self._events: list[Event] = []
+        self._result = ImportResult(ImportSummary(format, self._dry_run), self._events)
         self._context = replace(self._context, diagnostics=Diagnostics())
         self._copy.repeats = 0
         self._report_by = time.monotonic() + QUIET_SECONDS

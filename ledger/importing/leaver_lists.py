@@ -142,7 +142,7 @@ def _rows(
 
 def _layout(document: Document, options: ListOptions) -> _Layout | None:
     """Find the header. A list without one must be just a name and a date on each line."""
-    lines = document.lines()[:MAX_LINES_ABOVE_HEADER]
+    lines = list(islice(document.lines(), MAX_LINES_ABOVE_HEADER))
     for skipped, line in enumerate(lines):
         for separator in _SEPARATORS:
             cells = _split(document, line, separator)
@@ -179,7 +179,7 @@ def _columns(cells: list[str], options: ListOptions) -> tuple[list[tuple[int, ..
 
 
 def _no_columns(document: Document, options: ListOptions) -> BadInput:
-    if not (lines := [line for line in document.lines()[:MAX_LINES_ABOVE_HEADER] if line.strip()]):
+    if not (lines := [line for line in islice(document.lines(), MAX_LINES_ABOVE_HEADER) if line.strip()]):
         return BadInput(document.file.location, "is empty")
     widest = max(lines[:10], key=lambda line: max(map(line.count, _SEPARATORS)))
     named = [*options.person, *filter(None, [options.last_day])]
@@ -193,7 +193,7 @@ def _no_columns(document: Document, options: ListOptions) -> BadInput:
 
 def _split(document: Document, line: str, separator: str) -> list[str]:
     try:
-        return [_tidy(cell) for cell in next(records(document._replace(text=line), 0, separator))[1]]
+        return [_tidy(cell) for cell in next(records(Document(document.file, line), 0, separator))[1]]
     except BadInput:
         return []
 

@@ -17,7 +17,7 @@ _encode = msgspec.json.encode
 
 def split_long_acl(event: Event) -> Iterator[Event]:
     """Yield the event with the rows that fit, and then a grant for each of the others."""
-    if not isinstance(event, AclReplaced) or _fits(event):
+    if type(event) is not AclReplaced or _fits(event):
         yield event
         return
     # First come the rows through which the actor may hold the right to go on.

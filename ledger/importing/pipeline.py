@@ -1,14 +1,15 @@
 """An import's two passes: plan all of it against a copy of the ledger, then send it in batches."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime, tzinfo
 from functools import partial
-from typing import get_args
-
-import msgspec
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar, get_args
 
 from ledger.client import Ledger
+from ledger.disk.spill import SpillList
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.detect import ImportSource
 from ledger.importing.diagnostics import BadInput
@@ -18,11 +19,14 @@ from ledger.importing.input.mapping import parse_mapping
 from ledger.importing.merging.older_dumps import restoring
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.importing.outcomes import final_results
+from ledger.importing.plan import Plan, PlannedEntry
 from ledger.importing.progress import ProgressCallback, tracked, unreported
 from ledger.importing.remote_log import RemoteLog
 from ledger.importing.restating import Forecast
 from ledger.importing.retries import rows_to_log
+from ledger.importing.state_cache import StateCache
 from ledger.importing.summary import ImportResult, ImportSummary
+from ledger.model.entries import decode_entry
 from ledger.model.errors import Conflict, Forbidden, Invalid, LedgerError, TooLarge
 from ledger.model.names import quoted
 from ledger.rules import rule_set
@@ -30,6 +34,9 @@ from ledger.wire.ledgers import LedgerInfo, NewRight, Result, result_of
 
 BATCH_EVENTS = 2500  # Well under a request's limits, so that other writers wait little.
 BATCH_BYTES = 8 * 2**20
+MAX_LISTED_EVENTS = 10_000  # A result with more reads them from the plan's file.
+
+_Sent = TypeVar("_Sent", ParsedEvent, PlannedEntry)
 
 
 def import_files(
@@ -46,6 +53,7 @@ def import_files(
     mapping: Mapping[str, str] | None = None,
     create_missing: bool = False,
     names: bool = True,
+    cache_dir: str | os.PathLike[str] | None = None,
     progress: ProgressCallback = unreported,
 ) -> ImportResult:
     """Log the events in files, or what differs between the ledger and a dump of another system.
@@ -55,7 +63,7 @@ def import_files(
 
     A path is a file, a folder, an archive, or `-` for standard input. The options are the flags of
     `acl-ledger import`. Bad input raises `Invalid` before anything is logged, and a second run logs
-    nothing twice.
+    nothing twice. In `cache_dir`, a large ledger's state is kept for the next import of a dump.
     """
     if not paths:
         raise Invalid("expected a file, a folder or an archive", field="paths")
@@ -87,38 +95,45 @@ def import_files(
     source = ImportSource(source_name, files, Format(format) if format else None, context)
     if info is not None and not source.format.holds_events:
         check_rules(info, source)
+    simulation.notes_ids = not source.is_plain_dump
+    simulation.notes_provenance = simulation.notes_ids and not source.format.holds_events
+    if log and info and cache_dir is not None and not simulation.notes_ids:
+        log.use_cache(StateCache(Path(cache_dir), info))
     with source.advising():
         events = _events(ledger, log, source, simulation, context, forecast)
         checked = tracked(simulation.simulate(events, context.diagnostics), progress, "Checking")
-        planned = [(parsed, result_of(entry)) for parsed, entry in checked]
+        count = sum(1 for _ in checked)
+    first = len(simulation.planned)
     if forecast is not None:
-        backdated = [parsed.event for parsed, _ in planned if parsed.must_apply]
-        restored = simulation.simulate(
-            restoring(backdated, source.format, simulation, forecast, context), context.diagnostics
-        )
-        # These go first, so that an interruption never leaves an old dump's rows in the present.
-        planned[:0] = [(parsed, result_of(entry)) for parsed, entry in restored]
+        # These are sent first, so that an interruption never leaves an old dump's rows in the present.
+        restored = restoring(source.format, simulation, forecast, context)
+        count += sum(1 for _ in simulation.simulate(restored, context.diagnostics))
+    plan = Plan(simulation.planned, first, count)
 
     summary = ImportSummary(source.format, dry_run, repeated=simulation.repeats)
+    is_restated = forecast is not None and forecast.has_left_the_log
+    results: Iterable[Result]
     if dry_run:
-        results = [(parsed, forecast.result(result) if forecast else result) for parsed, result in planned]
+        results = (result_of(decode_entry(each.data)) for each in plan.entries())
+        results = map(forecast.result, results) if forecast else results
     else:
         for added in context.added_rights:
             ledger.request(
                 "POST", "rights", LedgerInfo, body=NewRight(added.right, added.implies, added.implied_by)
             )
-        is_restated = forecast is not None and forecast.has_left_the_log
-        results = list(_send(ledger, [parsed for parsed, _ in planned], progress, is_restated=is_restated))
+        results = sent = SpillList[Result](Result, _send(ledger, plan, progress, is_restated=is_restated))
         if forecast and log and info:
-            results = final_results(results, log, simulation, info, context.diagnostics)
+            results = final_results(sent, log, simulation, info, context.diagnostics)
     first_new = info.size if info else 0
-    for parsed, result in results:
-        summary.add(parsed, result, first_new, context.diagnostics, info.mode if info else None)
+    for planned, result in zip(plan.entries(), results, strict=True):
+        summary.add(planned, result, first_new, context.diagnostics, info.mode if info else None)
     if names:
         summary.named = context.people.send(ledger, context.diagnostics, dry_run=dry_run)
+    if log is not None and not is_restated and not (dry_run and count):
+        log.update_cache(context.diagnostics)
     summary.warnings = context.diagnostics.warnings()
     summary.unmended = context.diagnostics.unmended_count
-    return ImportResult(summary, [parsed.event for parsed, _ in planned])
+    return ImportResult(summary, list(plan) if count <= MAX_LISTED_EVENTS else plan)
 
 
 def info_if_readable(ledger: Ledger) -> LedgerInfo | None:
@@ -148,7 +163,7 @@ def _events(
     forecast: Forecast | None,
 ) -> Iterable[ParsedEvent]:
     """Return the input's events, and read the log if checking them takes it."""
-    rows = list(source.events()) if source.format.holds_events else None
+    rows = SpillList[ParsedEvent](ParsedEvent, source.events()) if source.format.holds_events else None
     for added in context.added_rights:
         simulation.add_right(added)
     # The service checks one request as a whole, ids too, so a small file can do without the log.
@@ -157,7 +172,7 @@ def _events(
         or context.dry_run
         or context.create_missing
         or any(parsed.was_refused for parsed in rows)
-        or len(list(batches_of(rows))) > 1
+        or len(list(islice(batches_of(rows), 2))) > 1
     )
     if log is not None:
         if rows is None:
@@ -173,14 +188,12 @@ def _events(
     return source.events() if rows is None else rows_to_log(rows, simulation, context, forecast)
 
 
-def _send(
-    ledger: Ledger, events: Sequence[ParsedEvent], progress: ProgressCallback, *, is_restated: bool
-) -> Iterator[tuple[ParsedEvent, Result]]:
-    """Submit the events in batches, and yield each with its result on arrival."""
+def _send(ledger: Ledger, events: Plan, progress: ProgressCallback, *, is_restated: bool) -> Iterator[Result]:
+    """Submit the events in batches, and yield the result of each on arrival."""
     sent = 0
     progress("Logging", sent, len(events))
     try:
-        for batch in batches_of(events):
+        for batch in batches_of(events.entries()):
             results = submit(ledger, batch)
             sent += len(batch)
             progress("Logging", sent, len(events))
@@ -189,7 +202,7 @@ def _send(
                     raise Conflict(
                         f"{parsed.location}: the ledger changed during the import: {result.detail}"
                     )
-                yield parsed, result
+                yield result
     except LedgerError as error:
         if not sent:
             raise
@@ -197,12 +210,12 @@ def _send(
         raise LedgerError(f"{error}\n{done}") from None
 
 
-def batches_of(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
-    batch: list[ParsedEvent] = []
+def batches_of(events: Iterable[_Sent]) -> Iterator[list[_Sent]]:
+    batch: list[_Sent] = []
     size = 0
     for parsed in events:
         batch.append(parsed)
-        size += len(msgspec.json.encode(parsed.event))
+        size += parsed.size
         if len(batch) == BATCH_EVENTS or size >= BATCH_BYTES:
             yield batch
             batch = []
@@ -211,7 +224,7 @@ def batches_of(events: Iterable[ParsedEvent]) -> Iterator[list[ParsedEvent]]:
         yield batch
 
 
-def submit(ledger: Ledger, batch: list[ParsedEvent]) -> list[Result]:
+def submit(ledger: Ledger, batch: list[_Sent]) -> list[Result]:
     try:
         return ledger.submit_batch([parsed.event for parsed in batch])
     except TooLarge:  # Recursive events can change more than one request may.

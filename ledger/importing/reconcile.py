@@ -5,10 +5,12 @@ of it (the rows that iRODS copied to a new file, the flag that Enonic cleared on
 only what still differs.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import chain
 
 from msgspec.structs import replace
 
+from ledger.disk.spill import SpillList, SpillSet, in_batches, spill_sorted
 from ledger.importing import coverage
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
@@ -21,6 +23,7 @@ from ledger.model.names import SYSTEM, is_group, is_named_principal, quoted
 from ledger.model.tree import container, contents, lineage
 
 _LEDGER = SourceLocation("the ledger")
+_NAMES_AT_ONCE = 20_000
 
 
 def reconcile(dump: Dump, context: ImportContext, note: str) -> Iterator[ParsedEvent]:
@@ -37,20 +40,28 @@ def _differences(dump: Dump, context: ImportContext) -> Iterator[tuple[SourceLoc
     unlisted = coverage.unlisted(dump, context)
     if context.prune:
         coverage.check_prune(dump, context)
-    items = top_down(dump.resources)
-    for item in items:
+    start = ledger.head.position
+    groups: SpillList[DumpedResource] = SpillList(DumpedResource)
+    rest: SpillList[DumpedResource] = SpillList(DumpedResource)  # From the first item that differs on.
+    is_same = True
+    for item in top_down(dump.resources):
         if (node := ledger.node(item.id)) is not None:
-            yield from ((item.location, event) for event in _before_moves(ledger, dump, item, node))
-    # A group is created before any row names it, or it would exist already, with no name or owner.
-    new_groups = {item.id for item in items if is_group(item.id) and ledger.node(item.id) is None}
-    for item in items:
-        if is_group(item.id):
-            yield from ((item.location, event) for event in _ensure_exists(ledger, item))
-    for item in items:
-        is_new = item.id in new_groups or (ledger.node(item.id) is None and not is_named_principal(item.id))
-        for step in (_ensure_exists(ledger, item), _ensure_access(ledger, item, is_new)):
-            for event in step:
+            for event in _before_moves(ledger, dump, item, node):
                 yield item.location, event
+        if is_group(item.id):
+            groups.append(item)
+        is_same = is_same and not any(_mend(ledger, item, is_new=False))
+        if not is_same:
+            rest.append(item)
+    # A group is created before any row names it, or it would exist already, with no name or owner.
+    new_groups = {item.id for item in groups if ledger.node(item.id) is None}
+    for item in groups:
+        yield from ((item.location, event) for event in _ensure_exists(ledger, item))
+    # Any event so far may have changed the items that were the same.
+    for item in rest if ledger.head.position == start else top_down(dump.resources):
+        is_new = item.id in new_groups or (ledger.node(item.id) is None and not is_named_principal(item.id))
+        for event in _mend(ledger, item, is_new):
+            yield item.location, event
     for group, members in dump.members.items():
         current = set(ledger.members(group))
         for member in sorted(current - members.ids):
@@ -81,24 +92,41 @@ def _empty(ledger: View, unlisted: coverage.Unlisted, diagnostics: Diagnostics) 
             yield from (events.MemberRemoved(actor=SYSTEM, group=group, member=member) for member in members)
 
 
-def top_down(items: dict[str, DumpedResource]) -> list[DumpedResource]:
+def top_down(items: Mapping[str, DumpedResource]) -> Iterator[DumpedResource]:
     """Order the items, each after those that it names, so that no move passes through a cycle."""
-    done: dict[str, DumpedResource] = {}
+    done = SpillSet()
+    early = SpillSet()  # Those that came before their turn.
+    met = None  # What the last item named. Most name the same.
     for first in items.values():
-        path = {} if first.id in done else {first.id: first}
+        if first.id in early:
+            continue
+        path = {} if _needs(first) == met else {first.id: first}
         while path:
             item = next(reversed(path.values()))
-            needs = (item.parent, item.owner, item.predecessor)
-            waiting = next((items[id] for id in needs if id in items and id not in done), None)
+            waiting = next((items[id] for id in _needs(item) if id and id not in done and id in items), None)
             if waiting is None:
-                done[item.id] = path.pop(item.id)
+                del path[item.id]
+                if path:
+                    done.add(item.id)
+                    early.add(item.id)
+                    yield item
             elif waiting.id in path:
                 raise BadInput(
                     item.location, f"{quoted(item.id)} lies inside itself, or is its own earlier version"
                 )
             else:
                 path[waiting.id] = waiting
-    return list(done.values())
+        met = _needs(first)
+        done.add(first.id)
+        yield first
+
+
+def _needs(item: DumpedResource) -> tuple[str | None, ...]:
+    return item.parent, item.owner, item.predecessor
+
+
+def _mend(ledger: View, item: DumpedResource, is_new: bool) -> Iterator[Event]:
+    return chain(_ensure_exists(ledger, item), _ensure_access(ledger, item, is_new))
 
 
 def _before_moves(ledger: View, dump: Dump, item: DumpedResource, node: Node) -> Iterator[Event]:
@@ -112,9 +140,10 @@ def _before_moves(ledger: View, dump: Dump, item: DumpedResource, node: Node) ->
 def _ensure_exists(ledger: View, item: DumpedResource) -> Iterator[Event]:
     """Make the item exist, in its place, with its owner and its name."""
     id = item.id
-    if ledger.node(id) is None and (is_group(id) or not is_named_principal(id)):
-        yield _creation(ledger, item)
     node = ledger.node(id)
+    if node is None and (is_group(id) or not is_named_principal(id)):
+        yield _creation(ledger, item)
+        node = ledger.node(id)
     if node is not None and item.parent is not None and item.parent != node.parent:
         yield events.ResourceMoved(actor=SYSTEM, resource=id, parent=item.parent)
     if node is not None and item.owner is not None and item.owner != node.owner:
@@ -180,29 +209,38 @@ def _same(current: Row | None, wanted: AclRow) -> bool:
     return current is not None and current.allow == wanted.allow and current.deny == wanted.deny
 
 
-def _absent(ledger: View, dump: Dump) -> set[str]:
+def _absent(ledger: View, dump: Dump) -> SpillSet:
     """Find what the dump covers and does not name, not even as a principal or as a container."""
-    absent = {id for id in dump.covered if id not in dump.resources and ledger.node(id) is not None}
-    if not absent:
-        return absent
-    named = set(dump.members).union(*(members.ids for members in dump.members.values()))
+    lacked = coverage.lacked_by(dump, ledger)
+    if not lacked:
+        return lacked
+    above = SpillSet()
+    for ids in in_batches(_named(ledger, dump), _NAMES_AT_ONCE):
+        for id in set(ids):
+            for node in lineage(ledger, id):
+                if node.id in above:
+                    break
+                above.add(node.id)
+    return SpillSet(id for id in lacked if id not in above)
+
+
+def _named(ledger: View, dump: Dump) -> Iterator[str]:
+    """Yield the ids in a dump that has been mended. An item's parent does for the item, which is in it."""
+    for group, members in dump.members.items():
+        yield group
+        yield from members.ids
     for item in dump.resources.values():
-        named.update(item.rows or (), [item.owner or item.id])
-    above: set[str] = set()
-    for id in named.union(dump.resources):
-        for node in lineage(ledger, id):
-            if node.id in above:
-                break
-            above.add(node.id)
-    return absent - above
+        is_in_parent = not ledger.sits_in_owner and not is_named_principal(item.id)
+        yield (is_in_parent and item.parent) or item.id
+        yield from filter(None, (item.owner, *(item.rows or ())))
 
 
-def _prune(ledger: View, absent: set[str], diagnostics: Diagnostics) -> Iterator[Event]:
+def _prune(ledger: View, absent: SpillSet, diagnostics: Diagnostics) -> Iterator[Event]:
     """Delete what the dump lacks.
 
     One deletion for each tree. Groups go after resources, and users last, once they own nothing.
     """
-    for id in sorted(absent, key=lambda id: (is_named_principal(id), id)):
+    for id in spill_sorted(str, absent, key=lambda id: (is_named_principal(id), id)):
         node = ledger.node(id)
         if node is None or container(ledger, node) in absent:
             continue

@@ -1,17 +1,24 @@
 """The service's log, read into a dry run when an import turns out to need it."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import islice
+
+from msgspec.structs import replace
 
 from ledger.client import Ledger
 from ledger.client.transport import backoff_delays
+from ledger.disk.spill import SpillList
+from ledger.disk.state_file import StateFile
 from ledger.importing.context import ParsedEvent
+from ledger.importing.diagnostics import Diagnostics
 from ledger.importing.dry_run import DryRun
 from ledger.importing.progress import ProgressCallback, tracked
+from ledger.importing.state_cache import StateCache
 from ledger.model.entries import decode_entry
 from ledger.model.errors import LedgerError, Unavailable
-from ledger.proofs.checkpoint import open_checkpoint
+from ledger.model.state import State
+from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
 from ledger.proofs.note import Verifier
 from ledger.proofs.tiled_log import TiledLog
 from ledger.wire.history import Events
@@ -20,6 +27,9 @@ from ledger.wire.ledgers import LedgerInfo, Result
 SHORT_LOG_ENTRIES = 10_000  # So few are read sooner than it is found out whether they are needed.
 MAX_LISTED_REFUSALS = 1000
 MAX_PENDING_SECONDS = 60
+MIN_ENTRIES_TO_CACHE = 10_000  # Fewer new ones are read again sooner than the state is written.
+
+_EVENT = b',"event":'  # From here on, an entry has the event and all that the rules made of it.
 
 
 class RemoteLog:
@@ -30,23 +40,70 @@ class RemoteLog:
         self._info = info
         self._copy = copy
         self._progress = progress
-        self._kept: list[bytes] = []
+        self._kept: SpillList[bytes] = SpillList(bytes)
+        self._cache: StateCache | None = None
+        self._cached = 0  # How many entries the cached state stands for.
+        self._as_read: tuple[Checkpoint, object] | None = None
+
+    def use_cache(self, cache: StateCache) -> None:
+        """Have `read` begin with a cached state. The copy must need nothing of the log but its state."""
+        self._cache = cache
 
     def read(self) -> None:
         """Read the log into the copy, unless that has been done."""
-        if self._copy.state.origin is None:
-            self.catch_up()
+        if self._copy.state.origin is not None:
+            return
+        log = self._open()
+        if self._cache is not None and (state := self._cache.load(log)) is not None:
+            self._copy.resume(state)
+            self._cached = self._copy.loaded
+        self._copy.load(map(decode_entry, self._entries(log, self._copy.loaded)))
+        self._as_read = log.checkpoint, _dated_facts(self._copy.state)
 
     def catch_up(self) -> None:
         """Bring the copy up to the log's end."""
-        for data in self._entries(self._copy.state.head.position + 1):
-            self._copy.load(decode_entry(data))
+        self._copy.load(map(decode_entry, self._entries(self._open(), self._copy.state.head.position + 1)))
 
-    def first_entries(self, count: int) -> list[bytes]:
-        """Return the log's first entries. Few imports need them, so they are fetched again when one does."""
+    def first_entries(self, count: int) -> Iterator[bytes]:
+        """Yield the log's first entries. Few imports need them, so they are fetched again when one does."""
         if len(self._kept) < count:
-            self._kept += self._entries(len(self._kept))
-        return self._kept[:count]
+            self._kept += self._entries(self._open(), len(self._kept))
+        return self._kept.part(0, count)
+
+    def update_cache(self, diagnostics: Diagnostics) -> None:
+        """Keep a large copy's state for the next import, if the log has all that the copy planned."""
+        state = self._copy.state
+        file = state.top.below
+        if self._cache is None or self._as_read is None or not isinstance(file, StateFile):
+            return
+        checkpoint, dated_facts = self._as_read
+        if (
+            state.head.position + 1 - self._cached < MIN_ENTRIES_TO_CACHE
+            or _dated_facts(state) != dated_facts
+        ):
+            return
+        try:
+            if self._copy.planned:
+                log = self._open()
+                if not (log.extends(checkpoint) and self._confirm_plan(log)):
+                    return
+                checkpoint = log.checkpoint
+            self._cache.save(state, file, checkpoint)
+        except (LedgerError, OSError) as error:
+            diagnostics.warn("the state could not be kept, so the next import is slower", detail=str(error))
+
+    def _confirm_plan(self, log: TiledLog) -> bool:
+        """Tell whether the log goes on just as the copy planned. If so, give the copy the log's times."""
+        copy = self._copy
+        if log.checkpoint.size <= copy.state.head.position:
+            return False
+        for planned, data in zip(copy.planned, self._entries(log, copy.loaded), strict=False):
+            if not planned.must_apply or planned.data.partition(_EVENT)[2] != data.partition(_EVENT)[2]:
+                return False
+        last = decode_entry(data)
+        head = replace(copy.state.head, recorded_at=last.recorded_at, effective_at=last.effective_at)
+        copy.state.head = replace(head, latest=last.effective_at) if copy.state.is_recording else head
+        return True
 
     def wait_until_settled(self) -> None:
         """Wait while late entries have yet to be worked into the present. Raises `Unavailable` in the end."""
@@ -73,7 +130,7 @@ class RemoteLog:
                     )
         return changed
 
-    def may_have_refused(self, rows: Sequence[ParsedEvent]) -> bool:
+    def may_have_refused(self, rows: Iterable[ParsedEvent]) -> bool:
         """Whether the log may hold a refusal of one of these rows. It is asked without reading it all."""
         if self._info.size <= SHORT_LOG_ENTRIES:
             return True
@@ -84,10 +141,17 @@ class RemoteLog:
         ids = {parsed.event.id for parsed in rows}
         return len(refusals) == MAX_LISTED_REFUSALS or any(item.id in ids for item in refusals)
 
-    def _entries(self, start: int) -> Iterator[bytes]:
+    def _open(self) -> TiledLog:
         checkpoint = open_checkpoint(self._fetch("checkpoint"), Verifier.parse(self._info.vkey))
-        entries = TiledLog(checkpoint, self._fetch).entries(start)
-        return tracked(entries, self._progress, "Reading the log", checkpoint.size - start)
+        return TiledLog(checkpoint, self._fetch)
+
+    def _entries(self, log: TiledLog, start: int) -> Iterator[bytes]:
+        return tracked(log.entries(start), self._progress, "Reading the log", log.checkpoint.size - start)
 
     def _fetch(self, path: str) -> bytes:
         return self._ledger.request("GET", f"log/{path}", bytes)
+
+
+def _dated_facts(state: State) -> object:
+    """The parts of a state that hang on when entries were recorded, which no plan knows beforehand."""
+    return state.head.disorder, dict(state.departures), dict(state.deadlines.ends)

@@ -1,10 +1,11 @@
 """Trying again the rows that an earlier import logged as refused, once their cause is mended."""
 
 from collections.abc import Iterator, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
+from ledger.disk.spill import SpillDict, SpillList, SpillSet
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import located
 from ledger.importing.dry_run import DryRun
@@ -19,41 +20,42 @@ STILL_REFUSED = (
     "was refused when it was logged, and stays so; mend the cause in an earlier row, or give it a new id"
 )
 
-_Creations = set[tuple[str | None, datetime | None]]  # What this import has created so far, and when.
+_Rows = Sequence[ParsedEvent] | SpillList[ParsedEvent]
 
 
 def rows_to_log(
-    rows: Sequence[ParsedEvent], copy: DryRun, context: ImportContext, forecast: Forecast | None = None
+    rows: _Rows, copy: DryRun, context: ImportContext, forecast: Forecast | None = None
 ) -> Iterator[ParsedEvent]:
     """Yield the rows, each after the creation that it needs, and under a new id if it is tried again.
 
     The copy is live, so a row is judged after all the new ones before it. A `record` ledger has a forecast.
     """
-    created: _Creations = set()
+    created = SpillSet()  # What this import has created so far, and when.
     for parsed in _attempts(rows, copy, context, forecast, created):
         event = parsed.event
-        if is_creation(event) and event.id not in copy.logged_ids:
-            created.add((event.resource, event.occurred_at))
+        if is_creation(event) and event.occurred_at is not None and event.id not in copy.logged_ids:
+            created.add(_creation_key(event.resource, event.occurred_at))
         yield parsed
 
 
 def _attempts(
-    rows: Sequence[ParsedEvent],
+    rows: _Rows,
     copy: DryRun,
     context: ImportContext,
     forecast: Forecast | None,
-    created: _Creations,
+    created: SpillSet,
 ) -> Iterator[ParsedEvent]:
-    attempts = [_last_attempt(parsed.event.id or "", copy) for parsed in rows]
+    attempts = SpillList[str](str, (_last_attempt(parsed.event.id or "", copy) for parsed in rows))
     # By subject, the last row that has taken effect. To retry one before it would undo that.
-    last_done = {
-        subject_of(parsed.event): index
-        for index, (parsed, id) in enumerate(zip(rows, attempts, strict=True))
-        if id in copy.logged_ids and id not in copy.refusals
-    }
-    logged_below = sum(id in copy.logged_ids for id in attempts)
+    last_done: SpillDict[int] = SpillDict(int)
+    logged_below = 0
+    for index, (parsed, id) in enumerate(zip(rows, attempts, strict=True)):
+        if id in copy.logged_ids:
+            logged_below += 1
+            if id not in copy.refusals:
+                last_done[subject_of(parsed.event)] = index
     end = copy.state.head.position
-    standing: list[tuple[ParsedEvent, Entry]] = []
+    standing: SpillList[tuple[ParsedEvent, Entry]] = SpillList(tuple[ParsedEvent, Entry])
     for index, (parsed, id) in enumerate(zip(rows, attempts, strict=True)):
         refusal = copy.refusals.get(id)
         is_logged = id in copy.logged_ids
@@ -95,12 +97,16 @@ def _last_attempt(id: str, copy: DryRun) -> str:
     return id
 
 
+def _creation_key(id: str, time: datetime) -> str:
+    return f"{time.astimezone(UTC)} {id}"
+
+
 def _next_id(id: str) -> str:
     return derived_id("retry", id)
 
 
 def _would_help(
-    parsed: ParsedEvent, refusal: Entry, copy: DryRun, forecast: Forecast | None, created: _Creations
+    parsed: ParsedEvent, refusal: Entry, copy: DryRun, forecast: Forecast | None, created: SpillSet
 ) -> bool:
     """Whether a second entry would apply, where the first does not."""
     if copy.judge(parsed.event).outcome == "refused":
@@ -111,5 +117,5 @@ def _would_help(
     event = parsed.event
     if event.occurred_at is not None:
         needed = (subject_of(event), getattr(event, "parent", None), getattr(event, "source", None))
-        return any((id, event.occurred_at) in created for id in needed)
+        return any(_creation_key(id, event.occurred_at) in created for id in needed if id)
     return forecast.result(result_of(refusal)).outcome == "refused"

@@ -2,7 +2,8 @@
 
 from ledger.importing.diagnostics import Diagnostics, located
 from ledger.importing.input.files import File, files_at
-from ledger.importing.input.text import json_values, read_document
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import read_document
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
@@ -20,7 +21,7 @@ def read_events(source: str) -> tuple[list[Event], bool]:
             validate(events[-1])
     if not events:
         raise Invalid(f"{file.name}: holds no events")
-    return events, len(events) > 1 or document.text.lstrip().startswith("[")
+    return events, len(events) > 1 or document.start.lstrip().startswith("[")
 
 
 def _one_file(source: str) -> File:

@@ -1,11 +1,13 @@
 """What an import did, or would do."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from msgspec import Struct
 
 from ledger.importing.context import ParsedEvent
 from ledger.importing.diagnostics import Diagnostics
+from ledger.importing.plan import PlannedEntry
 from ledger.model.events import Event, Mode, PermissionGranted
 from ledger.model.provenance import is_inferred
 from ledger.wire.ledgers import Result
@@ -38,7 +40,12 @@ class ImportSummary(Struct):
         return bool(self.logged or self.unmended)
 
     def add(
-        self, parsed: ParsedEvent, result: Result, first_new: int, diagnostics: Diagnostics, mode: Mode | None
+        self,
+        parsed: ParsedEvent | PlannedEntry,
+        result: Result,
+        first_new: int,
+        diagnostics: Diagnostics,
+        mode: Mode | None,
     ) -> None:
         """Count one event's result. One from before the position `first_new` is that of an earlier run."""
         if result.position < first_new:
@@ -78,4 +85,4 @@ class ImportResult(NamedTuple):
     """An import's counts and warnings, and the events that it sent or, in a dry run, would send."""
 
     summary: ImportSummary
-    events: list[Event]
+    events: Collection[Event]  # A list, unless there are very many.

@@ -37,8 +37,7 @@ def reconciled(dry_run, source):
 def test_a_ledger_reaches_any_dump_and_then_stays(rules, seed):
     history = generate(rules, "record", seed, 200).ledger
     dry_run = DryRun(history.rules, "enforce")
-    for entry in history.entries:
-        dry_run.load(entry)
+    dry_run.load(history.entries)
 
     for source in (history.at(80), history.state, generate(rules, "record", seed + 100, 150).ledger.state):
         reconciled(dry_run, source)

@@ -24,8 +24,7 @@ class Imported(NamedTuple):
 
 def import_into(ledger, path, format=None, **options):
     dry_run = DryRun(ledger.rules, ledger.mode)
-    for entry in ledger.entries:
-        dry_run.load(entry)
+    dry_run.load(ledger.entries)
     context = dry_run.context(**options)
     source = ImportSource(str(path), files_at(str(path)), format, context)
     with source.advising():

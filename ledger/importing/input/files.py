@@ -1,6 +1,7 @@
 """The files of an input: a file, a folder, standard input or an archive, any of them gzipped.
 
-Archives are read in memory. Nothing is ever unpacked to disk, and no link inside one is followed.
+A file is read a block at a time, and a long pipe is copied to a temporary file for that. Archives are read
+in memory: nothing in them is unpacked to disk, and no link inside one is followed.
 """
 
 import gzip
@@ -10,6 +11,7 @@ import os
 import re
 import sys
 import tarfile
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,14 +19,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import IO, Any, NoReturn
+from weakref import finalize
 
+from ledger.disk.spill import temporary_files
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.input import foreign
 
 MIB = 2**20
 MAX_FILE_BYTES = 1024 * MIB  # Of one file, and of all that one archive holds, once unpacked.
 MAX_ARCHIVE_MEMBERS = 1_000_000
+BLOCK_BYTES = MIB
 STANDARD_INPUT = "standard input"
 WORKBOOK_PART = "xl/workbook.xml"  # What makes a zip an .xlsx file.
 
@@ -40,7 +45,7 @@ class File:
     name: str  # For messages.
     path: str  # Below the folder or the archive that holds it, with slashes. Empty if it was given itself.
     size: int
-    load: Callable[[], bytes]
+    load: Callable[[], bytes | io.BufferedReader]  # Each call gives the content, or a new stream of it.
     first_line: int | None = None  # If it is one line of a pipe, that line's number.
 
     @property
@@ -53,23 +58,53 @@ class File:
         return self.name.rpartition("/")[2].lower()
 
     def read(self, max_bytes: int = MAX_FILE_BYTES) -> bytes:
+        return b"".join(self.blocks(max_bytes))
+
+    def head(self) -> bytes:
+        return next(self.blocks(), b"")
+
+    def blocks(self, max_bytes: int = MAX_FILE_BYTES) -> Iterator[bytes]:
+        """Yield the content, unpacked if it is gzipped. A block ends with a line, unless that is long."""
         _check_size(self.location, self.size, max_bytes)
-        with _unpacking(self.location):
-            data = self.load()
-            return _gunzipped(self.location, data, max_bytes) if data.startswith(_GZIP) else data
+        size = 0
+        with _unpacking(self.location), _as_stream(self.load()) as raw:
+            stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP) else raw
+            while block := stream.read(BLOCK_BYTES):
+                block += stream.readline(BLOCK_BYTES)
+                size += len(block)
+                _check_size(self.location, size, max_bytes)
+                yield block
+
+
+class _SharedReader(io.RawIOBase):
+    """One reading of a file that others read too."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._at = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._file.seek(self._at)
+        data = self._file.read(len(buffer))
+        buffer[: len(data)] = data
+        self._at += len(data)
+        return len(data)
 
 
 def files_at(path: str) -> list[File]:
     """List the file at this path, or those in the folder or archive there. `-` is standard input."""
     if path == "-":
-        return _files_in(STANDARD_INPUT, sys.stdin.buffer.read(MAX_FILE_BYTES + 1))
+        return _files_in(_from_pipe(STANDARD_INPUT, sys.stdin.buffer))
     top = Path(path)
     try:
         if top.is_dir():
             return sorted(_in_folder(top), key=_natural_order)
-        _check_size(SourceLocation(path), top.stat().st_size, MAX_FILE_BYTES)
-        with top.open("rb") as stream:
-            return _files_in(path, stream.read(MAX_FILE_BYTES + 1))
+        with top.open("rb") as stream:  # A pipe, or a name such as /dev/stdin, cannot be opened again.
+            is_plain = top.is_file() and top.absolute().parts[1] not in ("dev", "proc")
+            return _files_in(_on_disk(path, "", top) if is_plain else _from_pipe(path, stream))
     except OSError as error:
         raise BadInput(SourceLocation(error.filename or path), error.strerror) from None
 
@@ -81,21 +116,39 @@ def zip_members(name: str, data: bytes) -> list[File]:
     return _members(name, [(e.filename, e.file_size, partial(_unzipped, archive, e)) for e in entries])
 
 
-def _files_in(name: str, data: bytes) -> list[File]:
-    data = _in_memory(name, data).read()
-    if data.startswith(_ZIP):
-        members = zip_members(name, data)
+def _files_in(file: File) -> list[File]:
+    head = file.head()
+    if head.startswith(_ZIP):
+        members = zip_members(file.name, file.read())
         paths = {member.path for member in members}
         if WORKBOOK_PART in paths:
-            return [_in_memory(name, data)]
+            return [file]
         if cause := foreign.by_members(paths):
-            raise BadInput(SourceLocation(name), cause)
+            raise BadInput(file.location, cause)
         return members
-    return _tar_members(name, data) if data[257:262] == b"ustar" else [_in_memory(name, data)]
+    return _tar_members(file.name, file.read()) if head[257:262] == b"ustar" else [file]
 
 
-def _in_memory(name: str, data: bytes) -> File:
-    return File(name, "", len(data), lambda: data)
+def _on_disk(name: str, below: str, path: Path) -> File:
+    return File(name, below, path.stat().st_size, lambda: path.open("rb"))
+
+
+def _from_pipe(name: str, stream: IO[bytes]) -> File:
+    copy = tempfile.SpooledTemporaryFile(BLOCK_BYTES)  # noqa: SIM115
+
+    def load() -> io.BufferedReader:
+        return io.BufferedReader(_SharedReader(copy))
+
+    finalize(load, copy.close)
+    while block := stream.read(BLOCK_BYTES):
+        _check_size(SourceLocation(name), copy.tell() + len(block), MAX_FILE_BYTES)
+        with temporary_files():
+            copy.write(block)
+    return File(name, "", copy.tell(), load)
+
+
+def _as_stream(content: bytes | io.BufferedReader) -> io.BufferedReader:
+    return io.BufferedReader(io.BytesIO(content)) if isinstance(content, bytes) else content
 
 
 def _in_folder(top: Path) -> Iterator[File]:
@@ -103,7 +156,7 @@ def _in_folder(top: Path) -> Iterator[File]:
         for path in map(Path(folder).joinpath, names):
             below = path.relative_to(top).as_posix()
             if path.is_file() and not _IGNORED.search(below):
-                yield File(path.as_posix(), below, path.stat().st_size, path.read_bytes)
+                yield _on_disk(path.as_posix(), below, path)
 
 
 def _fail(error: OSError) -> NoReturn:
@@ -138,13 +191,6 @@ def _unzipped(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> bytes:
         raise ValueError("it is encrypted, or packed with another method than deflate")
     with archive.open(entry) as stream:
         return stream.read(entry.file_size)
-
-
-def _gunzipped(location: SourceLocation, data: bytes, max_bytes: int) -> bytes:
-    with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-        _check_size(location, stream.seek(max_bytes + 1), max_bytes)  # Seeking measures, and keeps nothing.
-        stream.seek(0)
-        return stream.read()
 
 
 def _check_size(location: SourceLocation, size: int, max_bytes: int) -> None:

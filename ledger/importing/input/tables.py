@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Collection, Iterator
 from difflib import get_close_matches
-from itertools import islice
+from itertools import chain, islice
 
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
 from ledger.importing.input.mapping import NO_MAPPING, SKIPPED, TableMapping, field_name
@@ -25,7 +25,7 @@ def find_header(
     document: Document, fields: Collection[str], mapping: TableMapping = NO_MAPPING
 ) -> tuple[int, str] | None:
     """Find the first line that names two fields, and return its index and its separator."""
-    for index, line in enumerate(islice(_LINE.finditer(document.text), MAX_LINES_ABOVE_HEADER)):
+    for index, line in enumerate(islice(_LINE.finditer(document.start), MAX_LINES_ABOVE_HEADER)):
         for separator in _SEPARATORS:
             if len(set(_headings(line[0], separator, mapping)).intersection(fields)) >= 2:
                 return index, separator
@@ -37,7 +37,7 @@ def header_of(document: Document, fields: Collection[str], mapping: TableMapping
     layout = find_header(document, fields, mapping)
     if layout is None:
         return []
-    line = next(islice(_LINE.finditer(document.text), layout[0], None))[0]
+    line = next(islice(_LINE.finditer(document.start), layout[0], None))[0]
     return [*_headings(line, layout[1], mapping), *mapping.defaults]
 
 
@@ -79,7 +79,7 @@ def read_table(
             diagnostics.warn("skipped a repeated header", location)
         elif filled:
             yield location, mapping.apply({header[index]: cell for index, cell in filled})
-    above = islice(_LINE.finditer(document.text), header_line)
+    above = islice(_LINE.finditer(document.start), header_line)
     titles = [number for number, line in enumerate(above, 1) if line[0].strip(_SEPARATORS + ' "\r\n')]
     if titles:
         diagnostics.warn("skipped a line above the header", SourceLocation(name, titles[0]), len(titles))
@@ -93,9 +93,9 @@ def _repeats(header: list[str], cells: list[str]) -> bool:
 def records(document: Document, skipped: int, separator: str) -> Iterator[tuple[SourceLocation, list[str]]]:
     """Yield the cells of each row, as they stand, from this many lines down."""
     csv.field_size_limit(MAX_CELL_CHARACTERS)
-    text = document.text.replace("\r\r\n", "\r\n")
+    blocks = (io.StringIO(block.replace("\r\r\n", "\r\n"), newline="") for block in document.blocks())
     # The reader takes a quote that is never closed to run to the end, and would swallow this line too.
-    lines = islice(io.StringIO(f"{text}\n\0end\0", newline=""), skipped, None)
+    lines = chain(islice(chain.from_iterable(blocks), skipped, None), ["\n", "\0end\0"])
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     while True:
         location = SourceLocation(document.file.name, skipped + reader.line_num + 1)

@@ -4,10 +4,11 @@ A dump logs only what differed at its time. So what an older dump adds, and the 
 would last until today, unless it is taken away again at the time of the later one.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
 
+from ledger.disk.spill import SpillDict, SpillList, SpillSet, spill_sorted
 from ledger.importing.context import ImportContext, ParsedEvent
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.dry_run import DryRun
@@ -27,10 +28,13 @@ _LATER = SourceLocation("the ledger's next dump")
 
 
 def restoring(
-    backdated: Sequence[Event], format: Format, copy: DryRun, forecast: Forecast, context: ImportContext
+    format: Format, copy: DryRun, forecast: Forecast, context: ImportContext
 ) -> Iterator[ParsedEvent]:
     """Yield the events that undo a backdated dump's changes where the next dump of its format differs."""
-    if context.taken_at is None or not backdated or not forecast.is_rewound:
+    if context.taken_at is None or not forecast.is_rewound:
+        return
+    backdated = SpillList[Event](Event, (each.event for each in copy.planned if each.must_apply))
+    if not backdated:
         return
     before = forecast.replay(planned=len(copy.planned) - len(backdated))
     later = _next_dump(before, context.taken_at, f"imported from {format}: ")
@@ -49,7 +53,7 @@ def _next_dump(replay: Replay, after: datetime, prefix: str) -> tuple[datetime, 
     """Find when the first dump after a time was complete, and its note."""
     start = key_at(after)
     found: tuple[float, str] | None = None
-    for step in reversed(replay.waiting):
+    for step in replay.steps():
         if found and step.time > found[0] + _MAX_GAP_MICROSECONDS:
             break
         if step.key > start and prefix.encode() in step.data:
@@ -59,20 +63,23 @@ def _next_dump(replay: Replay, after: datetime, prefix: str) -> tuple[datetime, 
     return None if found is None else (time_at(found[0]), found[1])
 
 
-def _shown(state: State, backdated: Sequence[Event], *, is_whole: bool, prune: bool) -> Dump:
+def _shown(state: State, backdated: Iterable[Event], *, is_whole: bool, prune: bool) -> Dump:
     """Describe what the events touched, as the later dump left it."""
-    dump = Dump()
-    created = {event.resource: event.kind for event in backdated if type(event) is ResourceCreated}
-    deleted = any(type(event) is ResourceDeleted for event in backdated)
-    touched = {subject_of(event) for event in backdated if not is_member_event(event)}
+    dump = Dump.of_any_size()
+    created: SpillDict[str] = SpillDict(str)
+    created.update((event.resource, event.kind) for event in backdated if type(event) is ResourceCreated)
+    touched = SpillSet(subject_of(event) for event in backdated if not is_member_event(event))
     # A deletion takes with it what lay below, which no event names.
-    for id in sorted(touched.union(state.resources() if deleted else ())):
+    if any(type(event) is ResourceDeleted for event in backdated):
+        for id in state.resources():
+            touched.add(id)
+    for id in spill_sorted(str, touched):
         node = state.node(id)
         if node is not None:
-            item = dump.add(DumpedResource(id, node.kind, _LATER, node.name, node.parent, node.owner))
-            if not is_named_principal(id):
-                item.inherit = node.inherit
+            inherit = None if is_named_principal(id) else node.inherit
+            item = DumpedResource(id, node.kind, _LATER, node.name, node.parent, node.owner, inherit)
             item.rows = rows_in(state, id)
+            dump.add(item)
         elif id in created and prune:
             dump.covered.append(id)
         elif id in created and is_whole:

@@ -1,9 +1,9 @@
 """Since when a ledger has known each fact, and whether from a dump, from an audit log or by inference."""
 
-from collections.abc import Hashable
 from datetime import UTC, datetime
 from typing import Generic, TypeVar, cast
 
+from ledger.disk.spill import SpillDict
 from ledger.model import events
 from ledger.model.entries import Entry
 from ledger.model.events import Event
@@ -20,28 +20,42 @@ ACL_NOT_SHOWN = {ACL: "not shown"}  # The context of an event from a dump that l
 _END = datetime.max.replace(tzinfo=UTC)
 _EVENTS = set(events.EVENT_TYPES.values())
 
-_Key = TypeVar("_Key", bound=Hashable)
+_Key = TypeVar("_Key", bound=str | tuple[str, ...])
 
 
-class _Earliest(Generic[_Key], dict[_Key, datetime]):
+class _Earliest(Generic[_Key]):
+    def __init__(self) -> None:
+        self._times: SpillDict[datetime] = SpillDict(datetime)
+
+    def get(self, key: _Key) -> datetime | None:
+        time: datetime | None = self._times.get(_as_text(key))
+        return time
+
     def keep(self, key: _Key, time: datetime) -> bool:
         """Keep the time if it is the key's earliest, and tell whether it is."""
         if self.is_by(key, time):
             return False
-        self[key] = time
+        self._times[_as_text(key)] = time
         return True
 
     def is_by(self, key: _Key, time: datetime) -> bool:
-        return key in self and self[key] <= time
+        return (known := self.get(key)) is not None and known <= time
 
 
-class _Latest(dict[str, datetime]):
+class _Latest(SpillDict[datetime]):
+    def __init__(self) -> None:
+        super().__init__(datetime)
+
     def keep(self, id: str, time: datetime) -> None:
         if not self.is_after(id, time):
             self[id] = time
 
     def is_after(self, id: str, time: datetime) -> bool:
-        return id in self and self[id] > time
+        return (known := self.get(id)) is not None and known > time
+
+
+def _as_text(key: str | tuple[str, ...]) -> str:
+    return key if isinstance(key, str) else "\0".join(key)  # No id holds that character.
 
 
 class ProvenanceIndex:
@@ -56,7 +70,7 @@ class ProvenanceIndex:
         self.last_changed = _Latest()
         self._named = _Earliest[str]()
         self._described = _Earliest[str]()
-        self._first_owners: dict[str, str | None] = {}
+        self._first_owners: SpillDict[str | None] = SpillDict(str | None)
         self._owned = _Earliest[str]()
         self._deleted = _Earliest[str]()
         self._linked = _Earliest[tuple[str, str]]()
@@ -134,7 +148,7 @@ class ProvenanceIndex:
         return self._named.get(id)
 
     def first_owner(self, id: str) -> str | None:
-        return self._first_owners.get(id)
+        return cast(str | None, self._first_owners.get(id))
 
     def is_named(self, id: str, by: datetime) -> bool:
         return self._named.is_by(id, by)
@@ -161,7 +175,7 @@ class ProvenanceIndex:
 
     def is_reported(self, id: str, what: str) -> bool:
         """Tell whether a log ever changed its `ACL`, its `OWNER`, or this principal's row or membership."""
-        return (id, what) in self._reported
+        return self._reported.get((id, what)) is not None
 
     def is_shown(self, id: str, by: datetime) -> bool:
         """Tell whether a dump had shown it, or a log its creation in a place whose ACL was known."""

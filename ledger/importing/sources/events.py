@@ -1,22 +1,23 @@
 """Events from JSON, JSON Lines and CSV, this product's own exports included."""
 
 import json
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 from msgspec.structs import replace
 
+from ledger.disk.spill import SpillDict, SpillList
 from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
 from ledger.exporting.spreadsheet import unguarded
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.input import foreign, words
 from ledger.importing.input.dates import detect_date_order, parse_date
+from ledger.importing.input.json_text import json_values
 from ledger.importing.input.mapping import field_name
 from ledger.importing.input.spellings import Spellings
 from ledger.importing.input.tables import read_table
-from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.text import Document
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.options import DateOrder
 from ledger.importing.sources import exports, sheet_rows
@@ -33,14 +34,14 @@ _TIMES = ("occurred_at", "expires_at")
 
 
 def read_json(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
-    records = list(_json_records(document))
+    records = SpillList[_Record](_Record, _json_records(document))
     if records and not any(_resembles_event(fields) for _, fields in records):
-        raise BadInput(document.file.location, foreign.by_keys(records[0][1].keys()))
+        raise BadInput(document.file.location, foreign.by_keys(next(iter(records))[1].keys()))
     return _events(records, context)
 
 
 def read_csv(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
-    return _events(list(_csv_records(document, context)), context)
+    return _events(SpillList(_Record, _csv_records(document, context)), context)
 
 
 def _resembles_event(fields: dict[str, Any]) -> bool:
@@ -48,7 +49,8 @@ def _resembles_event(fields: dict[str, Any]) -> bool:
 
 
 def _json_records(document: Document) -> Iterator[_Record]:
-    for location, value in json_values(document):
+    for index, (place, value) in enumerate(json_values(document)):
+        location = replace(place, index=index)
         is_page = isinstance(value, dict) and "type" not in value and isinstance(value.get("events"), list)
         for record in value["events"] if is_page else [value]:
             if not isinstance(record, dict):
@@ -73,11 +75,13 @@ def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record
                 f"skipped the column {quoted(field)}, which is no field of an event", location
             )
     text = unguarded if is_export else _trimmed
-    table = [
-        (location, {field: text(cell) for field, cell in cells.items() if field in wanted})
-        for location, cells in rows
-    ]
-    groups = {words.with_prefix("group", cells["group"]) for _, cells in table if "group" in cells}
+    table: SpillList[_Record] = SpillList(_Record)
+    groups = set()
+    for location, row in rows:
+        cells = {field: text(cell) for field, cell in row.items() if field in wanted}
+        table.append((location, cells))
+        if "group" in cells:
+            groups.add(words.with_prefix("group", cells["group"]))
     if context.mapping:
         context.read_ledger()
     spellings = Spellings(context.ledger, context.diagnostics)
@@ -116,7 +120,7 @@ def _json_cell(field: str, cell: str) -> Any:
         raise Invalid(f"expected JSON, got {quoted(cell)}", field=field) from None
 
 
-def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEvent]:
+def _events(records: SpillList[_Record], context: ImportContext) -> Iterator[ParsedEvent]:
     """Turn records into events, each with an id.
 
     An event with no id gets one from its content and from how often that has stood in the file before.
@@ -129,10 +133,11 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
     order = context.date_order or detect_date_order(
         " or ".join(dated), ((location, str(date)) for location, date in dates if date)
     )
-    records = exports.as_it_happened(records, context)
+    happened = exports.as_it_happened(records, context)
     keywords = words.keywords_of([*context.keywords, *(added.right for added in context.added_rights)])
-    seen = Counter[str]() if context.occurrences is None else context.occurrences
-    for location, fields in records:
+    seen: MutableMapping[str, int] = SpillDict(int) if context.occurrences is None else context.occurrences
+    first = next(iter(seen), None)
+    for location, fields in happened:
         was_refused = exports.was_refused(fields)
         try:
             event = _event(fields, context, order, keywords)
@@ -140,10 +145,11 @@ def _events(records: list[_Record], context: ImportContext) -> Iterator[ParsedEv
             context.diagnostics.fault(location, error)
             continue
         content = derived_id(event)
-        seen[content] += 1
+        count = seen[content] = seen.get(content, 0) + 1
+        first = first or content
         if event.id is None:
-            file = next(iter(seen)) if event.occurred_at is None else None
-            event = replace(event, id=derived_id(content, seen[content], file))
+            file = first if event.occurred_at is None else None
+            event = replace(event, id=derived_id(content, count, file))
             if file and context.occurrences is not None and event.id in context.logged_ids:
                 context.diagnostics.warn(
                     "took an event with neither an id nor a time for one that an earlier run logged", location

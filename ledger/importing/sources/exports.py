@@ -1,8 +1,9 @@
 """What sets this product's own exports apart from other files of events."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ledger.disk.spill import SpillList, spill_sorted
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import SourceLocation, located
 from ledger.importing.input.dates import parse_date
@@ -25,19 +26,24 @@ def was_refused(fields: dict[str, Any]) -> bool:
     return (restated if isinstance(restated, dict) else fields).get("outcome") == "refused"
 
 
-def as_it_happened(records: list[Record], context: ImportContext) -> list[Record]:
+def as_it_happened(records: SpillList[Record], context: ImportContext) -> Iterable[Record]:
     """Leave out the entries that only a service logs, and put a restated history in order of time."""
-    kept = list(_without_own_entries(records, context))
+    if not any(is_exported(fields) for _, fields in records):
+        return records
+    kept = SpillList[Record](Record, _without_own_entries(records, context))
     if not all(is_exported(fields) for _, fields in records):
         return kept
     if not any(fields.get("restated") or fields.get("type") == "ledger.restated" for _, fields in records):
         return kept
-    for _, fields in kept:
-        if (
-            str(fields.get("late")).lower() != "true"
-        ):  # Its own time may have been in the future, and then did not count.
-            fields["occurred_at"] = fields.get("effective_at")
-    return sorted(kept, key=_place_in_time)
+    return spill_sorted(Record, map(_with_time_that_counted, kept), _place_in_time)
+
+
+def _with_time_that_counted(record: Record) -> Record:
+    """Date an entry that was not late by the log. Its own time may have been in the future."""
+    location, fields = record
+    if str(fields.get("late")).lower() == "true":
+        return record
+    return location, fields | {"occurred_at": fields.get("effective_at")}
 
 
 def _place_in_time(record: Record) -> tuple[Any, int]:
@@ -47,7 +53,7 @@ def _place_in_time(record: Record) -> tuple[Any, int]:
         return parse_date("occurred_at", str(fields.get("occurred_at"))), position
 
 
-def _without_own_entries(records: list[Record], context: ImportContext) -> Iterator[Record]:
+def _without_own_entries(records: Iterable[Record], context: ImportContext) -> Iterator[Record]:
     for location, fields in records:
         type = str(fields.get("type"))
         if not is_exported(fields) or type not in LOGGED_TYPES or type in EVENT_TYPES:

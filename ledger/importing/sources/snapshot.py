@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+from ledger.disk.spill import SpillDict, SpillList, SpillSet
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource, Members, highest_levels, separate_rights, usual_kind
@@ -34,6 +35,7 @@ _BEARS_ON_ACCESS = re.compile(
 _ENDS_ACCESS = re.compile(r"revoked?|removed?|deleted?|deny|denied|expired|inactive|disabled", re.IGNORECASE)
 
 _Line = tuple[SourceLocation, dict[str, str]]
+_Grants = list[tuple[str, set[str], set[str]]]
 
 
 def is_snapshot(header: Collection[str]) -> bool:
@@ -61,7 +63,7 @@ def read(documents: Sequence[Document], context: ImportContext) -> Dump:
     """Turn the tables into one dump."""
     assert context.rules is not None
     reader = _SnapshotReader(context, context.rules.vocabulary)
-    lines = [line for document in documents for line in reader.lines_of(document)]
+    lines = SpillList[_Line](_Line, (line for document in documents for line in reader.lines_of(document)))
     reader.groups = {words.with_prefix("group", cells["group"]) for _, cells in lines if cells.get("group")}
     for location, cells in lines:
         try:
@@ -81,9 +83,9 @@ class _SnapshotReader:
         self._vocabulary = vocabulary
         self._keywords = words.keywords_of(context.keywords)
         self._spellings = Spellings(context.ledger, context.diagnostics)
-        self._dump = Dump()
-        self._grants: dict[str, list[tuple[str, set[str], set[str]]]] = {}
-        self._blank: set[tuple[str, str]] = set()  # Each resource, with each column that it left empty.
+        self._dump = Dump.of_any_size()
+        self._grants: SpillDict[_Grants] = SpillDict(_Grants)
+        self._blanks = {field: SpillSet() for field in _ATTRIBUTES}  # The resources that left a column empty.
 
     def lines_of(self, document: Document) -> Iterator[_Line]:
         """Yield a table's lines, each with a cell for every field of the header."""
@@ -99,7 +101,9 @@ class _SnapshotReader:
             self._context.diagnostics.warn(f"skipped the column {quoted(field)}", top)
         if "resource" in fields:
             # A project is a principal too, so a table that has no line for it does not show that it is gone.
-            self._dump.covered = [id for id in self._context.ledger.resources() if not is_named_principal(id)]
+            if not self._dump.is_table:
+                resources = self._context.ledger.resources()
+                self._dump.covered += (id for id in resources if not is_named_principal(id))
             self._dump.is_table = True
             self._dump.has_every_row |= any(field in fields for field in _RIGHTS)
         elif not _is_of_names(fields):
@@ -124,7 +128,7 @@ class _SnapshotReader:
             self._context.diagnostics.warn(
                 "took a line with one cell for a resource", location, detail=quoted(id)
             )
-        item = self._dump.resources.get(id) or self._dump.add(DumpedResource(id, "", location))
+        item = self._dump.resources.get(id) or DumpedResource(id, "", location)
         if names.is_user(id) and (name := cells.pop("name", None)):  # A person's name stays out of the log.
             self._context.people.add(id, name, (), self._context.taken_at)
             item.must_exist = self._context.ledger.sits_in_owner  # Elsewhere a user takes no event.
@@ -132,7 +136,8 @@ class _SnapshotReader:
             if cells.get(field):
                 _set_once(item, field, self._attribute(field, cells[field], location))
             elif field in cells:
-                self._blank.add((id, field))
+                self._blanks[field].add(id)
+        self._dump.add(item)
         if "principal" in cells or "group" in cells:
             self._add_grant(location, cells)
 
@@ -140,7 +145,8 @@ class _SnapshotReader:
         """Fill in what the tables leave unsaid."""
         dump = self._dump
         ledger = self._context.ledger
-        parents = {item.parent: item.location for item in dump.resources.values() if item.parent}
+        parents: SpillDict[SourceLocation] = SpillDict(SourceLocation)
+        parents.update((item.parent, item.location) for item in dump.resources.values() if item.parent)
         for id, location in parents.items():
             if id not in dump.resources and ledger.node(id) is None:
                 self._context.diagnostics.warn("created a parent with no line of its own", location)
@@ -150,11 +156,14 @@ class _SnapshotReader:
             item.kind = item.kind or (node.kind if node else self._usual_kind(item, item.id in parents))
             if dump.has_every_row:
                 self._set_rows(item)
-        for item in dump.resources.values():
+            dump.add(item)
+        for id in dump.resources:  # One turn can change the items of later ones.
+            item = dump.resources[id]
             if (node := ledger.node(item.id)) is not None:
                 self._compare(item, node)
             if self._context.inherits_whole_acls and not is_named_principal(item.id):
                 self._settle_inheritance(item)
+            dump.add(item)
         return dump
 
     def _add_names(self, location: SourceLocation, cells: dict[str, str]) -> None:
@@ -193,7 +202,9 @@ class _SnapshotReader:
             names.check_name("principal", name)
             principal = self._principal(name, location)
             names.check_principal("principal", principal)
-            self._grants.setdefault(cells["resource"], []).append((principal, allow, deny))
+            grants = self._grants.get(cells["resource"], [])
+            grants.append((principal, allow, deny))
+            self._grants[cells["resource"]] = grants
         elif name:
             self._context.diagnostics.warn("a principal is listed with no rights, and so has none", location)
 
@@ -253,9 +264,9 @@ class _SnapshotReader:
     def _compare(self, item: DumpedResource, node: Node) -> None:
         """Deal with the differences that no one event mends."""
         diagnostics = self._context.diagnostics
-        if item.owner is None and node.owner is not None and (item.id, "owner") in self._blank:
+        if item.owner is None and node.owner is not None and item.id in self._blanks["owner"]:
             diagnostics.unmended("has no owner here, and no event takes one away", item.location)
-        left_parent = item.parent is None and node.parent is not None and (item.id, "parent") in self._blank
+        left_parent = item.parent is None and node.parent is not None and item.id in self._blanks["parent"]
         if is_named_principal(item.id) or (item.kind == node.kind and not left_parent):
             return
         ledger = self._context.ledger
@@ -264,7 +275,7 @@ class _SnapshotReader:
         if has_rows and all(id in self._dump.resources for id in tree):
             self._dump.remade.add(item.id)
             for id in tree:
-                self._keep_unshown(self._dump.resources[id], ledger.node(id))
+                self._keep_unshown(item if id == item.id else self._dump.resources[id], ledger.node(id))
         else:
             item.kind = node.kind
             cause = (
@@ -275,8 +286,9 @@ class _SnapshotReader:
     def _keep_unshown(self, item: DumpedResource, node: Node | None) -> None:
         """Carry over to what is deleted and created again all that the tables have no column for."""
         for field in _ATTRIBUTES:
-            if getattr(item, field) is None and (item.id, field) not in self._blank:
+            if getattr(item, field) is None and item.id not in self._blanks[field]:
                 setattr(item, field, getattr(node, field))
+        self._dump.add(item)
 
 
 def _fields_of(location: SourceLocation, header: Collection[str]) -> list[str]:

@@ -47,7 +47,7 @@ def read(record_set: RecordSet, context: ImportContext) -> Dump:
             context.diagnostics.warn(caveat, location)
     listed = set(dump.resources)
     known = [node.id for node in ledger.nodes() if is_uuid(_uuid(node.id))]
-    dump.covered = [id for id in known if type_of(_uuid(id)) in record_set.whole]
+    dump.covered += (id for id in known if type_of(_uuid(id)) in record_set.whole)
     grants = _linked(dump, record_set, context)
     _owners_to_rows(dump, grants, ledger)
     if context.prune and LINK in record_set.whole:

@@ -11,7 +11,8 @@ from msgspec import Meta, Struct
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
 from ledger.importing.dump import as_name
 from ledger.importing.input.dates import parse_date
-from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import Document
 from ledger.importing.input.yaml_text import yaml_values
 from ledger.importing.people import People, full_name
 from ledger.model.decoding import convert
@@ -190,13 +191,13 @@ def is_system_user(uuid: str) -> bool:
 
 def is_list(document: Document) -> bool:
     return bool(
-        re.search(rf'"kind"\s*:\s*"arvados#|"(object_)?uuid"\s*:\s*"{_UUID}"', document.text[:100_000])
+        re.search(rf'"kind"\s*:\s*"arvados#|"(object_)?uuid"\s*:\s*"{_UUID}"', document.start[:100_000])
     )
 
 
 def is_yaml(document: Document) -> bool:
     """Recognise the output of `arv --format=yaml`."""
-    start = document.text[:100_000]
+    start = document.start[:100_000]
     sign = rf"""(?:^|[\r\n])[- ]{{0,40}}(kind: +["']?arvados#|(object_)?uuid: +["']?{_UUID})"""
     return not start.lstrip().startswith(("{", "[")) and bool(re.search(sign, start))
 

@@ -9,7 +9,8 @@ from msgspec import Struct, field
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation, located
 from ledger.importing.input.files import MIB, File, zip_members
-from ledger.importing.input.text import json_values, read_document
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import read_document
 from ledger.model.decoding import convert
 
 MAX_PART_BYTES = 64 * MIB

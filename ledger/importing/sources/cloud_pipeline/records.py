@@ -13,7 +13,8 @@ from msgspec import Meta, Struct
 
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import SourceLocation, located
-from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import Document
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
@@ -146,7 +147,7 @@ def is_reply(document: Document) -> bool:
     return bool(
         re.search(
             r'"(payload|aclClass|userName|messageTimestamp|log_context|loggerFqcn)"\s*:',
-            document.text[:10_000],
+            document.start[:10_000],
         )
     )
 
@@ -193,7 +194,7 @@ def _add_log(replies: Replies, location: SourceLocation, record: dict[str, Any])
 def _records(documents: Sequence[Document]) -> Iterator[tuple[SourceLocation, dict[str, Any], bool]]:
     """Yield each record, and whether it is one of a list."""
     for document in documents:
-        is_array = document.text.lstrip().startswith("[")
+        is_array = document.start.lstrip().startswith("[")
         for location, value in json_values(document):
             with located(location):
                 reply = convert(value, dict[str, Any])

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from msgspec import Struct, field
 
 from ledger.importing.diagnostics import Diagnostics, SourceLocation, located
-from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import Document
 from ledger.importing.merging.feed import parse_timestamp
 from ledger.importing.sources.enonic.principals import ANONYMOUS_USER, Grant, principal_of
 from ledger.model.decoding import convert
@@ -83,7 +84,7 @@ class AuditEntry(NamedTuple):
 
 
 def is_log(document: Document) -> bool:
-    start = document.text[:100_000]
+    start = document.start[:100_000]
     is_entry = all(re.search(rf'"{key}"\s*:', start) for key in ("_id", "type", "time", "user"))
     return is_entry or all(re.search(rf'"{key}"\s*:', start) for key in ("total", "count", "hits"))
 

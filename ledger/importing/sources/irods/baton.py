@@ -6,7 +6,8 @@ from typing import Any
 from msgspec import Struct
 
 from ledger.importing.diagnostics import SourceLocation, located
-from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import Document
 from ledger.importing.sources.irods.catalogue import (
     Catalogue,
     ListedGrant,
@@ -50,7 +51,7 @@ class _Envelope(Struct):
 
 
 def is_baton(document: Document) -> bool:
-    start = document.text[:100_000].lstrip()
+    start = document.start[:100_000].lstrip()
     return bool(re.match(r"\{|\[\s*\{", start) and re.search(r'"coll(ection)?"\s*:\s*"/', start))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+from ledger.disk.spill import SpillDict
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.dump import Members
 from ledger.model.errors import Invalid
@@ -39,7 +40,7 @@ USER_TYPES = ("rodsuser", "rodsadmin", "groupadmin", "rodsgroup")
 SPECIAL_COLLECTION = "a linked or mounted collection leads to data that is not shown"
 TICKET = "a ticket gives access that the ledger does not show"
 
-_EXACT = {*LEVELS, "null", "read_object", "modify_object"}
+EXACT = {*LEVELS, "null", "read_object", "modify_object"}
 
 
 class ListedGrant(NamedTuple):
@@ -48,7 +49,7 @@ class ListedGrant(NamedTuple):
     access: str  # A key of `SPELLINGS`.
 
 
-class ListedObject(Struct, gc=False):
+class ListedObject(Struct, gc=False, array_like=True):
     path: str
     location: SourceLocation
     is_folder: bool
@@ -62,13 +63,17 @@ class ListedObject(Struct, gc=False):
 @dataclass
 class Catalogue:
     diagnostics: Diagnostics
-    objects: dict[str, ListedObject] = field(default_factory=dict)
+    objects: SpillDict[ListedObject] = field(default_factory=lambda: SpillDict(ListedObject))
+    marked_groups: set[str] = field(default_factory=set)  # The names that an ACL marks as those of groups.
     groups: dict[str, Members | None] = field(default_factory=dict)  # None: its members are not shown.
     user_types: dict[str, tuple[SourceLocation, str]] = field(default_factory=dict)
     partial: SourceLocation | None = None  # Where an output shows that it was cut short.
 
     def add(self, listed: ListedObject) -> None:
         """Add an object. Of two listings of one path the later counts, as at the terminal."""
+        for entry in listed.entries or ():
+            if entry.is_group:
+                self.marked_groups.add(entry.name)
         earlier = self.objects.setdefault(listed.path, listed)
         if earlier is listed:
             return
@@ -83,6 +88,7 @@ class Catalogue:
         earlier.has_block |= listed.has_block
         if listed.inherit is not None:
             earlier.inherit = listed.inherit
+        self.objects[listed.path] = earlier
 
 
 def access_type(text: str, field: str) -> str:
@@ -96,7 +102,7 @@ def access_type(text: str, field: str) -> str:
 
 def level_of(access: str, location: SourceLocation, diagnostics: Diagnostics) -> str | None:
     """Give the ledger's level for an access type, or None if it allows nothing that the ledger knows."""
-    if access not in _EXACT:
+    if access not in EXACT:
         diagnostics.warn(
             "took an access type with no level here as the level below it", location, detail=access
         )

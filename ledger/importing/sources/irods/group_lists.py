@@ -1,13 +1,17 @@
 """Lists of groups and their members: what `iadmin lg` prints, or lines of a group and its members."""
 
 import re
+from collections.abc import Iterator
+from functools import partial
 
+from ledger.disk.spill import in_batches
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.dump import Members
 from ledger.importing.input.text import Document
 from ledger.importing.sources.irods.listing import is_listing
 from ledger.model.names import quoted
 
+_LINES_AT_ONCE = 10_000
 _HEADING = re.compile(r"(?im)^.{0,200}?(?:members of group|i(?:group)?admin lg) +([^\s:]+):?\s*$")
 _NO_DATA = re.compile(r"(?i)#.*|no rows found|.*i(group)?admin lg|\W*group\w*\W+(member|user)\w*\W*")
 _NAME = r"[\w@.+-]++(?:#[\w.-]++)?"
@@ -15,31 +19,38 @@ _GROUP_AND_MEMBERS = re.compile(rf"{_NAME} *[:,;\t](?:[\s,;]++|{_NAME})*")
 
 
 def is_group_list(document: Document) -> bool:
-    return "group" in document.file.base_name or bool(_HEADING.search(document.text[:10_000]))
+    return "group" in document.file.base_name or bool(_HEADING.search(document.start[:10_000]))
 
 
-def listing_and_groups(document: Document) -> tuple[str, str]:
+def listing_and_groups(document: Document) -> tuple[Document, Document]:
     """Split a document into its listing and its group list. Each keeps its line numbers."""
+    file = document.file
     if not is_listing(document) and is_group_list(document):
-        return "", document.text
-    if "Members of group" not in document.text:
-        return document.text, ""
-    listing = []
-    group_list = []
+        return Document(file, ""), document
+    if not any("Members of group" in block for block in document.blocks()):
+        return document, Document(file, "")
+    return Document(file, partial(_part, document, False)), Document(file, partial(_part, document, True))
+
+
+def _part(document: Document, of_groups: bool) -> Iterator[str]:
     in_group = False
-    for line in document.lines():
-        in_group = (not line.startswith("  ") and bool(_HEADING.match(line))) or (
-            in_group and "/" not in line
-        )
-        listing.append("" if in_group else line)
-        group_list.append(line if in_group else "")
-    return "\n".join(listing), "\n".join(group_list)
+    end = ""
+    for lines in in_batches(document.lines(), _LINES_AT_ONCE):
+        kept = []
+        for line in lines:
+            is_heading = not line.startswith("  ") and bool(_HEADING.match(line))
+            in_group = is_heading or (in_group and "/" not in line)
+            kept.append(line if in_group == of_groups else "")
+        yield end + "\n".join(kept)
+        end = "\n"
 
 
 def read_groups(document: Document, groups: dict[str, Members | None]) -> None:
     """Read `iadmin lg GROUP` for each group, lines of a group and its members, or names of groups alone."""
     under_heading = None
     for number, line in enumerate(document.lines(), 1):
+        if not line:
+            continue
         location = SourceLocation(document.file.name, number)
         text = line.replace('"', "").strip().removeprefix("g:")
         if heading := _HEADING.match(text):

@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
+from ledger.disk.spill import in_batches
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
 from ledger.importing.input.text import Document
 from ledger.importing.sources.irods.catalogue import (
@@ -44,13 +45,15 @@ _PROMPT = re.compile(
     r"\s*(?:(?:\(\S+\) )?(?:\[[^\]]*\]|PS .*?|[^\s#]*) ?[$>%]|\[.*\]#|[^\s@]+@\S+#)(?:\s+(.*)|$)"
 )
 _COMMAND = re.compile(r"ils(?:\s+-\w+)*\s+(?:(/[^\s'\"]*)|(['\"])(/.*)\2)\s*(?:[|>#].*)?")
+_PLAIN_NAME = re.compile(r"  [^\s/:][^/:]*")  # No path, and no line of -l, which has a time.
 _COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _PRINTED_ACL = " " * 8 + "ACL -"
+_LINES_AT_ONCE = 10_000
 
 
 def is_listing(document: Document) -> bool:
     return bool(
-        re.search(r"(?im)(^|\r)\s{0,40}(ACL ?[-\u2013](.*#|\s*$)|Inheritance - )", document.text[:200_000])
+        re.search(r"(?im)(^|\r)\s{0,40}(ACL ?[-\u2013](.*#|\s*$)|Inheritance - )", document.start[:200_000])
     )
 
 
@@ -60,21 +63,28 @@ def read_listing(document: Document, diagnostics: Diagnostics) -> Iterator[Liste
 
 class _ListingParser:
     def __init__(self, document: Document, diagnostics: Diagnostics) -> None:
-        lines = Document(document.file, _COLOUR.sub("", document.text)).lines()
-        self.numbers = [number for number, line in enumerate(lines, 1) if line.strip()]
-        self.lines = [line for line in lines if line.strip()]
+        self.unread = in_batches(enumerate(document.lines(), 1), _LINES_AT_ONCE)
+        self.lines: list[str] = []  # Those that have been read and are not blank. The first are dropped.
+        self.numbers: list[int] = []
         self.name = document.file.name
         self.diagnostics = diagnostics
         self.at = 0
         self.folder: str | None = None  # Whose block this is.
         self.asked: str | None = None  # The path in the last `ils` command.
         self.as_printed = False  # Whether this block has its white space exactly as `ils` gave it.
-        self.ends_mid_line = bool(lines[-1].strip())
+        self.ends_mid_line = False
         self.last: ListedObject | None = None  # What the line before named.
         self.stray = ""  # The line before, if it was no part of a listing.
 
     def parse(self) -> Iterator[ListedObject]:
-        while self.at < len(self.lines):
+        while self._peek():
+            if self.at >= _LINES_AT_ONCE:
+                del self.lines[: self.at], self.numbers[: self.at]
+                self.at = 0
+            if (plain := self._plain_file()) is not None:
+                self.last = plain
+                yield plain
+                continue
             stray = self.stray
             self.stray = ""
             listed = self.last = self._subject()
@@ -86,10 +96,28 @@ class _ListingParser:
                 if listed.has_block:
                     self.folder = listed.path
                 if listed.entries is None and listed.inherit is None:
-                    is_cut = self.ends_mid_line and self.at == len(self.lines)
+                    is_cut = not self._peek() and self.ends_mid_line
                     listed.is_doubtful |= is_cut or listed.has_block or not listed.is_folder
                     listed.has_block = False
                 yield listed
+
+    def _plain_file(self) -> ListedObject | None:
+        """Take a file and its ACL, if they and the next are just as `ils` prints them. Nearly all are."""
+        lines = self.lines[self.at : self.at + 4]
+        if len(lines) < 4 or not self.as_printed or self.folder is None or self.stray:
+            return None
+        name, acl, next_name, next_acl = lines
+        if not (acl.startswith(_PRINTED_ACL) and next_acl.startswith(_PRINTED_ACL)):
+            return None
+        if not (_PLAIN_NAME.fullmatch(name) and _PLAIN_NAME.fullmatch(next_name)):
+            return None
+        entries, _, unread = _scan(acl[len(_PRINTED_ACL) :])
+        path = f"{self.folder.rstrip('/')}/{name[2:]}"
+        if unread or len(path) > MAX_NAME_BYTES:
+            return None
+        listed = ListedObject(path, self._location(), False, entries=entries)
+        self.at += 2
+        return listed
 
     def _doubt_after(self, stray: str, listed: ListedObject) -> None:
         """Take into account that a stray line may be the start of the name on the next."""
@@ -99,7 +127,16 @@ class _ListingParser:
             listed.is_doubtful = True
 
     def _peek(self, ahead: int = 0) -> str:
-        return self.lines[self.at + ahead] if self.at + ahead < len(self.lines) else ""
+        while self.at + ahead >= len(self.lines):
+            if (batch := next(self.unread, None)) is None:
+                return ""
+            for number, line in batch:
+                text = _COLOUR.sub("", line) if "\x1b" in line else line
+                if text.strip():
+                    self.lines.append(text)
+                    self.numbers.append(number)
+            self.ends_mid_line = bool(text.strip())
+        return self.lines[self.at + ahead]
 
     def _location(self) -> SourceLocation:
         return SourceLocation(self.name, self.numbers[self.at])

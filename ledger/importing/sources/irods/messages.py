@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 from ledger.importing.context import ImportContext, derived_id
 from ledger.importing.diagnostics import SourceLocation, located
 from ledger.importing.input.dates import parse_date
-from ledger.importing.input.text import Document, json_values
+from ledger.importing.input.json_text import json_values
+from ledger.importing.input.text import Document
 from ledger.importing.sources.irods.catalogue import full_path
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
@@ -72,7 +73,7 @@ class Message(NamedTuple):
 
 
 def is_audit_log(document: Document) -> bool:
-    start = document.text[:100_000]
+    start = document.start[:100_000]
     return bool(
         start.lstrip().startswith(("{", "[", "__BEGIN")) and _SIGN.search(start) and _TIME.search(start)
     )

@@ -1,7 +1,11 @@
 """The results of queries on the catalogue, in GenQuery or in SQL: ACLs, members, users and tickets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
+from msgspec.structs import replace
+
+from ledger.disk.spill import SpillDict, SpillList, SpillSet
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import located
 from ledger.importing.dump import Members
@@ -44,21 +48,21 @@ def is_result(document: Document) -> bool:
         return True
     if (header := find_header(document, _COLUMNS)) is None:
         return False
-    line = Document(document.file, document.text[:1_000_000]).lines()[header[0]]
+    line = next(islice(document.lines(), header[0], None))
     return any(field_name(cell.strip(' "')) in _ONLY_IRODS for cell in line.split(header[1]))
 
 
 def read_results(documents: Sequence[Document], catalogue: Catalogue, context: ImportContext) -> None:
     """Add what the results show. They are read together, since one may name the user ids of another."""
-    rows = [row for document in documents for row in _rows(document, catalogue)]
+    rows = SpillList[ResultRow](ResultRow, (row for each in documents for row in _rows(each, catalogue)))
     names = {
         row.cells["user_id"]: _name(row)
         for row in rows
         if "user_id" in row.cells and "user_name" in row.cells
     }
-    objects: dict[str, ListedObject] = {}
-    entries: dict[str, dict[ListedGrant, None]] = {}
-    holders: set[tuple[str, str, str]] = set()
+    objects: SpillDict[ListedObject] = SpillDict(ListedObject)
+    entries: SpillDict[dict[ListedGrant, None]] = SpillDict(dict[ListedGrant, None])
+    holders = SpillSet()
     for row in rows:
         with located(row.location):
             if _cell(row, _TICKET) is not None:
@@ -68,17 +72,22 @@ def read_results(documents: Sequence[Document], catalogue: Catalogue, context: I
                 if _cell(row, _ACCESS):
                     grant = _grant(row, names, catalogue)
                     _check_sql_names_its_object(row, (listed.path, grant.name), holders, catalogue)
-                    entries.setdefault(listed.path, {})[grant] = None
+                    grants = entries.get(listed.path, {})
+                    grants[grant] = None
+                    entries[listed.path] = grants
             elif _cell(row, _ACCESS) is not None or "data_name" in row.cells:
                 raise Invalid("is missing, so the row names no path; select it too", field="COLL_NAME")
             else:
                 _add_user(row, catalogue)
-    for path, grants in entries.items():
-        objects[path].entries = tuple(grants)
+    are_all_parts = context.covers is None and _is_one_names(entries, context)
     if context.covers is None:
-        _mark_parts([objects[path] for path in entries], context)
-        _mark_one_users_groups([row for row in rows if _cell(row, _GROUP) and _cell(row, _USER)], catalogue)
+        _mark_one_users_groups((row for row in rows if _cell(row, _GROUP) and _cell(row, _USER)), catalogue)
     for listed in objects.values():
+        if (grants := entries.get(listed.path)) is not None:
+            listed.entries = tuple(grants)
+            # The output does not show its query. A condition has likely picked from an ACL that nobody owns.
+            has_owner = any(grant.access == "own" for grant in grants)
+            listed.is_part = are_all_parts or (context.covers is None and not has_owner)
         catalogue.add(listed)
 
 
@@ -104,7 +113,7 @@ def _name(row: ResultRow) -> str:
     return with_zone(name.strip(), (_cell(row, _ZONE) or "").strip())
 
 
-def _object(row: ResultRow, objects: dict[str, ListedObject], catalogue: Catalogue) -> ListedObject:
+def _object(row: ResultRow, objects: SpillDict[ListedObject], catalogue: Catalogue) -> ListedObject:
     cells = row.cells
     name = cells.get("data_name")
     is_on_folder = "coll_access_name" in cells or "coll_access_type" in cells
@@ -122,7 +131,7 @@ def _object(row: ResultRow, objects: dict[str, ListedObject], catalogue: Catalog
     if (flag := cells.get("coll_inheritance")) is not None:
         if flag.strip() not in ("", "NULL", "0", "1"):
             raise Invalid(f"expected 0 or 1, got {quoted(flag)}", field="COLL_INHERITANCE")
-        at(folder, True).inherit = flag.strip() == "1"
+        objects[folder] = replace(at(folder, True), inherit=flag.strip() == "1")
     if cells.get("coll_type", "").strip() not in ("", "NULL"):
         catalogue.diagnostics.warn(SPECIAL_COLLECTION, row.location)
     if is_on_folder or not name or (name == "NULL" and not is_on_file):  # That is how mysql prints no name.
@@ -131,13 +140,13 @@ def _object(row: ResultRow, objects: dict[str, ListedObject], catalogue: Catalog
 
 
 def _check_sql_names_its_object(
-    row: ResultRow, holder: tuple[str, str], seen: set[tuple[str, str, str]], catalogue: Catalogue
+    row: ResultRow, holder: tuple[str, str], seen: SpillSet, catalogue: Catalogue
 ) -> None:
     """Doubt a table with no `data_name`: a query on files that leaves it out looks like one on folders."""
     if "data_name" in row.cells or _cell(row, _SQL_ACCESS) is None:
         return
     advice = "select it, or for folders select '' AS data_name"
-    key = (row.location.file, *holder)
+    key = repr((row.location.file, *holder))
     if key in seen or any(column.startswith("data_") for column in row.cells):
         raise Invalid(f"is missing, and these rows seem to be of files; {advice}", field="data_name")
     seen.add(key)
@@ -182,20 +191,18 @@ def _add_type(row: ResultRow, catalogue: Catalogue) -> None:
         catalogue.user_types[_name(row)] = row.location, type
 
 
-def _mark_parts(objects: list[ListedObject], context: ImportContext) -> None:
-    """Mark the ACLs of which a condition has likely picked some rows. The output does not show its query.
-
-    The signs are an ACL that nobody owns, and one name alone where the ledger has others on several paths.
-    """
-    shared = [each for each in objects if len(context.ledger.rows(each.path)) > len(each.entries or ())]
-    names = {entry.name for each in objects for entry in each.entries or ()}
-    for listed in objects:
-        has_owner = any(entry.access == "own" for entry in listed.entries or ())
-        listed.is_part = not has_owner or (len(names) == 1 and len(shared) > 1)
+def _is_one_names(entries: SpillDict[dict[ListedGrant, None]], context: ImportContext) -> bool:
+    """Tell whether the rows have one name alone, where the ledger has others on several paths."""
+    names = (grant.name for grants in entries.values() for grant in grants)
+    first = next(names, None)
+    if any(name != first for name in names):
+        return False
+    return sum(len(context.ledger.rows(path)) > len(grants) for path, grants in entries.items()) > 1
 
 
-def _mark_one_users_groups(memberships: list[ResultRow], catalogue: Catalogue) -> None:
+def _mark_one_users_groups(rows: Iterable[ResultRow], catalogue: Catalogue) -> None:
     """Mark the dump as a part if it is the answer to "which groups is this user in?"."""
-    if len(memberships) > 1 and len(set(map(_name, memberships))) == 1:
-        catalogue.partial = memberships[0].location
+    memberships = [(row.location, _name(row)) for row in rows]
+    if len(memberships) > 1 and len({name for _, name in memberships}) == 1:
+        catalogue.partial = memberships[0][0]
         catalogue.diagnostics.warn("these are one user's groups, so nothing is removed", catalogue.partial)

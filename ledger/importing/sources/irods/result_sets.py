@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Iterator
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
@@ -26,21 +27,25 @@ class ResultRow(NamedTuple):
 
 
 def is_iquest(document: Document) -> bool:
-    start = document.text[:10_000]
+    start = document.start[:10_000]
     return bool(_IQUEST.search(start)) and ("-" * 20 in start or "CAT_NO_ROWS_FOUND" in start)
 
 
 def ends_at_a_pause(document: Document) -> bool:
     """Tell whether iquest asked to go on and was not told to, in this output or in one before it."""
-    return bool(re.search(re.escape(_PAUSE) + r"(?![yY]?\s*[A-Z][A-Z_]+ =)", document.text))
+    unanswered = re.compile(re.escape(_PAUSE) + r"(?![yY]?\s*[A-Z][A-Z_]+ =)")
+    for block, following in pairwise(chain(document.blocks(), [""])):
+        if (found := unanswered.search(block + following[:1000])) and found.start() < len(block):
+            return True
+    return False
 
 
 def iquest_rows(document: Document, diagnostics: Diagnostics) -> Iterator[ResultRow]:
     """Read iquest's default form: a line `COLUMN = value` for each column, and dashes after each row."""
     row = None
-    lines = document.lines()
-    is_padded = any(line.endswith("- ") for line in lines)  # Then a space at a line's end is not a name's.
-    for number, line in enumerate(lines, 1):
+    # Then a space at a line's end is not a name's.
+    is_padded = any(line.endswith("- ") for line in document.lines())
+    for number, line in enumerate(document.lines(), 1):
         location = SourceLocation(document.file.name, number)
         line = re.sub(rf"^{re.escape(_PAUSE)}[yYnN]?", "", line.rstrip() if is_padded else line)
         if pair := _PAIR.fullmatch(line):
@@ -61,11 +66,10 @@ def iquest_rows(document: Document, diagnostics: Diagnostics) -> Iterator[Result
 
 def table_rows(document: Document, columns: Collection[str], diagnostics: Diagnostics) -> Iterator[ResultRow]:
     """Read tables that have a header: CSV, or those that psql and mysql draw. There may be several."""
-    lines = document.lines()
     first, separator = find_header(document, columns) or (0, ",")
     header: list[str] = []
     count = 0
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(document.lines(), 1):
         location = SourceLocation(document.file.name, number)
         if not line.strip(f'{separator} \t"') or _RULER.fullmatch(line):
             continue

@@ -1,8 +1,10 @@
 """iRODS: the outputs of its tools, as one dump. Ids are paths; principals are NAME#ZONE."""
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Collection, Sequence
+from functools import cache, lru_cache
+from typing import NamedTuple
 
+from ledger.disk.spill import SpillDict
 from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Members, Rows, highest_levels, rows_in
@@ -10,7 +12,9 @@ from ledger.importing.input.spellings import Spellings
 from ledger.importing.input.text import Document
 from ledger.importing.sources.irods import baton, group_lists, queries
 from ledger.importing.sources.irods.catalogue import (
+    EXACT,
     LEVELS,
+    SPELLINGS,
     Catalogue,
     ListedGrant,
     ListedObject,
@@ -23,18 +27,18 @@ from ledger.importing.sources.irods.listing import is_listing, read_listing
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, AUTHENTICATED, EVERYONE, is_group, is_user, quoted
 
+_MAX_KNOWN_ACLS = 10_000
+
 
 def read(catalogue: Catalogue, context: ImportContext) -> Dump:
     """Turn what the outputs show into a dump."""
-    dump = Dump(partial=catalogue.partial)
+    dump = Dump.of_any_size()
+    dump.partial = catalogue.partial
     zone = _local_zone(catalogue, context.ledger)
     _add_members(dump, catalogue, zone, context)
-    _add_objects(dump, catalogue, zone, context)
-    _add_parents(dump, context.ledger)
-    _check_spellings(dump, context)
-    for group in sorted(
-        {key for item in dump.resources.values() for key in item.rows or () if is_group(key)}
-    ):
+    objects = _ObjectReader(dump, catalogue, zone, context)
+    objects.add_all()
+    for group in sorted(filter(is_group, objects.holders)):
         if group in dump.members or context.ledger.members(group):
             continue
         if group.startswith("group:public#"):  # iRODS puts every user in it, but for anonymous.
@@ -61,9 +65,9 @@ def catalogue_of(documents: Sequence[Document], context: ImportContext) -> Catal
             results.append(document)
         else:
             listing, groups = group_lists.listing_and_groups(document)
-            for listed in read_listing(Document(document.file, listing), context.diagnostics):
+            for listed in read_listing(listing, context.diagnostics):
                 catalogue.add(listed)
-            group_lists.read_groups(Document(document.file, groups), catalogue.groups)
+            group_lists.read_groups(groups, catalogue.groups)
     queries.read_results(results, catalogue, context)
     return catalogue
 
@@ -71,9 +75,7 @@ def catalogue_of(documents: Sequence[Document], context: ImportContext) -> Catal
 def groups_in(catalogue: Catalogue, ledger: View) -> set[str]:
     """Find each NAME#ZONE that the outputs show to be a group."""
     zone = _local_zone(catalogue, ledger)
-    acls = {each.entries for each in catalogue.objects.values() if each.entries}
-    names = [entry.name for entries in acls for entry in entries if entry.is_group]
-    names += catalogue.groups
+    names = [*catalogue.marked_groups, *catalogue.groups]
     names += (name for name, (_, type) in catalogue.user_types.items() if type == "rodsgroup")
     return {with_zone(name, zone) for name in names}
 
@@ -92,61 +94,107 @@ def _add_members(dump: Dump, catalogue: Catalogue, zone: str, context: ImportCon
             context.diagnostics.warn("a groupadmin can change members, which no check shows", location)
 
 
-def _add_objects(dump: Dump, catalogue: Catalogue, zone: str, context: ImportContext) -> None:
-    ledger = context.ledger
-    groups = groups_in(catalogue, ledger)
+class _Acl(NamedTuple):
+    rows: Rows
+    creator: str | None
+    inexact: list[str]  # The access types that have no level of their own.
 
-    @cache
-    def principals(name: str) -> list[str]:
+
+class _ObjectReader:
+    """Adds a catalogue's folders and files to a dump, in one reading of them.
+
+    It warns of new ids that look like others, as they do in a table that someone has edited.
+    """
+
+    def __init__(self, dump: Dump, catalogue: Catalogue, zone: str, context: ImportContext) -> None:
+        self.holders: set[str] = set()  # Every principal that has a row.
+        self._dump = dump
+        self._objects = catalogue.objects
+        self._zone = zone
+        self._context = context
+        self._ledger = context.ledger
+        self._groups = groups_in(catalogue, context.ledger)
+        self._spellings = Spellings(context.ledger, context.diagnostics)
+        self._acl_of = lru_cache(_MAX_KNOWN_ACLS)(self._read_acl)
+        self._principals = cache(self._read_name)
+        self._parents: SpillDict[SourceLocation] = SpillDict(SourceLocation)
+        self._parent: str | None = None  # That of the last item, and what the ledger has in it.
+        self._siblings: Collection[str] = ()
+        root = catalogue.objects.get("/")
+        self._has_root = self._ledger.node("/") is not None or (root is not None and not root.is_doubtful)
+
+    def add_all(self) -> None:
+        has_blocks = False
+        for listed in self._objects.values():
+            has_blocks |= listed.has_block
+            self._add_listed(listed)
+        if self._context.prune and not has_blocks:
+            self._context.diagnostics.warn(
+                "nothing is pruned, since only ils and baton's --contents show all of a folder"
+            )
+        while parents := self._parents:  # Those that are not listed exist all the same, up to the zone.
+            self._parents = SpillDict(SourceLocation)
+            for id, location in parents.items():
+                if id not in self._dump.resources:
+                    self._add(DumpedResource(id, "folder", location))
+
+    def _add_listed(self, listed: ListedObject) -> None:
+        diagnostics = self._context.diagnostics
+        path = listed.path
+        if listed.is_doubtful and self._ledger.node(path) is None:
+            doubt = "skipped a name that may be a stray, wrapped or cut line"
+            diagnostics.warn(doubt, listed.location, detail=quoted(path))
+            return
+        item = DumpedResource(path, "folder" if listed.is_folder else "file", listed.location)
+        item.inherit = listed.inherit
+        if listed.entries is not None:
+            item.rows, item.creator, inexact = self._acl_of(listed.entries)
+            for access in inexact:
+                level_of(access, listed.location, diagnostics)
+            if listed.is_part:
+                item.rows = _with_the_rest(item.rows, listed, self._context)
+                item.creator = _first_owner(item.rows)
+        elif self._ledger.node(path) is None:
+            doubt = "the ACL is not shown, so nobody has access yet; list with ils -Ar"
+            diagnostics.warn(doubt, listed.location)
+        if listed.has_block:
+            self._dump.covered += self._ledger.children(path)
+        self._add(item)
+
+    def _add(self, item: DumpedResource) -> None:
+        """Add an item, with the parent that its path names."""
+        parent = item.id.rpartition("/")[0] or ("/" if self._has_root and item.id != "/" else None)
+        if parent != self._parent:
+            self._parent = parent
+            self._siblings = () if parent is None else self._ledger.children(parent)
+            if parent is not None:
+                self._parents.setdefault(parent, item.location)
+        item.parent = self._parent
+        self._dump.add(item)
+        if item.id not in self._siblings:
+            self._spellings.check_id(item.id, item.location)
+        for principal in item.rows or ():
+            if principal not in self.holders:
+                self.holders.add(principal)
+                self._spellings.check_id(principal, item.location)
+
+    def _read_acl(self, entries: tuple[ListedGrant, ...]) -> _Acl:
+        levels = [(entry.name, SPELLINGS[entry.access]) for entry in entries]
+        grants = [(key, level) for name, level in levels if level for key in self._principals(name)]
+        rows = highest_levels(grants, LEVELS)
+        return _Acl(rows, _first_owner(rows), [each.access for each in entries if each.access not in EXACT])
+
+    def _read_name(self, name: str) -> list[str]:
         """Give a name's principal, and `everyone` too for a group of which anonymous is a member."""
-        name = with_zone(name, zone)
-        principal = principal_of(name, ledger, name in groups)
-        members = dump.members[principal].ids if principal in dump.members else ledger.members(principal)
+        name = with_zone(name, self._zone)
+        principal = principal_of(name, self._ledger, name in self._groups)
+        shown = self._dump.members.get(principal)
+        members = self._ledger.members(principal) if shown is None else shown.ids
         return [principal, EVERYONE] if any(map(is_anonymous, members)) else [principal]
 
-    known: dict[tuple[ListedGrant, ...], Rows] = {}
 
-    def rows_of(listed: ListedObject, entries: tuple[ListedGrant, ...]) -> Rows:
-        levels = [level_of(entry.access, listed.location, context.diagnostics) for entry in entries]
-        if entries not in known:
-            pairs = zip(entries, levels, strict=True)
-            grants = [(key, level) for entry, level in pairs if level for key in principals(entry.name)]
-            known[entries] = highest_levels(grants, LEVELS)
-        return _with_the_rest(known[entries], listed, context) if listed.is_part else known[entries]
-
-    for each in catalogue.objects.values():
-        if each.is_doubtful and ledger.node(each.path) is None:
-            context.diagnostics.warn(
-                "skipped a name that may be a stray, wrapped or cut line",
-                each.location,
-                detail=quoted(each.path),
-            )
-            continue
-        item = dump.add(DumpedResource(each.path, "folder" if each.is_folder else "file", each.location))
-        item.inherit = each.inherit
-        if each.entries is not None:
-            item.rows = rows_of(each, each.entries)
-            owners = (key for key, row in item.rows.items() if is_user(key) and "own" in row.allow)
-            item.creator = min(owners, default=None)
-        elif ledger.node(each.path) is None:
-            context.diagnostics.warn(
-                "the ACL is not shown, so nobody has access yet; list with ils -Ar", each.location
-            )
-        if each.has_block:
-            dump.covered += ledger.children(each.path)
-    if context.prune and not any(each.has_block for each in catalogue.objects.values()):
-        context.diagnostics.warn(
-            "nothing is pruned, since only ils and baton's --contents show all of a folder"
-        )
-
-
-def _check_spellings(dump: Dump, context: ImportContext) -> None:
-    """Warn of new ids that look like others, as they do in a table that someone has edited."""
-    spellings = Spellings(context.ledger, context.diagnostics)
-    for item in dump.resources.values():
-        spellings.check({"resource": item.id}, item.location)
-        for principal in item.rows or ():
-            spellings.check({"principal": principal}, item.location)
+def _first_owner(rows: Rows) -> str | None:
+    return min((key for key, row in rows.items() if is_user(key) and "own" in row.allow), default=None)
 
 
 def _with_the_rest(shown: Rows, listed: ListedObject, context: ImportContext) -> Rows:
@@ -159,19 +207,6 @@ def _with_the_rest(shown: Rows, listed: ListedObject, context: ImportContext) ->
             listed.location,
         )
     return rows
-
-
-def _add_parents(dump: Dump, ledger: View) -> None:
-    """Take parents from the paths. Those that are not listed exist all the same, up to the zone."""
-    items = list(dump.resources.values())
-    has_root = "/" in dump.resources or ledger.node("/") is not None
-    for item in items:  # The list grows as it is read.
-        above = item.id.rpartition("/")[0] or ("/" if has_root and item.id != "/" else None)
-        if above is None:
-            continue
-        if above not in dump.resources:
-            items.append(dump.add(DumpedResource(above, "folder", item.location)))
-        item.parent = dump.resources[above].id
 
 
 def _local_zone(catalogue: Catalogue, ledger: View) -> str:
