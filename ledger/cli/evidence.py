@@ -20,7 +20,7 @@ from ledger.proofs.checkpoint import learn_earlier_keys
 from ledger.proofs.mirror_reader import check_mirror, open_mirror
 from ledger.proofs.note import Verifier
 from ledger.service.integrity.trust import require_extends
-from ledger.wire.evidence import FORMS, Parameters, Statement, form_of
+from ledger.wire.evidence import FORMS, Parameters, Statement, file_name, form_of
 
 _SPELT = {subject: " ".join([subject, *map(str.upper, form.required)]) for subject, form in FORMS.items()}
 
@@ -76,7 +76,7 @@ def evidence(
         data = ledger.evidence(subject, _spelt(given), known_at=known_at, names=names, witnessed=witnessed)
         vkey = ledger.info().vkey
     statement = open_evidence(data, Verifier.parse(vkey)).statement
-    path = output or Path(f"{name}-{subject}-{statement.known_at}.zip")
+    path = output or Path(file_name(name, statement))
     with path.open("wb" if output else "xb") as file:
         file.write(data)
     for warning in _warnings(statement):
@@ -158,6 +158,7 @@ def _described(statement: Statement) -> list[str]:
     return [
         f"  {statement.title}",
         f"  {' '.join(statement.summary)}",
+        *(f"  {each}" for each in statement.remarks),
         f"  {point_in_words(statement)}",
         f"  Asked: {statement.subject}{asked and ', with '}{asked}.",
     ]

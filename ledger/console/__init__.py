@@ -5,7 +5,7 @@ from functools import partial
 from aiohttp import web
 
 from ledger.console import auth, handlers, provider, rendering
-from ledger.console.pages import PAGES, entry, leavers, reviews
+from ledger.console.pages import PAGES, entry, evidence, leavers, reviews
 from ledger.console.sessions import RELYING_PARTY, sign_in_link
 from ledger.service.access.relying_party import RelyingParty
 
@@ -38,8 +38,7 @@ def add_console(app: web.Application, relying_party: RelyingParty | None = None)
     post(
         f"{ledger}/{leavers.PAGE.path}.{{file:csv|zip}}", handlers.with_error_pages(leavers.post_for_download)
     )
-    get(
-        f"{ledger}/entry/{{file}}",
-        handlers.with_error_pages(partial(handlers.send_file, entry.PAGE, entry.file)),
-    )
+    for page, make in ((entry.PAGE, entry.file), (evidence.PAGE, evidence.file)):
+        send_file = handlers.with_error_pages(partial(handlers.send_file, page, make))
+        get(f"{ledger}/{page.path}/{{file}}", send_file)
     get(f"{ledger}/{{other:.*}}", handlers.with_error_pages(handlers.not_found))

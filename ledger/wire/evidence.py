@@ -27,6 +27,7 @@ FORMS = {
     "public": Form((), ("under", "action", "at")),
     "unmanaged": Form((), ("under", "at")),
     "violations": Form((), ("under", "since", "at")),
+    "review": Form(("review",), ()),
 }
 # These take a list, which is posted to a route of their own.
 POSTED_FORMS = {"leavers": Form(("people", "at"), ())}
@@ -35,7 +36,7 @@ POSTED_FORMS = {"leavers": Form(("people", "at"), ())}
 Parameters = dict[str, str]
 
 
-class Statement(Struct, kw_only=True, forbid_unknown_fields=True):
+class Statement(Struct, kw_only=True, omit_defaults=True, forbid_unknown_fields=True):
     """What an evidence file is about, and what its answer rests on.
 
     The answer goes by the entries up to `known_at`, the last of which was logged at `logged_at`.
@@ -49,6 +50,8 @@ class Statement(Struct, kw_only=True, forbid_unknown_fields=True):
     logged_at: datetime
     title: str
     summary: list[str]
+    remarks: list[str] = []
+    also_cited: list[int] = []  # The entries that no row cites.
     made_at: datetime
     release: str
     unknown: list[str]
@@ -70,3 +73,8 @@ def check_parameters(subject: str, parameters: Parameters) -> None:
     for name in parameters:
         if name not in (*form.required, *form.optional):
             raise Invalid(f"does not go with {subject}", field=name)
+
+
+def file_name(ledger: str, statement: Statement) -> str:
+    """The name under which a file is saved, unless the user gives one."""
+    return f"{ledger}-{statement.subject}-{statement.known_at}.zip"

@@ -213,6 +213,13 @@ async def test_names_stay_text_on_the_page_and_in_the_csv(api):
     open_evidence(data, await key_of(ledger))
 
 
+async def test_no_name_takes_the_place_of_an_action(api):
+    ledger = await api.new_ledger()
+    await ledger.apply(created("ann", "plans", name="Plans"), created("ann", "read", name="never see"))
+    data = await ledger.get("evidence", **WHO, names=True)
+    assert open_evidence(data, await key_of(ledger)).statement.names == {"plans": "Plans"}
+
+
 async def test_the_page_warns_of_a_name_that_was_never_seen_and_suggests_no_other(ledger):
     html = members(await ledger.get("evidence", subject="what", principal="user:bobb", action="read"))
     assert b"had never seen <bdi>user:bobb</bdi>" in html["evidence.html"]

@@ -7,6 +7,7 @@ import random
 import msgspec
 import pytest
 
+from ledger.disk import scratch_state
 from ledger.rules import RULE_SETS
 from ledger.service.restating import corrector
 from ledger.wire.evidence import FORMS
@@ -14,6 +15,7 @@ from tests.support.evidence import key_of, members, recomputed
 from tests.support.expiring import expiring_history
 from tests.support.feeds import DELIVERIES, day, delivered, settled
 from tests.support.histories import generate
+from tests.support.reviews import Reviewing
 from tests.support.rotating import mirror
 
 LENGTH = 60
@@ -39,6 +41,7 @@ def question(subject, history, chance, last):
         "under": chance.choice(living),
         "from": point(),
         "at": point(),
+        "review": 1,
         "since": day(chance.randrange(LENGTH // 2)),
     }
     form = FORMS[subject]
@@ -62,12 +65,14 @@ async def test_a_mirror_recomputes_every_subject(api, tmp_path, monkeypatch, rul
     files = []
     for start in range(0, LENGTH, 10):
         last = (await ledger.submit(*msgspec.to_builtins(events[start : start + 10])))[-1]["position"]
-        if chance.random() < 0.5:
+        if start == 20 or chance.random() < 0.5:
             await settled(ledger)
+        if start == 20:
+            await (await Reviewing.open(ledger)).decide("revoke")
         for subject in FORMS if start + 10 == LENGTH else chance.sample(list(FORMS), 1):
             query = question(subject, history, chance, last)
             reply = await ledger.call("GET", "evidence", subject=subject, **query)
-            assert reply.status == 200 or (subject, reply.status) == ("who", 404), (
+            assert reply.status == 200 or (subject in ("who", "review") and reply.status == 404), (
                 subject,
                 query,
                 reply.body,
@@ -75,6 +80,9 @@ async def test_a_mirror_recomputes_every_subject(api, tmp_path, monkeypatch, rul
             files += [reply.body] * (reply.status == 200)
     key = await key_of(ledger)
     await mirror(ledger, tmp_path, key.vkey)
+    if chance.random() < 0.5:  # As for a large ledger, whose state lies on disk.
+        for name in ("MAX_FACTS", "LOOK_EVERY_CHANGES"):
+            monkeypatch.setattr(scratch_state, name, 50)
     types = set()
     for data in files:
         print(members(data)["statement.json"].decode())  # Shown if this one fails.

@@ -1,11 +1,17 @@
 """An access review from its opening to its evidence, in real Chromium."""
 
+import re
+
+import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 from playwright.async_api import expect
 
 from ledger.console import sign_in_link
+from ledger.model.errors import Tampered
+from ledger.service.evidence.file import open_evidence
 from tests.support.api import added
+from tests.support.evidence import key_of, members
 from tests.support.reviews import LAB, Reviewing
 
 
@@ -13,7 +19,7 @@ def button(page, name):
     return page.get_by_role("button", name=name, exact=True)
 
 
-async def test_a_review_is_opened_decided_carried_out_and_signed_off(page, console_node):
+async def test_a_review_is_opened_decided_carried_out_and_signed_off(page, console_node, tmp_path):
     ledger = await console_node.api.new_ledger()
     await ledger.apply(*LAB, added("system", "role:admin", "pat"))
     pat = await ledger.with_new_token("review", "submit", ledger=ledger.name, user="user:pat")
@@ -42,6 +48,25 @@ async def test_a_review_is_opened_decided_carried_out_and_signed_off(page, conso
     await expect(page.locator("main button[name=do]")).to_have_count(0)
     (signed,) = (await ledger.get("events", type="review.signed_off"))["events"]
     assert (signed["actor"], signed["note"], signed["revoked"]) == ("user:pat", "All seen", 2)
+
+    link = page.get_by_role("link", name="Evidence", exact=True)
+    await expect(link).to_have_count(0)  # Pat's token reads no entry whole.
+    review_url = page.url
+    auditor = await ledger.with_new_token("audit", ledger=ledger.name)
+    await page.context.clear_cookies()
+    await page.goto(sign_in_link(ledger.url, console_node.service.signer, auditor.token))
+    await page.goto(review_url)
+    async with page.expect_download() as download:
+        await link.click()
+    data = (await (await download.value).path()).read_bytes()
+    key = await key_of(ledger)
+    assert open_evidence(data, key).statement.summary[0].startswith("Signed off by user:pat at ")
+    for index in range(len(data)):
+        with pytest.raises(Tampered):
+            open_evidence(data[:index] + bytes([data[index] ^ 1]) + data[index + 1 :], key)
+    (tmp_path / "evidence.html").write_bytes(members(data)["evidence.html"])
+    await page.goto((tmp_path / "evidence.html").as_uri())
+    await expect(page.get_by_role("row", name=re.compile("^revoke .* Left in May gone"))).to_have_count(2)
 
 
 async def test_another_site_cannot_send_a_decision(browser, console_node):

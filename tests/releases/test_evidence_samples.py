@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 from ledger.proofs.note import Verifier
-from ledger.wire.evidence import FORMS
+from ledger.service.evidence.subjects import SUBJECTS
 from tests.support.evidence import recomputed
 
 FOLDER = Path(__file__).parent / "evidence-1"
 
 
-@pytest.mark.parametrize("subject", FORMS)
+@pytest.mark.parametrize("subject", SUBJECTS)
 async def test_stored_evidence_verifies_and_recomputes(subject):
     key = Verifier.parse((FOLDER / "vkey").read_text())
     assert await recomputed((FOLDER / f"{subject}.zip").read_bytes(), FOLDER / "mirror", key) == []

@@ -12,6 +12,7 @@ from ledger.service.integrity import witness_client
 from ledger.service.integrity.witness_state import Witness, Witnesses
 from ledger.service.lifecycle import in_background
 from tests.support.api import created
+from tests.support.evidence import members
 from tests.support.logs import SIGNER
 from tests.support.nodes import running_node
 from tests.support.postgres import tamper
@@ -93,6 +94,7 @@ async def test_every_witness_cosigns_the_growing_log_and_that_is_served(start, w
         assert [(each["name"], each["size"]) for each in infos] == [(witness.name, 557), (other.name, 557)]
         assert cosigners(note := await ledger.get("log/checkpoint"), witness, other) == (557, 2)
         assert (await ledger.get("proof", position=3)).endswith(note)
+        assert members(await ledger.get("evidence", subject="public", witnessed=True))["checkpoint"] == note
         assert 422 not in witness.statuses
 
 

@@ -37,9 +37,10 @@ async def forged(node, ledger, data, edit=lambda lines: lines, **statement):
     header, *lines = honest.csv.splitlines(keepends=True)
     lines = edit(lines)
     cited = sorted({int(word) for line in lines for word in line.rpartition(b",")[2].split()})
-    stored = await proving.entries(service, live, cited)
     for field, value in statement.items():
         setattr(honest.statement, field, value)
+    cited = sorted({*cited, *honest.statement.also_cited})
+    stored = await proving.entries(service, live, cited)
     false = honest._replace(csv=b"".join([header, *lines]), entries={each: stored[each] for each in cited})
     proofs = await proving.proofs(service, live, honest.note, cited)
     return write_evidence(service.keyring.signer_of(ledger.name), false, proofs)

@@ -28,6 +28,7 @@ class EvidenceQuery(CheckpointQuery, kw_only=True):
     resource: str | None = None
     under: str | None = None
     kind: str | None = None
+    review: Annotated[int, Meta(ge=1)] | None = None
     from_: At | None = msgspec.field(name="from", default=None)
     since: Since | None = None
     at: At | None = None

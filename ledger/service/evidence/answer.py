@@ -22,6 +22,8 @@ class Answer:
     def __init__(self, title: str, columns: Sequence[str]) -> None:
         self.title = title
         self.summary: list[str] = []
+        self.remarks: list[str] = []
+        self.also_cited: list[int] = []
         self.cited: set[int] = set()
         self._lines = [(_BYTE_ORDER_MARK + csv_line([*columns, ENTRIES_COLUMN])).encode()]
         self._bytes = len(self._lines[0])
@@ -40,6 +42,12 @@ class Answer:
         self.cited.update(positions)
         self._lines.append(csv_line([*cells, " ".join(map(str, positions))]).encode())
         self._bytes += len(self._lines[-1])
+        self.require_room(0)
+
+    def cite(self, positions: Iterable[int]) -> None:
+        """After the last row, cite entries that the answer rests on as a whole."""
+        self.also_cited = sorted(set(positions) - self.cited - {0})
+        self.cited.update(self.also_cited)
         self.require_room(0)
 
     def require_room(self, rows: int) -> None:

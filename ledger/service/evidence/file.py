@@ -64,7 +64,7 @@ def open_evidence(data: bytes, verifier: Verifier) -> Evidence:
         raise Tampered("is not about the log of the checkpoint", field=STATEMENT)
     table = read_table(files[ANSWER])
     words = {word for row in table.rows for word in row[-1].split()}
-    cited = sorted(parse_decimal(ANSWER, word) for word in words)
+    cited = sorted({*statement.also_cited, *(parse_decimal(ANSWER, word) for word in words)})
     if len(cited) > MAX_ENTRIES or max(cited, default=0) > statement.known_at:
         raise Tampered("cites too many entries, or one beyond known_at", field=ANSWER)
     entries = _proved(cited, files, checkpoint)

@@ -24,7 +24,7 @@ from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunk
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.unknown_names import NAME_PARAMETERS, unknown_names
 from ledger.store import clock
-from ledger.wire.evidence import Parameters, Statement, check_parameters
+from ledger.wire.evidence import Parameters, Statement, check_parameters, file_name
 
 MAX_AT_ONCE = 4  # Each is held in memory until it is signed.
 
@@ -86,6 +86,8 @@ async def _make(
         logged_at=decode_entry(last).recorded_at,
         title=answer.title,
         summary=answer.summary,
+        remarks=answer.remarks,
+        also_cited=answer.also_cited,
         made_at=made_at,
         release=version("acl-ledger"),
         unknown=[each.name for each in unknown_names(context.caller, ledger, typed, thorough=False)],
@@ -93,12 +95,15 @@ async def _make(
     )
 
     await service.refresh(context.caller, ledger)  # The token may have ended, or the key been retired.
+    if not service.keyring.is_current:
+        async with service.db.connection() as connection:
+            await service.keyring.obtain(connection)
     signer = service.keyring.signer_of(ledger.name)
     if signing_key(note, ledger.verifier).public_key != signer.verifier.public_key:
         raise Unavailable("the key that signed the checkpoint has been retired; ask again", field="evidence")
     evidence = Evidence(statement, note, checkpoint, answer.csv, entries)
     data = await asyncio.to_thread(write_evidence, signer, evidence, proofs)
-    return Download(f"{ledger.name}-{subject}-{known_at}.zip", data)
+    return Download(file_name(ledger.name, statement), data)
 
 
 def _spelt(name: str, text: str, now: datetime) -> str:
@@ -139,7 +144,7 @@ async def _display_names(
         cells = {cell for row in read_table(answer.csv).rows for cell in row}
         events = (msgspec.json.decode(data)["event"] for data in entries.values())
         fields = {value for event in events for value in event.values() if isinstance(value, str)}
-        return sorted({*parameters.values(), *cells, *fields})
+        return sorted({*parameters.values(), *cells, *fields} - {*context.ledger.rules.actions})
 
     def name_of(view: View, id: str) -> str | None:
         node = None if is_user(id) else view.node(id)  # A user's logged name may be one that was erased.

@@ -8,7 +8,7 @@ why they share no wording and no style with the console.
 import re
 from collections.abc import Mapping
 from importlib.resources import files
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import msgspec
@@ -20,9 +20,10 @@ from ledger.proofs.checkpoint import Checkpoint
 from ledger.proofs.encoding import format_base64
 from ledger.wire.evidence import Statement
 
-SHOWN_ROWS = 2000
-SHOWN_ENTRIES = 2000
+SHOWN_ROWS = 5000
+SHOWN_ENTRIES = 5000
 SHOWN_CHARACTERS = 400
+WIDE_COLUMNS = 7  # With more, the page is printed in landscape.
 
 _TIME = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})T([0-9]{2}:[0-9]{2}:[0-9]{2})(\.[0-9]+)?Z")
 _MAYBE_AN_ID = re.compile(r"('[^']*'|[^\s?]+)")
@@ -37,12 +38,18 @@ class Table(NamedTuple):
 def render_page(
     statement: Statement, checkpoint: Checkpoint, table: Table, entries: Mapping[int, bytes]
 ) -> bytes:
-    shown = {position: _entry(data) for position, data in islice(entries.items(), SHOWN_ENTRIES)}
+    # A review's sign-off comes last, and must not be cut off.
+    first = dict.fromkeys([*reversed(statement.also_cited), *entries])
+    shown = {position: _entry(entries[position]) for position in sorted(islice(first, SHOWN_ENTRIES))}
+    is_wide = len(table.header) > WIDE_COLUMNS
+    if is_wide:
+        table = _without_empty_columns(table)
     return _template.render(
         statement=msgspec.to_builtins(statement),
         point=point_in_words(statement),
         size=checkpoint.size,
         root=format_base64(checkpoint.root),
+        is_wide=is_wide,
         header=table.header,
         rows=table.rows[:SHOWN_ROWS],
         row_count=len(table.rows),
@@ -62,6 +69,13 @@ def point_in_words(statement: Statement) -> str:
         return f"Just after {last}"
     point = f"Just after entry {at}" if at.isdecimal() else f"At {_time(at)} UTC"
     return f"{point}, by the log up to {last}"
+
+
+def _without_empty_columns(table: Table) -> Table:
+    kept = [any(column[1:]) for column in zip(table.header, *table.rows, strict=True)]
+    kept[-1] = True
+    header, *rows = (list(compress(row, kept)) for row in (table.header, *table.rows))
+    return Table(header, rows)
 
 
 def _entry(data: bytes) -> dict[str, Any]:

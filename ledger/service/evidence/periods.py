@@ -17,6 +17,7 @@ from ledger.service.evidence.questions import as_public, check_of, explained, sc
 from ledger.service.evidence.replayed import ReplayedContext
 from ledger.service.queries.diff import diff as ask_diff
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
+from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.holders import pages
 from ledger.service.queries.spans import spans as ask_spans
 from ledger.service.queries.violations import violations as ask_violations
@@ -109,7 +110,7 @@ async def diff(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("change", "changes")
 
 
-def time_in(context: ReplayedContext, entry: Entry) -> datetime:
+def time_in(context: QueryContext, entry: Entry) -> datetime:
     return time_of(entry) if context.ledger.settings.mode == "record" else entry.effective_at
 
 

@@ -4,8 +4,9 @@ from collections import Counter
 from importlib.metadata import version
 from itertools import islice
 
-from ledger.model.entries import decode_entry, is_bookkeeping, time_of
-from ledger.model.errors import Invalid, NotFound, Tampered, TooLarge
+from ledger.model.entries import Entry, decode_entry, is_bookkeeping, time_of
+from ledger.model.errors import Invalid, NotFound, Tampered, TooLarge, Unavailable
+from ledger.model.events import is_of_review
 from ledger.model.names import quoted
 from ledger.model.points import parse_point
 from ledger.proofs.tiled_log import TiledLog
@@ -30,7 +31,7 @@ async def recompute(evidence: Evidence, log: TiledLog) -> list[str]:
         check_parameters(statement.subject, statement.parameters)
         context = ReplayedContext(lambda: islice(log.entries(), size), statement.known_at)
         answer = await answer_to(context, statement.subject, statement.parameters)
-    except (Invalid, NotFound, TooLarge) as error:
+    except (Invalid, NotFound, TooLarge, Unavailable) as error:
         raise Tampered(f"by the mirror, its question has no answer: {error}", field="evidence") from None
     if difference := _difference(evidence, answer):
         if statement.release != version("acl-ledger"):
@@ -50,13 +51,22 @@ def _difference(evidence: Evidence, answer: Answer) -> str | None:
             if rows
         ]
         return f"by the mirror, the answer {' and '.join(parts) or 'has other columns, or another order'}"
-    if (evidence.statement.title, evidence.statement.summary) != (answer.title, answer.summary):
-        return f"by the mirror, the page should say: {answer.title}: {' '.join(answer.summary)}"
+    said = evidence.statement
+    if (said.title, said.summary, said.remarks) != (answer.title, answer.summary, answer.remarks):
+        return (
+            f"by the mirror, the page should say: {answer.title}: {' '.join(answer.summary + answer.remarks)}"
+        )
+    if said.also_cited != answer.also_cited:
+        return "by the mirror, it should cite other entries beside those of its rows"
     return None
 
 
 def _first(rows: Counter[tuple[str, ...]]) -> str:
     return ", ".join(map(quoted, next(iter(rows))))
+
+
+def _bears_on_answers(entry: Entry) -> bool:
+    return is_of_review(entry.event) or not is_bookkeeping(entry.event)
 
 
 async def _hindsight(statement: Statement, answer: Answer, log: TiledLog) -> list[str]:
@@ -69,14 +79,14 @@ async def _hindsight(statement: Statement, answer: Answer, log: TiledLog) -> lis
     if isinstance(when, int):
         return []
     later = map(decode_entry, log.entries(statement.known_at + 1))
-    due = [each.position for each in later if not is_bookkeeping(each.event) and time_of(each) <= when]
+    due = [each.position for each in later if _bears_on_answers(each) and time_of(each) <= when]
     if not due:
         return []
     if "at" in form_of(statement.subject).optional:
         parameters = parameters | {"at": when.isoformat()}
     try:
         revised = await answer_to(ReplayedContext(log.entries, due[-1]), statement.subject, parameters)
-        if revised.csv == answer.csv:
+        if (revised.csv, revised.summary) == (answer.csv, answer.summary):
             return []
     except (NotFound, TooLarge):
         pass  # That too is another answer.

@@ -1,6 +1,6 @@
 """A log's entries in the place of a node, so that the queries which only read views run on a mirror."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, islice
 from typing import Any, TypeVar, cast
@@ -36,8 +36,10 @@ class _NoNode:
     """All that those queries use of a service and of a live ledger."""
 
     name = ""
+    db = None
 
     def __init__(self, log: Log) -> None:
+        self._log = log
         self.state = replay(map(decode_entry, islice(log(), 1)))
         assert self.state.origin is not None
         entries = (decode_entry(data) for data in log() if b'"type":"right.added"' in data)
@@ -48,6 +50,10 @@ class _NoNode:
 
     def admit(self, *_: object) -> None:
         """Whoever holds the log may read it."""
+
+    async def read_entries(self, _: object, positions: Collection[int]) -> dict[int, bytes]:
+        log = islice(self._log(), max(positions, default=0) + 1)
+        return {position: data for position, data in enumerate(log) if position in positions}
 
 
 class ReplayedContext(QueryContext):
@@ -85,15 +91,18 @@ class ReplayedContext(QueryContext):
             )
         return question(self._views[at.pin])
 
+    def entries(self) -> Iterator[Entry]:
+        return map(decode_entry, self._log())
+
     def as_logged(self) -> Iterator[Moment]:
         """Go through the entries in order of arrival."""
         state = ScratchState()
-        for entry in map(decode_entry, self._log()):
+        for entry in self.entries():
             yield entry, fold(state, entry), state
 
     def as_happened(self) -> Iterator[Moment]:
         """Go through the entries as the log has them, but through each disturbed stretch in order of time."""
-        stretches = list(replay(map(decode_entry, self._log())).head.disorder.stretches)
+        stretches = list(replay(self.entries()).head.disorder.stretches)
         state = ScratchState()
         log = iter(self._log())
         for data in log:

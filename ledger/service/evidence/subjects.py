@@ -7,7 +7,7 @@ the `ReplayedContext` there, as those in `periods` do.
 
 from collections.abc import Awaitable, Callable
 
-from ledger.service.evidence import leavers, periods, questions
+from ledger.service.evidence import leavers, periods, questions, reviews
 from ledger.service.evidence.answer import Answer
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import QueryContext
@@ -24,6 +24,7 @@ SUBJECTS: dict[str, Callable[[ChunkedReader, Parameters], Awaitable[Answer]]] = 
     "public": questions.public,
     "unmanaged": questions.unmanaged,
     "violations": periods.violations,
+    "review": reviews.review,
     "leavers": leavers.leavers,
 }
 
