@@ -8,7 +8,7 @@ from ledger.disk.spill import in_batches
 from ledger.importing.diagnostics import BadInput, SourceLocation
 from ledger.importing.dump import Members
 from ledger.importing.input.text import Document
-from ledger.importing.sources.irods.listing import is_listing
+from ledger.importing.sources.irods.listing import COLOUR, is_listing
 from ledger.model.names import quoted
 
 _LINES_AT_ONCE = 10_000
@@ -19,7 +19,7 @@ _GROUP_AND_MEMBERS = re.compile(rf"{_NAME} *[:,;\t](?:[\s,;]++|{_NAME})*")
 
 
 def is_group_list(document: Document) -> bool:
-    return "group" in document.file.base_name or bool(_HEADING.search(document.start[:10_000]))
+    return "group" in document.file.base_name or bool(_HEADING.search(_as_shown(document.start[:10_000])))
 
 
 def listing_and_groups(document: Document) -> tuple[Document, Document]:
@@ -27,7 +27,7 @@ def listing_and_groups(document: Document) -> tuple[Document, Document]:
     file = document.file
     if not is_listing(document) and is_group_list(document):
         return Document(file, ""), document
-    if not any("Members of group" in block for block in document.blocks()):
+    if not any("Members of group" in _as_shown(block) for block in document.blocks()):
         return document, Document(file, "")
     return Document(file, partial(_part, document, False)), Document(file, partial(_part, document, True))
 
@@ -38,7 +38,7 @@ def _part(document: Document, of_groups: bool) -> Iterator[str]:
     for lines in in_batches(document.lines(), _LINES_AT_ONCE):
         kept = []
         for line in lines:
-            is_heading = not line.startswith("  ") and bool(_HEADING.match(line))
+            is_heading = not line.startswith("  ") and bool(_HEADING.match(_as_shown(line)))
             in_group = is_heading or (in_group and "/" not in line)
             kept.append(line if in_group == of_groups else "")
         yield end + "\n".join(kept)
@@ -52,7 +52,7 @@ def read_groups(document: Document, groups: dict[str, Members | None]) -> None:
         if not line:
             continue
         location = SourceLocation(document.file.name, number)
-        text = line.replace('"', "").strip().removeprefix("g:")
+        text = _as_shown(line).replace('"', "").strip().removeprefix("g:")
         if heading := _HEADING.match(text):
             under_heading = groups[heading[1]] = Members(location, set())
         elif not text.strip(",;") or _NO_DATA.fullmatch(text):
@@ -67,3 +67,8 @@ def read_groups(document: Document, groups: dict[str, Members | None]) -> None:
             members.ids.update(names)
         else:
             raise BadInput(location, f"expected a name, or GROUP: MEMBER MEMBER, got {quoted(text)}")
+
+
+def _as_shown(text: str) -> str:
+    """Give text as a terminal or a web page shows it. No name of a user or a group has what this changes."""
+    return COLOUR.sub("", text).replace("\xa0", " ").replace("\0", "")

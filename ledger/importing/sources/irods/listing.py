@@ -46,7 +46,7 @@ _PROMPT = re.compile(
 )
 _COMMAND = re.compile(r"ils(?:\s+-\w+)*\s+(?:(/[^\s'\"]*)|(['\"])(/.*)\2)\s*(?:[|>#].*)?")
 _PLAIN_NAME = re.compile(r"  [^\s/:][^/:]*")  # No path, and no line of -l, which has a time.
-_COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _PRINTED_ACL = " " * 8 + "ACL -"
 _LINES_AT_ONCE = 10_000
 
@@ -131,7 +131,7 @@ class _ListingParser:
             if (batch := next(self.unread, None)) is None:
                 return ""
             for number, line in batch:
-                text = _COLOUR.sub("", line) if "\x1b" in line else line
+                text = COLOUR.sub("", line) if "\x1b" in line else line
                 if text.strip():
                     self.lines.append(text)
                     self.numbers.append(number)
