@@ -31,7 +31,7 @@ _TABLE = """
     CREATE TABLE items (key BLOB NOT NULL UNIQUE, value BLOB NOT NULL);
     BEGIN;
 """
-_PUT = "INSERT INTO items VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value"
+_PUT = "INSERT OR FAIL INTO items VALUES {} ON CONFLICT (key) DO UPDATE SET value = excluded.value"
 _ABSENT: Any = object()
 
 _T = TypeVar("_T")
@@ -119,7 +119,7 @@ class SpillDict(MutableMapping[str, _T]):
         if self._db is not None:
             code = hash(key)
             if self._filter[(code >> 3) % _FILTER_BYTES] & (1 << (code & 7)):
-                for (data,) in self._run("SELECT value FROM items WHERE key = ?", _as_bytes(key)):
+                for (data,) in self._run("SELECT value FROM items WHERE key = ?", _stored(key)):
                     return _decode(data, self._type)
         return default
 
@@ -147,7 +147,7 @@ class SpillDict(MutableMapping[str, _T]):
         if key not in self:
             raise KeyError(key)
         self._recent.pop(key, None)
-        self._run("DELETE FROM items WHERE key = ?", _as_bytes(key))
+        self._run("DELETE FROM items WHERE key = ?", _stored(key))
 
     def __bool__(self) -> bool:
         return bool(self._recent or self._run("SELECT 1 FROM items LIMIT 1"))
@@ -161,14 +161,15 @@ class SpillDict(MutableMapping[str, _T]):
     def __iter__(self) -> Iterator[str]:
         if self._db is None:
             return iter(self._recent)
-        return (key.decode(errors="surrogatepass") for _, key in self._scan("key"))
+        keys = (key for _, key in self._scan("key"))
+        return (key if isinstance(key, str) else key.decode(errors="surrogatepass") for key in keys)
 
     def values(self) -> Iterator[_T]:  # type: ignore[override]
         if self._db is None:
             return iter(self._recent.values())
         return (_decode(data, self._type) for _, data in self._scan("value"))
 
-    def _scan(self, column: str) -> Iterator[tuple[int, bytes]]:
+    def _scan(self, column: str) -> Iterator[tuple[int, Any]]:
         self._spill()
         query = f"SELECT rowid, {column} FROM items WHERE rowid > ? ORDER BY rowid LIMIT {CHUNK_ITEMS}"
         after = 0
@@ -189,8 +190,12 @@ class SpillDict(MutableMapping[str, _T]):
                 finalize(self, self._db.close)
                 self._db.executescript(_TABLE)
                 self._filter = bytearray(_FILTER_BYTES)
-            rows = zip(map(_as_bytes, self._recent), map(_encode, self._recent.values()), strict=True)
-            self._db.executemany(_PUT, rows)
+            # One statement for many rows, and `bytearray`, which needs no adapter, halve the time.
+            for keys in in_batches(self._recent, CHUNK_ITEMS):
+                cells = [
+                    cell for key in keys for cell in (_stored(key), bytearray(_encode(self._recent[key])))
+                ]
+                self._db.execute(_PUT.format(", ".join(["(?, ?)"] * len(keys))), cells)
         bits = self._filter
         for code in map(hash, self._recent):
             bits[(code >> 3) % _FILTER_BYTES] |= 1 << (code & 7)
@@ -239,8 +244,10 @@ def _no_room(error: Exception) -> Unavailable:
     return Unavailable(f"cannot use a temporary file: {error}; set TMPDIR to a folder that has room")
 
 
-def _as_bytes(key: str) -> bytes:
-    return key.encode("utf-8", "surrogatepass")
+def _stored(key: str) -> str | bytes:
+    return (
+        key if key.isascii() else key.encode("utf-8", "surrogatepass")
+    )  # As text, it would have to be valid.
 
 
 def _encode(value: object) -> bytes:

@@ -96,6 +96,7 @@ def top_down(items: Mapping[str, DumpedResource]) -> Iterator[DumpedResource]:
     """Order the items, each after those that it names, so that no move passes through a cycle."""
     done = SpillSet()
     early = SpillSet()  # Those that came before their turn.
+    files: SpillList[str] = SpillList(str)  # These are done too. Few are ever named, and a list costs less.
     met = None  # What the last item named. Most name the same.
     for first in items.values():
         if first.id in early:
@@ -110,6 +111,9 @@ def top_down(items: Mapping[str, DumpedResource]) -> Iterator[DumpedResource]:
                     done.add(item.id)
                     early.add(item.id)
                     yield item
+            elif waiting.kind == "file" and files:
+                done.update((id, True) for id in files)
+                files = SpillList(str)
             elif waiting.id in path:
                 raise BadInput(
                     item.location, f"{quoted(item.id)} lies inside itself, or is its own earlier version"
@@ -117,7 +121,7 @@ def top_down(items: Mapping[str, DumpedResource]) -> Iterator[DumpedResource]:
             else:
                 path[waiting.id] = waiting
         met = _needs(first)
-        done.add(first.id)
+        (files.append if first.kind == "file" else done.add)(first.id)
         yield first
 
 

@@ -6,7 +6,7 @@ from ledger.importing.context import ImportContext
 from ledger.importing.diagnostics import SourceLocation
 from ledger.importing.dry_run import DryRun
 from ledger.importing.dump import Dump, DumpedResource, rows_in
-from ledger.importing.reconcile import reconcile
+from ledger.importing.reconcile import reconcile, top_down
 from tests.support.histories import generate
 
 
@@ -43,3 +43,14 @@ def test_a_ledger_reaches_any_dump_and_then_stays(rules, seed):
         reconciled(dry_run, source)
         assert shape(dry_run.state) == shape(source)
         assert reconciled(dry_run, source) == []
+
+
+def test_each_item_comes_once_and_after_those_that_it_names():
+    place = SourceLocation("dump")
+    items = [
+        DumpedResource("v1", "file", place, parent="box"),
+        DumpedResource("v3", "file", place, parent="box", predecessor="v2"),
+        DumpedResource("v2", "file", place, parent="box", predecessor="v1"),
+        DumpedResource("box", "folder", place),
+    ]
+    assert [item.id for item in top_down({item.id: item for item in items})] == ["box", "v1", "v2", "v3"]
