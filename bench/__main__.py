@@ -11,7 +11,7 @@ from pathlib import Path
 
 import uvloop
 
-from bench import checks, edits, figures, growth, history, late, size, writes
+from bench import checks, edits, figures, growth, history, late, size, waits, writes
 from bench.stage import staged
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "edits": edits.measure,
     "size": size.measure,
     "late": late.measure,
+    "waits": waits.measure,
 }
 
 

@@ -14,7 +14,6 @@ from bench.workload import histories, organisation
 
 BATCH_CHECKS = 1000
 CASBIN_CHECKS = 10
-RECURSIVE_FILES = 100_000
 REBUILT_TEAMS = 100
 
 
@@ -94,18 +93,7 @@ async def _while_busy(node, questions):
         await node.call("POST", "/rebuilt/projections/rebuild")
         await node.settle("rebuilt")
 
-    async def grant():
-        event = {"type": "permission.granted", "actor": "system", "resource": "top", "principal": "user:ann"}
-        await node.submit("files", event | {"allow": ["read"], "recursive": True})
-        await node.settle("files")
-
     await node.create("rebuilt")
     await node.fill("rebuilt", histories(0, REBUILT_TEAMS))
-    await node.create("files", rules="irods")
-    top = {"type": "resource.created", "actor": "system", "resource": "top", "kind": "folder"}
-    files = (top | {"resource": f"top/{n}", "kind": "file", "parent": "top"} for n in range(RECURSIVE_FILES))
-    await node.fill("files", [top, *files])
-
     await checks_during("on an idle node", asyncio.sleep(3))
     await checks_during("during a rebuild", rebuild())
-    await checks_during("during a recursive grant on 100,000 files", grant())

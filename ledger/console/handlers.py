@@ -109,7 +109,9 @@ async def show(
     except LedgerError as error:
         values = {"problem": error}
     values = {"sent": sent, "refusal": refusal, "status": refusal.status if refusal else 200} | values
-    return render_page(request, page.template, ctx=ctx, unknown=ctx.unknown_names(), **values)
+    return await ctx.query_context.in_turns(
+        lambda: render_page(request, page.template, ctx=ctx, unknown=ctx.unknown_names(), **values)
+    )
 
 
 async def act(

@@ -16,6 +16,7 @@ from ledger.model.entries import Outcome
 from ledger.model.errors import LedgerError
 from ledger.model.events import EVENT_TYPES, type_of
 from ledger.model.invisible import spelled_out
+from ledger.turns import paced
 from ledger.wire.history import Item
 from ledger.wire.shown_rows import shown_row
 
@@ -38,7 +39,8 @@ _SENTENCE_OPENINGS = ("there ", "the ", "this ", "a ")
 
 
 def render(template: str, status: int = 200, /, **context: Any) -> web.Response:
-    body = _legible(_templates.get_template(template).render(context)).encode(errors="replace")
+    page = "".join(paced(_templates.get_template(template).generate(context)))
+    body = _legible(page).encode(errors="replace")
     return web.Response(body=body, status=status, content_type="text/html", charset="utf-8", headers=HEADERS)
 
 

@@ -1,12 +1,17 @@
 """Keeping a process's memory in step with what it holds."""
 
+import asyncio
 import ctypes
 import gc
 import platform
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 LARGE_BLOCK_BYTES = 1024 * 1024
+SLOW_COLLECTION_SECONDS = 0.03
+THAW_SECONDS = 90.0  # Longer than the work behind a list is cached.
+MAX_THAW_DELAYS = 20
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # See mallopt(3).
 
@@ -36,3 +41,37 @@ def freezing_loaded_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+async def keep_collections_short() -> None:
+    """Keep the garbage collector from walking a large question's objects again and again, until cancelled.
+
+    A collection stops every request. So what survives a slow one is exempted from the next. Any cycles among
+    those objects are collected later, once such work has ceased, and little is left to walk.
+    """
+    began = 0.0
+    slow_count = 0
+
+    def observe(phase: str, _: object) -> None:
+        nonlocal began, slow_count
+        if phase == "start":
+            began = time.thread_time()
+        elif time.thread_time() - began > SLOW_COLLECTION_SECONDS:
+            gc.freeze()
+            slow_count += 1
+
+    gc.callbacks.append(observe)
+    try:
+        delays = 0
+        while True:
+            earlier_count = slow_count
+            await asyncio.sleep(THAW_SECONDS)
+            if slow_count > earlier_count and delays < MAX_THAW_DELAYS:
+                delays += 1
+            elif slow_count:
+                gc.unfreeze()
+                gc.collect()
+                gc.freeze()
+                slow_count = delays = 0
+    finally:
+        gc.callbacks.remove(observe)

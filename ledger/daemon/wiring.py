@@ -21,7 +21,7 @@ from ledger.api.routes.metrics import keep_posting
 from ledger.console import add_console
 from ledger.daemon import preflight
 from ledger.daemon.children import ProjectorConfig, WorkerConfig, supervise
-from ledger.daemon.memory import freezing_loaded_objects, release_large_blocks_on_free
+from ledger.daemon.memory import freezing_loaded_objects, keep_collections_short, release_large_blocks_on_free
 from ledger.daemon.settings import Settings
 from ledger.daemon.signals import forever
 from ledger.model.errors import Invalid
@@ -163,6 +163,7 @@ class _Worker:
             await enter(in_background(service.background_verifier.run(settings.workers)))
             await enter(in_background(keep_witnessed(service)))
             await enter(in_background(keep_posting(app)))
+            await enter(in_background(keep_collections_short()))
             await enter(serving_http(app, self.sockets, self._tls))
             yield service
 

@@ -6,6 +6,7 @@ from string import ascii_lowercase, digits
 
 from ledger.model.names import PRINCIPAL_PREFIXES, is_named_principal, quoted
 from ledger.model.seen_names import SeenNames, plain_spelling
+from ledger.turns import paced
 
 MAX_NEAR_NAMES = 3
 MAX_EDITED_CHARACTERS = 64  # Slips are looked for this far from the end of a name.
@@ -36,7 +37,7 @@ def did_you_mean(near: Iterable[str]) -> str:
 
 
 def _known(seen: SeenNames, spellings: Iterator[str]) -> Iterator[str]:
-    return chain.from_iterable(map(seen.spelt, spellings))
+    return chain.from_iterable(map(seen.spelt, paced(spellings)))
 
 
 def _forms(plain: str) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """A ledger as it would be after some changes, laid over a view that they never touch."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any, cast
 
@@ -48,14 +48,18 @@ class Overlay:
         self.base = base
         self.patches: Patches = {} if patches is None else patches
         self._merged: Patches = {}
+        self._tick: Callable[[], None] | None = getattr(base, "tick", None)
 
     @property
     def sits_in_owner(self) -> bool:
         return self.base.sits_in_owner
 
     def node(self, id: str, /) -> Node | None:
-        patch = self.patches.get(("node", id))
-        return self.base.node(id) if patch is None else patch[id]
+        if (patch := self.patches.get(("node", id))) is None:
+            return self.base.node(id)
+        self.tick()
+        node: Node | None = patch[id]
+        return node
 
     def rows(self, resource: str, /) -> Mapping[str, Row]:
         return self._merge("rows", resource, self.base.rows(resource))
@@ -98,6 +102,8 @@ class Overlay:
 
     def tick(self) -> None:
         """As `State.tick`. The view below does the counting."""
+        if self._tick is not None:
+            self._tick()
 
     def redo(self, changes: Iterable[Change]) -> None:
         for lookup, key, item, _, after in item_changes(changes):
@@ -109,6 +115,7 @@ class Overlay:
 
     def put(self, lookup: Lookup, key: str, item: str, value: object) -> None:
         """Set one item of a lookup, or with None remove it."""
+        self.tick()
         self.patches.setdefault((lookup, key), {})[item] = value
         if (merged := self._merged.get((lookup, key))) is None:
             return

@@ -4,13 +4,16 @@ Only a `Change` alters what a `State` shows, and each knows the value before and
 serves to take an entry back, and to feed the projections.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, TypeVar
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from ledger.model import work
 from ledger.model.deadlines import Deadlines
 from ledger.model.departures import Departure
 from ledger.model.disorder import IN_ORDER, Disorder
@@ -20,7 +23,7 @@ from ledger.model.facts import Node, Row, carriers_key, is_resource
 from ledger.model.names import is_named_principal
 from ledger.model.naming import Naming, Namings
 from ledger.model.tiers import NOTHING, Link, Patched, Tier
-from ledger.turns import pause
+from ledger.turns import in_turns, pause
 
 BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
 READS_PER_PAUSE = 128
@@ -73,6 +76,10 @@ class State(Struct, eq=False):
     top: Tier = field(default_factory=Tier)
     reads: int = 0  # A measure of the work that has been done on it.
     takes_turns: bool = False
+    max_reads: float = math.inf  # Past this, a state that takes turns raises `TooLarge`.
+    levels: dict[str, int] | None = (
+        None  # In a branch: how deep some nodes lie, until anything moves or goes.
+    )
 
     @property
     def sits_in_owner(self) -> bool:
@@ -86,7 +93,7 @@ class State(Struct, eq=False):
     def node(self, id: str, /) -> Node | None:
         self.reads += 1  # This is `tick`, spelt out for the most frequent read.
         if not self.reads % READS_PER_PAUSE and self.takes_turns:
-            pause()
+            self._pause()
         return self.top.nodes.get(id) or self.top.node(id)
 
     def rows(self, resource: str, /) -> Mapping[str, Row]:
@@ -112,7 +119,7 @@ class State(Struct, eq=False):
     def groups(self, member: str, /) -> Mapping[str, int]:
         self.reads += 1
         if not self.reads % READS_PER_PAUSE and self.takes_turns:
-            pause()
+            self._pause()
         top = self.top
         return top.links["groups"].get(member, NOTHING) if top.below is None else top.linked("groups", member)
 
@@ -157,19 +164,32 @@ class State(Struct, eq=False):
         """Count one step of work, and now and then let others run."""
         self.reads += 1
         if not self.reads % READS_PER_PAUSE and self.takes_turns:
-            pause()
+            self._pause()
 
-    def hold(self) -> "State":
+    def _pause(self) -> None:
+        if self.reads > self.max_reads:
+            raise work.too_many_reads(self.max_reads)
+        pause()
+
+    async def ask(self, question: Callable[["State"], _Value]) -> _Value:
+        """Put a question to this state as it is now. A long one takes turns, up to a limit."""
+        held = self.hold(work.MAX_READS_PER_QUESTION)
+        try:
+            return await in_turns(partial(question, held))
+        finally:
+            held.release()
+
+    def hold(self, max_reads: float = math.inf) -> "State":
         """This state as it is now, to be read whatever this one adopts. `release` it afterwards."""
         self.top.holders += 1
-        return replace(self, reads=0, takes_turns=True)
+        return replace(self, reads=0, takes_turns=True, max_reads=max_reads, levels=None)
 
     def release(self) -> None:
         self.top.holders -= 1
 
     def branch(self) -> "State":
         """A state to try changes on, which leave this one as it is. This one must not move meanwhile."""
-        return replace(self, top=Tier(self.top), reads=0, takes_turns=True)
+        return replace(self, top=Tier(self.top), reads=0, takes_turns=True, levels={})
 
     def adopt(self, branch: "State") -> None:
         """Move on to where a branch of this state has got. The branch is of no more use."""
@@ -220,6 +240,8 @@ class NodeChange(Struct, frozen=True, gc=False):
         top = state.top
         if (old := self.before if node is self.after else self.after) is not None:
             _index(top, old, None)
+            if state.levels and (node is None or (node.parent, node.owner) != (old.parent, old.owner)):
+                state.levels.clear()
         top.put_node(self.id, node)
         if node is not None:
             _index(top, node, True)

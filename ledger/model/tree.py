@@ -1,8 +1,12 @@
 """Walks up and down the tree. None recurses, so depth costs no stack."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
 
 from ledger.model.facts import Node, View
+from ledger.model.work import too_long_a_list
+from ledger.turns import paced
 
 
 def container(view: View, node: Node) -> str | None:
@@ -32,10 +36,22 @@ def descendants(view: View, id: str) -> list[str]:
     return found
 
 
-def closure(starts: Iterable[str], neighbours: Callable[[str], Iterable[str]]) -> set[str]:
-    """The starts, and all that any number of steps leads to. A ring does no harm."""
-    found = set(starts)
-    layer = found
-    while layer := {onward for id in layer for onward in neighbours(id)} - found:
-        found |= layer
-    return found
+def closure(
+    starts: Iterable[str], neighbours: Callable[[str], Iterable[str]], most: float = math.inf
+) -> set[str]:
+    """The starts, and all that any number of steps leads to. A ring does no harm.
+
+    It pauses, so the view must stay still. Raises `TooLarge` as soon as it has found more than `most`.
+    """
+    found: set[str] = set()
+    while True:
+        layer = []
+        for id in paced(starts):
+            if id not in found:
+                found.add(id)
+                layer.append(id)
+                if len(found) > most:
+                    raise too_long_a_list(int(most))
+        if not layer:
+            return found
+        starts = chain.from_iterable(map(neighbours, paced(layer)))

@@ -1,9 +1,12 @@
 """What makes an event malformed under every rule set. Each rule set adds checks of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
+import msgspec
+
 from ledger.model import names
+from ledger.model.entries import MAX_ENTRY_BYTES
 from ledger.model.errors import Invalid
 from ledger.model.events import (
     EVENT_TYPES,
@@ -64,6 +67,18 @@ def validate(event: Event) -> None:
         raise Invalid("something that is being created has no version yet", field="if_version")
     elif type(event) is ResourceCreated and event.ownerless and event.owner is not None:
         raise Invalid("cannot be set together with an owner", field="ownerless")
+
+
+def refuse_huge(events: Sequence[Event], *, numbered: bool) -> None:
+    """Refuse an event that is several times too long for an entry, before any time is spent on its parts."""
+    for index, event in enumerate(events):
+        if (size := len(msgspec.json.encode(event))) > 4 * MAX_ENTRY_BYTES:
+            longest = max(
+                event.__struct_fields__, key=lambda each: len(msgspec.json.encode(getattr(event, each)))
+            )
+            cause = f"makes the entry over {size:,} bytes long, and the limit is {MAX_ENTRY_BYTES:,}"
+            error = Invalid(cause, field=longest)
+            raise error.in_batch("events", index) if numbered else error
 
 
 def in_utc(field: str, time: datetime) -> datetime:

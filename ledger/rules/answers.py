@@ -1,6 +1,6 @@
 """The answers to `who` and `acl` in one view. The service's queries and `replay` both give these."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from ledger.model.facts import Row, View
 from ledger.rules.ruleset import RuleSet
@@ -19,6 +19,7 @@ def who(
     only_user: str | None = None,
     after: str | None = None,
     limit: int | None = None,
+    among: Sequence[str] | None = None,
 ) -> Who | None:
     """List the users who may do this to a resource, or return None if there is no such resource.
 
@@ -27,7 +28,7 @@ def who(
     if view.node(resource) is None:
         return None
     if only_user is None:
-        users = rules.who(view, resource, action, kind, after=after, limit=limit)
+        users = rules.who(view, resource, action, kind, after=after, limit=limit, among=among)
     else:
         users = [only_user] if rules.check(view, only_user, action, resource, kind) else []
     open_to = rules.open_to(view, resource, action, kind)

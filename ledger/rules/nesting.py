@@ -49,7 +49,9 @@ def group_conflict(view: View, group: Node, member: str) -> Step | None:
 def _level(who: Subject, start: Node) -> int:
     """The number of nodes from the top of the tree down to this one."""
     view = who.view
-    known: dict[str, int] = who.shared.setdefault(_level, {})
+    known: dict[str, int] | None = getattr(view, "levels", None)  # It lasts from one event to the next.
+    if known is None:
+        known = who.shared.setdefault(_level, {})
     path: list[str] = []
     node: Node | None = start
     while node is not None and node.id not in known:

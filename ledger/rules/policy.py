@@ -1,5 +1,6 @@
 """What is common to all rule sets. Each one is a subclass that says where it differs."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator, Mapping, Set
 from enum import Enum
@@ -237,7 +238,7 @@ class Policy(ABC):
     def downstream(self, view: View, id: str) -> Iterable[str]:
         """Where rights go next, from whoever stands for this principal or holds this resource."""
         if is_named_principal(id) or id in (AUTHENTICATED, EVERYONE):
-            return [*view.groups(id), *view.granted(id)]
+            return itertools.chain(view.groups(id), view.granted(id))
         return view.children(id) if self.reaches_down else ()
 
 

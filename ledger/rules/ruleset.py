@@ -1,6 +1,5 @@
 """A rule set as the rest of the ledger uses it. Every answer comes from the same few functions."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Protocol
@@ -175,14 +174,18 @@ class RuleSet:
         *,
         after: str | None = None,
         limit: int | None = None,
+        among: Sequence[str] | None = None,
     ) -> list[str]:
-        """The known users whom `check` allows, in order."""
+        """The known users whom `check` allows, in order. `among` is as for `what`."""
         shared: Memo = {}
 
         def confirm(user: str) -> bool:
             return self._decide(Subject(view, user, shared), action, resource, kind).allowed
 
-        users = candidates.in_order(self.possible_users(view, resource, action), after)
+        if among is None:
+            users = candidates.in_order(self.possible_users(view, resource, action), after)
+        else:
+            users = candidates.from_on(among, after)
         return list(islice(filter(confirm, users), limit))
 
     def what(
@@ -212,8 +215,7 @@ class RuleSet:
         if among is None:
             ids = candidates.in_order(candidates.possible_resources(self._policy, who, action, under), after)
         else:
-            start = 0 if after is None else bisect_right(among, after)
-            ids = map(among.__getitem__, range(start, len(among)))
+            ids = candidates.from_on(among, after)
         return list(islice(filter(confirm, ids), limit))
 
     def possible_users(self, view: View, resource: str, action: str) -> set[str]:
@@ -221,10 +223,15 @@ class RuleSet:
         return candidates.possible_users(self._policy, view, resource, action)
 
     def possible_resources(
-        self, view: View, principal: str, action: str, under: str | None = None
+        self,
+        view: View,
+        principal: str,
+        action: str,
+        under: str | None = None,
+        most: int = candidates.UNLIMITED,
     ) -> set[str]:
         """A superset of `what`, that holds only resources, and nothing outside `under`."""
-        return candidates.possible_resources(self._policy, Subject(view, principal), action, under)
+        return candidates.possible_resources(self._policy, Subject(view, principal), action, under, most)
 
     def _decide(self, who: Subject, action: str, resource: str, kind: str | None) -> Finding:
         if (node := who.view.node(resource)) is None:

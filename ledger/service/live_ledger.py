@@ -128,11 +128,7 @@ class LiveLedger:
 
     async def ask(self, question: Callable[[State], _T]) -> _T:
         """Put a question to the present. A long one takes turns with others, and still sees one position."""
-        held = self.state.hold()
-        try:
-            return await in_turns(partial(question, held))
-        finally:
-            held.release()
+        return await self.state.ask(question)
 
     async def resume(self, connection: Connection) -> None:
         """Start from the saved state, if there is a sound one. It is not loaded until it has caught up."""

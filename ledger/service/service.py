@@ -48,6 +48,7 @@ from ledger.service.sequencer import Sequencer
 from ledger.service.upgrade import Upgrade
 from ledger.store import log
 from ledger.store.database import Database
+from ledger.turns import in_turns, pause
 from ledger.wire.verification import LedgerIntegrity
 from projections.engine.builds import ServedTables
 from projections.read.past import Past
@@ -260,6 +261,8 @@ class Service:
             )
         rules = ledger.rules
         for index, event in enumerate(events):
+            if index % 8 == 7:
+                pause()
             try:
                 validate(event)
                 rules.validate(event)
@@ -294,15 +297,16 @@ class Service:
         observe: Observer | None = None,
     ) -> list[Entry]:
         """Validate a client's events and append them. `Submission` describes the options."""
+        prepare = partial(self.prepare, caller, ledger, events, numbered=numbered)
+        origin = ledger.state.origin
         try:
-            judge = self.prepare(caller, ledger, events, numbered=numbered)
+            judge = prepare() if len(events) < 8 else await in_turns(prepare)
         except Invalid:
-            origin = ledger.state.origin
             with suppress(Unavailable):
                 await self.refresh(caller, ledger)
             if ledger.state.origin is origin:
                 raise
-            judge = self.prepare(caller, ledger, events, numbered=numbered)  # Another node has added a right.
+            judge = await in_turns(prepare)  # Another node has added a right.
         submission = Submission(
             events,
             judge,

@@ -1,6 +1,6 @@
 """The difference between what happened and the log's present, and the facts that would end it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from msgspec.structs import asdict, replace
@@ -11,16 +11,31 @@ from ledger.model.names import is_named_principal
 from ledger.model.overlay import Overlay, item_changes
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange
 from ledger.model.tree import container
+from ledger.turns import paced, paced_sort, pause
 
 
 class Drift(Overlay):
-    """What happened, laid over a state that moves on. It holds only the items in which the two differ."""
+    """What happened, laid over a state that moves on. It holds only the items in which the two differ.
 
-    def hold_still(self, changes: Sequence[Change]) -> None:
+    Work on it pauses. So whoever does that in turns must keep the state from moving meanwhile.
+    """
+
+    def tick(self) -> None:
+        pause()
+
+    def node(self, id: str, /) -> Node | None:
+        pause()
+        return super().node(id)
+
+    def _merge(self, lookup: Lookup, key: str, below: Any) -> Mapping[str, Any]:
+        pause()
+        return super()._merge(lookup, key, below)
+
+    def hold_still(self, changes: Iterable[Change]) -> None:
         """Stay as before, although these changes have just been made to the state below."""
         held = {
             (lookup, key, item): self.patches.setdefault((lookup, key), {}).setdefault(item, before)
-            for lookup, key, item, before, _ in item_changes(changes)
+            for lookup, key, item, before, _ in paced(item_changes(changes))
         }
         for (lookup, key, item), value in held.items():
             self.put(lookup, key, item, value)
@@ -69,7 +84,7 @@ class Drift(Overlay):
         """
         nodes = {id: node for id, _, node in self._items("node")}
         links: list[RowFact | MemberFact] = [
-            *(_row_fact(resource, principal, row) for resource, principal, row in self._items("rows")),
+            *(_row_fact(resource, principal, row) for resource, principal, row in paced(self._items("rows"))),
             *(
                 MemberFact(group, member, added, self.member_deadlines(group).get(member))
                 for group, member, added in self._items("members")
@@ -85,9 +100,9 @@ class Drift(Overlay):
         yield from (NoNodeFact(id) for id, node in nodes.items() if node is None)
 
     def _items(self, wanted: Lookup) -> list[tuple[str, str, Any]]:
-        return sorted(
+        return paced_sort(
             (key, item, value)
-            for (lookup, key), patch in self.patches.items()
+            for (lookup, key), patch in paced(self.patches.items())
             if lookup == wanted
             for item, value in patch.items()
         )

@@ -20,9 +20,11 @@ from ledger.model.state import Change
 from ledger.rules import RuleSet
 from ledger.timeline.spool import Spool
 from ledger.timeline.steps import FIRST, LAST, Key, TimedEntry, restate
+from ledger.turns import paced
 
 CACHED_VIEWS = 3
 CACHED_KEYS = 100_000
+STORED_AT_ONCE = 500
 
 _T = TypeVar("_T")
 _BETWEEN = "owner = ? AND (time, position) > (?, ?) AND (time, position) <= (?, ?)"
@@ -137,7 +139,7 @@ class Journal:
         patches = self._cache.pop((self.id, self.key), None)
         items, verdicts = [], []
         for step, entry, changes in results:
-            for lookup, key, item, _, value in item_changes(changes):
+            for lookup, key, item, _, value in paced(item_changes(changes)):
                 items.append((self.id, step.time, step.position, lookup, key, item, _stored(value)))
                 if patches is not None:
                     patches.update_if_read(lookup, key, item, value)
@@ -146,8 +148,11 @@ class Journal:
             if is_changed or entry.outcome != "applied":
                 detail = entry.detail if is_changed else None
                 verdicts.append((self.id, *step.key, entry.outcome, entry.reason, detail, is_changed))
-        self.spool.scratch.insert("items", items)
+        self._has_stale_rows = True  # In case the work is abandoned at a pause.
+        for start in paced(range(0, len(items), STORED_AT_ONCE), 1):
+            self.spool.scratch.insert("items", items[start : start + STORED_AT_ONCE])
         self.spool.scratch.insert("verdicts", verdicts)
+        self._has_stale_rows = False
         self.key = results[-1].step.key
         if patches is not None and len(patches) < CACHED_KEYS:
             patches.until = self.key
@@ -166,7 +171,7 @@ class Journal:
 
     def history(self, lookup: Lookup, key: str, until: Key = LAST) -> Iterator[tuple[Key, str, Any]]:
         """Each value that an item of one lookup took, in order."""
-        for time, position, item, value in self._select(_OF_KEY, FIRST, until, key, lookup):
+        for time, position, item, value in paced(self._select(_OF_KEY, FIRST, until, key, lookup)):
             yield (time, position), item, _loaded(lookup, value) if isinstance(value, bytes) else value
 
     def touched(self, after: Key, until: Key) -> Iterator[tuple[Lookup, str, str]]:

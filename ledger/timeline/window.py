@@ -8,6 +8,7 @@ order. What is left in the drift is what a correction has to set.
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 
 from msgspec import Struct
 
@@ -17,12 +18,14 @@ from ledger.model.state import Change, Head, State
 from ledger.rules import RuleSet
 from ledger.timeline.drift import Drift
 from ledger.timeline.steps import TimedEntry, microseconds, restate, timed
+from ledger.turns import paced, paced_sort
 
 # A window's capacity counts entries and their changes. An ordinary entry comes to five.
 FIRST_CAPACITY = 100_000
 MAX_CAPACITY = 1_600_000
 MAX_WAITING_ENTRIES = 300_000
 BLOCK_ENTRIES = 256
+HELD_AT_ONCE = 2000  # The changes of a larger commit are left for whoever next uses the drift.
 
 
 class _Block(Struct):
@@ -44,22 +47,28 @@ class Window:
 
     def __init__(self, state: State, capacity: int = FIRST_CAPACITY) -> None:
         self.capacity = capacity
-        self.drift = Drift(state)
         self.refusals = state.head.refusals
         self.sorted_to = state.head.position  # Every entry up to here has been given its place.
         self.first_misplaced: int | None = None  # An entry that was too late for its place.
         self.is_lost = False  # If so, it holds nothing, and only a replay of the log tells what happened.
         self.is_busy = False
         self._state = state
+        self._drift = Drift(state)
+        self._unheld: list[Sequence[Change]] = []
         self._blocks: deque[_Block] = deque()
         self._weight = 0
         self._floor: float = microseconds(state.head.latest)  # Nothing can be put before this time.
         self._waiting: list[TimedEntry] = []
 
     @property
+    def drift(self) -> Drift:
+        self._hold_still()
+        return self._drift
+
+    @property
     def is_idle(self) -> bool:
         """Whether the state is what happened, with no work left."""
-        return not (self.is_lost or self.is_busy or self._waiting or self.drift.patches)
+        return not (self.is_lost or self.is_busy or self._waiting or self._unheld or self._drift.patches)
 
     @property
     def waiting(self) -> int:
@@ -83,29 +92,33 @@ class Window:
         elif len(self._waiting) + len(entries) > MAX_WAITING_ENTRIES:
             self.lose()
         elif not self.is_lost:
-            self.drift.hold_still(changes)
+            self._unheld.append(changes)
+            if len(self._unheld) == 1 and len(changes) <= HELD_AT_ONCE:
+                self._hold_still()
             self._waiting += timed(entries)
 
     def lose(self) -> None:
         self.is_lost = True
-        self.drift = Drift(self._state)
+        self._drift = Drift(self._state)
+        self._unheld = []
         self._waiting = []
         self.begin_at(self._state.head)
 
     def sort(self, rules: RuleSet) -> Iterator[None]:
         """Give the waiting entries their places. It pauses after each block, when more may arrive."""
         self.is_busy = True
+        self._hold_still()
         position = self._state.head.position
         steps: list[TimedEntry] = []
         too_late: list[TimedEntry] = []
-        for step in self._waiting:  # An end must stay behind its grant, or a correction would undo it.
+        for step in paced(self._waiting):  # An end must stay behind its grant, or a correction would undo it.
             (too_late if step.time < self._floor or (too_late and step.is_end) else steps).append(step)
         self._waiting = []
         earliest = min((step.time for step in steps), default=None)
         while earliest is not None and self._blocks and self._blocks[-1].latest > earliest:
             steps += self._undo_last_block()
             yield
-        steps.sort()
+        steps = paced_sort(steps)
         steps += too_late
         if too_late and self.first_misplaced is None:
             self.first_misplaced = too_late[0].position
@@ -145,6 +158,15 @@ class Window:
         earlier = self._blocks[-1].latest if self._blocks else self._floor
         latest = max(earlier, *(step.time for step in steps))
         self._keep(_Block(latest, edit.changes, refusals, steps=steps))
+
+    def _hold_still(self) -> None:
+        if unheld := self._unheld:
+            self._unheld = []
+            try:
+                self._drift.hold_still(chain.from_iterable(unheld))
+            except BaseException:
+                self.lose()
+                raise
 
     def _keep(self, block: _Block) -> None:
         self._blocks.append(block)

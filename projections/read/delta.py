@@ -1,18 +1,19 @@
 """Which facts differ between two positions."""
 
-import asyncio
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 from ledger.model.facts import Node
+from ledger.turns import in_turns
 from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table, time_as_text
 from projections.engine import builds
 from projections.engine.builds import ServedTables
+from projections.read.facts import drained, fetch_facts, require_loadable
 
 WINDOW_POSITIONS = 16_384  # One query covers this many.
-DECODED_AT_ONCE = 4096  # One recursive entry can change millions of facts.
 
 
 @dataclass
@@ -62,8 +63,8 @@ async def expired_links(
 ) -> list[tuple[str, str]]:
     """Read the links that held at a position, and that a deadline has changed by a time."""
     async with builds.read_snapshot(tables, ledger, AclProjection.name, position) as (connection, build):
-        rows = await connection.fetch(_EXPIRED, build.id, position, time_as_text(time))
-    return [(tail, head) for tail, head in rows]
+        rows = await fetch_facts(connection, _EXPIRED, build.id, position, time_as_text(time))
+    return await in_turns(lambda: [(tail, head) for tail, head in drained(rows)])
 
 
 async def delta_between(tables: ServedTables, ledger: str, first: int, last: int) -> Delta:
@@ -72,18 +73,20 @@ async def delta_between(tables: ServedTables, ledger: str, first: int, last: int
     What began and ended between them is not read.
     """
     delta = Delta()
+
+    def add(nodes: list[Any], links: list[Any]) -> None:
+        for is_after, *fields in drained(nodes):
+            node = NODES.decode(*fields)
+            (delta.after if is_after else delta.before)[node.id] = node
+        delta.links += ((tail, head) for _, tail, head in drained(links))
+
     for start in range(first, last, WINDOW_POSITIONS):
         async with builds.read_snapshot(tables, ledger, AclProjection.name, last) as (connection, build):
             values = build.id, start, min(start + WINDOW_POSITIONS, last), first, last
-            nodes = await connection.fetch(_NODES, *values)
-            links = await connection.fetch(_LINKS, *values)
-        for first_row in range(0, max(len(nodes), len(links)), DECODED_AT_ONCE):
-            rows = slice(first_row, first_row + DECODED_AT_ONCE)
-            for is_after, *fields in nodes[rows]:
-                node = NODES.decode(*fields)
-                (delta.after if is_after else delta.before)[node.id] = node
-            delta.links += ((tail, head) for _, tail, head in links[rows])
-            await asyncio.sleep(0)
+            nodes = await fetch_facts(connection, _NODES, *values)
+            links = await fetch_facts(connection, _LINKS, *values)
+        require_loadable(sum(map(len, (delta.before, delta.after, delta.links, nodes, links))))
+        await in_turns(partial(add, nodes, links))
     return delta
 
 
@@ -93,15 +96,16 @@ async def deltas_of_entries(tables: ServedTables, ledger: str, first: int, last:
         return {}
     async with builds.read_snapshot(tables, ledger, AclProjection.name, last) as (connection, build):
         values = build.id, first, last, last, first  # The last two let every row of the window pass.
-        nodes = await connection.fetch(_DATED_NODES, *values)
-        links = await connection.fetch(_DATED_LINKS, *values)
-    deltas = defaultdict[int, Delta](Delta)
-    for first_row in range(0, max(len(nodes), len(links)), DECODED_AT_ONCE):
-        rows = slice(first_row, first_row + DECODED_AT_ONCE)
-        for is_after, since, until, *fields in nodes[rows]:
+        nodes = await fetch_facts(connection, _DATED_NODES, *values)
+        links = await fetch_facts(connection, _DATED_LINKS, *values)
+
+    def by_position() -> dict[int, Delta]:
+        deltas = defaultdict[int, Delta](Delta)
+        for is_after, since, until, *fields in drained(nodes):
             node = NODES.decode(*fields)
             (deltas[since].after if is_after else deltas[until].before)[node.id] = node
-        for is_after, since, until, tail, head in links[rows]:
+        for is_after, since, until, tail, head in drained(links):
             deltas[since if is_after else until].links.append((tail, head))
-        await asyncio.sleep(0)
-    return dict(deltas)
+        return dict(deltas)
+
+    return await in_turns(by_position)

@@ -1,20 +1,22 @@
 """The SQL behind a view of the past: each lookup of `View`, for many keys at once."""
 
-import asyncio
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import islice
 from typing import Any, NamedTuple
 
 from ledger.model.facts import Lookup
 from ledger.store.database import Connection
+from ledger.turns import in_turns
 from projections.builtin.acl import MEMBERS, NODES, ROWS, Table
 from projections.builtin.interval_index import blocks_around
 from projections.engine.builds import ProjectionBuild
+from projections.read.facts import drained, fetch_facts
 
 Wanted = dict[Lookup, set[str]]
 
-YIELD_EVERY_ROWS = 2000  # How many are decoded before other requests get a turn.
+KEYS_AT_ONCE = 20_000  # Encoding them for a query holds the loop.
 
 
 class Period(NamedTuple):
@@ -157,14 +159,16 @@ async def with_neighbours(
     missed: Wanted,
     most: int,
 ) -> Wanted:
-    """What was missed, and up to `most` keys of each kind that will probably be asked for next.
+    """Up to `most` keys of each kind that will probably be asked for after those that were missed.
 
     This is a guess that saves rounds. No answer depends on it.
     """
-    wanted = {lookup: set(keys) for lookup, keys in missed.items()}
+    wanted: Wanted = {}
     blocks = blocks_around(position, build.size)
     for walk in _IN_A_GRAPH if sits_in_owner else _IN_A_TREE:
-        if keys := list({key for lookup in walk.misses for key in missed.get(lookup, ())}):
+        if keys := list(
+            {key for lookup in walk.misses for key in islice(missed.get(lookup, ()), KEYS_AT_ONCE)}
+        ):
             reached = await connection.fetch(walk.sql, build.id, keys, position, blocks, len(keys) + most)
             for lookup in walk.loads:
                 wanted.setdefault(lookup, set()).update(row[0] for row in reached)
@@ -176,15 +180,17 @@ async def read_at(
 ) -> Mapping[str, Mapping[str, Any]]:
     """What each key had at one position. A key that had nothing is left out."""
     query = _QUERIES[lookup]
-    found = dict[str, dict[str, Any]]()
-    rows = await connection.fetch(
-        query.at, build.id, list(keys), position, blocks_around(position, build.size)
+    rows = await fetch_facts(
+        connection, query.at, build.id, list(keys), position, blocks_around(position, build.size)
     )
-    for count, (key, item, value, _, _) in enumerate(_periods(query, rows), 1):
-        found.setdefault(key, {})[item] = value
-        if count % YIELD_EVERY_ROWS == 0:
-            await asyncio.sleep(0)
-    return found
+
+    def decode() -> dict[str, dict[str, Any]]:
+        found = dict[str, dict[str, Any]]()
+        for key, item, value, _, _ in _periods(query, rows):
+            found.setdefault(key, {})[item] = value
+        return found
+
+    return await in_turns(decode)
 
 
 async def read_between(
@@ -197,7 +203,7 @@ async def read_between(
 ) -> Iterator[Period]:
     """All that the keys had at any position from `first` to `last`."""
     query = _QUERIES[lookup]
-    return _periods(query, await connection.fetch(query.between, build.id, list(keys), first, last))
+    return _periods(query, await fetch_facts(connection, query.between, build.id, list(keys), first, last))
 
 
 def _periods(query: _Query, rows: list[Any]) -> Iterator[Period]:
@@ -206,5 +212,5 @@ def _periods(query: _Query, rows: list[Any]) -> Iterator[Period]:
     Where the lookup has no facts to give, the value is `since`.
     """
     decode = query.decode
-    for row in rows:
+    for row in drained(rows):
         yield Period(row[0], row[1], row[3] if decode is None else decode(*row[3:]), row[3], row[2])

@@ -5,24 +5,31 @@ loaded answers "nothing" and is noted; what was noted is loaded in one batch; an
 Only a run that missed nothing counts, and that run has seen exactly what the state once held.
 """
 
-import asyncio
 import time
 from abc import ABC, abstractmethod
 from collections import OrderedDict, defaultdict
 from collections.abc import AsyncGenerator, Callable, Collection, Iterable, Mapping, Sequence
+from copy import copy
 from datetime import datetime
+from functools import partial
+from itertools import chain, islice
 from types import MappingProxyType
 from typing import Any, TypeVar
 
+from ledger.model import work
 from ledger.model.facts import WHOLE, Lookup, Node, Row, View
+from ledger.model.state import READS_PER_PAUSE
 from ledger.store.database import Connection
+from ledger.turns import in_turns, next_turn, paced, paced_sort, pause
 from projections.builtin.acl import AclProjection
 from projections.engine import builds
 from projections.engine.builds import ProjectionBuild, ServedTables
 from projections.read import lookups
+from projections.read.facts import require_loadable
 from projections.read.lookups import Wanted
 
 PREFETCHED_KEYS = 2000  # A round loads this many keys ahead, or as many as are loaded if that is more.
+MAX_PREFETCHED_KEYS = 50_000
 MAX_CACHED_FACTS = 200_000
 CACHE_SECONDS = 30.0
 
@@ -48,7 +55,16 @@ class Past:
         view = self._views.get((ledger, position)) or _PositionView(
             self.tables, ledger, position, sits_in_owner
         )
-        answer = await view.ask(question)
+        own = copy(view)  # It shares what is loaded, and notes for itself what it misses.
+        own.facts = 0
+        try:
+            answer = await own.ask(question)
+        finally:
+            view.facts += own.facts
+            if view.facts > MAX_CACHED_FACTS and self._views.get((ledger, position)) is view:
+                del self._views[ledger, position]
+                self._cached_facts -= view.counted
+                view.counted = 0
         if view.made_at > self._forgotten_at and self._views.setdefault((ledger, position), view) is view:
             self._cached_facts += view.facts - view.counted
             view.counted = view.facts
@@ -77,10 +93,11 @@ class Past:
         while views:
             wanted: Wanted = {}
             for index, view in list(views.items()):
-                while view.position <= last and (answer := view.run(questions[index], wanted)) is not None:
+                run = partial(view.run, questions[index], wanted)
+                while view.position <= last and (answer := await in_turns(run)) is not None:
                     yield index, view.position, answer[0]
                     view.position = view.next_change
-                    await asyncio.sleep(0)
+                    await next_turn()
                 if view.position > last:
                     del views[index]
             if views:
@@ -105,7 +122,8 @@ class Past:
 class _LazyView(ABC):
     """A view that loads what a question misses, and runs the question again.
 
-    A key is loaded whole or not at all, and runs do not await, so several questions can share a view.
+    A key is loaded whole or not at all, so several views can share what is loaded. A run takes turns with
+    other requests, and a view has one run at a time.
     """
 
     def __init__(
@@ -119,6 +137,7 @@ class _LazyView(ABC):
         self._last = last
         self._loaded: _Loaded = defaultdict(dict)
         self._missed: Wanted = {}
+        self._reads = 0
 
     def node(self, id: str, /) -> Node | None:
         return self._get("node", id).get(id)
@@ -160,10 +179,19 @@ class _LazyView(ABC):
     def resources(self) -> Iterable[str]:
         return self._get("resources", WHOLE)
 
+    def tick(self) -> None:
+        """As `State.tick`."""
+        self._reads += 1
+        if not self._reads % READS_PER_PAUSE:
+            if self._reads > work.MAX_READS_PER_QUESTION:
+                raise work.too_many_reads(work.MAX_READS_PER_QUESTION)
+            pause()
+
     async def ask(self, question: Callable[[View], _T]) -> _T:
         while True:
             wanted: Wanted = {}
-            if (answer := self.run(question, wanted)) is not None:
+            self._reads = 0
+            if (answer := await in_turns(partial(self.run, question, wanted))) is not None:
                 return answer[0]
             await self.load(wanted)
 
@@ -178,7 +206,7 @@ class _LazyView(ABC):
             if not missed:
                 raise
         for lookup, keys in missed.items():
-            wanted.setdefault(lookup, set()).update(keys)
+            wanted.setdefault(lookup, set()).update(paced(keys))
         return None
 
     def _begin_run(self) -> Wanted:
@@ -192,14 +220,17 @@ class _LazyView(ABC):
     async def load(self, missed: Wanted) -> None:
         snapshot = builds.read_snapshot(self._tables, self._ledger, AclProjection.name, self._last)
         async with snapshot as (connection, build):
-            most = max(PREFETCHED_KEYS, sum(map(len, self._loaded.values())))
-            wanted = await lookups.with_neighbours(
+            most = min(max(PREFETCHED_KEYS, sum(map(len, self._loaded.values()))), MAX_PREFETCHED_KEYS)
+            near = await lookups.with_neighbours(
                 connection, build, self.position, self.sits_in_owner, missed, most
             )
-            for lookup, keys in wanted.items():
+            for lookup in missed | near:
                 loaded = self._loaded[lookup]
-                if new := [key for key in keys if key not in loaded]:
-                    await self._read(connection, build, lookup, new)
+                keys = chain(missed.get(lookup, ()), near.get(lookup, ()))
+                while some := set(islice(keys, lookups.KEYS_AT_ONCE)):
+                    if new := [key for key in some if key not in loaded]:
+                        await self._read(connection, build, lookup, new)
+                        require_loadable(self.facts)
 
     @abstractmethod
     def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]: ...
@@ -219,6 +250,7 @@ class _PositionView(_LazyView):
         self.counted = 0
 
     def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]:
+        self.tick()
         found: Mapping[str, Any] | None = self._loaded[lookup].get(key)
         return self._miss(lookup, key) if found is None else found
 
@@ -256,6 +288,7 @@ class TimelineView(_LazyView):
         return super()._begin_run()
 
     def _get(self, lookup: Lookup, key: str) -> Mapping[str, Any]:
+        self.tick()
         if (found := self._unfolding[lookup].get(key)) is None:
             if (changes := self._loaded[lookup].get(key)) is None:
                 return self._miss(lookup, key)
@@ -263,6 +296,7 @@ class TimelineView(_LazyView):
         items: dict[str, Any]
         items, coming = found
         while coming and coming[-1][0] <= self.position:
+            self.tick()
             _, begins, item, value = coming.pop()
             if begins:
                 items[item] = value
@@ -275,9 +309,16 @@ class TimelineView(_LazyView):
     async def _read(
         self, connection: Connection, build: ProjectionBuild, lookup: Lookup, keys: list[str]
     ) -> None:
-        coming: dict[str, list[tuple[int, bool, str, Any]]] = {key: [] for key in keys}
-        for period in await lookups.read_between(connection, build, lookup, keys, self.position, self._last):
-            coming[period.key].append((period.since, True, period.item, period.value))
-            if period.until is not None:
-                coming[period.key].append((period.until, False, period.item, None))
-        self._loaded[lookup].update((key, sorted(coming[key], reverse=True)) for key in keys)
+        periods = await lookups.read_between(connection, build, lookup, keys, self.position, self._last)
+
+        def by_key() -> dict[str, list[tuple[int, bool, str, Any]]]:
+            coming: dict[str, list[tuple[int, bool, str, Any]]] = {key: [] for key in keys}
+            for period in periods:
+                self.facts += 1
+                coming[period.key].append((period.since, True, period.item, period.value))
+                if period.until is not None:
+                    coming[period.key].append((period.until, False, period.item, None))
+            return {key: paced_sort(changes)[::-1] for key, changes in paced(coming.items())}
+
+        self._loaded[lookup].update(await in_turns(by_key))
+        self.facts += len(keys)

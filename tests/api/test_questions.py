@@ -107,7 +107,7 @@ async def test_all_pages_come_from_the_position_of_the_first(api):
         assert (await ledger.call("GET", "who", **asked | wrong)).status == 422
 
 
-async def test_a_long_list_finds_its_candidates_twice_and_not_for_every_page(api, monkeypatch):
+async def test_a_long_list_finds_its_candidates_once_and_not_for_every_page(api, monkeypatch):
     ledger, ids = await api.new_ledger(), [f"r{number:02}" for number in range(30)]
     await ledger.apply(*(created("ann", id) for id in ids))
     searches, real = [], candidates.possible_resources
@@ -115,4 +115,4 @@ async def test_a_long_list_finds_its_candidates_twice_and_not_for_every_page(api
         candidates, "possible_resources", lambda *given: searches.append(given) or real(*given)
     )
     assert await ledger.pages("what", "resources", principal="user:ann", action="read", limit=4) == ids
-    assert len(searches) == 2
+    assert len(searches) == 1

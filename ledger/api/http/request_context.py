@@ -1,5 +1,9 @@
 """One authenticated request: who sent it, about which ledger, with what."""
 
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Generic, TypeVar
 
 import msgspec
@@ -17,6 +21,10 @@ from ledger.service.service import Service
 
 SERVICE = web.AppKey("service", Service)
 JSON = "application/json"
+LARGE_BODY_BYTES = 256 * 1024
+
+# One thread, since the loop has to share the interpreter with each.
+_decoding = ThreadPoolExecutor(1, "decoding")
 
 _Q = TypeVar("_Q", bound=Query, covariant=True)
 _T = TypeVar("_T")
@@ -44,7 +52,7 @@ class RequestContext(msgspec.Struct, Generic[_Q]):
 
     async def body(self, decoder: msgspec.json.Decoder[_T]) -> _T:
         """Read the body, and decode it as JSON."""
-        return decode(await self.read(JSON), decoder)
+        return await decoded(await self.read(JSON), partial(decode, decoder=decoder))
 
     async def read(self, *media_types: str) -> bytes:
         """Read the body, which must have one of these media types."""
@@ -56,6 +64,13 @@ class RequestContext(msgspec.Struct, Generic[_Q]):
                 f"expected {expected}, got {quoted(sent) if sent else 'none'}", field="Content-Type"
             )
         return await read_body(request)
+
+
+async def decoded(data: bytes, decode: Callable[[bytes], _T]) -> _T:
+    """Decode a body, off the loop if it is large."""
+    if len(data) <= LARGE_BODY_BYTES:
+        return decode(data)
+    return await asyncio.get_running_loop().run_in_executor(_decoding, decode, data)
 
 
 def bearer_token(request: web.Request) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar, cast
 
 from aiohttp import typedefs, web
@@ -17,6 +18,7 @@ from ledger.model.near_names import did_you_mean
 from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.unknown_names import NAME_PARAMETERS, unknown_names
 from ledger.service.service import Service
+from ledger.turns import in_turns
 from ledger.wire.names import Term
 from ledger.wire.questions import Dated, UnknownName
 
@@ -98,23 +100,24 @@ def authorised_handler(service: Service, route: Route) -> typedefs.Handler:
         try:
             answer = await route.handler(ctx)
         except NotFound as error:
-            if not (unknown := _unknown_parameters(ctx, named)):
+            if not (unknown := await _unknown_parameters(ctx, named)):
                 raise
             return _not_found(error, unknown)
-        if named and (unknown := _unknown_parameters(ctx, named)) and isinstance(answer, Dated):
+        if named and (unknown := await _unknown_parameters(ctx, named)) and isinstance(answer, Dated):
             answer.unknown = unknown
         return answer if isinstance(answer, Answer) else Reply(answer, route.status)
 
     return cast(typedefs.Handler, handle)  # aiohttp takes a `Reply` for a response.
 
 
-def _unknown_parameters(ctx: RequestContext[Query], fields: list[str]) -> tuple[UnknownName, ...]:
+async def _unknown_parameters(ctx: RequestContext[Query], fields: list[str]) -> tuple[UnknownName, ...]:
     """Look up the names in a request's parameters. A check must be quick, unless it is to be explained."""
     query = ctx.query
     for field in fields:
         if (name := getattr(query, field)) is not None and ctx.ledger.state.node(name) is None:
             typed = ((each, getattr(query, each)) for each in fields)
-            return unknown_names(ctx.caller, ctx.ledger, typed, thorough=getattr(query, "explain", True))
+            thorough = getattr(query, "explain", True)
+            return await in_turns(partial(unknown_names, ctx.caller, ctx.ledger, typed, thorough=thorough))
     return ()
 
 

@@ -5,7 +5,7 @@ from aiohttp import web
 
 from ledger.api.http.authzen_binding import ACCESS, WELL_KNOWN, authzen_status
 from ledger.api.http.parameters import At, KnownAt, Query, ReadQuery
-from ledger.api.http.request_context import SERVICE, RequestContext
+from ledger.api.http.request_context import JSON, SERVICE, RequestContext, decoded
 from ledger.api.http.responses import json_response
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.decoding import decode
@@ -14,6 +14,7 @@ from ledger.model.names import LEDGER_NAME, quoted
 from ledger.service.queries import authzen
 from ledger.service.queries.check import MAX_CHECKS
 from ledger.service.service import Service
+from ledger.turns import in_turns, paced
 from ledger.wire.authzen import (
     AccessDecision,
     AccessDecisions,
@@ -31,6 +32,7 @@ from ledger.wire.authzen import (
 
 routes = Routes()
 
+MAX_COMMAS = 1_000_000
 _LAST_DECISION = {"execute_all": None, "deny_on_first_deny": False, "permit_on_first_permit": True}
 
 
@@ -72,14 +74,13 @@ async def evaluation(ctx: RequestContext[AccessQuery]) -> AccessDecision:
 )
 async def evaluations(ctx: RequestContext[AccessQuery]) -> AccessDecisions | AccessDecision:
     """Many evaluations, all at one position. One that fails is denied, with the error in its context."""
-    batch = await ctx.body(_batch)
+    batch = await decoded(await ctx.read(JSON), _decode_batch)
     if not batch.evaluations:
         return await authzen.evaluate(ctx.query_context(), _with_defaults(batch, batch, ""), ctx.query.at)
     if (count := len(batch.evaluations)) > MAX_CHECKS:
         raise TooLarge(f"there are {count:,}, and the limit is {MAX_CHECKS:,} a request", field="evaluations")
-    asked = [
-        _decode_item(item, batch, f"evaluations[{index}]") for index, item in enumerate(batch.evaluations)
-    ]
+    items = enumerate(paced(batch.evaluations, 16))
+    asked = await in_turns(lambda: [_decode_item(item, batch, f"evaluations[{at}]") for at, item in items])
     last = _LAST_DECISION[(batch.options or EvaluationOptions()).evaluations_semantic]
     decisions = []
     for answer in await authzen.evaluate_all(ctx.query_context(), asked, ctx.query.at):
@@ -133,6 +134,13 @@ async def discover_pdp(request: web.Request) -> web.Response:
     if not LEDGER_NAME.fullmatch(name):
         raise NotFound(f"there is no ledger {quoted(name)}", field="ledger")
     return json_response(_metadata(request.app[SERVICE], name))
+
+
+def _decode_batch(data: bytes) -> _RawEvaluations:
+    """An undecoded item can take thirty times the memory of its text, so they are counted first."""
+    if data.count(b",") > MAX_COMMAS:
+        raise TooLarge(f"has over {MAX_COMMAS:,} commas, and so too many values", field="body")
+    return decode(data, _batch)
 
 
 def _decode_item(item: msgspec.Raw, defaults: PartialEvaluation, root: str) -> Evaluation | LedgerError:

@@ -12,6 +12,7 @@ from ledger.service.naming import changes
 from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.restating.viewpoint import Pin
+from ledger.turns import in_turns, paced
 from ledger.wire.names import (
     DisplayNames,
     Erasure,
@@ -80,7 +81,7 @@ async def _page(ctx: RequestContext[Any]) -> NameBackup:
     visible = (
         directory.principals() if user is None else filter(Phonebook(ctx.query_context()).texts_of, [user])
     )
-    later = (id for id in visible if id > (pager.after or "") and directory.get(id))
-    ids, cursor = pager.page(heapq.nsmallest(pager.limit + 1, later), Pin(0), str)
+    later = (id for id in paced(list(visible)) if id > (pager.after or "") and directory.get(id))
+    ids, cursor = pager.page(await in_turns(lambda: heapq.nsmallest(pager.limit + 1, later)), Pin(0), str)
     missing = sum(user in (None, id) for id in directory.missing)
     return NameBackup(list(filter(None, map(directory.get, ids))), cursor, missing)

@@ -1,5 +1,6 @@
 """Who may do what, now or in the past."""
 
+from functools import partial
 from itertools import chain, repeat
 from typing import Annotated
 
@@ -15,6 +16,7 @@ from ledger.service.queries.check import check, checks
 from ledger.service.queries.unknown_names import unknown_names
 from ledger.service.queries.what import what
 from ledger.service.queries.who import who
+from ledger.turns import in_turns
 from ledger.wire.questions import Acl, Check, Checks, Decision, Decisions, What, Who
 
 routes = Routes()
@@ -89,7 +91,7 @@ async def post_checks(ctx: RequestContext[ChecksQuery]) -> Decisions:
     principals = dict.fromkeys(each.principal for each in body.checks)
     resources = dict.fromkeys(each.resource for each in body.checks)
     typed = chain(zip(repeat("principal"), principals), zip(repeat("resource"), resources))
-    answer.unknown = unknown_names(ctx.caller, ctx.ledger, typed, thorough=False)
+    answer.unknown = await in_turns(partial(unknown_names, ctx.caller, ctx.ledger, typed, thorough=False))
     return answer
 
 

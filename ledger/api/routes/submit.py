@@ -1,5 +1,6 @@
 """Submitting events."""
 
+from functools import partial
 from typing import Annotated
 
 from aiohttp import web
@@ -7,13 +8,14 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from ledger.api.http.parameters import Query
-from ledger.api.http.request_context import JSON, RequestContext
+from ledger.api.http.request_context import JSON, LARGE_BODY_BYTES, RequestContext, decoded
 from ledger.api.http.responses import Answer, Reply, problem, problem_response
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.decoding import decode_events
 from ledger.model.errors import Invalid
 from ledger.model.events import Event
 from ledger.model.names import check_name
+from ledger.model.validation import refuse_huge
 from ledger.service.integrity import proving
 from ledger.service.result_warnings import Warnings
 from ledger.wire.ledgers import Result, Results, result_of
@@ -52,11 +54,9 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
     One event answers 201, or 403, 404 or 409 if it is refused. A batch answers 200 with a result
     for each event. If any event is invalid the answer is 422, and nothing is logged.
     """
-    body = decode_events(await ctx.read(JSON, *JSON_LINES), as_lines=ctx.request.content_type != JSON)
-    is_batch = isinstance(body, list)
-    events = body if isinstance(body, list) else [body]
-    if (key := _idempotency_key(ctx.request)) is not None:
-        events = _with_ids(events, key, is_batch)
+    data = await ctx.read(JSON, *JSON_LINES)
+    key = _idempotency_key(ctx.request)
+    events, is_batch = await decoded(data, partial(_events, ctx.request.content_type != JSON, key))
     warnings = Warnings(ctx.ledger, ctx.caller.user)
     entries = await ctx.service.submit(
         ctx.caller,
@@ -75,6 +75,16 @@ async def submit_events(ctx: RequestContext[SubmitQuery]) -> Answer:
         for entry, result, receipt in zip(entries, results, receipts, strict=True):
             result.receipt = receipt if visibility.may_have_bytes(entry) else None
     return Reply(Results(results)) if is_batch else _single(results[0])
+
+
+def _events(as_lines: bool, key: str | None, data: bytes) -> tuple[list[Event], bool]:
+    """Decode a body's events, and tell whether they are a batch."""
+    body = decode_events(data, as_lines=as_lines)
+    is_batch = isinstance(body, list)
+    events = body if isinstance(body, list) else [body]
+    if len(data) > LARGE_BODY_BYTES:
+        refuse_huge(events, numbered=is_batch)
+    return (events if key is None else _with_ids(events, key, is_batch)), is_batch
 
 
 def _single(result: Result) -> Answer:

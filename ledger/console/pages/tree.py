@@ -23,6 +23,7 @@ from ledger.service.queries import browse
 from ledger.service.queries.browse import NodeSummary
 from ledger.service.queries.engine.chunked_reader import in_chunks, in_order
 from ledger.service.queries.holders import ids_containing
+from ledger.turns import in_turns, paced, paced_sort
 from ledger.wire.shown_rows import shown_row
 
 MAX_OPEN_LEVELS = 4
@@ -39,9 +40,7 @@ async def show_roots(ctx: PageContext) -> TemplateValues:
 
 async def show_contents(ctx: PageContext) -> TemplateValues:
     async def fill() -> TemplateValues:
-        return await _tree(
-            ctx, ids_containing(ctx.reader, ctx.text, await browse.children(ctx.reader, ctx.required("id")))
-        )
+        return await _tree(ctx, await _containing(ctx, await browse.children(ctx.reader, ctx.required("id"))))
 
     return await subject(ctx, fill)
 
@@ -49,7 +48,8 @@ async def show_contents(ctx: PageContext) -> TemplateValues:
 async def show_search(ctx: PageContext) -> TemplateValues:
     found = await browse.search(ctx.reader, ctx.text) if ctx.text.strip() else browse.Matches([])
     ids = [*found.ids, *await _deleted_users(ctx)]
-    listing = ctx.paginate(sorted(ids, key=partial(_rank, ctx.text.strip())))
+    ranked = ((_rank(ctx.text.strip(), id), index, id) for index, id in enumerate(paced(ids)))
+    listing = ctx.paginate(await in_turns(lambda: [id for _, _, id in paced(paced_sort(ranked))]))
     lines = [(0, each) for each in await _summaries(ctx, listing.items)]
     return {"listing": listing, "lines": lines, "complete": found.complete}
 
@@ -129,7 +129,11 @@ def _rank(text: str, id: str) -> tuple[bool, bool]:
 
 
 async def _everything(ctx: PageContext) -> list[str]:
-    return ids_containing(ctx.reader, ctx.text, await browse.everything(ctx.reader, ctx.parameters.get("id")))
+    return await _containing(ctx, await browse.everything(ctx.reader, ctx.parameters.get("id")))
+
+
+async def _containing(ctx: PageContext, ids: list[str]) -> list[str]:
+    return [id async for some in in_chunks(ids) for id in ids_containing(ctx.reader, ctx.text, some)]
 
 
 async def _matches(ctx: PageContext) -> list[str]:

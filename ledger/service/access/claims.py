@@ -15,6 +15,7 @@ from ledger.service.integrity import proving
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.queries.engine import page_cache
 from ledger.service.service import Service
+from ledger.turns import in_turns, paced
 from ledger.wire.ledgers import ResultWarning
 
 
@@ -24,7 +25,11 @@ async def claimed_names(
     """By position, warn of up to `most` names in each entry that a user's own token took first."""
     if ledger.settings.strict:
         return {}
-    named = [(entry, node) for entry in entries for node in islice(_at_stake(ledger.state, entry), most)]
+
+    def at_stake() -> list[tuple[Entry, Node]]:
+        return [(e, node) for e in paced(entries, 16) for node in islice(_at_stake(ledger.state, e), most)]
+
+    named = at_stake() if len(entries) < 16 else await in_turns(at_stake)
     holders = await _claimants(service, ledger, {node.owner_since for _, node in named})
     found: dict[int, list[ResultWarning]] = {}
     for entry, node in named:

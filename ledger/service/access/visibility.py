@@ -6,19 +6,20 @@ has lost it to the history too.
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from msgspec import UNSET
 from msgspec.structs import replace
 
-from ledger.model import events
+from ledger.model import events, work
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Forbidden, NotFound
 from ledger.model.expiry import as_of_now
 from ledger.model.facts import Row, View
 from ledger.model.names import is_named_principal, quoted
 from ledger.model.senders import is_bound, unmarked
-from ledger.rules import concealed, must_exist
+from ledger.model.state import Head, State
+from ledger.rules import Checker, concealed, must_exist
 from ledger.service.access.lives import Lives, Moment
 from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
@@ -31,6 +32,7 @@ HIDDEN = "(hidden)"
 _CONTAINERS_AND_SOURCES = ("parent", "source", "owner")
 
 _T = TypeVar("_T")
+_P = ParamSpec("_P")
 
 
 def no_such(resource: str, field: str = "resource") -> NotFound:
@@ -51,6 +53,8 @@ class Visibility:
         self._token_id = caller.token_id
         self._ledger = ledger
         self._lives = Lives(service, ledger)
+        self._held: State | None = None
+        self._checker: tuple[Head, Checker] | None = None  # It is good while the state has that head.
 
     @property
     def goes_by_position(self) -> bool:
@@ -64,9 +68,25 @@ class Visibility:
             named = (getattr(entry.event, field, None) for entry in entries for field in fields)
             await self._lives.learn({*ids, *filter(None, named)})
 
+    def holding(self, question: Callable[_P, _T]) -> Callable[_P, _T]:
+        """Wrap work that takes turns, so that the present which decides for it stays still meanwhile."""
+        if self.user is None:
+            return question
+
+        def held(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            self._held = state = self._ledger.state.hold(work.MAX_READS_PER_QUESTION)
+            self._checker = None
+            try:
+                return question(*args, **kwargs)
+            finally:
+                state.release()
+                self._held = self._checker = None
+
+        return held
+
     def watching(self, question: Callable[[View], _T]) -> Callable[[View], _T]:
         """Wrap a question about the past, so that within it an id is hidden if something else had it then."""
-        return question if self.goes_by_position else partial(self._lives.within, question)
+        return self.holding(question if self.goes_by_position else partial(self._lives.within, question))
 
     def reads(self, resource: str, at: Moment) -> bool:
         return self._may("read", resource, at)
@@ -212,11 +232,19 @@ class Visibility:
     def _may(self, action: str, resource: str, at: Moment) -> bool:
         if self.user is None:
             return True
-        state = self._ledger.state
+        state = self._held or self._ledger.state
         node = state.node(resource)
         return (
             node is not None
             and self.is_self(self.user, at)
             and self._lives.includes(node, at)
-            and self._ledger.rules.check(as_of_now(state, clock.now), self.user, action, resource)
+            and self._checker_of(state)(self.user, action, resource)
         )
+
+    def _checker_of(self, state: State) -> Checker:
+        """Share the work of all checks, so that each step of a deep chain does not walk the chain again."""
+        if (view := as_of_now(state, clock.now)) is not state:
+            return self._ledger.rules_in(state).checker(view)
+        if self._checker is None or self._checker[0] is not state.head:
+            self._checker = state.head, self._ledger.rules_in(state).checker(state)
+        return self._checker[1]

@@ -11,7 +11,7 @@ import msgspec
 
 from ledger.exporting.sentences import sentence
 from ledger.model.entries import Entry, decode_entry
-from ledger.model.errors import Conflict, Forbidden, Invalid
+from ledger.model.errors import Conflict, Forbidden, Invalid, TooLarge
 from ledger.model.events import TokenIssued, is_expiry
 from ledger.model.names import ADMIN_ROLE, check_group, check_name, quoted
 from ledger.model.near_names import did_you_mean
@@ -22,6 +22,7 @@ from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.report import actions_to_report
 from ledger.service.queries.history import item_of
 from ledger.service.queries.unknown_names import unknown_names
+from ledger.turns import next_turn
 from ledger.wire.alerts import Alert, AlertRule, Alerts, Gain
 from ledger.wire.history import Difference
 
@@ -40,6 +41,7 @@ _OPTIONS = {
     "backdated": ("older_than_seconds",),
 }
 _HEADLINES = {"public": "Became public", "access": "Access gained", "admin": "New admin"}
+_TOO_LARGE = "Too large to examine, so it may have given access"
 _CURSOR = re.compile(r"([0-9]{1,18})-([0-9a-f]{32})")
 
 
@@ -66,22 +68,29 @@ async def alerts(
     end = head if through is None else through
     last = max(position, min(end, position + PAGE_ENTRIES))
     stored = await proving.entries(context.service, ledger, range(position, last + 1))
-    transitions = Transitions(context, position, last, {})
+    transitions: Transitions | None = Transitions(context, position, last, {})
     if any(rule.when in _HEADLINES for rule in rules.values()):
-        transitions = await Transitions.load(context, position, last)
+        transitions, last = await _load(context, position, last)
 
     found = []
+    first = position
     deadline = time.monotonic() + PAGE_SECONDS
     while position < last:
+        gains = {name: await _gains_if_known(rule, transitions, position + 1) for name, rule in rules.items()}
+        is_too_large = None in gains.values()
+        if is_too_large and position > first:  # It gets a page to itself, where all the room is its own.
+            break
         position += 1
         entry = decode_entry(stored[position])
         for name, rule in rules.items():
-            gains = await _gains(rule, transitions.at(position))
-            if headline := _headline(rule, entry, gains):
+            known = gains[name]
+            if headline := _TOO_LARGE if known is None else _headline(rule, entry, known):
                 id = _digest(msgspec.json.encode([ledger.name, name, rule, stored[position]]))
-                found.append(_alert(context, f"alert_{id}", name, rule, entry, headline, gains))
-        if time.monotonic() > deadline:
+                found.append(_alert(context, f"alert_{id}", name, rule, entry, headline, known or []))
+                found[-1].is_counted &= known is not None
+        if is_too_large or time.monotonic() > deadline:
             break
+        await next_turn()
     named = {id for rule in rules.values() for id in (rule.under, rule.group) if id is not None}
     missing = sorted(id for id in named if ledger.state.node(id) is None)
     return Alerts(found, position, f"{position}-{_digest(stored[position])}", position < end, missing)
@@ -120,6 +129,29 @@ async def _resumed(context: QueryContext, cursor: str) -> int:
             return position
     cause = f"the log no longer has the entry that was at {position}: it was restored, or is another ledger's"
     raise Conflict(cause, field="cursor")
+
+
+async def _load(context: QueryContext, first: int, last: int) -> tuple[Transitions | None, int]:
+    """Load as many entries' changes as fit, and return the last. None if even the first has too many."""
+    while True:
+        try:
+            return await Transitions.load(context, first, last), last
+        except TooLarge:
+            if last <= first + 1:
+                return None, last
+            last = first + max(1, (last - first) // 8)
+
+
+async def _gains_if_known(
+    rule: AlertRule, transitions: Transitions | None, position: int
+) -> list[Gain] | None:
+    """None if the entry is past a question's limits. A refusal would keep back every later alert."""
+    if transitions is None:
+        return None if rule.when in _HEADLINES else []
+    try:
+        return await _gains(rule, transitions.at(position))
+    except TooLarge:
+        return None
 
 
 async def _gains(rule: AlertRule, transition: Transition | None) -> list[Gain]:

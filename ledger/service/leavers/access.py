@@ -4,17 +4,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import chain
 
 from ledger.model.entries import time_of
 from ledger.model.facts import View, is_resource
 from ledger.model.names import ADMIN_ROLE
 from ledger.model.state import BEFORE_ALL
+from ledger.model.work import listed, require_listable
 from ledger.rules import Checker, RuleSet
 from ledger.rules.actions import STRANGER
 from ledger.service.queries import browse
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.over_time import answers_over_time
-from ledger.turns import pause
+from ledger.turns import paced, paced_sort, pause
 from ledger.wire.leavers import Overstay
 
 
@@ -48,11 +50,13 @@ class OwnAccess:
 
     def _reached(self, view: View) -> Iterator[str]:
         seen = {self.user}
-        layer = {*view.owned(self.user), *self.rules.downstream(view, self.user)} - seen
+        layer = set(listed(chain(view.owned(self.user), self.rules.downstream(view, self.user)))) - seen
         while layer:
             seen |= layer
-            yield from (id for id in sorted(layer) if is_resource(view.node(id)))
-            layer = {onward for id in layer for onward in self.rules.downstream(view, id)} - seen
+            yield from (id for id in paced_sort(layer) if is_resource(view.node(id)))
+            onward = (head for id in paced(layer) for head in self.rules.downstream(view, id))
+            layer = set(listed(head for head in paced(onward) if head not in seen))
+            require_listable(len(seen) + len(layer))
 
 
 async def turns_since(

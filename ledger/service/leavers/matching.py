@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple, Self
 
 from ledger.model.names import is_user, quoted
@@ -10,6 +11,7 @@ from ledger.model.seen_names import plain_spelling
 from ledger.service.naming.lookup import MAX_MATCHES, Phonebook
 from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.engine.context import QueryContext
+from ledger.turns import paced
 
 _WITH_ADDRESS = re.compile(r'"?([^<>]*?)"? ?<([^<>]+@[^<>]+)>')
 
@@ -35,8 +37,11 @@ class Roster(Phonebook):
     async def load(cls, context: QueryContext) -> Self:
         await context.service.directories.of(context.ledger).load()
         roster = cls(context)
-        state = context.ledger.state
-        roster._users = {*state.users(), *state.departures, *filter(is_user, state.namings.by_principal)}
+        roster._users = await context.ledger.ask(
+            lambda state: set(
+                filter(is_user, paced(chain(state.users(), state.departures, state.namings.by_principal)))
+            )
+        )
         async for users in in_chunks(roster._users):
             for user in users:
                 for text in (user, user.removeprefix("user:"), *roster._all_texts(user)):

@@ -26,6 +26,7 @@ from ledger.service.queries.engine.report import actions_to_report
 from ledger.service.queries.people import groups_of
 from ledger.service.restating.viewpoint import Viewpoint
 from ledger.store import clock
+from ledger.turns import in_turns
 from ledger.wire.history import Item
 from ledger.wire.leavers import Act, Leaver, LeaverFinding, LeaverFindings, LeaverList
 
@@ -104,7 +105,7 @@ async def identify(context: QueryContext, people: list[Leaver], times: list[date
         raise Unavailable("some display names cannot be read, so a name might be matched to the wrong person")
     findings = []
     for leaver, left_at in zip(people, times, strict=True):
-        findings.append(_identified(roster, leaver, left_at))
+        findings.append(await in_turns(partial(_identified, roster, leaver, left_at)))
         await asyncio.sleep(0)  # Looking for near spellings takes a while.
     return findings
 

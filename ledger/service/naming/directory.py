@@ -8,11 +8,13 @@ from pathlib import Path
 
 from ledger.model.errors import LedgerError, Tampered
 from ledger.model.names import quoted
+from ledger.model.naming import Namings
 from ledger.proofs.sealed_names import SealedNames, Unsealer
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.naming.keys import NameKeys
 from ledger.store import sealed_names
 from ledger.store.database import Database
+from ledger.turns import in_turns, paced
 from ledger.wire.names import SaltedNames
 
 logger = logging.getLogger(__name__)
@@ -52,12 +54,7 @@ class Directory:
             is_retried = self.missing and (retry or time.monotonic() >= self._retry_at)
             if version == self._loaded_version and not is_retried:
                 return
-            self._held = {principal: held for principal, held in self._held.items() if self.get(principal)}
-            wanted = {
-                principal: naming.commitment
-                for principal, naming in namings.by_principal.items()
-                if naming.commitment is not None and principal not in self._held
-            }
+            wanted = await in_turns(lambda: self._drop_stale(namings))
             await self._read(wanted)
             self.missing = wanted.keys() - self._held.keys()
             self._loaded_version = version
@@ -76,6 +73,15 @@ class Directory:
         finally:
             if self._held and self._ledger.state.namings.version != self._loaded_version:
                 await self.load()
+
+    def _drop_stale(self, namings: Namings) -> dict[str, str]:
+        """Keep only the names that these commit to, and return the commitments of the others."""
+        self._held = {id: held for id, held in paced(self._held.items()) if held[0] == namings.commitment(id)}
+        return {
+            principal: naming.commitment
+            for principal, naming in paced(namings.by_principal.items())
+            if naming.commitment is not None and principal not in self._held
+        }
 
     async def _read(self, commitments: dict[str, str]) -> None:
         principals = list(commitments)

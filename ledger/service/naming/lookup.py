@@ -3,9 +3,9 @@
 An id always means itself. Only a text that the ledger has never seen as one is looked up.
 """
 
-import asyncio
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+import heapq
+from collections.abc import Callable, Iterable
+from itertools import chain
 
 from ledger.model import names
 from ledger.model.errors import TooLarge
@@ -15,12 +15,12 @@ from ledger.model.state import State
 from ledger.model.tree import lineage
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.queries.engine.context import QueryContext
+from ledger.turns import paced
 from ledger.wire.names import MAX_PRINCIPALS, Lookup, LookupAnswer, NameMatch, Term, only_match
 
 MAX_MATCHES = 10
 MAX_TERMS = 8  # Each may take a pass over the ledger.
 
-_SCANNED_AT_ONCE = 5000
 _BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
 # Where an id holds the login, people know it by that: `ann#lab`, `system:ann`, `ANN`.
 _LOGINS: dict[str, Callable[[str], str]] = {
@@ -28,8 +28,6 @@ _LOGINS: dict[str, Callable[[str], str]] = {
     "enonic": lambda bare: bare.rpartition(":")[2],
     "cloud-pipeline": lambda bare: bare,
 }
-
-_T = TypeVar("_T")
 
 
 def is_known_id(ledger: LiveLedger, id: str) -> bool:
@@ -100,10 +98,12 @@ class Phonebook:
         if any(is_known_id(self._ledger, prefix + text) for prefix in ("user:", "group:")):
             return []
         wanted = _plain(text)
-        ids = {node.id for node in await self._nodes(lambda node: names.is_named_principal(node.id))}
-        ids.update(self._directory.principals())
-        found = await _scan(list(ids), lambda id: wanted in map(_plain, self._all_texts(id)))
-        return [self._match(id) for id in sorted(found)[:MAX_MATCHES]]
+
+        def find(state: State) -> set[str]:
+            ids = chain(*map(state.principals, ("user", "group", "role")), self._directory.principals())
+            return {id for id in paced(ids) if wanted in map(_plain, self._all_texts(id))}
+
+        return [self._match(id) for id in heapq.nsmallest(MAX_MATCHES, await self._ledger.ask(find))]
 
     async def _resources(self, text: str) -> list[NameMatch]:
         """Find by name or path. A bound token finds only what it reads, by a path that it can read."""
@@ -116,8 +116,12 @@ class Phonebook:
         def ends_it(node: Node) -> bool:
             return node.name is not None and wanted.endswith(_plain(node.name))
 
-        found = await _scan(await self._nodes(ends_it), lambda node: wanted in map(_plain, self._paths(node)))
-        first = sorted(found, key=lambda node: node.id)[:MAX_MATCHES]
+        def find(state: State) -> list[Node]:
+            named = paced(filter(ends_it, state.nodes()), 1)
+            found = (node for node in named if wanted in map(_plain, self._paths(node)))
+            return heapq.nsmallest(MAX_MATCHES, found, key=lambda node: node.id)
+
+        first = await self._ledger.ask(self._context.visibility.holding(find))
         return [NameMatch(node.id, max(self._paths(node), key=len, default=None)) for node in first]
 
     def _paths(self, node: Node) -> list[str]:
@@ -155,18 +159,6 @@ class Phonebook:
     def _reads(self, id: str) -> bool:
         state = self._ledger.state
         return state.node(id) is not None and self._context.visibility.reads(id, state.head.position)
-
-    async def _nodes(self, test: Callable[[Node], bool]) -> list[Node]:
-        return await self._ledger.ask(lambda state: list(filter(test, state.nodes())))
-
-
-async def _scan(items: Sequence[_T], test: Callable[[_T], bool]) -> list[_T]:
-    """Filter a long list, and let other requests through meanwhile."""
-    found: list[_T] = []
-    for start in range(0, len(items), _SCANNED_AT_ONCE):
-        found += filter(test, items[start : start + _SCANNED_AT_ONCE])
-        await asyncio.sleep(0)
-    return found
 
 
 def _plain(text: str) -> str:

@@ -20,6 +20,7 @@ from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.what import what
 from ledger.service.queries.who import who
 from ledger.service.restating.viewpoint import Pin, Viewpoint
+from ledger.turns import next_turn
 from ledger.wire.authzen import (
     AccessDecision,
     Action,
@@ -90,6 +91,8 @@ async def evaluate_all(
     answers: dict[int, AccessDecision | LedgerError] = {}
     answerable: dict[int, tuple[Check, Entity]] = {}
     for index, each in enumerate(asked):
+        if index % 500 == 499:
+            await next_turn()
         try:
             if isinstance(each, LedgerError):
                 answers[index] = each

@@ -11,9 +11,11 @@ from functools import partial
 from itertools import islice, takewhile
 from typing import NamedTuple
 
+from ledger.model import work
 from ledger.model.entries import Entry, Status, decode_entry, is_bookkeeping
 from ledger.model.facts import Node, Row, View, is_resource
 from ledger.model.names import BARRED, check_name, is_group, is_named_principal, is_role
+from ledger.model.state import State
 from ledger.model.tree import container, contents, lineage
 from ledger.service.access.visibility import no_such
 from ledger.service.integrity import proving
@@ -21,6 +23,7 @@ from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.scan import SCAN_SECONDS
+from ledger.turns import in_turns, paced, paced_sort
 from ledger.wire.questions import OpenTo
 
 
@@ -124,9 +127,11 @@ async def roots(reader: ChunkedReader) -> Matches:
             return False
         return (outer := container(view, node)) is None or not _sees(reader, outer)
 
+    if _can_scan(reader):
+        return await _scan(reader, is_root, SCAN_SECONDS)
     ids = await _resources(reader)
     if reader.context.ledger.state.sits_in_owner:
-        ids = dict.fromkeys([*await users(reader), *await groups(reader), *ids])
+        ids = await _with_principals(reader, ids)
     return await _select(reader, ids, is_root, SCAN_SECONDS)
 
 
@@ -139,7 +144,9 @@ async def search(reader: ChunkedReader, text: str, seconds: float = SCAN_SECONDS
         texts = " ".join((node.id, node.name or "", *phonebook.texts_of(node.id))).casefold()
         return all(word in texts for word in words)
 
-    ids = dict.fromkeys([*await users(reader), *await groups(reader), *await _resources(reader)])
+    if _can_scan(reader):
+        return await _scan(reader, matches, seconds)
+    ids = await _with_principals(reader, await _resources(reader))
     return await _select(reader, ids, matches, seconds)
 
 
@@ -154,8 +161,7 @@ async def groups(reader: ChunkedReader) -> list[str]:
 
     A view of the past cannot list them, so one that is gone is found by its members.
     """
-    state = reader.context.ledger.state
-    ids = {*state.principals("group"), *state.principals("role")}
+    ids = await reader.context.ledger.ask(lambda now: {*now.principals("group"), *now.principals("role")})
     if not reader.context.is_present(reader.at):
         reached = await reader.walk(await users(reader), lambda view, id: view.groups(id))
         ids.update(id for id in reached if is_group(id) or is_role(id))
@@ -199,7 +205,7 @@ async def memberships(reader: ChunkedReader, member: str) -> list[MembershipRow]
 async def direct_memberships(reader: ChunkedReader, ids: Sequence[str]) -> list[DirectMemberships]:
     def describe(view: View, id: str) -> DirectMemberships:
         outer = (MembershipRow(id, group, since) for group, since in sorted(view.groups(id).items()))
-        inner = (MembershipRow(member, id, since) for member, since in view.members(id).items())
+        inner = (MembershipRow(member, id, since) for member, since in paced(view.members(id).items()))
         sees = partial(_sees_membership, reader)
         return DirectMemberships(id, [each.group for each in outer if sees(each)], sum(map(sees, inner)))
 
@@ -209,8 +215,10 @@ async def direct_memberships(reader: ChunkedReader, ids: Sequence[str]) -> list[
 async def members(reader: ChunkedReader, group: str) -> list[MembershipRow]:
     """List the direct members: groups, then users."""
     _require_visible(reader, group)
-    found = await reader.ask(lambda view: sorted(view.members(group).items()) if _sees(reader, group) else [])
-    deadlines = await reader.ask(lambda view: dict(view.member_deadlines(group)))
+    found = await reader.ask(
+        lambda view: paced_sort(work.listed(view.members(group).items())) if _sees(reader, group) else []
+    )
+    deadlines = await reader.ask(lambda view: dict(paced(view.member_deadlines(group).items())))
     every = (MembershipRow(member, group, position, deadlines.get(member)) for member, position in found)
     return [each async for some in in_chunks(every) for each in some if _sees_membership(reader, each)]
 
@@ -228,7 +236,7 @@ async def rows_on(reader: ChunkedReader, resource: str) -> list[tuple[str, Row]]
 async def rows_of(reader: ChunkedReader, principal: str) -> list[tuple[str, Row]]:
     """List a principal's own rows, by resource."""
     _require_visible(reader, principal)
-    ids = await _visible_ids(reader, await reader.ask(lambda view: list(view.granted(principal))))
+    ids = await _visible_ids(reader, await reader.ask(lambda view: work.listed(view.granted(principal))))
     visibility = reader.context.visibility
 
     def row(view: View, id: str) -> Row | None:
@@ -242,7 +250,7 @@ async def entries(context: QueryContext, positions: Iterable[int]) -> dict[int, 
     if not (wanted := set(positions)):
         return {}
     stored = await proving.entries(context.service, context.ledger, wanted)
-    found = [decode_entry(stored[position]) for position in wanted]
+    found = await in_turns(lambda: [decode_entry(stored[position]) for position in paced(wanted, 8)])
     await context.visibility.prepare(found)
     return {entry.position: entry for entry in map(context.visibility.entry, found) if entry is not None}
 
@@ -270,7 +278,7 @@ def _sees_membership(reader: ChunkedReader, membership: MembershipRow) -> bool:
 
 
 def _contents(reader: ChunkedReader, id: str, view: View) -> list[str]:
-    return list(contents(view, id)) if _sees(reader, id) else []
+    return work.listed(contents(view, id)) if _sees(reader, id) else []
 
 
 async def _visible_ids(reader: ChunkedReader, ids: Iterable[str]) -> list[str]:
@@ -282,7 +290,35 @@ async def _resources(reader: ChunkedReader) -> Collection[str]:
     user = reader.context.visibility.user
     if user is None:
         return await reader.everything(None)
-    return ledger.rules.possible_resources(ledger.state, user, "read")
+    return await ledger.ask(
+        lambda now: ledger.rules.possible_resources(now, user, "read", None, work.MAX_LISTED)
+    )
+
+
+async def _with_principals(reader: ChunkedReader, resources: Iterable[str]) -> Collection[str]:
+    principals = [*await users(reader), *await groups(reader)]
+    return await in_turns(lambda: dict.fromkeys(paced([*principals, *resources])))
+
+
+def _can_scan(reader: ChunkedReader) -> bool:
+    return reader.context.visibility.user is None and reader.context.is_present(reader.at)
+
+
+async def _scan(reader: ChunkedReader, wanted: Callable[[View, Node], bool], seconds: float) -> Matches:
+    """As `_select` from all that the present has, which may be too much to list."""
+    deadline = time.monotonic() + seconds
+
+    def scan(state: State) -> Matches:
+        found: list[str] = []
+        for node in state.nodes():
+            if time.monotonic() > deadline:
+                return Matches(paced_sort(found), complete=False)
+            if wanted(state, node) and _sees(reader, node.id):
+                found.append(node.id)
+                work.require_listable(len(found))
+        return Matches(paced_sort(found))
+
+    return await reader.context.ledger.ask(scan)
 
 
 async def _select(

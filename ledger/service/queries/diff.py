@@ -3,18 +3,20 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 from ledger.model.facts import View
 from ledger.model.points import AFTER_ALL
 from ledger.service.queries.engine import page_cache
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
+from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.impact import Impact
 from ledger.service.queries.engine.over_time import delta_of
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, Scan, batches, page_of, validate_filters
 from ledger.service.restating.viewpoint import Pin
+from ledger.turns import in_turns, paced, paced_sort
 from ledger.wire.audit import Access, Diff, Exposure
 from ledger.wire.questions import OpenTo
 from projections.read.delta import Delta
@@ -104,17 +106,20 @@ class Comparison:
     async def _scan(self, after: ListKey) -> Scan[_Changed | Exposure]:
         later = max(self.ends, key=lambda end: end.position)
         async for resources in batches(later, self.impact.resources, after, self.impact.projects):
-            async for keys in in_chunks(await self._keys_to_check(resources, after), CHECKED_AT_ONCE):
-                answers = [await end.each(keys, partial(self._make_answerer, end)) for end in self.ends]
-                for key, was, is_now in zip(keys, *answers, strict=True):
-                    if was == is_now:
-                        continue
-                    if isinstance(was, bool) or isinstance(is_now, bool):
-                        yield key, _Changed(Access(key.user, key.resource), bool(is_now))
-                    else:
-                        yield key, Exposure(key.resource, was, is_now)
-                yield keys[-1], None
-            yield ListKey.past(resources[-1]), None
+            while resources:
+                count, all_keys = await self._keys_to_check(resources, after)
+                while keys := await in_turns(partial(list[ListKey], islice(all_keys, CHECKED_AT_ONCE))):
+                    answers = [await end.each(keys, partial(self._make_answerer, end)) for end in self.ends]
+                    for key, was, is_now in zip(keys, *answers, strict=True):
+                        if was == is_now:
+                            continue
+                        if isinstance(was, bool) or isinstance(is_now, bool):
+                            yield key, _Changed(Access(key.user, key.resource), bool(is_now))
+                        else:
+                            yield key, Exposure(key.resource, was, is_now)
+                    yield keys[-1], None
+                yield ListKey.past(resources[count - 1]), None
+                resources = resources[count:]
 
     def _make_answerer(self, end: ChunkedReader, view: View) -> Callable[[ListKey], bool | OpenTo | None]:
         rules = self.impact.rules
@@ -130,16 +135,19 @@ class Comparison:
 
         return answer
 
-    async def _keys_to_check(self, resources: list[str], after: ListKey) -> Iterator[ListKey]:
-        """All that has to be asked about these resources, in order."""
+    async def _keys_to_check(self, resources: list[str], after: ListKey) -> tuple[int, Iterator[ListKey]]:
+        """All that has to be asked about the first so many of these resources, in order."""
         if self.principal is not None:
-            return (ListKey(resource, self.principal) for resource in resources)
+            return len(resources), (ListKey(resource, self.principal) for resource in resources)
         impact = self.impact
         reached = [await end.each(resources, partial(impact.suspects, i)) for i, end in enumerate(self.ends)]
         suspects = dict(zip(resources, zip(*reached, strict=True), strict=True))
         crowded = [id for id, both in suspects.items() if any(s is None or len(s) > FEW_USERS for s in both)]
-        held = [await end.map(self._possible_users, crowded) for end in self.ends]
-        possible = dict(zip(crowded, zip(*held, strict=True), strict=True))
+        # Each may have every user, so it takes only as many as one run gets through.
+        were = await self.ends[0].run(crowded, lambda view: partial(self._possible_users, view))
+        are = await self.ends[1].run(crowded[: len(were)], lambda view: partial(self._possible_users, view))
+        possible = dict(zip(crowded, zip(were, are, strict=False), strict=False))
+        count = resources.index(crowded[len(are)]) if len(are) < len(crowded) else len(resources)
 
         def users_on(resource: str) -> set[str]:
             one, other = suspects[resource]
@@ -150,10 +158,10 @@ class Comparison:
                 users &= set().union(*possible[resource])
             return users | {_THE_PUBLIC} if impact.is_altered(resource) else users
 
-        return (
+        return count, (
             key
-            for resource in resources
-            for user in sorted(users_on(resource))
+            for resource in paced(resources[:count], 1)
+            for user in paced(paced_sort(users_on(resource)))
             if (key := ListKey(resource, user)) > after
         )
 

@@ -4,6 +4,7 @@ import time
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from functools import partial
 
+import msgspec
 from msgspec.structs import asdict, replace
 
 from ledger.model import names
@@ -22,6 +23,7 @@ from ledger.service.queries.no_change import mark_unchanged
 from ledger.service.restating.timeline import Segment
 from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.timeline.steps import FIRST, microseconds
+from ledger.turns import paced
 from ledger.wire.history import Difference, Events, Item, RestatedVerdict
 from projections.builtin.history import HistoryProjection
 from projections.engine import builds
@@ -31,6 +33,7 @@ from projections.read.search import Filters
 __all__ = ["Filters", "events", "follow", "item_at", "item_of", "validate", "visible"]
 
 SEARCH_SECONDS = 3.0  # After this long a page is sent as it is, and its `next` goes on from there.
+PAGE_BYTES = 4 * 1024 * 1024  # Likewise after this much, since an answer is encoded in one go.
 STREAMED_ITEMS = 100
 LISTED_POSITIONS = 8192
 
@@ -75,13 +78,15 @@ async def events(
     found: list[Item] = []
     deadline = time.monotonic() + SEARCH_SECONDS
     most = limit + 1
+    size = 0
     next_cursor = None
     while rest:
         items, rest = await _items(context, filters, rest, most)
         found += items
         if len(found) > limit:
             break
-        if rest and time.monotonic() > deadline:
+        size += len(msgspec.json.encode(items)) if rest else 0
+        if rest and (time.monotonic() > deadline or size > PAGE_BYTES):
             next_cursor = pager.cursor(Pin(position), rest[0] - rest.step)
             break
         most = max(limit + 1 - len(found), STREAMED_ITEMS)
@@ -207,9 +212,12 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
     if not differences:
         return [], rest
     stored = await proving.entries(service, ledger, differences)
-    entries = [decode_entry(stored[position]) for position in differences]
+    entries = await context.in_turns(lambda: _first_entries([stored[position] for position in differences]))
+    if len(entries) < len(differences):
+        rest = span[span.index(entries[-1].position) + 1 :]
     await visibility.prepare(entries, _named_in(filters, differences.values()))
-    seen = [entry for entry in visible(visibility, filters, entries) if entry_filters.passes(filters, entry)]
+    shown = visible(visibility, filters, paced(entries, 16))
+    seen = await context.in_turns(lambda: [entry for entry in shown if entry_filters.passes(filters, entry)])
     here: dict[int, Difference] = {}
     if (resource := filters.resource) is not None:
         indirect = [entry.position for entry in seen if resource != _subject(entry)]
@@ -225,7 +233,7 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
         return item
 
     if visibility.goes_by_position:
-        items = [present(entry) for entry in seen]
+        items = await context.in_turns(lambda: [present(entry) for entry in paced(seen, 16)])
         await mark_unchanged(context, items, differences)
         return items, rest
     items = []
@@ -235,6 +243,17 @@ async def _items(context: QueryContext, filters: Filters, span: range, most: int
         else:
             items.append(await context.ask(Viewpoint(entry.position - 1), partial(present, entry)))
     return items, rest
+
+
+def _first_entries(stored: list[bytes]) -> list[Entry]:
+    """Decode entries until there are enough to fill a page."""
+    entries = []
+    size = 0
+    for data in paced(stored, 8):
+        entries.append(decode_entry(data))
+        if (size := size + len(data)) > PAGE_BYTES:
+            break
+    return entries
 
 
 def visible(visibility: Visibility, filters: Filters, entries: Iterable[Entry]) -> Iterator[Entry]:

@@ -1,7 +1,9 @@
 """The `holdings` report: who holds what, and by which route."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, EVERYONE
@@ -11,6 +13,7 @@ from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.report import actions_to_report, report_page
 from ledger.service.queries.engine.scan import ListKey, Scan, validate_filters
+from ledger.turns import paced, paced_sort
 from ledger.wire.audit import (
     Holding,
     Holdings,
@@ -48,17 +51,23 @@ async def holdings(
     def users_on(view: View, id: str) -> list[str]:
         if principal is not None:
             return [principal]
-        return sorted(set().union(*(rules.possible_users(view, id, each) for each in actions)))
+        return paced_sort(
+            set(paced(chain.from_iterable(rules.possible_users(view, id, each) for each in actions)))
+        )
 
     async def scan(resources: list[str], after: ListKey) -> Scan[Holding]:
-        users = zip(resources, await reader.map(users_on, resources), strict=True)
-        pairs = ((id, user) for id, names in users for user in names if (id, user) >= after[:2])
-        async for some in in_chunks(pairs, EXPLAINED_AT_ONCE):
-            for held in await reader.each(some, partial(_explainer, reader, actions)):
-                for number, holding in enumerate(held):
-                    yield ListKey(holding.resource, holding.user, number), holding
-            last_resource, last_user = some[-1]
-            yield ListKey(last_resource, last_user, len(actions)), None
+        async for users in reader.runs(users_on, resources):
+            pairs = (
+                (id, user)
+                for id, names in users
+                for user in names[bisect_left(names, after.user) if id == after.resource else 0 :]
+            )
+            async for some in in_chunks(pairs, EXPLAINED_AT_ONCE):
+                for held in await reader.each(some, partial(_explainer, reader, actions)):
+                    for number, holding in enumerate(held):
+                        yield ListKey(holding.resource, holding.user, number), holding
+                last_resource, last_user = some[-1]
+                yield ListKey(last_resource, last_user, len(actions)), None
 
     found, next_cursor = await report_page(reader, pager, under, ChunkedReader.everything, scan)
     await attribute(context, [holding.because for holding in found])

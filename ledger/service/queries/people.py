@@ -1,7 +1,7 @@
 """`members`, `groups` and `owned`: who belongs to what, and who owns what."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -9,11 +9,14 @@ from msgspec.structs import replace
 from ledger.model import names
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, BARRED, EVERYONE, is_group, is_user
+from ledger.model.work import listed, require_listable
 from ledger.service.access.visibility import no_such
-from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_order
+from ledger.service.queries.engine import page_cache
+from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
 from ledger.service.restating.viewpoint import Viewpoint
+from ledger.turns import paced
 from ledger.wire.people import Membership, Memberships, OwnedResource, OwnedResources
 from ledger.wire.shown_rows import shown_row
 
@@ -44,12 +47,12 @@ async def members(
 
     if not await reader.ask(is_shown):
         raise no_such(group, "group")
-    found, next_cursor = await _page(reader, pager, [group], links, effective)
-    listed = await reader.map(
+    found, next_cursor = await _page(reader, pager, "members", [group], links, effective)
+    shown = await reader.map(
         lambda view, each: replace(each, expires_at=_deadline(view, each.via or group, each.member)),
         [Membership(member, group, via, position) for member, via, position in found],
     )
-    return reader.at.mark(Memberships(listed, next_cursor, reader.position))
+    return reader.at.mark(Memberships(shown, next_cursor, reader.position))
 
 
 async def groups(
@@ -77,12 +80,12 @@ async def groups(
         starts += await reader.ask(
             lambda view: [] if BARRED in view.groups(member) else [AUTHENTICATED, EVERYONE]
         )
-    found, next_cursor = await _page(reader, pager, starts, links, effective)
-    listed = await reader.map(
+    found, next_cursor = await _page(reader, pager, "groups", starts, links, effective)
+    shown = await reader.map(
         lambda view, each: replace(each, expires_at=_deadline(view, each.group, each.via or member)),
         [Membership(member, group, via, position) for group, via, position in found],
     )
-    return reader.at.mark(Memberships(listed, next_cursor, reader.position))
+    return reader.at.mark(Memberships(shown, next_cursor, reader.position))
 
 
 async def owned(
@@ -93,39 +96,54 @@ async def owned(
     names.check_owner("owner", owner)
     pager = Pager(str, cursor, limit, "owned", context.ledger.name, owner)
     reader = ChunkedReader(context, await context.viewpoint_of_list(pager, at))
-    ids, next_cursor = await _cut(reader, pager, await reader.ask(lambda view: list(view.owned(owner))))
+    key = "owned", context.ledger, reader.at.pin, owner
+    ordered = page_cache.get(key) or await in_order(await reader.ask(lambda view: listed(view.owned(owner))))
+    ids, next_cursor = _cut(reader, pager, ordered)
+    if next_cursor is not None:
+        page_cache.put(key, ordered, len(ordered))
     nodes = await reader.map(lambda view, id: view.node(id), ids)
     in_log = ChunkedReader(context, Viewpoint(reader.position))  # A version is the log's own count.
     versions = await in_log.map(lambda view, id: view.version(id), ids)
-    listed = [
+    shown = [
         OwnedResource(node.id, node.kind, node.name, version)
         for node, version in zip(nodes, versions, strict=True)
         if node is not None
     ]
-    return reader.at.mark(OwnedResources(listed, next_cursor, reader.position))
+    return reader.at.mark(OwnedResources(shown, next_cursor, reader.position))
 
 
 async def _page(
-    reader: ChunkedReader, pager: Pager[str], starts: list[str], links: _Links, effective: bool
+    reader: ChunkedReader, pager: Pager[str], name: str, starts: list[str], links: _Links, effective: bool
 ) -> tuple[list[tuple[str, str | None, int]], str | None]:
     """A page of what the links lead to: each with what it is reached through, and that link's position."""
-    reached: dict[str, tuple[str | None, int]] = {}
-    layer = starts
-    while layer:
-        onward = await reader.map(lambda view, id: dict(links(view, id)), layer)
-        new = []
-        for tail, heads in zip(layer, onward, strict=True):
-            for head, position in heads.items():
-                if head not in reached and head != starts[0]:
-                    reached[head] = (None if tail == starts[0] else tail), position
-                    new.append(head)
-        layer = await in_order(id for id in new if effective and not is_user(id))
-    ids, next_cursor = await _cut(reader, pager, reached)
+    user = reader.context.visibility.user
+    key = name, reader.context.ledger, reader.at.pin, starts[0], effective, user
+    ordered, reached = page_cache.get(key) or await _reached(reader, starts, links, effective)
+    ids, next_cursor = _cut(reader, pager, ordered)
+    if next_cursor is not None and user is None:  # What a user may see depends on the present.
+        page_cache.put(key, (ordered, reached), 2 * len(ordered))
     return [(id, *reached[id]) for id in ids], next_cursor
 
 
-async def _cut(reader: ChunkedReader, pager: Pager[str], ids: Iterable[str]) -> tuple[list[str], str | None]:
-    ordered = await in_order(ids)
+async def _reached(
+    reader: ChunkedReader, starts: list[str], links: _Links, effective: bool
+) -> tuple[list[str], dict[str, tuple[str | None, int]]]:
+    reached: dict[str, tuple[str | None, int]] = {}
+    layer = starts
+    while layer:
+        new = []
+        async for onward in reader.runs(lambda view, id: listed(links(view, id).items()), layer):
+            async for some in in_chunks((tail, *link) for tail, heads in onward for link in heads):
+                for tail, head, position in some:
+                    if head not in reached and head != starts[0]:
+                        reached[head] = (None if tail == starts[0] else tail), position
+                        new.append(head)
+                require_listable(len(reached))
+        layer = await in_order(id for id in paced(new) if effective and not is_user(id))
+    return await in_order(reached), reached
+
+
+def _cut(reader: ChunkedReader, pager: Pager[str], ordered: list[str]) -> tuple[list[str], str | None]:
     first = 0 if pager.after is None else bisect_right(ordered, pager.after)
     return pager.page(ordered[first : first + pager.limit + 1], reader.at.pin, str)
 

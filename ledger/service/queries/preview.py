@@ -9,9 +9,11 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from ledger.model import work
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Conflict
 from ledger.model.events import Event
+from ledger.model.validation import refuse_huge
 from ledger.service.batch import Batch, Submission
 from ledger.service.queries.diff import Comparison, impact_of
 from ledger.service.queries.engine import page_cache
@@ -23,6 +25,7 @@ from ledger.service.queries.engine.paging import Pager
 from ledger.service.queries.engine.scan import START, ListKey, validate_filters
 from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.service.result_warnings import Warnings
+from ledger.service.service import MAX_BATCH_EVENTS
 from ledger.store import clock, verified
 from ledger.store.event_ids import positions_of
 from ledger.turns import in_turns
@@ -53,7 +56,8 @@ async def preview(
     Events can be judged only on the present. So a later page needs the cached trial, or a quiet ledger.
     """
     caller, ledger = context.caller, context.ledger
-    judge = context.service.prepare(caller, ledger, events, numbered=True)
+    refuse_huge(events[:MAX_BATCH_EVENTS], numbered=True)
+    judge = await in_turns(partial(context.service.prepare, caller, ledger, events, numbered=True))
     principal = validate_filters(context, action, under, principal)
     question = hashlib.sha256(msgspec.json.encode((events, action, atomic, under))).hexdigest()
     pager = Pager(ListKey, cursor, limit, "preview", ledger.name, question, principal)
@@ -92,7 +96,7 @@ async def _run_trial(context: QueryContext, submission: Submission, action: str,
     ids = {event.id for event in submission.events if event.id is not None} | set(submission.own_id_keys())
     with ExitStack() as stack:
         async with _logged(context, ids) as earlier:
-            held = ledger.state.hold()
+            held = ledger.state.hold(2 * work.MAX_READS_PER_QUESTION)  # A batch has its own limit too.
             stack.callback(held.release)
         position = held.head.position
         batch = Batch(held.branch(), earlier, clock.now())

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from functools import partial
 
+from ledger.model.errors import TooLarge
 from ledger.model.facts import View
 from ledger.model.names import AUTHENTICATED, EVERYONE
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
@@ -46,5 +47,10 @@ async def public(
 
 
 async def _reached_by_all(reader: ChunkedReader, under: str | None) -> Collection[str]:
-    reached = await reader.walk([EVERYONE, AUTHENTICATED], reader.context.ledger.rules.downstream)
+    try:
+        reached = await reader.walk([EVERYONE, AUTHENTICATED], reader.context.ledger.rules.downstream)
+    except TooLarge:
+        if under is None:
+            raise
+        return await reader.everything(under)
     return await reader.within(under, reached)

@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable, Hashable
 from contextlib import aclosing
+from functools import partial
 from typing import NamedTuple
 
 from ledger.model.facts import View
@@ -11,6 +12,7 @@ from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
 from ledger.service.queries.engine.report import actions_to_report
 from ledger.service.queries.engine.scan import START, batches, validate_filters
+from ledger.turns import in_turns, paced
 
 COUNT_SECONDS = 1.0
 PATIENT_SECONDS = 45.0
@@ -63,8 +65,15 @@ async def count_pairs(
     if under is None or context.visibility.reads(under, reader.at):
         async for batch in batches(reader, await in_order(await reader.everything(under)), START):
             async for resources in in_chunks(batch, 64):
-                by_user = defaultdict[str, list[str]](list)  # One user's checks share their work.
-                for id, users in zip(resources, await reader.map(candidates, resources), strict=True):
-                    for user in users:
-                        by_user[user].append(id)
-                yield sum(await reader.each(list(by_user.items()), counter))
+                async for run in reader.runs(candidates, resources):
+                    async for some in in_chunks(await in_turns(partial(_by_user, run))):
+                        yield sum(await reader.each(some, counter))
+
+
+def _by_user(run: list[tuple[str, set[str]]]) -> list[tuple[str, list[str]]]:
+    """Turn the users of each resource into the resources of each user, whose checks share their work."""
+    by_user = defaultdict[str, list[str]](list)
+    for id, users in run:
+        for user in paced(users):
+            by_user[user].append(id)
+    return list(paced(by_user.items()))

@@ -7,6 +7,7 @@ from ledger.model.near_names import near_names
 from ledger.model.seen_names import SeenNames
 from ledger.service.access.tokens import Caller
 from ledger.service.live_ledger import LiveLedger
+from ledger.turns import paced
 from ledger.wire.questions import UnknownName
 
 # The parameters that name a user, a group or a resource, on whichever route.
@@ -38,7 +39,7 @@ def unknown_among(
 ) -> tuple[UnknownName, ...]:
     """The names that were never seen. `near_names` describes `thorough`."""
     found: list[UnknownName] = []
-    for field, name in typed:
+    for field, name in paced(typed):
         if name is not None and seen.is_unknown(name) and name not in _BUILT_IN:
             is_suggested = suggest and len(found) < MAX_NAMES_WITH_SUGGESTIONS
             near = near_names(seen, name, thorough=thorough) if is_suggested else ()

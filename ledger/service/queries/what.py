@@ -1,10 +1,12 @@
 """`what`: the resources to which a principal may do something."""
 
+from ledger.model import work
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
+from ledger.turns import paced_sort
 from ledger.wire.questions import What
 
 
@@ -31,13 +33,14 @@ async def what(
     if under is not None and not visibility.reads(under, viewpoint):
         return viewpoint.mark(What([], None, viewpoint.position))
 
-    # From the second page on the candidates are cached, or a long list would cost its length for each page.
+    # The candidates are cached for the next page, or a long list would cost its length for each.
     key = "what", context.ledger, viewpoint.pin, principal, action, under
+    cached: list[str] | None = page_cache.get(key)
 
-    def answer(view: View) -> tuple[list[str], list[str] | None]:
-        among = page_cache.get(key)
-        if among is None and cursor is not None:
-            among = sorted(rules.possible_resources(view, principal, action, under))
+    def answer(view: View) -> tuple[list[str], list[str]]:
+        among = cached or paced_sort(
+            rules.possible_resources(view, principal, action, under, work.MAX_LISTED)
+        )
         found = rules.what(
             view,
             principal,
@@ -52,7 +55,7 @@ async def what(
         return found, among
 
     found, among = await context.ask(viewpoint, answer)
-    if among is not None:
-        page_cache.put(key, among, len(among))
     page, next_cursor = pager.page(found, viewpoint.pin, str)
+    if next_cursor is not None:
+        page_cache.put(key, among, len(among))
     return viewpoint.mark(What(page, next_cursor, viewpoint.position))

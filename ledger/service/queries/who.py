@@ -4,8 +4,10 @@ from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.rules import answers
 from ledger.service.access.visibility import no_such
+from ledger.service.queries.engine import page_cache
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.paging import Pager
+from ledger.turns import paced_sort
 from ledger.wire.questions import Who
 
 
@@ -26,23 +28,33 @@ async def who(
     pager = Pager(str, cursor, limit, "who", context.ledger.name, resource, action, kind)
     viewpoint = await context.viewpoint_of_list(pager, at)
 
-    def answer(view: View) -> Who | None:
+    only_user = context.visibility.user
+    # The candidates are cached for the next page, or a long list would cost its length for each.
+    key = "who", context.ledger, viewpoint.pin, resource, action
+    cached: list[str] | None = [only_user] if only_user else page_cache.get(key)
+
+    def answer(view: View) -> tuple[Who | None, list[str]]:
         if not context.visibility.reads(resource, viewpoint):
-            return None
-        return answers.who(
+            return None, []
+        among = cached or paced_sort(rules.possible_users(view, resource, action))
+        found = answers.who(
             rules,
             view,
             resource,
             action,
             position=viewpoint.position,
             kind=kind,
-            only_user=context.visibility.user,
+            only_user=only_user,
             after=pager.after,
             limit=limit + 1,
+            among=among,
         )
+        return found, among
 
-    result = await context.ask(viewpoint, answer)
+    result, among = await context.ask(viewpoint, answer)
     if result is None:
         raise no_such(resource)
     users, next_cursor = pager.page(result.users, viewpoint.pin, str)
+    if next_cursor is not None and only_user is None:
+        page_cache.put(key, among, len(among))
     return viewpoint.mark(Who(users, result.open_to, next_cursor, viewpoint.position))

@@ -8,8 +8,9 @@ So of two nodes the second finds nothing left to log, and a node that dies leave
 import asyncio
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import aclosing, closing
+from functools import partial
 
 import msgspec
 
@@ -29,12 +30,14 @@ from ledger.service.upgrade import Upgrade
 from ledger.store.database import Database
 from ledger.timeline.scratch import Scratch
 from ledger.timeline.window import MAX_CAPACITY, Window
+from ledger.turns import in_turns, paced
 
 logger = logging.getLogger(__name__)
 
 GATHER_SECONDS = 0.05  # Before each round, so that late entries which come together are corrected together.
 REST_SECONDS = 0.2  # After a correction.
 RETRY_SECONDS = 1.0
+SORT_SECONDS = 0.1  # At a stretch. The ledger's own appends wait meanwhile.
 # A replay of the log waits until late entries pause for this long, but for no longer than that.
 LULL_SECONDS, MAX_LULL_WAIT_SECONDS = 0.5, 30.0
 # Late entries that change nothing get a correction too, to end their stretch, but only after this much.
@@ -107,11 +110,9 @@ class Corrector:
             ledger.window.lose()
             await self._replay_in_a_lull()
         window = ledger.window
-        if not window.is_lost:
-            for _ in window.sort(ledger.rules):
-                await asyncio.sleep(0)
-                if window.is_lost:
-                    break
+        sort_some = partial(_sort_some, window, window.sort(ledger.rules))
+        while await self._holding_still(sort_some):
+            await asyncio.sleep(0)
         if ledger.state.head.disorder.is_settled:
             if (
                 window.is_lost
@@ -119,16 +120,21 @@ class Corrector:
                 or (window.drift.patches and not window.waiting)
             ):
                 ledger.reset_window()  # Another node has had the last word.
-        elif not window.is_lost and self._is_due(window) and self._upgrade.is_complete:
+        elif await self._holding_still(partial(self._is_due, window)) and self._upgrade.is_complete:
             correction = Composition(self._compose, OPERATOR.name)
             if await self._sequencer.submit(correction):
                 self._close_at = time.monotonic() + CLOSE_SECONDS
                 await asyncio.sleep(REST_SECONDS)
 
+    async def _holding_still(self, work: Callable[[], bool]) -> bool:
+        """Work on the window in turns with other requests. The state below it must not move meanwhile."""
+        async with self._ledger.advancing:
+            return await in_turns(work)
+
     def _is_due(self, window: Window) -> bool:
         ledger = self._ledger
         head = ledger.state.head
-        if window.waiting > MAX_UNSORTED_ENTRIES:
+        if window.is_lost or head.disorder.is_settled or window.waiting > MAX_UNSORTED_ENTRIES:
             return False
         with window.with_waiting(ledger.rules) as refusals:
             if window.drift.matters() or refusals != head.refusals:
@@ -184,6 +190,12 @@ class Corrector:
         self._replay_seconds = time.monotonic() - began
 
 
+def _sort_some(window: Window, blocks: Iterator[None]) -> bool:
+    """Go on sorting for a while, and return whether there is more to do."""
+    deadline = time.monotonic() + SORT_SECONDS
+    return not window.is_lost and any(time.monotonic() > deadline for _ in blocks)
+
+
 def _known_at(window: Window, state: State) -> int:
     """The position up to which the window, with its waiting entries as they arrived, is exactly right."""
     if window.first_misplaced is not None:
@@ -195,7 +207,7 @@ def _in_parts(facts: Iterable[Fact]) -> Iterator[tuple[Fact, ...]]:
     """At least one part, and each small enough for an entry."""
     part: list[Fact] = []
     size = 0
-    for fact in facts:
+    for fact in paced(facts):
         length = len(msgspec.json.encode(fact)) + 1
         if part and size + length > _FACT_BYTES:
             yield tuple(part)

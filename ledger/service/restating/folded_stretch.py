@@ -1,16 +1,19 @@
 """One disturbed stretch, read from the log and folded in order of time, as far as questions have needed."""
 
 from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 from typing import Any, TypeVar
 
 from ledger.model.entries import decode_entry
+from ledger.model.errors import TooLarge
 from ledger.model.facts import View
 from ledger.model.fold import fold_all
 from ledger.model.state import State
 from ledger.service.live_ledger import LiveLedger
-from ledger.timeline.journal import Journal, ViewCache
+from ledger.timeline.journal import Journal, Restated, ViewCache
 from ledger.timeline.spool import Spool
 from ledger.timeline.steps import FIRST, Key
+from ledger.turns import in_turns
 
 READ_ENTRIES = 2048
 MAX_BRANCHES = 8
@@ -42,7 +45,7 @@ class FoldedStretch:
     async def ask_base(self, question: Callable[[View], _T]) -> _T:
         """Put a question to the last view before the stretch."""
         if self._base is not None:
-            return question(self._base)
+            return await self._base.ask(question)
         answer: _T = await self._ask_at(self.spool.base, question)
         return answer
 
@@ -70,8 +73,9 @@ class FoldedStretch:
         spool = self.spool
         if self._base is None and spool.base < min(READ_ENTRIES, known_at - spool.base):
             # A short beginning is quicker to fold here than to load piece by piece from the projection.
-            state = State()
-            fold_all(state, map(decode_entry, await self._entries(range(spool.base + 1))))
+            state = State(takes_turns=True)
+            entries = await self._entries(range(spool.base + 1))
+            await in_turns(partial(fold_all, state, map(decode_entry, entries)))
             self._base = state
         earliest = spool.add(await self._entries(range(spool.last + 1, known_at + 1)[:READ_ENTRIES]))
         self._trunk.rewind(earliest)
@@ -94,11 +98,19 @@ class FoldedStretch:
 
     async def _fold_more(self, journal: Journal, until: Key) -> bool:
         """Return whether there was anything left to do."""
-        if steps := journal.next_steps(until):
-            rules = self._ledger.rules
-            journal.store(
-                await self.ask_base(
-                    lambda base: [each for each, _ in journal.run(base, rules, steps, journal.key)]
-                )
-            )
-        return steps is not None
+        if not (steps := journal.next_steps(until)):
+            return steps is not None
+
+        def run(base: View) -> list[Restated]:
+            return [each for each, _ in journal.run(base, self._ledger.rules, steps, journal.key)]
+
+        while True:
+            try:
+                results = await self.ask_base(run)
+            except TooLarge:  # These steps together are past one question's limits.
+                if len(steps) == 1:
+                    raise
+                del steps[max(1, len(steps) // 8) :]
+            else:
+                await in_turns(partial(journal.store, results))
+                return True

@@ -109,7 +109,7 @@ class Timeline:
         """Put a question to the log's state just after a position. For the present, memory answers."""
         state = self._ledger.state
         if position >= state.head.changed:
-            return question(state)
+            return await state.ask(question)
         return await self._past.ask(self._ledger.name, position, state.sits_in_owner, question)
 
     def has_late(self, known_at: int) -> bool:

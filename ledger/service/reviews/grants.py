@@ -22,6 +22,7 @@ from ledger.model.state import State
 from ledger.model.tree import contents
 from ledger.rules import RuleSet
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
+from ledger.turns import in_turns, paced_sort
 from ledger.wire.shown_rows import shown_row
 
 MAX_RESOURCES = 500_000
@@ -65,7 +66,7 @@ async def digest_of(grants: Iterable[Grant]) -> str:
         async for some in in_chunks(grants)
         for key, rights, _, _ in some
     ]
-    return hashlib.sha256(b"".join(sorted(hashes))).hexdigest()
+    return hashlib.sha256(b"".join(await in_turns(lambda: paced_sort(hashes)))).hexdigest()
 
 
 def grant_in(view: View, key: ItemKey) -> Grant | None:

@@ -1,7 +1,7 @@
 """How far each grant of a network reaches, and which is the more powerful."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from ledger.model.tree import closure
 from ledger.rules import RuleSet
 from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.reviews.grants import Grant, Network, item_id, owners_rights
+from ledger.turns import in_turns, paced, paced_sort
 from ledger.wire.questions import OpenTo
 from ledger.wire.reviews import Reach
 
@@ -30,15 +31,15 @@ async def ranked(rules: RuleSet, network: Network) -> list[Ranked]:
     """Order the grants by their strongest right, and then by how many users get it on how many resources."""
     flow = _Flow(rules, network)
     await flow.prepare()
-    ordered = []
-    async for some in in_chunks(network.grants, 200):
-        for grant in some:
+
+    def weighed() -> Iterator[tuple[tuple[object, ...], Ranked]]:
+        for grant in paced(network.grants, 8):
             power, item = flow.measure(grant)
             reach, key = item.reach, grant.key
             weight = -power, reach.open_to is None, -reach.resources * reach.users, -reach.all_resources
-            ordered.append(((*weight, key.resource, key.principal, key.kind), item))
-    ordered.sort()
-    return [item for _, item in ordered]
+            yield (*weight, key.resource, key.principal, key.kind), item
+
+    return await in_turns(lambda: [item for _, item in paced(paced_sort(weighed()))])
 
 
 class _Flow:
@@ -112,8 +113,8 @@ class _Flow:
         best = {start: rank}
         passed = set()
         waiting = [start] if rank else []
-        for tail in waiting:  # The list grows as it is read.
-            for head, limit, grant in self._heads.get(tail, ()):
+        for tail in paced(waiting):  # The list grows as it is read.
+            for head, limit, grant in paced(self._heads.get(tail, ())):
                 passed.add(grant)
                 if (onward := min(best[tail], limit)) > best.get(head, _NO_RIGHT):
                     best[head] = onward
@@ -147,7 +148,7 @@ class _Flow:
                     return True
             return False
 
-        return sum(self._sizes[id] for id in tops if len(tops) == 1 or not is_covered(id))
+        return sum(self._sizes[id] for id in paced(tops, 16) if len(tops) == 1 or not is_covered(id))
 
     def _count_users(self, principal: str) -> tuple[int, OpenTo | None]:
         found = closure([principal], lambda id: self._tails.get(id, ()))

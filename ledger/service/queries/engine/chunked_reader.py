@@ -1,21 +1,23 @@
 """Questions too long to ask in one go. They are cut into short runs, between which the node serves others."""
 
-import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import groupby, islice
 from typing import TypeVar
 
+from ledger.model.errors import TooLarge
 from ledger.model.facts import View
 from ledger.model.tree import contents, lineage
+from ledger.model.work import listed, require_listable
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.restating.viewpoint import Viewpoint
+from ledger.turns import in_turns, next_turn, paced, paced_sort
 
-RUN_SECONDS = 0.01
+RUN_SECONDS = 0.2  # A run takes turns with other requests. It ends so that its answers can be used.
 RUN_ITEMS = 1000  # Also the most that one round of loading the past is asked for.
-SORTED_AT_ONCE = 50_000
 
 _Item = TypeVar("_Item")
 _T = TypeVar("_T")
@@ -36,28 +38,44 @@ class ChunkedReader:
     async def ask(self, question: Callable[[View], _T]) -> _T:
         """Give other tasks a turn, and then put one question."""
         transform = self.transform
-        await asyncio.sleep(0)
+        await next_turn()
         return await self.context.ask(self.at, lambda view: question(transform(view) if transform else view))
 
     async def each(
         self, items: Sequence[_Item], make_answerer: Callable[[View], Callable[[_Item], _T]]
     ) -> list[_T]:
         """Answer each item. `make_answerer` is called once a run, so a run's items can share work."""
+        answers: list[_T] = []
+        while some := items[len(answers) : len(answers) + RUN_ITEMS]:
+            answers += await self.run(some, make_answerer)
+        return answers
+
+    async def run(
+        self, items: Sequence[_Item], make_answerer: Callable[[View], Callable[[_Item], _T]]
+    ) -> list[_T]:
+        """Answer the first item, and as many more as one run has time for."""
 
         def run(view: View) -> list[_T]:
             deadline = time.monotonic() + RUN_SECONDS
             answer = make_answerer(view)
             found = []
-            for item in items[len(answers) : len(answers) + RUN_ITEMS]:
+            for item in paced(items, 8):
                 found.append(answer(item))
                 if time.monotonic() > deadline:
                     break
             return found
 
-        answers: list[_T] = []
-        while len(answers) < len(items):
-            answers += await self.ask(run)
-        return answers
+        return await self.ask(run) if items else []
+
+    async def runs(
+        self, question: Callable[[View, _Item], _T], items: Sequence[_Item]
+    ) -> AsyncIterator[list[tuple[_Item, _T]]]:
+        """As `map`, a run at a time and each answer after its item, for answers that may each be large."""
+        start = 0
+        while some := items[start : start + RUN_ITEMS]:
+            answers = await self.run(some, lambda view: partial(question, view))
+            start += len(answers)
+            yield list(zip(some, answers, strict=False))
 
     async def map(self, question: Callable[[View, _Item], _T], items: Sequence[_Item]) -> list[_T]:
         """Put the same question about each item."""
@@ -70,21 +88,21 @@ class ChunkedReader:
         reached: dict[str, list[str]] = {id: [] async for some in in_chunks(starts) for id in some}
         layer = list(reached)
         while layer:
-            onward = await self.map(lambda view, id: tuple(step(view, id)), layer)
-            edges = ((tail, head) for tail, heads in zip(layer, onward, strict=True) for head in heads)
-            layer = []
-            async for some in in_chunks(edges):
-                for tail, head in some:
-                    if head not in reached:
-                        reached[head] = []
-                        layer.append(head)
-                    reached[head].append(tail)
+            tails, layer = layer, []
+            async for onward in self.runs(lambda view, id: tuple(listed(step(view, id))), tails):
+                async for some in in_chunks((tail, head) for tail, heads in onward for head in heads):
+                    for tail, head in some:
+                        if head not in reached:
+                            reached[head] = []
+                            layer.append(head)
+                        reached[head].append(tail)
+                    require_listable(len(reached))
         return reached
 
     async def everything(self, under: str | None) -> Collection[str]:
         """Every resource, or `under` and all below it, where principals may be too."""
         if under is None:
-            return await self.ask(lambda view: list(view.resources()))
+            return await self.ask(lambda view: listed(view.resources()))
         return await self.walk([under] if await self.exists(under) else [], contents)
 
     async def within(self, under: str | None, ids: Collection[str]) -> Collection[str]:
@@ -92,7 +110,9 @@ class ChunkedReader:
         if under is None:
             return ids
         if len(ids) > RUN_ITEMS:
-            return [id async for some in in_chunks(await self.everything(under)) for id in some if id in ids]
+            with suppress(TooLarge):
+                below = await self.everything(under)
+                return [id async for some in in_chunks(below) for id in some if id in ids]
         inside = await self.map(lambda view, id: any(n.id == under for n in lineage(view, id)), list(ids))
         return [id for id, is_inside in zip(ids, inside, strict=True) if is_inside]
 
@@ -106,10 +126,9 @@ async def in_chunks(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncItera
     while some := list(islice(rest, size)):
         yield some
         if len(some) == size:
-            await asyncio.sleep(0)
+            await next_turn()
 
 
 async def in_order(ids: Iterable[str]) -> list[str]:
-    """Sort ids and drop repeats, in runs. The last sort has only to merge what is sorted already."""
-    merged = sorted([id async for some in in_chunks(ids, SORTED_AT_ONCE) for id in sorted(some)])
-    return list(dict.fromkeys(merged))
+    """Sort ids and drop repeats, in turns with other requests."""
+    return await in_turns(lambda: [id for id, _ in groupby(paced(paced_sort(ids)))])

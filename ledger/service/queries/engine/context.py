@@ -15,6 +15,7 @@ from ledger.service.queries.engine.paging import Pager
 from ledger.service.restating.timeline import Timeline
 from ledger.service.restating.viewpoint import Pin, Viewpoint
 from ledger.service.service import Service
+from ledger.turns import in_turns
 
 # What a question's `at` can be. None is the present.
 At = str | Point | Viewpoint | None
@@ -102,8 +103,12 @@ class QueryContext:
         question may be run several times, so it must have no side effect.
         """
         if self.is_present(at):
-            return await self.ledger.ask(question)
+            return await self.ledger.ask(self.visibility.holding(question))
         return await self.timeline.ask(at, self.visibility.watching(question))
+
+    async def in_turns(self, work: Callable[[], _T]) -> _T:
+        """Do long work that reads no view, but may ask what the caller sees."""
+        return await in_turns(self.visibility.holding(work))
 
     def _reached(self, position: int, field: str) -> int:
         if position > (last := self.ledger.state.head.position):

@@ -7,6 +7,7 @@ changed link makes suspects of the users upstream of its tail, on the resources 
 head. This may suspect too many, never too few: each suspect is then checked at both ends.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from functools import cache
 from itertools import takewhile
 from operator import eq
 
+from ledger.model import work
+from ledger.model.errors import TooLarge
 from ledger.model.facts import Node, View, is_resource
 from ledger.model.names import AUTHENTICATED, EVERYONE, is_named_principal, is_user
 from ledger.model.tree import closure, contents
@@ -21,8 +24,10 @@ from ledger.rules import RuleSet
 from ledger.rules.chain import chain
 from ledger.rules.policy import EVENT_ACTIONS
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks, in_order
+from ledger.turns import in_turns, paced
 from projections.read.delta import Delta
 
+_MOVES_AT_ONCE = 64  # Each has two chains, which may be as long as a tree is deep.
 _LIMITED_BY_DEPTH = ("create", "create_draft")
 
 Sources = dict[str, list[str]]
@@ -63,7 +68,7 @@ class Impact:
         @cache
         def users_behind(tails: frozenset[str]) -> Collection[str] | None:
             found = closure(tails, lambda principal: rules.upstream(view, principal))
-            return None if AUTHENTICATED in found or EVERYONE in found else set(filter(is_user, found))
+            return None if AUTHENTICATED in found or EVERYONE in found else set(filter(is_user, paced(found)))
 
         def on(resource: str) -> Collection[str] | None:
             if self._altered.get(resource):
@@ -76,14 +81,14 @@ class Impact:
     async def trace(self, ends: Sequence[ChunkedReader], delta: Delta, under: str | None) -> None:
         """Follow a delta's changes through both ends, and fill in `resources` and `newcomers`."""
         moved = await self._read(delta)
-        if self.rules.reaches_down:
-            await self._link_moves(ends, moved)
-        for end in ends:
-            if self.action in _LIMITED_BY_DEPTH:
-                self._altered.update(dict.fromkeys(await end.walk(moved, contents), True))
-            self._sources.append(await self._downstream(end))
-
-        reached = set(self._altered).union(*self._sources)
+        try:
+            await self._follow(ends, moved)
+        except TooLarge:
+            if under is None:
+                raise
+            await self._suspect_all(ends, under)
+            return
+        reached = await in_turns(lambda: set(paced(itertools.chain(self._altered, *self._sources))))
         is_everywhere = any(role in reached for role in self.rules.roles_behind(self.action))
         found: list[Collection[str]] = []
         if under is None:
@@ -94,6 +99,21 @@ class Impact:
             if under is not None and end.context.visibility.reads(under, end.at):
                 found.append(await (end.everything(under) if is_everywhere else end.within(under, reached)))
         self.resources = await in_order(id for some in found for id in some)
+
+    async def _follow(self, ends: Sequence[ChunkedReader], moved: list[str]) -> None:
+        if self.rules.reaches_down:
+            await self._link_moves(ends, moved)
+        for end in ends:
+            if self.action in _LIMITED_BY_DEPTH:
+                self._altered.update(dict.fromkeys(await end.walk(moved, contents), True))
+            self._sources.append(await self._downstream(end))
+
+    async def _suspect_all(self, ends: Sequence[ChunkedReader], under: str) -> None:
+        """Suspect everyone on all that is in a folder, since the changes reach too far to be followed."""
+        found = [await end.everything(under) for end in ends if end.context.visibility.reads(under, end.at)]
+        self.resources = await in_order(itertools.chain(*found))
+        self._altered = dict.fromkeys(self.resources, True)
+        self._sources = [{} for _ in ends]
 
     async def _downstream(self, end: ChunkedReader) -> Sources:
         """Map all that lies downstream of a changed link to what leads to it.
@@ -110,8 +130,8 @@ class Impact:
     async def _read(self, delta: Delta) -> list[str]:
         """Note what differs, and return what has moved or has turned its inheritance."""
         moved = []
-        at_one_end = delta.before.keys() ^ delta.after.keys()
-        async for ids in in_chunks(delta.before | delta.after):
+        new = itertools.filterfalse(delta.before.__contains__, delta.after)
+        async for ids in in_chunks(itertools.chain(delta.before, new)):
             for id in ids:
                 before, after = delta.before.get(id), delta.after.get(id)
                 if is_named_principal(id) and is_resource(before) != is_resource(after):
@@ -130,7 +150,7 @@ class Impact:
         async for links in in_chunks(delta.links):
             for tail, head in links:
                 # All that lies below a resource which only one end has is new, gone or moved itself.
-                if head not in at_one_end or is_named_principal(head):
+                if (head in delta.before) == (head in delta.after) or is_named_principal(head):
                     self._tails[head].add(tail)
         return moved
 
@@ -149,8 +169,12 @@ class Impact:
 
         A move matters to whoever is named on the ancestors that it leaves or comes under.
         """
-        async for ids in in_chunks(moved):
+        reads = 0
+        async for ids in in_chunks(moved, _MOVES_AT_ONCE):
             chains = [await end.map(_top_down, ids) for end in ends]
+            reads += sum(map(len, itertools.chain(*chains)))
+            if reads > work.MAX_READS_PER_QUESTION:
+                raise work.too_many_reads(work.MAX_READS_PER_QUESTION)
             shared = list(map(_in_common, *chains))
             for end, own in zip(ends, chains, strict=True):
                 others = [each[count:-1] for each, count in zip(own, shared, strict=True)]
