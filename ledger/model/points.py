@@ -8,10 +8,10 @@ import msgspec
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
 from ledger.model.rfc3339 import representable
-from ledger.model.state import BEFORE_ALL
 from ledger.model.validation import in_utc
 
 Point = int | datetime
+BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
 AFTER_ALL = datetime.max.replace(tzinfo=UTC)
 
 DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")

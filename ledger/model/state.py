@@ -6,14 +6,14 @@ serves to take an entry back, and to feed the projections.
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from typing import Any, TypeVar
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from ledger.model import work
+from ledger.model import points, work
 from ledger.model.deadlines import Deadlines
 from ledger.model.departures import Departure
 from ledger.model.disorder import IN_ORDER, Disorder
@@ -25,7 +25,7 @@ from ledger.model.naming import Naming, Namings
 from ledger.model.tiers import NOTHING, Link, Patched, Tier
 from ledger.turns import in_turns, pause
 
-BEFORE_ALL = datetime.min.replace(tzinfo=UTC)
+BEFORE_ALL = points.BEFORE_ALL
 READS_PER_PAUSE = 128
 REGISTERS = ("ledgers", "tokens", "divergences", "departures", "namings", "deadlines")
 

@@ -5,6 +5,7 @@ from graphlib import TopologicalSorter
 
 from ledger.model.facts import Node, View
 from ledger.model.names import is_group, quoted
+from ledger.model.state import State
 from ledger.model.tree import container, contents, lineage
 from ledger.rules.case import obstacle
 from ledger.rules.subject import Subject
@@ -49,7 +50,7 @@ def group_conflict(view: View, group: Node, member: str) -> Step | None:
 def _level(who: Subject, start: Node) -> int:
     """The number of nodes from the top of the tree down to this one."""
     view = who.view
-    known: dict[str, int] | None = getattr(view, "levels", None)  # It lasts from one event to the next.
+    known = view.levels if isinstance(view, State) else None  # It lasts from one event to the next.
     if known is None:
         known = who.shared.setdefault(_level, {})
     path: list[str] = []

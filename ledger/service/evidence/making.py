@@ -27,6 +27,7 @@ from ledger.store import clock
 from ledger.wire.evidence import Parameters, Statement, check_parameters, file_name
 
 MAX_AT_ONCE = 4  # Each is held in memory until it is signed.
+MAX_OF_A_LEDGER = 3
 
 _under_way: set[QueryContext] = set()
 
@@ -50,6 +51,8 @@ async def make_evidence(
     check_parameters(subject, given)
     if len(_under_way) >= MAX_AT_ONCE:
         raise Overloaded(f"this worker is making {MAX_AT_ONCE} files already", field="evidence")
+    if sum(each.ledger is context.ledger for each in _under_way) >= MAX_OF_A_LEDGER:
+        raise Overloaded(f"this worker is making {MAX_OF_A_LEDGER} of this ledger already", field="evidence")
     _under_way.add(context)
     try:
         return await _make(context, subject, given, names, witnessed)

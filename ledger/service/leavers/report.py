@@ -106,7 +106,7 @@ async def identify(context: QueryContext, people: list[Leaver], times: list[date
     findings = []
     for leaver, left_at in zip(people, times, strict=True):
         findings.append(await in_turns(partial(_identified, roster, leaver, left_at)))
-        await asyncio.sleep(0)  # Looking for near spellings takes a while.
+        await asyncio.sleep(0)
     return findings
 
 
