@@ -39,6 +39,7 @@ class Zone:
     async def run(self, name, *arguments):
         """Run a command, and return its seconds and its output. Every process's memory is watched."""
         service = os.environ | {"ACL_LEDGER_URL": self.node.url, "ACL_LEDGER_TOKEN": self.node.token}
+        service["XDG_CACHE_HOME"] = str(self.stage.directory / "cache")
         began = time.perf_counter()
         with (self.stage.directory / "output").open("w+b") as output:
             command = [sys.executable, "-m", "ledger", *map(str, arguments)]
