@@ -42,7 +42,7 @@ def _write_records(db: sqlite3.Connection, tier: Tier, tick: Callable[[], None])
             acl, data = encode_record(record)
             if (number := numbers.get(acl, 0)) == 0:
                 number = numbers[acl] = _number_of(db, acl, tick)
-            yield id, node and node.parent, node and node.owner, number, data
+            yield id, node and node.parent, node and node.owner, number, bytearray(data)  # It binds faster.
 
     _execute(db, _PUT_RECORD, rows(), tick)
     _execute(db, "DELETE FROM records WHERE id = ?", gone, tick)

@@ -8,24 +8,20 @@ import hashlib
 import tempfile
 import time
 from pathlib import Path
-from typing import Any, get_type_hints
 
 import msgspec
 from msgspec.structs import replace
 
 from ledger.disk import schema
 from ledger.disk.records import encode
+from ledger.disk.registers import encode_registers, state_on
 from ledger.disk.state_file import CannotUseFile, StateFile
-from ledger.model.state import REGISTERS, State
-from ledger.model.tiers import Tier
+from ledger.model.state import State
 from ledger.proofs.checkpoint import Checkpoint
 from ledger.proofs.tiled_log import TiledLog
 from ledger.wire.ledgers import LedgerInfo
 
 MAX_UNUSED_SECONDS = 30 * 86_400
-
-_TYPES: dict[str, Any] = get_type_hints(State)
-_FIELDS = ("head", "origin", *REGISTERS)
 
 
 class StateCache:
@@ -48,7 +44,7 @@ class StateCache:
 
     def save(self, state: State, file: StateFile, checkpoint: Checkpoint) -> None:
         """Keep a state that lies on this file, and that the checkpoint's log or its beginning leads to."""
-        registers = {name: encode(getattr(state, name)) for name in _FIELDS}
+        registers = encode_registers(state)
         file.write(state.top, registers | {"log": encode((checkpoint.size, checkpoint.root))}, state.tick)
         self._folder.mkdir(0o700, parents=True, exist_ok=True)
         for old in self._folder.glob("*.state"):
@@ -81,5 +77,4 @@ def _state_in(path: Path, log: TiledLog) -> State | None:
     size, root = msgspec.msgpack.decode(stored["log"], type=tuple[int, bytes])
     if not log.extends(replace(log.checkpoint, size=size, root=root)):
         return None
-    values = {name: msgspec.msgpack.decode(stored[name], type=_TYPES[name]) for name in _FIELDS}
-    return State(**values, top=Tier(file))
+    return state_on(file, stored)

@@ -11,16 +11,16 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_type_hints
 
 import msgspec
 from msgspec import Struct
 
 from ledger.disk import schema, scratch_state
 from ledger.disk.records import encode
+from ledger.disk.registers import encode_registers, state_on
 from ledger.disk.state_file import CannotUseFile, StateFile
 from ledger.model.errors import LedgerError, Tampered
-from ledger.model.state import REGISTERS, State
+from ledger.model.state import State
 from ledger.model.tiers import Tier
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.merkle import Frontier
@@ -37,7 +37,6 @@ SAVE_EVERY = 100_000
 WAIT_SECONDS = 0.05
 
 _SUFFIX = ".sqlite"
-_TYPES: dict[str, Any] = get_type_hints(State)
 
 
 class Tip(Struct, frozen=True):
@@ -124,7 +123,7 @@ class SavedState:
                 tier.settle()
             self.is_blocked = False
             file = self._file or self._use(await asyncio.to_thread(self._create))
-            registers = {name: encode(getattr(held, name)) for name in ("head", "origin", *tier.registers)}
+            registers = encode_registers(held, tier.registers)
             if file.path is not None and tip.checkpoint is not None:
                 registers["label"] = encode(
                     _Label(tip.checkpoint, tip.frontier.hashes, file.path.stat().st_ino)
@@ -180,9 +179,7 @@ def read_saved(path: Path) -> tuple[State, Tip]:
     label = msgspec.msgpack.decode(stored["label"], type=_Label)
     if label.inode != path.stat().st_ino:
         raise ValueError("it is a copy")
-    names = stored.keys() & {"head", "origin", *REGISTERS}
-    values = {name: msgspec.msgpack.decode(stored[name], type=_TYPES[name]) for name in names}
-    state = State(**values, top=Tier(file))
+    state = state_on(file, stored)
     return state, Tip(Frontier(state.head.position + 1, label.frontier), label.checkpoint)
 
 

@@ -9,10 +9,9 @@
 5. `signing.key.next` is removed. While it holds the present key, the rotation counts as unfinished.
 """
 
-import fcntl
 import os
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from msgspec import Struct
 
@@ -31,7 +30,7 @@ from ledger.service.live_ledger import LiveLedger
 from ledger.service.service import Service
 from ledger.store import formats, log, node_keys, roll_call
 from ledger.store.database import Database
-from ledger.store.files import replace_durably, sync
+from ledger.store.files import locked_at_once, replace_durably, sync
 from ledger.store.schema import require_current
 
 
@@ -105,9 +104,10 @@ def _is_signed_by_retired_key(ledger: LiveLedger) -> bool:
 
 @contextmanager
 def _alone(data_dir: DataDir) -> Iterator[None]:
-    with (data_dir.path / ".rotate-key.lock").open("a") as lock:
+    (lock := data_dir.path / ".rotate-key.lock").touch()
+    with ExitStack() as stack:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.enter_context(locked_at_once(lock))
         except BlockingIOError:
             raise Conflict(f"another rotate-key is running on {data_dir.path}", field="data-dir") from None
         yield
