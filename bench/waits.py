@@ -155,6 +155,9 @@ async def _of_the_largest_size(node):
     await _during(node, "16 MiB of ACLs, with receipts", _ask(node, f"{base}/events", batch, receipt="true"))
     await node.settle("long")
     await _during(node, "a page of those entries", _ask(node, f"{base}/events", limit=1000))
+    rows = [{"principal": f"user:{n}", "allow": ["read"]} for n in range(MAX_BODY_BYTES // 50)]
+    huge = _ask(node, f"{base}/events", _body(replaced | {"acl": rows}), status=422)
+    await _during(node, "one event of 15 MiB, refused", huge)
     small = _body(_event("resource.updated", resource="x")) + b"\n"
     lines = small * (MAX_BODY_BYTES // len(small))
     await _during(node, "16 MiB of short events, refused", _ask(node, f"{base}/events", lines, status=413))

@@ -41,6 +41,7 @@ _BEGIN_WRITING = f"""
 
 _COLUMNS = "id, ledger, projection, version, stage, size, stopped_at, error"
 _BUILDS = f"SELECT {_COLUMNS} FROM projections.builds"
+_STAMP = "SELECT count(*), sum(xmin::text::bigint) FROM projections.builds"
 _EDITS = "SELECT build, ledger, projection FROM projections.edits"
 _IS_EDITED = f"SELECT EXISTS ({_EDITS} WHERE build = $1)"
 _LIVE = f"""
@@ -200,6 +201,11 @@ async def read(connection: Connection, ledger: str | None = None) -> list[Projec
     """List all builds, or those of one ledger that are not retired."""
     rows = await (connection.fetch(_BUILDS) if ledger is None else connection.fetch(_OF_LEDGER, ledger))
     return [ProjectionBuild(*row) for row in rows]
+
+
+async def read_stamp(connection: Connection) -> object:
+    """Read a value that changes whenever a build is added, written to or deleted."""
+    return tuple((await connection.fetch(_STAMP))[0])
 
 
 async def add(connection: Connection, ledger: str, projection: str, version: int, stage: Stage) -> None:

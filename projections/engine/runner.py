@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 BUILT_IN: tuple[type[Projection], ...] = (AclProjection, HistoryProjection)
 
 POLL_SECONDS = 0.02
-IDLE_POLL_SECONDS = 0.16  # Once nothing has been committed for a while.
+IDLE_POLL_SECONDS = 0.25  # Once nothing has been committed for a while.
 IDLE_AFTER_SECONDS = 5.0
 RENEW_SECONDS = 0.5
 LEASE_SECONDS = 3.0
@@ -95,6 +95,7 @@ class _Projector:
         self.commits = heads.Commits()
         self.digests: dict[str, bytes] = {}  # Of the heads that the followers have been told of.
         self.are_builds_due = True
+        self.builds_stamp: object = None  # As of the last look that left nothing to be done.
         self.idle_at = 0.0
         self.look_seconds = 0.0  # What the last look at all heads took.
         self.retired = asyncio.Event()
@@ -147,9 +148,12 @@ class _Projector:
             self.look_seconds = time.monotonic() - began
 
     async def _poll_builds(self, connection: Connection) -> None:
-        listed = defaultdict(list)
-        found = await builds.read(connection)
+        stamp = await builds.read_stamp(connection), len(self.followers)
+        found = None if stamp == self.builds_stamp else await builds.read(connection)
         self.are_builds_due = False
+        if found is None:
+            return
+        listed = defaultdict(list)
         for build in found:
             if build.projection in self.projections:
                 listed[build.ledger].append(build)
@@ -158,6 +162,7 @@ class _Projector:
                     self.retired.set()
         for ledger, follower in self.followers.items():
             follower.notice_builds(listed[ledger])
+        self.builds_stamp = None if self.are_builds_due else stamp
 
     def _follow_new_ledgers(self) -> bool:
         system = self.followers.get(SYSTEM_LEDGER)

@@ -13,9 +13,10 @@ from ledger.service.live_ledger import LiveLedger
 from ledger.timeline.journal import Journal, Restated, ViewCache
 from ledger.timeline.spool import Spool
 from ledger.timeline.steps import FIRST, Key
-from ledger.turns import in_turns
+from ledger.turns import in_turns, next_turn
 
 READ_ENTRIES = 2048
+SPOOLED_AT_ONCE = 256
 MAX_BRANCHES = 8
 
 _T = TypeVar("_T")
@@ -77,10 +78,13 @@ class FoldedStretch:
             entries = await self._entries(range(spool.base + 1))
             await in_turns(partial(fold_all, state, map(decode_entry, entries)))
             self._base = state
-        earliest = spool.add(await self._entries(range(spool.last + 1, known_at + 1)[:READ_ENTRIES]))
-        self._trunk.rewind(earliest)
-        for each in [each for each, branch in self._branches.items() if branch.start >= earliest]:
-            self._garbage.append(self._branches.pop(each).id)
+        entries = await self._entries(range(spool.last + 1, known_at + 1)[:READ_ENTRIES])
+        for start in range(0, len(entries), SPOOLED_AT_ONCE):
+            earliest = spool.add(entries[start : start + SPOOLED_AT_ONCE])
+            self._trunk.rewind(earliest)
+            for each in [each for each, branch in self._branches.items() if branch.start >= earliest]:
+                self._garbage.append(self._branches.pop(each).id)
+            await next_turn()
 
     async def _entries(self, positions: range) -> list[bytes]:
         found = await self._read(positions)
