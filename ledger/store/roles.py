@@ -36,7 +36,10 @@ _SERVE = f"""{_COMMON}
     GRANT INSERT, UPDATE, DELETE ON names.sealed TO {{role}};
     GRANT INSERT, TRUNCATE ON names.keys TO {{role}};
 """
-_PROJECT = _COMMON + "GRANT INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA projections TO {role};"
+_PROJECT = f"""{_COMMON}
+    GRANT INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA projections TO {{role}};
+    GRANT EXECUTE ON FUNCTION projections.may_pack, projections.unpack TO {{role}};
+"""
 
 _SERVING = """
     SELECT grantee::regrole::text FROM pg_proc, aclexplode(proacl)

@@ -1,6 +1,6 @@
 """The `acl` projection: every node, row and membership, with the positions between which it held."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -14,6 +14,7 @@ from ledger.model.facts import Node, Row, View
 from ledger.model.layers import Layers, outlook
 from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.store.database import Connection
+from projections.builtin import packing
 from projections.builtin.interval_index import OPEN, block_in_sql, block_of
 from projections.engine.projection import Projection, copy, in_pieces
 
@@ -88,6 +89,7 @@ def _decode_row(since: int, *values: Any) -> Row:
 
 
 NODES = Table("acl_nodes", ("id",), _NODE_FIELDS, attrgetter(*_NODE_FIELDS), _decode_node)
+_ID, _UNTIL = map(NODES.columns.index, ("id", "until"))
 ROWS = Table(
     "acl_rows",
     ("resource", "principal"),
@@ -128,19 +130,22 @@ class _Periods(Generic[_Fact]):
         if new is not None:
             self.open[key] = position, new
 
-    def records(self) -> list[tuple[Any, ...]]:
+    def records(self, leave_out: Container[_Key] = ()) -> list[tuple[Any, ...]]:
+        """List the rows to insert, less the open ones that have a key in `leave_out`."""
         build, encode = self.build, self.table.encode
         return self.closed + [
-            (build, since, None, OPEN, *key, *encode(fact)) for key, (since, fact) in self.open.items()
+            (build, since, None, OPEN, *key, *encode(fact))
+            for key, (since, fact) in self.open.items()
+            if key not in leave_out
         ]
 
-    async def write(self, connection: Connection) -> None:
+    async def close(self, connection: Connection) -> None:
+        """End the periods that earlier batches left open."""
         table, build = self.table, self.build
         for ended in in_pieces(self.ended):
             status = await connection.execute(table.close, build, *zip(*ended, strict=True))
             if (found := int(status.split()[-1])) != len(ended):
                 raise LookupError(f"expected to end {len(ended)} rows of {table.name}, found {found}")
-        await copy(connection, table.name, table.columns, self.records())
 
 
 class AclProjection(Projection):
@@ -148,7 +153,7 @@ class AclProjection(Projection):
 
     name = "acl"
     version = 1
-    tables = tuple(f"projections.acl_{table}" for table in ("nodes", "rows", "members", "versions"))
+    tables = tuple(f"projections.acl_{table}" for table in ("nodes", "rows", "shared", "members", "versions"))
 
     def __init__(self, build: int) -> None:
         super().__init__(build)
@@ -174,8 +179,22 @@ class AclProjection(Projection):
                 self.members.change((change.group, change.member), position, change.before, fact)
 
     async def write(self, connection: Connection) -> None:
-        await self.nodes.write(connection)
-        await self.rows.write(connection)
-        await self.members.write(connection)
-        versions = [(self.build, id, since, version) for (id, since), version in self.versions.items()]
+        await packing.unpack(connection, self.build, self.nodes.ended + self.rows.ended)
+        for periods in (self.nodes, self.rows, self.members):
+            await periods.close(connection)
+        packed = packing.pack_nodes(self.build, self.nodes.open, self.rows.open, self.versions)
+        if packed.acls and not await packing.may_pack(connection):
+            packed = packing.PackedNodes()
+        acls = packed.acls
+        nodes = [
+            (*node, acls.get(node[_ID]) if node[_UNTIL] is None else None) for node in self.nodes.records()
+        ]
+        implied = {(id, self.nodes.open[id,][0]) for id in acls}
+        versions = [
+            (self.build, *key, version) for key, version in self.versions.items() if key not in implied
+        ]
+        await copy(connection, NODES.name, (*NODES.columns, "acl"), nodes)
+        await copy(connection, ROWS.name, ROWS.columns, self.rows.records(leave_out=packed.rows))
+        await copy(connection, "acl_shared", packing.SHARED_COLUMNS, packed.shared)
+        await copy(connection, MEMBERS.name, MEMBERS.columns, self.members.records())
         await copy(connection, "acl_versions", ("build", "id", "since", "version"), versions)

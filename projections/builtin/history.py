@@ -8,10 +8,12 @@
 | `resource R` | name R as their `resource`, `group` or `source`, or changed it |
 | `below R` | do so for something that lay below R, just before or just after the entry |
 | `principal P` | name P in a field other than `actor`, or ended a row or a membership of P |
+
+A `resource` term may be stored in its entries' own rows instead: see packing.py.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
 from typing import Any, TypeAlias
@@ -27,6 +29,7 @@ from ledger.model.state import Change, MemberChange, NodeChange, RowChange, Vers
 from ledger.model.tree import container, lineage
 from ledger.store.database import Connection
 from ledger.wire.history import Difference, Facts
+from projections.builtin import packing
 from projections.builtin.differences import difference_of
 from projections.engine.projection import Projection, copy, in_pieces
 
@@ -122,10 +125,15 @@ class HistoryProjection(Projection):
             self.times.append((entry.effective_at, outcome))
 
     async def write(self, connection: Connection) -> None:
-        await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
+        resources: Mapping[str, list[int]] = self.resources
+        if await packing.may_pack(connection):
+            entries, resources = packing.pack_entries(self.entries, resources)
+            await copy(connection, "history_entries", (*ENTRY_COLUMNS, "same_as", "resource"), entries)
+        else:
+            await copy(connection, "history_entries", ENTRY_COLUMNS, self.entries)
         runs = [
             _Run(term, "{" + _encode(positions[start : start + RUN_POSITIONS]).decode()[1:-1] + "}")
-            for term, positions in self.terms()
+            for term, positions in self.terms(resources)
             for start in range(0, len(positions), RUN_POSITIONS)
         ]
         for piece in in_pieces(runs):
@@ -133,8 +141,8 @@ class HistoryProjection(Projection):
         hours = [{"hour": hour, **counts} for hour, counts in self.hours().items()]
         await connection.execute(_COUNT_HOURS, self.build, _encode(hours).decode())
 
-    def terms(self) -> Iterator[tuple[str, list[int]]]:
-        """Yield each term of the batch, with its positions in order."""
+    def terms(self, resources: Mapping[str, list[int]]) -> Iterator[tuple[str, list[int]]]:
+        """Yield each term of the batch, with its positions in order. The `resource` terms are the given."""
         outcomes = defaultdict[str, list[int]](list)
         for (cls, outcome), positions in self.events.items():
             outcomes[outcome] += positions
@@ -143,7 +151,7 @@ class HistoryProjection(Projection):
         by_prefix = {
             "actor": self.actors,
             "principal": self.principals,
-            "resource": self.resources,
+            "resource": resources,
             "below": self.below,
         }
         for prefix, found in by_prefix.items():

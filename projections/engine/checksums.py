@@ -13,12 +13,14 @@ from collections.abc import AsyncIterator, Sequence
 from datetime import UTC, datetime, timedelta
 from hashlib import blake2b
 from typing import Any, get_args
+from zlib import crc32
 
 import msgspec
 
 from ledger.model.entries import Outcome
 from ledger.model.state import BEFORE_ALL
 from ledger.store.database import LONG_QUERY_SECONDS, Connection
+from projections.builtin import packing
 from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table
 from projections.builtin.history import ENTRY_COLUMNS, HistoryProjection, hour_of
 from projections.builtin.interval_index import OPEN, block_of
@@ -31,7 +33,17 @@ _POSTGRES_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _EPOCH_HOUR = hour_of(_POSTGRES_EPOCH)
 # Times are compared as bytes, since a column can hold one that Python cannot.
-_ENTRY_VALUES = [f"timestamptz_send({each})" if each.endswith("_at") else each for each in ENTRY_COLUMNS]
+_ENTRY_VALUES = [
+    packing.DIFFERENCE
+    if each == "difference"
+    else f"timestamptz_send({each})"
+    if each.endswith("_at")
+    else each
+    for each in ENTRY_COLUMNS
+]
+_IS_UNUSED = """AND NOT EXISTS (
+    SELECT FROM projections.acl_nodes WHERE build = acl_shared.build AND acl = acl_shared.since AND acl > 0
+)"""
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -66,14 +78,14 @@ class Checksums(ABC):
         self._sums[position] = (self._sums[position] + sign * int.from_bytes(digest)) % 2**64
 
     async def stored(
-        self, connection: Connection, table: str, columns: Sequence[str], order: str = ""
+        self, connection: Connection, source: str, columns: Sequence[str], rest: str = ""
     ) -> AsyncIterator[tuple[Any, ...]]:
-        query = (
-            f"SELECT {', '.join(columns)} FROM projections.{table} WHERE build = {self.build.id:d} {order}"
-        )
-        await connection.execute(f"DECLARE {table} NO SCROLL CURSOR FOR {query}")
+        """Yield the build's rows of a table or a subquery. `rest` is the end of the query."""
+        query = f"SELECT {', '.join(columns)} FROM {source} WHERE build = {self.build.id:d} {rest}"
+        cursor = f"stored_{crc32(source.encode())}"  # asyncpg remembers the columns that a FETCH has given.
+        await connection.execute(f"DECLARE {cursor} NO SCROLL CURSOR FOR {query}")
         while rows := await connection.fetch(
-            f"FETCH {FETCHED_ROWS} FROM {table}", timeout=LONG_QUERY_SECONDS
+            f"FETCH {FETCHED_ROWS} FROM {cursor}", timeout=LONG_QUERY_SECONDS
         ):
             for row in rows:
                 yield tuple(row)
@@ -85,9 +97,15 @@ class _AclChecksums(Checksums):
     async def add_stored(self, connection: Connection) -> None:
         tables: tuple[Table[Any], ...] = NODES, ROWS, MEMBERS
         for table in tables:
-            async for record in self.stored(connection, table.name, table.columns):
+            async for record in self.stored(connection, f"projections.{table.name}", table.columns):
                 self._count_period(1, table, record)
-        async for id, since, version in self.stored(connection, "acl_versions", ("id", "since", "version")):
+        async for record in self.stored(connection, packing.PACKED_ROWS, ROWS.columns):
+            self._count_period(1, ROWS, record)
+        async for (since,) in self.stored(connection, "projections.acl_shared", ("since",), _IS_UNUSED):
+            self.count(1, since, "an ACL that nobody has")
+        async for id, since, version in self.stored(
+            connection, packing.ALL_VERSIONS, ("id", "since", "version")
+        ):
             self.count(1, since, "version", id, version)
 
     def subtract_replayed(self, batch: AclProjection) -> None:
@@ -115,12 +133,17 @@ class _HistoryChecksums(Checksums):
         self._hours: Counter[tuple[bytes, str]] = Counter()
 
     async def add_stored(self, connection: Connection) -> None:
-        async for record in self.stored(connection, "history_entries", _ENTRY_VALUES):
+        entries = self.stored(connection, "projections.history_entries", ("resource", *_ENTRY_VALUES))
+        async for resource, *record in entries:
             self.count(1, record[1], record)
+            if resource is not None:
+                self.count(1, record[1], f"resource {resource}")
         last: tuple[str, int] = "", 0
         columns = ("term", "first", "positions")
         order = "AND term >= '' ORDER BY term, first"
-        async for term, first, positions in self.stored(connection, "history_terms", columns, order):
+        async for term, first, positions in self.stored(
+            connection, "projections.history_terms", columns, order
+        ):
             if (term, first) <= last or not _is_searchable(first, positions):
                 self.count(1, first, "a run out of place")
             numbers = [position for position in positions if type(position) is int]
@@ -128,7 +151,7 @@ class _HistoryChecksums(Checksums):
                 self.count(1, position, term)
             last = term, max(numbers, default=first)
         outcomes = get_args(Outcome)
-        hours = self.stored(connection, "history_hours", ("timestamptz_send(hour)", *outcomes))
+        hours = self.stored(connection, "projections.history_hours", ("timestamptz_send(hour)", *outcomes))
         async for hour, *counts in hours:
             self._hours.update(dict(zip([(hour, each) for each in outcomes], counts, strict=True)))
             if not any(counts):
@@ -137,7 +160,7 @@ class _HistoryChecksums(Checksums):
     def subtract_replayed(self, batch: HistoryProjection) -> None:
         for build, position, effective_at, recorded_at, *rest in batch.entries:
             self.count(-1, position, (build, position, _as_sent(effective_at), _as_sent(recorded_at), *rest))
-        for term, positions in batch.terms():
+        for term, positions in batch.terms(batch.resources):
             for position in positions:
                 self.count(-1, position, term)
         for hour, counts in batch.hours().items():

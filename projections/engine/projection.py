@@ -38,12 +38,13 @@ class Projection(ABC):
         """Store the notes, in the transaction that moves the cursor. If that is lost, it runs again."""
 
 
-def in_pieces(rows: Sequence[_T]) -> Iterator[Sequence[_T]]:
-    """Split rows into as many as one statement should take.
+def in_pieces(rows: Sequence[_T], rows_each: int = 1) -> Iterator[Sequence[_T]]:
+    """Split rows into as many as one statement should take, if each makes it write up to `rows_each`.
 
     One entry can change any number of rows, and a statement has only so much time.
     """
-    return (rows[start : start + STATEMENT_ROWS] for start in range(0, len(rows), STATEMENT_ROWS))
+    size = max(1, STATEMENT_ROWS // rows_each)
+    return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
 async def copy(

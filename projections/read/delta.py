@@ -9,6 +9,7 @@ from typing import Any
 from ledger.model.facts import Node
 from ledger.turns import in_turns
 from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table, time_as_text
+from projections.builtin.packing import PACKED_ROWS
 from projections.engine import builds
 from projections.engine.builds import ServedTables
 from projections.read.facts import drained, fetch_facts, require_loadable
@@ -33,12 +34,16 @@ def _query(table: Table[Any], *columns: str) -> str:
 
     $2 and $3 bound the window, and $4 and $5 are the two positions. The first column says which held.
     """
-    select = f"{', '.join(columns)} FROM projections.{table.name} WHERE build = $1"
-    return f"""
-        SELECT false, {select} AND until > 0 AND until > $2 AND until <= $3 AND since <= $4
-        UNION ALL
-        SELECT true, {select} AND since > 0 AND since > $2 AND since <= $3 AND (until IS NULL OR until > $5)
-    """
+    ended = "until > 0 AND until > $2 AND until <= $3 AND since <= $4"
+    began = "since > 0 AND since > $2 AND since <= $3 AND (until IS NULL OR until > $5)"
+    plain = f"projections.{table.name}"
+    parts = [("false", plain, ended), ("true", plain, began)]
+    if table is ROWS:
+        parts.append(("true", PACKED_ROWS, began))
+    return " UNION ALL ".join(
+        f"SELECT {is_after}, {', '.join(columns)} FROM {source} WHERE build = $1 AND {within}"
+        for is_after, source, within in parts
+    )
 
 
 def _queries(*more: str) -> tuple[str, str]:

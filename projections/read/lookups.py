@@ -11,6 +11,7 @@ from ledger.store.database import Connection
 from ledger.turns import in_turns
 from projections.builtin.acl import MEMBERS, NODES, ROWS, Table
 from projections.builtin.interval_index import blocks_around
+from projections.builtin.packing import ALL_VERSIONS, PACKED_ROWS, PACKED_VERSIONS, packed_rows_by_principal
 from projections.engine.builds import ProjectionBuild
 from projections.read.facts import drained, fetch_facts
 
@@ -31,8 +32,18 @@ class Period(NamedTuple):
 
 # In all queries $1 is the build and $2 the keys. Those about one position have it in $3, and its blocks in
 # $4; those about a period have its ends there. `OFFSET 0` keeps a subquery as it is written.
-_AT = "block = ANY ($4::bigint[]) AND since <= $3 AND (until IS NULL OR until > $3)"
-_BETWEEN = "since <= $4 AND (until IS NULL OR until > $3)"
+def _held(table: Table[Any], columns: str, match: str, last: str) -> str:
+    """Build the SQL for the rows, packed ones too, that held at any position from $3 to `last`."""
+    where = f"build = $1 AND {match} AND since <= {last} AND (until IS NULL OR until > $3)"
+    sources = [f"projections.{table.name}"]
+    if table is ROWS:
+        sources.append(packed_rows_by_principal(last) if match.startswith("principal") else PACKED_ROWS)
+    elif match.startswith(("parent", "owner")):
+        where += f" AND since >> 8 <= {last} >> 8"  # As their indexes have it.
+    return (
+        " UNION ALL ".join(f"SELECT {columns} FROM {source} WHERE {where}" for source in sources)
+        + " OFFSET 0"
+    )
 
 
 def _held_at(table: Table[Any], columns: str, match: str) -> str:
@@ -40,13 +51,8 @@ def _held_at(table: Table[Any], columns: str, match: str) -> str:
 
     One look into the index for each block. Before version 17, PostgreSQL makes a filter of `= ANY`.
     """
-    return f"""
-        SELECT held.* FROM unnest($4::bigint[]) AS around, LATERAL (
-            SELECT {columns} FROM projections.{table.name}
-            WHERE build = $1 AND {match} AND block = around AND since <= $3 AND (until IS NULL OR until > $3)
-            OFFSET 0
-        ) AS held
-    """
+    held = _held(table, columns, f"{match} AND block = around", "$3")
+    return f"SELECT held.* FROM unnest($4::bigint[]) AS around, LATERAL ({held}) AS held"
 
 
 @dataclass(frozen=True)
@@ -60,27 +66,32 @@ def _query(table: Table[Any], match: str, item: str, *, whole_facts: bool = Fals
     columns = ", ".join(
         (f"{item} AS item", "until", "since", *((*table.key, *table.fields) if whole_facts else ()))
     )
-    select = f"SELECT {columns} FROM projections.{table.name} WHERE build = $1 AND {match}"
-    # No index narrows a whole listing by block, so it is better read in one go.
-    at = _held_at(table, columns, match) if match.endswith("= key") else f"{select} AND {_AT} OFFSET 0"
+    if match.endswith("= key"):
+        at = _held_at(table, columns, match)
+    else:  # No index narrows a whole listing by block, so it is better read in one go.
+        at = _held(table, columns, f"{match} AND block = ANY ($4::bigint[])", "$3")
     each_key = "SELECT key, fact.* FROM unnest($2::text[]) AS key, LATERAL ({}) AS fact".format
     return _Query(
-        each_key(at), each_key(f"{select} AND {_BETWEEN} OFFSET 0"), table.decode if whole_facts else None
+        each_key(at), each_key(_held(table, columns, match, "$4")), table.decode if whole_facts else None
     )
 
 
-_VERSION_AT = """
+_VERSION_AT = f"""
     SELECT key, key, NULL::bigint, fact.* FROM unnest($2::text[]) AS key, LATERAL (
-        SELECT since, version FROM projections.acl_versions
-        WHERE build = $1 AND id = key AND since <= $3 AND $4::bigint[] IS NOT NULL ORDER BY since DESC LIMIT 1
+        (SELECT since, version FROM projections.acl_versions
+         WHERE build = $1 AND id = key AND since <= $3 AND $4::bigint[] IS NOT NULL
+         ORDER BY since DESC LIMIT 1)
+        UNION ALL
+        SELECT since, version FROM {PACKED_VERSIONS} WHERE build = $1 AND id = key AND since <= $3
+        ORDER BY since DESC LIMIT 1
     ) AS fact
 """
 _VERSION_BETWEEN = f"""
     SELECT key, key, fact.* FROM unnest($2::text[]) AS key, LATERAL (
         SELECT * FROM (
-            SELECT lead(since) OVER (ORDER BY since) AS until, since, version FROM projections.acl_versions
+            SELECT lead(since) OVER (ORDER BY since) AS until, since, version FROM {ALL_VERSIONS}
             WHERE build = $1 AND id = key
-        ) AS versions WHERE {_BETWEEN}
+        ) AS periods WHERE since <= $4 AND (until IS NULL OR until > $3)
     ) AS fact
 """
 _QUERIES: dict[Lookup, _Query] = {

@@ -22,6 +22,7 @@ from ledger.wire.history import Difference
 from projections.builtin.acl import AclProjection
 from projections.builtin.differences import difference_of
 from projections.builtin.history import HistoryProjection
+from projections.builtin.packing import DIFFERENCE
 from projections.engine import builds
 from projections.engine.builds import ServedTables
 from projections.read import lookups, times
@@ -50,6 +51,19 @@ _HAVING_TERMS = """
         WHERE build = $1 AND term = key AND first <= position ORDER BY first DESC LIMIT 1
     )::bigint[])
 """
+# The same, together with the entries whose own row names a resource.
+_NEXT_OF_RESOURCE = f"""{_NEXT_OF_TERMS}
+    UNION ALL
+    (SELECT position FROM projections.history_entries
+     WHERE build = $1 AND hashtextextended(resource, 0) = hashtextextended($6::text COLLATE "C", 0)
+        AND resource = $6 AND position + 0 BETWEEN $2 AND $3
+     ORDER BY position + 0 {{order}} LIMIT $4)
+"""
+_HAVING_RESOURCE = f"""{_HAVING_TERMS}
+    UNION ALL
+    SELECT key FROM unnest($2::bigint[]) AS key
+    WHERE $4 = (SELECT resource FROM projections.history_entries WHERE build = $1 AND position = key)
+"""
 _NEXT_IN_TIME = """
     (SELECT position FROM projections.history_entries
      WHERE build = $1 AND position BETWEEN greatest($2, $7::bigint) AND least($3, $8::bigint)
@@ -67,13 +81,13 @@ _NEXT_IN_TIME = """
     ) AS origin
     WHERE $2 = 0 AND effective_at BETWEEN $5 AND $6
 """
-_ENTRIES_AT = """
+_ENTRIES_AT = f"""
     SELECT key, entry.* FROM unnest($2::bigint[]) AS key, LATERAL (
-        SELECT difference, effective_at FROM projections.history_entries
+        SELECT {DIFFERENCE} AS difference, effective_at FROM projections.history_entries
         WHERE build = $1 AND position = key OFFSET 0
     ) AS entry
 """
-_WITHIN_TIME = f"{_ENTRIES_AT} WHERE effective_at BETWEEN $3 AND $4"
+_WITHIN_TIME = f"SELECT key FROM ({_ENTRIES_AT}) AS entries WHERE effective_at BETWEEN $3 AND $4"
 
 _difference = msgspec.json.Decoder(Difference)
 
@@ -209,22 +223,28 @@ async def _sources(connection: Connection, build: int, filters: Filters) -> list
 
     A source of terms has the entries that have any of them. builtin/history.py lists the terms.
     """
-    terms = []
+
+    def of_terms(*terms: str) -> _Source:
+        return _Source(connection, build, _NEXT_OF_TERMS, (terms,), _HAVING_TERMS, (terms,))
+
+    def of_resource(id: str, *terms: str) -> _Source:
+        values = [f"resource {id}", *terms], id
+        return _Source(connection, build, _NEXT_OF_RESOURCE, values, _HAVING_RESOURCE, values)
+
+    sources = []
     if filters.resource is not None:
-        terms.append([f"resource {filters.resource}"])
+        sources.append(of_resource(filters.resource))
     if filters.principal is not None:
-        terms.append([f"principal {filters.principal}"])
+        sources.append(of_terms(f"principal {filters.principal}"))
     if filters.subtree is not None:
-        terms.append([f"resource {filters.subtree}", f"below {filters.subtree}"])
+        sources.append(of_resource(filters.subtree, f"below {filters.subtree}"))
     if filters.actor is not None:
-        terms.append([f"actor {filters.actor}"])
+        sources.append(of_terms(f"actor {filters.actor}"))
     if filters.type is not None:
-        terms.append(
-            [f"event {filters.type} {each}" for each in get_args(Outcome) if filters.outcome in (None, each)]
-        )
+        outcomes = [each for each in get_args(Outcome) if filters.outcome in (None, each)]
+        sources.append(of_terms(*(f"event {filters.type} {each}" for each in outcomes)))
     elif filters.outcome is not None:
-        terms.append([f"outcome {filters.outcome}"])
-    sources = [_Source(connection, build, _NEXT_OF_TERMS, (each,), _HAVING_TERMS, (each,)) for each in terms]
+        sources.append(of_terms(f"outcome {filters.outcome}"))
     if filters.since is not None or filters.until is not None:
         sources.append(
             await _in_time(connection, build, filters.since or BEFORE_ALL, filters.until or AFTER_ALL)

@@ -12,7 +12,7 @@ from projections.builtin.history import HistoryProjection
 from projections.engine import builds
 from projections.engine.builds import ServedTables
 from projections.engine.compare import compare
-from tests.support.api import added, created, granted, revoked, updated
+from tests.support.api import added, created, granted, revoked
 from tests.support.memory import MemoryLedger
 from tests.support.postgres import connected
 from tests.support.projecting import Logs, projecting
@@ -23,6 +23,8 @@ ACL, HISTORY = (
 )
 MOVE = "UPDATE projections.builds SET size = size + 1 WHERE ledger = 'test';"
 REBUILD = "SELECT projections.request_rebuild('test', 'acl');"
+UNPACK = f"SELECT projections.unpack({ACL}, '{{copy,copy,doc,none}}', '{{6,6,1,1}}');"
+POSE = "SET LOCAL acl_ledger.unpacking = 'on';"
 FORGED_ROW = """
     INSERT INTO projections.acl_rows (build, since, block, resource, principal, allow, deny)
     VALUES ({build}, {since}, 0, 'doc', 'user:eve', '{{read}}', '{{}}');
@@ -37,14 +39,14 @@ def set_build(change):
 @pytest.fixture(scope="module")
 async def projected(databases):
     """A projected ledger that begins in the year 1, with no projector at work. Commit nothing to it."""
-    urls, ledger = await databases.migrated(), MemoryLedger()
+    urls, ledger = await databases.migrated(), MemoryLedger("irods", "record")
     for each in (
         created("ann", "doc", occurred_at=datetime.min.replace(tzinfo=UTC).isoformat()),
         granted("ann", "doc", "bob", "read"),
         revoked("ann", "doc", "bob"),
         granted("ann", "doc", "cy", "read"),
         added("system", "role:admin", "di"),
-        updated("ann", "doc"),
+        created("ann", "copy"),
     ):
         ledger.submit(each)
     async with await Database.open(urls.service) as db, await Database.open(urls.projector) as projector_db:
@@ -100,6 +102,13 @@ async def test_every_way_to_change_the_past_or_to_undo_that_is_an_edit(login):
         MOVE + "UPDATE projections.acl_rows SET until = 5, block = 8 WHERE principal = 'user:cy'": "acl",
         MOVE + "UPDATE projections.acl_rows SET until = 7 WHERE principal = 'user:bob'": "acl",
         MOVE + f"INSERT INTO projections.acl_versions VALUES (2, 9, {ACL}, 'doc')": "acl",
+        MOVE + f"INSERT INTO projections.acl_shared VALUES (6, {ACL}, 'user:eve', '{{read}}', '{{}}')": "acl",
+        MOVE + "UPDATE projections.acl_nodes SET acl = NULL, until = 7, block = 8 WHERE id = 'copy'": "acl",
+        MOVE + UNPACK + FORGED_ROW.format(build=ACL, since=2): "acl",
+        MOVE + POSE + FORGED_ROW.format(build=ACL, since=2): "acl",
+        MOVE + POSE + "UPDATE projections.acl_nodes SET acl = NULL WHERE id = 'copy'": "acl",
+        MOVE + POSE + "DELETE FROM projections.acl_shared": "acl",
+        MOVE + f"WITH gone AS (DELETE FROM projections.acl_rows) {UNPACK}": "acl",
         MOVE + f"INSERT INTO projections.history_terms VALUES (7, {HISTORY}, 'x', '{{7,2}}')": "history",
         f"UPDATE projections.history_hours SET refused = 9 WHERE build = {HISTORY}": "history",
         set_build("moved_in = pg_current_xact_id(), moved_from = 0")
@@ -137,6 +146,7 @@ async def test_a_deleted_build_cannot_come_back_for_its_rows(login):
         "ALTER TABLE projections.acl_rows DISABLE TRIGGER USER",
         "SET session_replication_role = replica",
         "TRUNCATE projections.acl_rows",
+        UNPACK,
     ],
 )
 async def test_the_login_can_neither_avoid_nor_remove_the_note_of_an_edit(login, sql):
@@ -146,10 +156,10 @@ async def test_the_login_can_neither_avoid_nor_remove_the_note_of_an_edit(login,
 
 async def test_the_views_show_only_the_build_that_is_compared(login):
     async def principals():
-        return [row[0] for row in await login.fetch("SELECT principal FROM projections.acl")]
+        return [row[0] for row in await login.fetch("SELECT principal FROM projections.acl ORDER BY 1")]
 
     await login.execute(MOVE + FORGED_ROW.format(build=HISTORY, since=7))
-    assert await principals() == ["user:cy"]
+    assert await principals() == ["user:ann", "user:ann", "user:cy"]
     await login.execute(set_build("version = 2"))
     assert await principals() == []
 
@@ -161,6 +171,9 @@ class OneSession:
         self._connection = connection
 
     def connection(self):
+        return self
+
+    def connection_for(self, _ledger):
         return self
 
     async def __aenter__(self):
@@ -184,12 +197,12 @@ class OneSession:
         (
             "UPDATE projections.history_terms "
             "SET positions = CASE first WHEN 1 THEN '{1}' ELSE positions || 2::bigint END "
-            "WHERE term = 'resource doc'",
+            "WHERE term = 'actor user:ann'",
             3,
         ),
         (
             "UPDATE projections.history_terms SET positions = '{{1},{2}}' "
-            "WHERE term = 'resource doc' AND first = 1",
+            "WHERE term = 'actor user:ann' AND first = 1",
             1,
         ),
         ("UPDATE projections.history_entries SET recorded_at = '20000-01-01' WHERE position = 4", 4),
@@ -211,6 +224,44 @@ async def test_the_comparison_finds_a_value_that_only_a_query_would_trip_over(
         "acl": None,
         "history": position,
     }
+
+
+@pytest.mark.parametrize(
+    ("sql", "projection", "position"),
+    [
+        ("UPDATE projections.acl_shared SET allow = '{write}'", "acl", 1),
+        ("UPDATE projections.acl_nodes SET acl = NULL WHERE id = 'copy'", "acl", 6),
+        ("UPDATE projections.acl_nodes SET acl = 1 WHERE id = 'copy'", "acl", 6),
+        (f"INSERT INTO projections.acl_shared VALUES (4, {ACL}, 'user:eve', '{{read}}', '{{}}')", "acl", 4),
+        ("UPDATE projections.history_entries SET resource = 'other' WHERE position = 2", "history", 2),
+        (
+            "UPDATE projections.history_entries SET difference = NULL, same_as = 2 WHERE position = 4",
+            "history",
+            4,
+        ),
+    ],
+)
+async def test_the_comparison_finds_a_false_packed_fact(projected, login, sql, projection, position):
+    await login.execute(sql)
+    coverage = await compare(OneSession(login), "test", projected[1].signer("test").verifier)
+    assert {each.projection: each.differs_at for each in coverage.compared} == {
+        "acl": None,
+        "history": None,
+        projection: position,
+    }
+
+
+async def test_unpacking_is_no_edit_and_changes_no_fact(projected, login):
+    await login.execute(MOVE + UNPACK + UNPACK)
+    assert await edited(login) == set()
+    assert await login.fetchval("SELECT count(*) FROM projections.acl_shared") == 0
+    coverage = await compare(OneSession(login), "test", projected[1].signer("test").verifier)
+    assert [each.differs_at for each in coverage.compared] == [7, 7]  # Only the cursors are wrong.
+
+
+async def test_a_packed_node_cannot_end_and_take_its_rows_out_of_the_past(login):
+    with pytest.raises(asyncpg.CheckViolationError):
+        await login.execute(MOVE + "UPDATE projections.acl_nodes SET until = 7, block = 8 WHERE id = 'copy'")
 
 
 async def test_a_build_that_is_not_compared_is_named_and_is_not_served(projected, login, monkeypatch):

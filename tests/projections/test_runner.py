@@ -280,7 +280,7 @@ async def test_a_new_version_is_rebuilt_by_itself(logs, projector_db, encoded):
         ("UPDATE projections.acl_rows SET block = 99 WHERE since = 3", "acl", 4),
         ("UPDATE projections.acl_nodes SET owner = 'user:eve' WHERE id = 'doc'", "acl", 1),
         ("DELETE FROM projections.history_terms WHERE term = 'principal user:bob'", "history", 2),
-        ("UPDATE projections.history_terms SET first = 9 WHERE term = 'resource doc'", "history", 4),
+        ("UPDATE projections.history_terms SET first = 9 WHERE term = 'actor user:ann'", "history", 4),
         ("UPDATE projections.history_entries SET difference = NULL WHERE position = 3", "history", 3),
     ],
 )

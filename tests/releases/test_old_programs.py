@@ -68,9 +68,16 @@ async def test_an_old_node_runs_beside_a_new_one(old_release, databases, tmp_pat
         for secret in ("signing.key", "admin.token"):
             (new_dir / secret).hardlink_to(old_dir / secret)
 
-        async with TODAY.served(new_dir, "--no-projector", database=database) as new:
+        async with TODAY.served(new_dir, database=database) as new:
             at_new = new.api.ledger(at_old.name)
             await at_new.apply(granted("ann", "plan", "bob", "read"))
             assert await at_old.allows("bob", "read", "plan")
             await at_old.apply(revoked("ann", "plan", "bob"))
             assert not await at_new.allows("bob", "read", "plan")
+
+            # The new node's projector writes nothing that the old one would overlook.
+            position = await at_new.apply(created("ann", "note"))
+            await at_new.apply(granted("ann", "plan", "bob", "read"))
+            assert (await at_old.get("acl", resource="note", at=position))["version"] == position
+            listed = await at_old.get("events", resource="note")
+            assert [each["position"] for each in listed["events"]] == [position]
