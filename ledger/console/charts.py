@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from ledger.console.moments import day, minute
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import BEFORE_ALL
 from ledger.wire.history import Bucket, TimeStep
 
 MAX_BARS = 130

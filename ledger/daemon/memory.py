@@ -12,6 +12,7 @@ LARGE_BLOCK_BYTES = 1024 * 1024
 SLOW_COLLECTION_SECONDS = 0.03
 THAW_SECONDS = 90.0  # Longer than the work behind a list is cached.
 MAX_THAW_DELAYS = 20
+YOUNG_OBJECTS = 10_000  # By default, a few requests that wait for one commit would set off a collection.
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # See mallopt(3).
 
@@ -60,6 +61,8 @@ async def keep_collections_short() -> None:
             gc.freeze()
             slow_count += 1
 
+    thresholds = gc.get_threshold()
+    gc.set_threshold(YOUNG_OBJECTS, 3, 10)
     gc.callbacks.append(observe)
     try:
         delays = 0
@@ -75,3 +78,4 @@ async def keep_collections_short() -> None:
                 slow_count = delays = 0
     finally:
         gc.callbacks.remove(observe)
+        gc.set_threshold(*thresholds)

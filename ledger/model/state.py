@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from ledger.model import points, work
+from ledger.model import work
 from ledger.model.deadlines import Deadlines
 from ledger.model.departures import Departure
 from ledger.model.disorder import IN_ORDER, Disorder
@@ -22,10 +22,10 @@ from ledger.model.events import Expiry, LedgerCreated, RightAdded, TokenIssued
 from ledger.model.facts import Node, Row, carriers_key, is_resource
 from ledger.model.names import is_named_principal
 from ledger.model.naming import Naming, Namings
+from ledger.model.points import BEFORE_ALL
 from ledger.model.tiers import NOTHING, Link, Patched, Tier
 from ledger.turns import in_turns, pause
 
-BEFORE_ALL = points.BEFORE_ALL
 READS_PER_PAUSE = 128
 REGISTERS = ("ledgers", "tokens", "divergences", "departures", "namings", "deadlines")
 
@@ -77,9 +77,8 @@ class State(Struct, eq=False):
     reads: int = 0  # A measure of the work that has been done on it.
     takes_turns: bool = False
     max_reads: float = math.inf  # Past this, a state that takes turns raises `TooLarge`.
-    levels: dict[str, int] | None = (
-        None  # In a branch: how deep some nodes lie, until anything moves or goes.
-    )
+    # In a branch: how deep some nodes lie, until anything moves or goes.
+    levels: dict[str, int] | None = None
 
     @property
     def sits_in_owner(self) -> bool:

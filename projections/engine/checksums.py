@@ -18,7 +18,7 @@ from zlib import crc32
 import msgspec
 
 from ledger.model.entries import Outcome
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import BEFORE_ALL
 from ledger.store.database import LONG_QUERY_SECONDS, Connection
 from projections.builtin import packing
 from projections.builtin.acl import MEMBERS, NODES, ROWS, AclProjection, Table

@@ -15,8 +15,8 @@ from msgspec import Struct
 
 from ledger.model.entries import Outcome
 from ledger.model.events import MAX_POSITION
-from ledger.model.points import AFTER_ALL
-from ledger.model.state import BEFORE_ALL, NodeChange, RowChange
+from ledger.model.points import AFTER_ALL, BEFORE_ALL
+from ledger.model.state import NodeChange, RowChange
 from ledger.store.database import Connection
 from ledger.wire.history import Difference
 from projections.builtin.acl import AclProjection

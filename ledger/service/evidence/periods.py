@@ -10,8 +10,7 @@ from ledger.exporting.times import happened_at
 from ledger.model.entries import Entry, time_of
 from ledger.model.events import type_of
 from ledger.model.facts import View, is_resource
-from ledger.model.points import AFTER_ALL, parse_time
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import AFTER_ALL, BEFORE_ALL, parse_time
 from ledger.service.evidence.answer import Answer, cited_by, in_words
 from ledger.service.evidence.questions import as_public, check_of, explained, scope_of
 from ledger.service.evidence.replayed import ReplayedContext

@@ -11,7 +11,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import BEFORE_ALL
 from ledger.store.files import replace_durably
 
 

@@ -9,7 +9,7 @@ from itertools import chain
 from ledger.model.entries import time_of
 from ledger.model.facts import View, is_resource
 from ledger.model.names import ADMIN_ROLE
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import BEFORE_ALL
 from ledger.model.work import listed, require_listable
 from ledger.rules import Checker, RuleSet
 from ledger.rules.actions import STRANGER

@@ -7,8 +7,7 @@ from typing import get_args
 
 from ledger.model.entries import Outcome
 from ledger.model.errors import TooLarge
-from ledger.model.points import AFTER_ALL
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import AFTER_ALL, BEFORE_ALL
 from ledger.service.queries.engine.context import QueryContext
 from ledger.timeline.steps import LAST, microseconds, time_at
 from ledger.wire.history import Activity, Bucket, TimeStep

@@ -12,8 +12,7 @@ from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import Invalid, NotFound, Unavailable
 from ledger.model.events import LOGGED_TYPES, Position, ServiceEvent, is_expiry, subject_of, type_of
 from ledger.model.facts import View
-from ledger.model.points import AFTER_ALL
-from ledger.model.state import BEFORE_ALL
+from ledger.model.points import AFTER_ALL, BEFORE_ALL
 from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
 from ledger.service.queries import entry_filters
