@@ -114,6 +114,7 @@ class StateFile:
 
         Others may read meanwhile. They see no half of it, because the tier hides all that is being written.
         """
+        assert tier.below in (None, self), "it would be stored without what lies below it"
         try:
             self.begin()
             write_tier(self._db, tier, tick)

@@ -62,6 +62,7 @@ class SavedState:
         self._on_damage = on_damage
         self._file: StateFile | None = None
         self._look_at = 0
+        self._saving = asyncio.Lock()
         self.is_blocked = False  # Whether a save waits for a long question that reads an earlier state.
 
     async def resume(
@@ -115,20 +116,8 @@ class SavedState:
         """
         held = state.hold()
         try:
-            tier = held.top
-            tier.settle()
-            while isinstance(tier.below, Tier):
-                self.is_blocked = True
-                await asyncio.sleep(WAIT_SECONDS)
-                tier.settle()
-            self.is_blocked = False
-            file = self._file or self._use(await asyncio.to_thread(self._create))
-            registers = encode_registers(held, tier.registers)
-            if file.path is not None and tip.checkpoint is not None:
-                registers["label"] = encode(
-                    _Label(tip.checkpoint, tip.frontier.hashes, file.path.stat().st_ino)
-                )
-            await in_turns(lambda: file.write(tier, registers, held.tick))
+            async with self._saving:
+                file = await self._write(held, tip)
         except OSError as error:
             raise CannotUseFile(f"cannot write in {self._folder}: {error.strerror}") from error
         finally:
@@ -136,6 +125,21 @@ class SavedState:
         if file.path is not None:
             await asyncio.to_thread(file.flush)
         file.begin()
+
+    async def _write(self, held: State, tip: Tip) -> StateFile:
+        tier = held.top
+        tier.settle()
+        while isinstance(tier.below, Tier):
+            self.is_blocked = True
+            await asyncio.sleep(WAIT_SECONDS)
+            tier.settle()
+        self.is_blocked = False
+        file = self._file or self._use(await asyncio.to_thread(self._create))
+        registers = encode_registers(held, tier.registers)
+        if file.path is not None and tip.checkpoint is not None:
+            registers["label"] = encode(_Label(tip.checkpoint, tip.frontier.hashes, file.path.stat().st_ino))
+        await in_turns(lambda: file.write(tier, registers, held.tick))
+        return file
 
     def close(self) -> None:
         if self._file is not None:

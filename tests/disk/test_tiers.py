@@ -121,6 +121,14 @@ async def test_a_save_that_is_cut_short_leaves_the_file_as_it_was_and_loses_noth
         assert facts_of(state) == facts_of(ledger.state)
 
 
+async def test_two_saves_at_once_make_one_whole_file(tmp_path):
+    ledger, saved = generate("standard", "record", seed=6, length=127).ledger, SavedState(tmp_path / "test")
+    tip = Tip(Frontier(128, [b"hash"]), b"checkpoint")
+    await asyncio.gather(saved.save(ledger.state, tip), saved.save(ledger.state, tip))
+    (path,) = tmp_path.glob("test/*.sqlite")
+    assert facts_of(read_saved(path)[0]) == facts_of(ledger.at(127))
+
+
 async def test_names_that_cannot_be_stored_are_merely_unknown(tmp_path):
     state = MemoryLedger().state
     await SavedState(None).save(state, NO_TIP)
