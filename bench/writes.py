@@ -131,7 +131,7 @@ async def _batches(stage, node, peer, bare):
         ledger = LiveLedger("batches", Verifier.parse(info["vkey"]), Heads(stage.directory / "replay"))
         _, head = (await log.read_heads(stage.admin, ["batches"]))["batches"]
         spent = await seconds_of(ledger.catch_up(stage.admin, head, ledger.tip))
-        await ledger.close()
+        await ledger.saver.close()
         assert ledger.size == info["size"]
         return ledger.size / spent
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from ledger.model.changes import MemberChange, NodeChange, RowChange
 from ledger.model.entries import Entry
 from ledger.model.facts import Node, Row, View
-from ledger.model.state import MemberChange, NodeChange, RowChange
 from ledger.proofs.keys import installation_key
 from ledger.proofs.note import Verifier
 from ledger.store.database import Database

@@ -22,13 +22,12 @@ from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.names import quoted
 from ledger.model.points import DATE, Point, just_before
 from ledger.wire.audit import Cause, Diff, Exposure, Spans
+from ledger.wire.questions import OPENNESS
 
 UnderFlag = Annotated[
     str | None, typer.Option("--under", metavar="RESOURCE", help="Only this resource and all below it.")
 ]
 PrincipalFlag = Annotated[str | None, typer.Option("--principal", metavar="USER", help="Only this user.")]
-
-_OPENNESS = {None: 0, "authenticated": 1, "everyone": 2}
 
 
 @app.command(rich_help_panel=HelpSection.AUDIT)
@@ -170,6 +169,6 @@ def _print_diff(changes: Diff, action: str, when: str) -> None:
 
 
 def _exposure_row(each: Exposure) -> tuple[str, str, str]:
-    if _OPENNESS[each.after] > _OPENNESS[each.before]:
+    if OPENNESS[each.after] > OPENNESS[each.before]:
         return each.resource, "opened", f"to {each.after}"
     return each.resource, "closed", f"to {each.before}" + (f", but not to {each.after}" if each.after else "")

@@ -24,16 +24,16 @@ _decode_data = msgspec.msgpack.Decoder(tuple[list[str | int | bool | None], int,
 _decode_time = msgspec.msgpack.Decoder(datetime).decode
 
 
-class Record(NamedTuple):
+class StateRecord(NamedTuple):
     node: Node | None
     rows: Mapping[str, Row]
     version: int
 
 
-NO_RECORD = Record(None, NOTHING, 0)
+NO_RECORD = StateRecord(None, NOTHING, 0)
 
 
-def encode_record(record: Record) -> tuple[Acl, bytes]:
+def encode_record(record: StateRecord) -> tuple[Acl, bytes]:
     """Split a record into its ACL and the rest, less its id."""
     acl = []
     stamps = []
@@ -44,13 +44,13 @@ def encode_record(record: Record) -> tuple[Acl, bytes]:
     return tuple(acl), encode((fields, record.version, stamps))
 
 
-def decode_record(id: str, acl: Acl, data: bytes) -> Record:
+def decode_record(id: str, acl: Acl, data: bytes) -> StateRecord:
     fields, version, stamps = _decode_data(data)
     rows = {
         principal: Row(allow, deny, *stamp)
         for (principal, allow, deny), stamp in zip(acl, stamps, strict=True)
     }
-    return Record(Node(id, *fields) if fields else None, rows or NOTHING, version)  # type: ignore[arg-type]
+    return StateRecord(Node(id, *fields) if fields else None, rows or NOTHING, version)  # type: ignore[arg-type]
 
 
 def decode_node(id: str, data: bytes) -> Node | None:

@@ -8,7 +8,15 @@ from typing import Any, get_args
 from weakref import WeakSet, finalize
 
 from ledger.disk import schema
-from ledger.disk.records import NO_RECORD, Acl, Record, decode_acl, decode_node, decode_record, decode_value
+from ledger.disk.records import (
+    NO_RECORD,
+    Acl,
+    StateRecord,
+    decode_acl,
+    decode_node,
+    decode_record,
+    decode_value,
+)
 from ledger.disk.tier_writer import write_tier
 from ledger.model.errors import Unavailable
 from ledger.model.facts import Node, Row
@@ -41,7 +49,7 @@ class StateFile:
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
         self.on_damage: Callable[[CannotUseFile], None] = lambda error: None
-        self._records: dict[str, Record] = {}
+        self._records: dict[str, StateRecord] = {}
         self._linked: dict[tuple[Link, str], Mapping[str, Any]] = {}
         self._acls: dict[int, Acl] = {}
         self._cached_facts = 0
@@ -171,7 +179,7 @@ class StateFile:
         )  # It is never made here.
         return sqlite3.connect(name, uri=True, isolation_level=None, check_same_thread=False)
 
-    def _load(self, id: str) -> Record:
+    def _load(self, id: str) -> StateRecord:
         record = NO_RECORD
         try:
             for number, data in self.select("SELECT acl, data FROM records WHERE id = ?", id):

@@ -7,7 +7,7 @@ from itertools import chain
 from typing import Any
 
 from ledger.disk import schema
-from ledger.disk.records import NO_RECORD, Acl, Record, encode, encode_record, encode_value
+from ledger.disk.records import NO_RECORD, Acl, StateRecord, encode, encode_record, encode_value
 from ledger.model.tiers import Tier
 
 _PUT_RECORD = """
@@ -34,7 +34,7 @@ def _write_records(db: sqlite3.Connection, tier: Tier, tick: Callable[[], None])
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for id in dict.fromkeys(chain(tier.nodes, tier.rows, tier.versions)):
-            record = Record(node := tier.node(id), tier.rows_of(id), tier.version(id))
+            record = StateRecord(node := tier.node(id), tier.rows_of(id), tier.version(id))
             if node is None and record == NO_RECORD:
                 tick()
                 gone.append((id,))

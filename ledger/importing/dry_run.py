@@ -14,6 +14,7 @@ from ledger.importing.context import ImportContext, ParsedEvent, derived_id
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.importing.plan import PlannedEntry
+from ledger.model.changes import Change
 from ledger.model.entries import MAX_ENTRY_BYTES, Entry, encode_entry
 from ledger.model.errors import Invalid
 from ledger.model.events import Event, LoggedEvent, Mode, RightAdded, is_temporary, subject_of, type_of
@@ -21,7 +22,7 @@ from ledger.model.expiry import horizon
 from ledger.model.fold import fold, fold_all
 from ledger.model.names import quoted
 from ledger.model.senders import is_bound
-from ledger.model.state import Change, State
+from ledger.model.state import State
 from ledger.model.validation import validate
 from ledger.model.verdicts import APPLIED, Verdict, next_entry
 from ledger.rules import RuleSet, rule_set

@@ -6,11 +6,12 @@ from sys import intern
 
 from msgspec.structs import replace
 
+from ledger.model.changes import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.model.entries import Status
 from ledger.model.facts import Node, Row, row_of
 from ledger.model.layers import Layers
 from ledger.model.names import is_named_principal
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
+from ledger.model.state import State
 
 
 class Edit:

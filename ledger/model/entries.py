@@ -116,6 +116,11 @@ def time_of(entry: Entry) -> datetime:
     return occurred_at.astimezone(UTC) if entry.late and occurred_at else entry.effective_at
 
 
+def time_in_mode(entry: Entry, is_recording: bool) -> datetime:
+    """When the entry counts as having happened. In `enforce` mode a late one counts from its arrival."""
+    return time_of(entry) if is_recording else entry.effective_at
+
+
 def is_bookkeeping(event: LoggedEvent) -> bool:
     """Whether the event is about the ledger itself, and so has no place among the things that happened."""
     return type(event) in BOOKKEEPING

@@ -12,6 +12,15 @@ from typing import Any
 from msgspec.structs import replace
 
 from ledger.model import events, fold_expiry
+from ledger.model.changes import (
+    Change,
+    DivergenceChange,
+    HeadChange,
+    LedgerChange,
+    NamingChange,
+    OriginChange,
+    TokenChange,
+)
 from ledger.model.divergence import DivergenceEvent, divergence_after, divergence_key
 from ledger.model.edit import Edit
 from ledger.model.entries import NO_EFFECT, Effect, Entry, changes_state, time_of
@@ -19,20 +28,10 @@ from ledger.model.errors import LedgerError
 from ledger.model.facts import layers_of
 from ledger.model.fold_corrections import set_fact
 from ledger.model.fold_departures import DATED_TYPES, note_dates
+from ledger.model.head import Head, Origin
 from ledger.model.layers import Layer, with_permanent, with_temporary, without_rights
 from ledger.model.names import ADMIN_ROLE, BARRED
-from ledger.model.state import (
-    Change,
-    DivergenceChange,
-    Head,
-    HeadChange,
-    LedgerChange,
-    NamingChange,
-    Origin,
-    OriginChange,
-    State,
-    TokenChange,
-)
+from ledger.model.state import State
 from ledger.model.tree import contents, descendants, lineage
 
 _Fold = Callable[[Edit, Any, Effect], None]

@@ -2,10 +2,10 @@
 
 from msgspec.structs import asdict
 
+from ledger.model.changes import NodeChange, RowChange, VersionChange
 from ledger.model.corrections import Fact, MemberFact, NodeFact, RowFact
 from ledger.model.edit import Edit
 from ledger.model.facts import Node, Row
-from ledger.model.state import NodeChange, RowChange, VersionChange
 from ledger.model.tree import container, lineage
 
 

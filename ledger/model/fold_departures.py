@@ -2,13 +2,13 @@
 
 from msgspec.structs import replace
 
+from ledger.model.changes import DepartureChange, TokenChange
 from ledger.model.departures import Departure
 from ledger.model.edit import Edit
-from ledger.model.entries import Entry, time_of
+from ledger.model.entries import Entry, time_in_mode
 from ledger.model.events import ResourceDeleted, TokenIssued
 from ledger.model.names import is_user
 from ledger.model.senders import is_bound
-from ledger.model.state import DepartureChange, TokenChange
 
 DATED_TYPES = frozenset((ResourceDeleted, TokenIssued))
 
@@ -41,7 +41,7 @@ def leaver_of(entry: Entry, is_recording: bool) -> str | None:
 
 def _departure_after(known: Departure | None, deletion: Entry, is_recording: bool) -> Departure:
     """What is known of a name's departures once this deletion is logged."""
-    happened_at = time_of(deletion) if is_recording else deletion.effective_at
+    happened_at = time_in_mode(deletion, is_recording)
     if known is not None and happened_at < known.happened_at:
         return Departure(deletion.position, deletion.recorded_at, known.happened, known.happened_at)
     return Departure(deletion.position, deletion.recorded_at, deletion.position, happened_at)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
+from ledger.model.changes import Change, DeadlineChange, MemberChange, RowChange
 from ledger.model.deadlines import end_of
 from ledger.model.edit import Edit
 from ledger.model.entries import Effect, Entry
@@ -11,7 +12,7 @@ from ledger.model.events import Expiry, MemberExpired, PermissionExpired, is_exp
 from ledger.model.facts import carriers_key
 from ledger.model.layers import without_grant
 from ledger.model.senders import is_bound
-from ledger.model.state import Change, DeadlineChange, MemberChange, RowChange, State
+from ledger.model.state import State
 
 
 def permission_expired(edit: Edit, event: PermissionExpired, effect: Effect) -> None:

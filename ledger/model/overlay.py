@@ -4,10 +4,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from datetime import datetime
 from typing import Any, cast
 
+from ledger.model.changes import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.model.edit import Edit
 from ledger.model.facts import WHOLE, Lookup, Node, Row, View, carriers_key, is_resource
 from ledger.model.names import is_user
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State, VersionChange
+from ledger.model.state import State
 from ledger.model.tiers import NOTHING, Patched
 
 # For each lookup and key, the items that differ from the view below. None stands for an item that is gone.

@@ -8,10 +8,11 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
+from ledger.model.changes import Change, NodeChange
 from ledger.model.entries import decode_entry
 from ledger.model.events import LoggedEvent, is_creation
 from ledger.model.names import is_named_principal
-from ledger.model.state import Change, NodeChange, State
+from ledger.model.state import State
 
 MAX_SPELLINGS = 8  # Of one name, in one answer.
 

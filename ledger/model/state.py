@@ -1,8 +1,4 @@
-"""A ledger's present state, and the changes that move it forwards and back.
-
-Only a `Change` alters what a `State` shows, and each knows the value before and after. So the same list
-serves to take an entry back, and to feed the projections.
-"""
+"""A ledger's present state."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -14,15 +10,14 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from ledger.model import work
+from ledger.model.changes import Change, VersionChange
 from ledger.model.deadlines import Deadlines
 from ledger.model.departures import Departure
-from ledger.model.disorder import IN_ORDER, Disorder
 from ledger.model.divergence import Divergence
-from ledger.model.events import Expiry, LedgerCreated, RightAdded, TokenIssued
-from ledger.model.facts import Node, Row, carriers_key, is_resource
-from ledger.model.names import is_named_principal
-from ledger.model.naming import Naming, Namings
-from ledger.model.points import BEFORE_ALL
+from ledger.model.events import Expiry, LedgerCreated, TokenIssued
+from ledger.model.facts import Node, Row, is_resource
+from ledger.model.head import Head, Origin
+from ledger.model.naming import Namings
 from ledger.model.tiers import NOTHING, Link, Patched, Tier
 from ledger.turns import in_turns, pause
 
@@ -30,30 +25,6 @@ READS_PER_PAUSE = 128
 REGISTERS = ("ledgers", "tokens", "divergences", "departures", "namings", "deadlines")
 
 _Value = TypeVar("_Value")
-
-
-class Head(Struct, frozen=True, gc=False):
-    """Where the log ends, and the floors under the next entry's two times."""
-
-    position: int = -1
-    recorded_at: datetime = BEFORE_ALL
-    changed: int = 0  # The last state-changing entry, and its effective time.
-    effective_at: datetime = BEFORE_ALL
-    # The rest moves in `record` mode alone.
-    latest: datetime = BEFORE_ALL  # The latest time of any event, refused ones included.
-    refusals: int = 0
-    disorder: Disorder = IN_ORDER
-    # In either mode: the last entry that logged an end which was owed, or made one needless.
-    deadline_settled: int = 0
-
-
-class Origin(Struct, frozen=True, gc=False):
-    """What position 0 fixed for the life of the ledger, and the rights that it has gained since."""
-
-    settings: LedgerCreated
-    created_at: datetime
-    sits_in_owner: bool
-    added_rights: tuple[tuple[int, RightAdded], ...] = ()  # Each with its position.
 
 
 class State(Struct, eq=False):
@@ -210,197 +181,19 @@ class State(Struct, eq=False):
     def make_room(self) -> None:
         """Called before a fold. A state that is to stay small moves what it has to a file here."""
 
-    def touch(self, id: str, position: int) -> "VersionChange":
+    def touch(self, id: str, position: int) -> VersionChange:
         """Set a node's version, and return the change. It is a shortcut, as nearly every entry makes one."""
         top = self.top
         change = VersionChange(id, top.versions.get(id) or top.version(id), position)
         top.versions[id] = position
         return change
 
-    def redo(self, changes: Iterable["Change"]) -> None:
+    def redo(self, changes: Iterable[Change]) -> None:
         for change in changes:
             self.tick()
             change.write(self, change.after)  # type: ignore[arg-type]
 
-    def undo(self, changes: Sequence["Change"]) -> None:
+    def undo(self, changes: Sequence[Change]) -> None:
         for change in reversed(changes):
             self.tick()
             change.write(self, change.before)  # type: ignore[arg-type]
-
-
-class NodeChange(Struct, frozen=True, gc=False):
-    """A node was created (`before` is None), changed, or removed (`after` is None)."""
-
-    id: str
-    before: Node | None
-    after: Node | None
-
-    def write(self, state: State, node: Node | None) -> None:
-        top = state.top
-        if (old := self.before if node is self.after else self.after) is not None:
-            _index(top, old, None)
-            if state.levels and (node is None or (node.parent, node.owner) != (old.parent, old.owner)):
-                state.levels.clear()
-        top.put_node(self.id, node)
-        if node is not None:
-            _index(top, node, True)
-
-
-class RowChange(Struct, frozen=True, gc=False):
-    """A principal's row on a resource was added (`before` is None), changed, or removed."""
-
-    resource: str
-    principal: str
-    before: Row | None
-    after: Row | None
-
-    def write(self, state: State, row: Row | None) -> None:
-        top = state.top
-        old = self.before if row is self.after else self.after
-        if old is not None and old.layers:
-            self._index_grants(top, old, None)
-        if row is not None and row.layers:
-            self._index_grants(top, row, True)
-        top.put_row(self.resource, self.principal, row)
-        if old is None or row is None:
-            top.put_link("granted", self.principal, self.resource, None if row is None else True)
-
-    def _index_grants(self, top: Tier, row: Row, present: bool | None) -> None:
-        for grant in row.grants():
-            top.put_link("carriers", carriers_key(grant, self.principal), self.resource, present)
-
-
-class MemberChange(Struct, frozen=True, gc=False):
-    """A member joined or left a group, or got another deadline.
-
-    The values are the position that added the member. The two times go with `before` and `after`.
-    """
-
-    group: str
-    member: str
-    before: int | None
-    after: int | None
-    old_expires_at: datetime | None = None
-    expires_at: datetime | None = None
-
-    def write(self, state: State, since: int | None) -> None:
-        if self.old_expires_at != self.expires_at:
-            deadline = self.expires_at if since == self.after else self.old_expires_at
-            state.top.put_link("member_deadlines", self.group, self.member, deadline)
-        state.top.put_link("members", self.group, self.member, since)
-        state.top.put_link("groups", self.member, self.group, since)
-
-
-class VersionChange(Struct, frozen=True, gc=False):
-    """A node's version changed. 0 is that of something that no entry has named, or that is gone."""
-
-    id: str
-    before: int
-    after: int
-
-    def write(self, state: State, version: int) -> None:
-        state.top.put_version(self.id, version)
-
-
-class DeadlineChange(Struct, frozen=True, gc=False):
-    """The log came to owe the end of the grant at a position, or owes it no longer."""
-
-    grant: int
-    before: Expiry | None
-    after: Expiry | None
-
-    def write(self, state: State, end: Expiry | None) -> None:
-        state.register("deadlines").put(self.grant, end)
-
-
-class HeadChange(Struct, frozen=True, gc=False):
-    before: Head
-    after: Head
-
-    def write(self, state: State, head: Head) -> None:
-        state.head = head
-
-
-class OriginChange(Struct, frozen=True, gc=False):
-    before: Origin | None
-    after: Origin | None
-
-    def write(self, state: State, origin: Origin | None) -> None:
-        state.origin = origin
-
-
-class LedgerChange(Struct, frozen=True, gc=False):
-    name: str
-    before: LedgerCreated | None
-    after: LedgerCreated | None
-
-    def write(self, state: State, settings: LedgerCreated | None) -> None:
-        _put(state.register("ledgers"), self.name, settings)
-
-
-class TokenChange(Struct, frozen=True, gc=False):
-    token_id: str
-    before: TokenIssued | None
-    after: TokenIssued | None
-
-    def write(self, state: State, token: TokenIssued | None) -> None:
-        _put(state.register("tokens"), self.token_id, token)
-
-
-class DivergenceChange(Struct, frozen=True, gc=False):
-    key: str
-    before: Divergence | None
-    after: Divergence | None
-
-    def write(self, state: State, divergence: Divergence | None) -> None:
-        _put(state.register("divergences"), self.key, divergence)
-
-
-class DepartureChange(Struct, frozen=True, gc=False):
-    user: str
-    before: Departure | None
-    after: Departure | None
-
-    def write(self, state: State, departure: Departure | None) -> None:
-        _put(state.register("departures"), self.user, departure)
-
-
-class NamingChange(Struct, frozen=True, gc=False):
-    principal: str
-    before: Naming | None
-    after: Naming | None
-
-    def write(self, state: State, naming: Naming | None) -> None:
-        state.register("namings").put(self.principal, naming)
-
-
-Change = (
-    NodeChange
-    | DepartureChange
-    | RowChange
-    | MemberChange
-    | VersionChange
-    | DeadlineChange
-    | HeadChange
-    | OriginChange
-    | LedgerChange
-    | TokenChange
-    | DivergenceChange
-    | NamingChange
-)
-
-
-def _index(top: Tier, node: Node, present: bool | None) -> None:
-    if node.parent is not None:
-        top.put_link("children", node.parent, node.id, present)
-    if node.owner is not None:
-        top.put_link("owned", node.owner, node.id, present)
-    if is_named_principal(node.id):
-        top.put_link("principals", node.id.partition(":")[0], node.id, present)
-
-
-def _put(table: dict[str, _Value], key: str, value: _Value | None) -> None:
-    if value is None:
-        del table[key]
-    else:
-        table[key] = value

@@ -7,7 +7,7 @@ from msgspec import Struct
 from ledger.model.entries import Effect, Entry, Outcome, Reason
 from ledger.model.errors import Invalid
 from ledger.model.events import LedgerRestated, LoggedEvent, is_temporary
-from ledger.model.state import Head
+from ledger.model.head import Head
 
 MAX_DETAIL_CHARACTERS = 1000
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ledger.model.errors import Invalid
 from ledger.model.events import MAX_POSITION
-from ledger.model.state import Origin
+from ledger.model.head import Origin
 from ledger.rules.added_rights import with_rights
 from ledger.rules.case import must_exist
 from ledger.rules.findings import concealed

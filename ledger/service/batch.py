@@ -8,6 +8,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ledger.model.changes import Change
 from ledger.model.entries import Entry, encode_entry, needs_format_2
 from ledger.model.errors import Invalid, TooLarge
 from ledger.model.events import AclReplaced, LoggedEvent
@@ -15,7 +16,7 @@ from ledger.model.expiry import horizon
 from ledger.model.fold import fold
 from ledger.model.names import quoted
 from ledger.model.senders import id_key, marked_as_bound, own_id_key, settles_id, unmarked
-from ledger.model.state import Change, State
+from ledger.model.state import State
 from ledger.model.tree import descendants
 from ledger.model.verdicts import APPLIED, Verdict, next_entry
 from ledger.service.access.tokens import OPERATOR

@@ -2,20 +2,20 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import AsyncIterator, Callable, Collection, Sequence
 from contextlib import aclosing, asynccontextmanager
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-from ledger.disk.state_file import CannotUseFile
+from ledger.model.changes import Change
 from ledger.model.entries import UnreadableEntry, decode_entry
 from ledger.model.errors import Tampered, Unavailable
 from ledger.model.events import LedgerCreated
 from ledger.model.fold import CannotFold, fold_all
+from ledger.model.head import Head, Origin
 from ledger.model.seen_names import SeenNames
-from ledger.model.state import Change, Head, Origin, State
+from ledger.model.state import State
 from ledger.proofs.checkpoint import open_checkpoint, signing_key
 from ledger.proofs.merkle import Frontier
 from ledger.proofs.note import Verifier
@@ -23,6 +23,7 @@ from ledger.proofs.tiles import subtrees_in, tiles_for
 from ledger.rules import RuleSet, rules_of
 from ledger.service.datadir import Heads
 from ledger.service.halt import Fork, Halt, LostEntries
+from ledger.service.saver import Saver
 from ledger.store import log, verified
 from ledger.store.database import Connection, Database
 from ledger.store.heads import ShortLog
@@ -32,8 +33,6 @@ from ledger.turns import in_turns
 
 logger = logging.getLogger(__name__)
 
-SAVE_WAIT_SECONDS = 0.5  # How long a writer that runs ahead of the disk is held back at each commit.
-SAVE_RETRY_SECONDS = 30.0
 
 _T = TypeVar("_T")
 
@@ -56,6 +55,7 @@ class LiveLedger:
         self.loaded = False  # Whether it has reached the database's head at least once.
         self.halted: Halt | None = None  # Why it takes no more events.
         self.saved = SavedState(folder, self.halt)
+        self.saver = Saver(name, self.saved, lambda: (self.state, self.tip))
         self.advancing = asyncio.Lock()  # Take a connection first, and this second.
         self.window = Window(self.state)  # It follows the log in `record` mode alone.
         self.found_right_to = 0  # Late entries up to here need no correction.
@@ -66,8 +66,6 @@ class LiveLedger:
         self._heads = heads
         self._demanded = set(filter(None, [heads.read(name)]))  # Signed heads yet to be found in the log.
         self._grown = asyncio.Event()
-        self._saving: asyncio.Task[None] | None = None
-        self._save_after = 0.0
 
     @property
     def size(self) -> int:
@@ -136,37 +134,6 @@ class LiveLedger:
             self.state, self.tip = found
             self.reset_window()
 
-    async def wait_for_disk(self) -> None:
-        """Hold a writer back for a moment, if the state grows faster than it is saved."""
-        if self._saving is not None and self.saved.backlog(self.state) >= 2 and not self.saved.is_blocked:
-            await asyncio.wait([self._saving], timeout=SAVE_WAIT_SECONDS)
-
-    async def close(self) -> None:
-        """Give up any save that is under way. The next start folds what the file lacks."""
-        self._save_after = float("inf")
-        if (saving := self._saving) is not None:
-            saving.cancel()
-            await asyncio.wait([saving])
-        self.saved.close()
-
-    def _save_if_due(self) -> None:
-        if (
-            self._saving is None
-            and self.saved.backlog(self.state) >= 1
-            and time.monotonic() > self._save_after
-        ):
-            self._saving = asyncio.create_task(self._save())
-
-    async def _save(self) -> None:
-        try:
-            while self.saved.backlog(self.state) >= 1:
-                await self.saved.save(self.state, self.tip)
-        except CannotUseFile as error:
-            logger.warning("ledger %s: its state stays in memory for now: %s", self.name, error)
-            self._save_after = time.monotonic() + SAVE_RETRY_SECONDS
-        finally:
-            self._saving = None
-
     def reset_window(self) -> None:
         """Begin the window anew at the present, which can be relied on only if no correction is due."""
         self.window = Window(self.state, self.window.capacity)
@@ -194,7 +161,7 @@ class LiveLedger:
         if self.state.is_recording:
             self._note_order(entries, changes, before)
         if self.loaded or self.saved.is_short_of_memory(self.state):
-            self._save_if_due()
+            self.saver.save_if_due()
         self._heads.record(self.name, self.size, tip.checkpoint)
         self.on_change()
         self.on_advance()
@@ -265,7 +232,7 @@ class LiveLedger:
             raise Unavailable(f"ledger {self.name}: {error}") from error
         self.loaded = True
         self.on_change()
-        self._save_if_due()
+        self.saver.save_if_due()
 
     async def _catch_up(self, connection: Connection, head: bytes | None, known: Tip) -> None:
         if self.is_at(head):
@@ -316,7 +283,7 @@ class LiveLedger:
                     before = self.state.head
                     self._note_advance(before, tip, chunk.entries, _fold(self.state, chunk.entries))
                 if chunk.checkpoint != goal:
-                    await self.wait_for_disk()
+                    await self.saver.wait_for_disk()
 
     def _size_of(self, note: bytes | None) -> int:
         return 0 if note is None else open_checkpoint(note, self.verifier).size

@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, timedelta
 
 from ledger.model import events
+from ledger.model.changes import Change, MemberChange, NodeChange, RowChange
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.expiry import Unexpired
 from ledger.model.facts import Row
 from ledger.model.names import AUTHENTICATED, is_named_principal, is_user, quoted
 from ledger.model.seen_names import SeenNames, names_in, plain_spelling
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange, State
+from ledger.model.state import State
 from ledger.model.tree import closure
 from ledger.rules import RuleSet
 from ledger.service.access.claims import claimed_names

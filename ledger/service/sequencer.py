@@ -118,7 +118,7 @@ class Sequencer:
                     for request in group:
                         request.answer = error
                 self._answer(group)
-                await self._ledger.wait_for_disk()
+                await self._ledger.saver.wait_for_disk()
         finally:
             self._task = None
 

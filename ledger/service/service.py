@@ -360,7 +360,7 @@ class Service:
             await each.timeline.close()
             await each.sequencer.drain()
             await each.refresh.drain()
-            await each.ledger.close()
+            await each.ledger.saver.close()
         self.heads.flush()
 
 

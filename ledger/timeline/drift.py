@@ -5,11 +5,11 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from ledger.model.changes import Change, MemberChange, NodeChange, RowChange
 from ledger.model.corrections import Fact, MemberFact, NodeFact, NoNodeFact, RowFact
 from ledger.model.facts import Lookup, Node, Row, View, is_resource
 from ledger.model.names import is_named_principal
 from ledger.model.overlay import Overlay, item_changes
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange
 from ledger.model.tree import container
 from ledger.turns import paced, paced_sort, pause
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 from msgspec.structs import astuple
 
+from ledger.model.changes import Change
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.events import MAX_POSITION
 from ledger.model.facts import Lookup, Node, Row, View
 from ledger.model.layers import Layers
 from ledger.model.overlay import Overlay, OverlayEdit, Patches, item_changes
-from ledger.model.state import Change
 from ledger.rules import RuleSet
 from ledger.timeline.spool import Spool
 from ledger.timeline.steps import FIRST, LAST, Key, TimedEntry, restate

@@ -12,8 +12,9 @@ from ledger.model.edit import Edit
 from ledger.model.entries import changes_state, decode_entry, time_of
 from ledger.model.expiry import drop_expired
 from ledger.model.fold import fold
+from ledger.model.head import Origin
 from ledger.model.points import AFTER_ALL
-from ledger.model.state import Origin, State
+from ledger.model.state import State
 from ledger.rules import rules_of
 from ledger.timeline.scratch import Scratch
 from ledger.timeline.spool import Spool

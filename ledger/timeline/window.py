@@ -12,9 +12,11 @@ from itertools import chain
 
 from msgspec import Struct
 
+from ledger.model.changes import Change
 from ledger.model.edit import Edit
+from ledger.model.head import Head
 from ledger.model.overlay import OverlayEdit
-from ledger.model.state import Change, Head, State
+from ledger.model.state import State
 from ledger.rules import RuleSet
 from ledger.timeline.drift import Drift
 from ledger.timeline.steps import TimedEntry, microseconds, restate, timed

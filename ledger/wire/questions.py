@@ -9,6 +9,7 @@ from ledger.model.entries import Status
 from ledger.model.events import Position
 
 OpenTo = Literal["everyone", "authenticated"]
+OPENNESS: dict[OpenTo | None, int] = {None: 0, "authenticated": 1, "everyone": 2}
 
 
 class Step(Struct, frozen=True, gc=False, omit_defaults=True):

@@ -9,10 +9,10 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
+from ledger.model.changes import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.model.entries import Entry
 from ledger.model.facts import Node, Row, View
 from ledger.model.layers import Layers, outlook
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.store.database import Connection
 from projections.builtin import packing
 from projections.builtin.interval_index import OPEN, block_in_sql, block_of

@@ -1,7 +1,7 @@
 """What an entry did to one resource, from the fold's changes."""
 
+from ledger.model.changes import NodeChange, RowChange
 from ledger.model.facts import Node, Row
-from ledger.model.state import NodeChange, RowChange
 from ledger.wire.history import Difference, Facts
 from ledger.wire.shown_rows import shown_row
 

@@ -22,10 +22,10 @@ import msgspec
 from msgspec import Struct
 
 from ledger.model import events
+from ledger.model.changes import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.model.entries import Entry, changes_state, is_bookkeeping
 from ledger.model.facts import View
 from ledger.model.names import is_named_principal
-from ledger.model.state import Change, MemberChange, NodeChange, RowChange, VersionChange
 from ledger.model.tree import container, lineage
 from ledger.store.database import Connection
 from ledger.wire.history import Difference, Facts

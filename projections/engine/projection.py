@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
+from ledger.model.changes import Change
 from ledger.model.entries import Entry
 from ledger.model.facts import View
-from ledger.model.state import Change
 from ledger.store.database import Connection
 
 STATEMENT_ROWS = 25_000

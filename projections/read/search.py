@@ -13,10 +13,10 @@ from typing import get_args
 import msgspec
 from msgspec import Struct
 
+from ledger.model.changes import NodeChange, RowChange
 from ledger.model.entries import Outcome
 from ledger.model.events import MAX_POSITION
 from ledger.model.points import AFTER_ALL, BEFORE_ALL
-from ledger.model.state import NodeChange, RowChange
 from ledger.store.database import Connection
 from ledger.wire.history import Difference
 from projections.builtin.acl import AclProjection

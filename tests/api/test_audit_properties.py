@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 import msgspec
 import pytest
 
-from ledger.model.state import MemberChange
+from ledger.model.changes import MemberChange
 from ledger.rules import RULE_SETS
 from tests.support.auditing import between, is_under, ledger_of, periods, true_diff, whole_diff
 from tests.support.histories import USERS, generate

@@ -8,7 +8,8 @@ import pytest
 from ledger.model.entries import UnreadableEntry, decode_entry, encode_entry
 from ledger.model.events import ResourceUpdated
 from ledger.model.fold import CannotFold, fold, fold_all
-from ledger.model.state import Head, State
+from ledger.model.head import Head
+from ledger.model.state import State
 from ledger.model.verdicts import APPLIED, next_entry
 from tests.support.histories import generate
 from tests.support.states import facts_of

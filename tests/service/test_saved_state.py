@@ -8,7 +8,8 @@ from msgspec.structs import fields
 
 from ledger.disk import schema, state_file
 from ledger.model.facts import Node, Row
-from ledger.model.state import REGISTERS, Head, Origin
+from ledger.model.head import Head, Origin
+from ledger.model.state import REGISTERS
 from ledger.store import saved_state, verified
 from ledger.store.files import own_folder
 from tests.support.api import created, granted, updated
@@ -126,7 +127,7 @@ async def test_a_growing_ledger_goes_to_disk_by_itself_and_through_a_full_disk(
     write_tier = state_file.write_tier
     monkeypatch.setattr(saved_state, "FIRST_SAVE_AT", 50)
     monkeypatch.setattr(saved_state, "SAVE_EVERY", 50)
-    monkeypatch.setattr("ledger.service.live_ledger.SAVE_RETRY_SECONDS", 0)
+    monkeypatch.setattr("ledger.service.saver.RETRY_SECONDS", 0)
     monkeypatch.setattr(state_file, "write_tier", full)
     async with running_node(database, tmp_path, projector=False) as node:
         ledger = await node.api.new_ledger("acme")

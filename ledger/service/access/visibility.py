@@ -16,9 +16,10 @@ from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Forbidden, NotFound
 from ledger.model.expiry import as_of_now
 from ledger.model.facts import Row, View
+from ledger.model.head import Head
 from ledger.model.names import is_named_principal, quoted
 from ledger.model.senders import is_bound, unmarked
-from ledger.model.state import Head, State
+from ledger.model.state import State
 from ledger.rules import Checker, concealed, must_exist
 from ledger.service.access.lives import Lives, Moment
 from ledger.service.access.tokens import Caller

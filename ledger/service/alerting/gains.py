@@ -17,12 +17,11 @@ from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.impact import Impact
 from ledger.service.queries.engine.scan import START, ListKey, batches
 from ledger.service.queries.people import members_of
-from ledger.wire.questions import OpenTo
+from ledger.wire.questions import OPENNESS
 from projections.read.delta import Delta
 
 COMPARED_AT_ONCE = 1000
 
-_WIDTH: dict[OpenTo | None, int] = {None: 0, "authenticated": 1, "everyone": 2}
 
 Found = AsyncGenerator[tuple[str, str, str | None], None]  # A principal, a resource and an action.
 
@@ -57,7 +56,7 @@ class Transition:
                 now = await self.after.map(open_to, ids)
                 opened = {id: to for id, to in zip(ids, now, strict=True) if to is not None}
                 for id, was in zip(opened, await self.before.map(open_to, list(opened)), strict=True):
-                    if _WIDTH[opened[id]] > _WIDTH[was]:
+                    if OPENNESS[opened[id]] > OPENNESS[was]:
                         yield opened[id], id, impact.action
 
     async def access_gained(self, actions: Sequence[str], under: str | None) -> Found:
@@ -68,7 +67,7 @@ class Transition:
             while key is not None:
                 page, key = await comparison.page(key, COMPARED_AT_ONCE)
                 for each in page.public:
-                    if each.after is not None and _WIDTH[each.after] > _WIDTH[each.before]:
+                    if each.after is not None and OPENNESS[each.after] > OPENNESS[each.before]:
                         yield each.after, each.resource, impact.action
                 for access in page.gained:
                     yield access.user, access.resource, impact.action

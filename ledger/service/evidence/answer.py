@@ -16,7 +16,7 @@ _BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take the file for UTF-
 _LINKS = ("member", "admin", "allow", "deny", "copied", "owner", "parent", "deleted")
 
 
-class Answer:
+class CitingAnswer:
     """A table that is being filled. The last column of each row has the positions that it cites."""
 
     def __init__(self, title: str, columns: Sequence[str]) -> None:
@@ -60,7 +60,7 @@ class Answer:
             if size > most:
                 raise TooLarge(f"would hold over {most:,} {unit}; ask about less at a time", field="evidence")
 
-    def counted(self, one: str, many: str) -> "Answer":
+    def counted(self, one: str, many: str) -> "CitingAnswer":
         """Begin the summary with the number of rows."""
         self.summary.insert(0, f"{self.count:,} {one if self.count == 1 else many}.")
         return self

@@ -17,7 +17,7 @@ from ledger.proofs.note import Signer, Verifier
 from ledger.proofs.receipt import parse_proof
 from ledger.proofs.signed_archive import CHECKPOINT, open_archive, sign_archive
 from ledger.service.evidence.answer import ENTRIES_COLUMN, MAX_CSV_BYTES, MAX_ENTRIES, MAX_ROWS
-from ledger.service.evidence.page import Table, render_page
+from ledger.service.evidence.page import AnswerTable, render_page
 from ledger.wire.evidence import Statement
 
 STATEMENT = "statement.json"
@@ -74,7 +74,7 @@ def open_evidence(data: bytes, verifier: Verifier) -> Evidence:
     return evidence
 
 
-def read_table(data: bytes) -> Table:
+def read_table(data: bytes) -> AnswerTable:
     """Parse an answer. It has to be spelt as it is written, so that every spreadsheet reads the same."""
     malformed = Tampered("is not a table as the format has it", field=ANSWER)
     if len(data) > MAX_CSV_BYTES:
@@ -89,7 +89,7 @@ def read_table(data: bytes) -> Table:
     is_even = header[-1:] == [ENTRIES_COLUMN] and all(len(row) == len(header) for row in rows)
     if not is_even or "".join(map(csv_line, (header, *rows))) != text:
         raise malformed
-    return Table(header, rows)
+    return AnswerTable(header, rows)
 
 
 def _proved(cited: Sequence[int], files: Mapping[str, bytes], checkpoint: Checkpoint) -> dict[int, bytes]:
@@ -116,5 +116,5 @@ def _encoded(statement: Statement) -> bytes:
     return msgspec.json.format(msgspec.json.encode(statement)) + b"\n"
 
 
-def _page(evidence: Evidence, table: Table) -> bytes:
+def _page(evidence: Evidence, table: AnswerTable) -> bytes:
     return render_page(evidence.statement, evidence.checkpoint, table, evidence.entries)

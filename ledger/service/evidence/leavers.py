@@ -12,7 +12,7 @@ from ledger.model.errors import Invalid
 from ledger.model.events import Time, type_of
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, is_user
-from ledger.service.evidence.answer import Answer, cited_by, in_words
+from ledger.service.evidence.answer import CitingAnswer, cited_by, in_words
 from ledger.service.evidence.periods import time_in
 from ledger.service.evidence.replayed import ReplayedContext
 from ledger.service.leavers.access import OwnAccess, overstays, turns_since
@@ -27,12 +27,12 @@ from ledger.wire.evidence import Parameters
 _people = msgspec.json.Decoder(list[tuple[str, Time]])
 
 
-async def leavers(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def leavers(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     if (now := reader.at.time) is None:
         raise Invalid("must be a time", field="at")
     context = reader.context
     columns = ("user", "left_at", "finding", "from", "until", "detail")
-    answer = Answer("What leavers held and did after their last day", columns)
+    answer = CitingAnswer("What leavers held and did after their last day", columns)
     actions = actions_to_report(reader, None)
     people = decode(asked["people"].encode(), _people, "people")
     accesses = {user: OwnAccess(context.ledger.rules, actions, user) for user, _ in people if is_user(user)}

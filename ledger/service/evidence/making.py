@@ -15,7 +15,7 @@ from ledger.model.facts import View
 from ledger.model.names import is_user
 from ledger.model.points import parse_point, parse_time
 from ledger.proofs.checkpoint import open_checkpoint, signing_key
-from ledger.service.evidence.answer import Answer
+from ledger.service.evidence.answer import CitingAnswer
 from ledger.service.evidence.file import Evidence, read_table, write_evidence
 from ledger.service.evidence.subjects import answer_to
 from ledger.service.integrity import proving
@@ -139,7 +139,7 @@ def _citable(data: bytes) -> bytes:
 
 
 async def _display_names(
-    context: QueryContext, parameters: Parameters, answer: Answer, entries: Mapping[int, bytes]
+    context: QueryContext, parameters: Parameters, answer: CitingAnswer, entries: Mapping[int, bytes]
 ) -> dict[str, str]:
     """Name what the file shows: a principal as today, and a resource as at the answer's time."""
 

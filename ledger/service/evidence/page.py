@@ -30,13 +30,13 @@ _MAYBE_AN_ID = re.compile(r"('[^']*'|[^\s?]+)")
 _SHOWN_APART = ("type", "actor", "occurred_at")
 
 
-class Table(NamedTuple):
+class AnswerTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
 
 def render_page(
-    statement: Statement, checkpoint: Checkpoint, table: Table, entries: Mapping[int, bytes]
+    statement: Statement, checkpoint: Checkpoint, table: AnswerTable, entries: Mapping[int, bytes]
 ) -> bytes:
     # A review's sign-off comes last, and must not be cut off.
     first = dict.fromkeys([*reversed(statement.also_cited), *entries])
@@ -71,11 +71,11 @@ def point_in_words(statement: Statement) -> str:
     return f"{point}, by the log up to {last}"
 
 
-def _without_empty_columns(table: Table) -> Table:
+def _without_empty_columns(table: AnswerTable) -> AnswerTable:
     kept = [any(column[1:]) for column in zip(table.header, *table.rows, strict=True)]
     kept[-1] = True
     header, *rows = (list(compress(row, kept)) for row in (table.header, *table.rows))
-    return Table(header, rows)
+    return AnswerTable(header, rows)
 
 
 def _entry(data: bytes) -> dict[str, Any]:

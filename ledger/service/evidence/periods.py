@@ -7,11 +7,11 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from ledger.exporting.times import happened_at
-from ledger.model.entries import Entry, time_of
+from ledger.model.entries import Entry, time_in_mode
 from ledger.model.events import type_of
 from ledger.model.facts import View, is_resource
 from ledger.model.points import AFTER_ALL, BEFORE_ALL, parse_time
-from ledger.service.evidence.answer import Answer, cited_by, in_words
+from ledger.service.evidence.answer import CitingAnswer, cited_by, in_words
 from ledger.service.evidence.questions import as_public, check_of, explained, scope_of
 from ledger.service.evidence.replayed import ReplayedContext
 from ledger.service.queries.diff import diff as ask_diff
@@ -22,10 +22,8 @@ from ledger.service.queries.spans import spans as ask_spans
 from ledger.service.queries.violations import violations as ask_violations
 from ledger.wire.audit import Access, Diff, Exposure
 from ledger.wire.evidence import Parameters
-from ledger.wire.questions import Check
+from ledger.wire.questions import OPENNESS, Check
 from projections.builtin.history import Footprint
-
-_OPENNESS = (None, "authenticated", "everyone")
 
 
 class _Turn(NamedTuple):
@@ -37,7 +35,7 @@ class _Turn(NamedTuple):
     type: str | None
 
 
-async def spans(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def spans(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     question = check_of(asked)
     context = reader.context
     if isinstance(context, ReplayedContext):
@@ -51,7 +49,7 @@ async def spans(reader: ChunkedReader, asked: Parameters) -> Answer:
             if position is not None and cause is not None
         ]
     columns = [f"{end}_{part}" for end in ("opened", "closed") for part in ("at", "by", "how")]
-    answer = Answer(f"When {question.principal} could {question.action} {question.resource}", columns)
+    answer = CitingAnswer(f"When {question.principal} could {question.action} {question.resource}", columns)
     for opened, closed in zip_longest(turns[::2], turns[1::2]):
         ends = filter(None, (opened, closed))
         answer.add(*opened[1:], *(closed[1:] if closed else [None] * 3), cites=(end.position for end in ends))
@@ -60,12 +58,12 @@ async def spans(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("period", "periods")
 
 
-async def violations(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def violations(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     context = reader.context
     under = asked.get("under")
     since = parse_time("since", asked["since"]) if "since" in asked else None
     columns = ("happened_at", "outcome", "reason", "type", "actor", "about")
-    answer = Answer(f"Flagged and refused events{scope_of(asked)}", columns)
+    answer = CitingAnswer(f"Flagged and refused events{scope_of(asked)}", columns)
     if isinstance(context, ReplayedContext):
         for entry, time in _replayed_violations(reader, context, under, since or BEFORE_ALL):
             event = entry.event
@@ -81,19 +79,19 @@ async def violations(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("event", "events")
 
 
-async def diff(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def diff(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     """Each change is explained at the end at which there was access."""
     action = asked["action"]
     start = ChunkedReader(reader.context, await reader.context.viewpoint(asked["from"], "from"))
     found: list[tuple[Check, str, bool]] = []
-    answer = Answer(
+    answer = CitingAnswer(
         f"Who gained and lost {action}{scope_of(asked)}", ("resource", "user", "change", "because")
     )
     async for page in _differences(start, reader, asked):
         for is_gain, some in ((True, page.gained), (False, page.lost)):
             found += ((Check(each.user, action, each.resource), each.user, is_gain) for each in some)
         for each in page.public:
-            is_gain = _OPENNESS.index(each.after) > _OPENNESS.index(each.before)
+            is_gain = OPENNESS[each.after] > OPENNESS[each.before]
             wider = each.after if is_gain else each.before
             assert wider is not None
             found.append((as_public(wider, action, each.resource), wider, is_gain))
@@ -110,7 +108,7 @@ async def diff(reader: ChunkedReader, asked: Parameters) -> Answer:
 
 
 def time_in(context: QueryContext, entry: Entry) -> datetime:
-    return time_of(entry) if context.ledger.settings.mode == "record" else entry.effective_at
+    return time_in_mode(entry, context.ledger.state.is_recording)
 
 
 def _replayed_turns(context: ReplayedContext, asked: Check) -> Iterator[_Turn]:

@@ -7,7 +7,7 @@ from typing import Any
 from ledger.model.facts import View, is_resource
 from ledger.model.names import ANONYMOUS
 from ledger.rules.actions import STRANGER
-from ledger.service.evidence.answer import Answer, cited_by, in_words
+from ledger.service.evidence.answer import CitingAnswer, cited_by, in_words
 from ledger.service.queries.check import check as ask_check
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
 from ledger.service.queries.engine.scan import validate_filters
@@ -27,7 +27,7 @@ _STANDS_FOR: dict[OpenTo, str] = {"everyone": ANONYMOUS, "authenticated": STRANG
 _OPEN_TO = {"everyone": "anyone at all, signed in or not", "authenticated": "anyone who is signed in"}
 
 
-async def check(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def check(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     decision, answer = await _decided(
         reader, asked, ("principal", "action", "resource", "allowed", "because")
     )
@@ -37,16 +37,16 @@ async def check(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer
 
 
-async def why(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def why(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     decision, answer = await _decided(reader, asked, ("step", "rule", "because"))
     for number, step in enumerate(decision.because or [], 1):
         answer.add(number, step.rule, step.text, cites=cited_by([step]))
     return answer
 
 
-async def who(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def who(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     action, resource, kind = asked["action"], asked["resource"], asked.get("kind")
-    answer = Answer(f"Who could {action} {resource}", ("user", "because"))
+    answer = CitingAnswer(f"Who could {action} {resource}", ("user", "because"))
     context = reader.context
     async for page in pages(context, partial(ask_who, context, resource, action, kind=kind, at=reader.at)):
         checks = [Check(user, action, resource, kind) for user in page.users]
@@ -60,9 +60,9 @@ async def who(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer
 
 
-async def what(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def what(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     principal, action = asked["principal"], asked["action"]
-    answer = Answer(f"What {principal} could {action}{scope_of(asked)}", ("resource", "because"))
+    answer = CitingAnswer(f"What {principal} could {action}{scope_of(asked)}", ("resource", "because"))
     context = reader.context
     fetch = partial(ask_what, context, principal, action, at=reader.at, **_given(asked, "under", "kind"))
     async for page in pages(context, fetch):
@@ -72,8 +72,8 @@ async def what(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("resource", "resources")
 
 
-async def holdings(reader: ChunkedReader, asked: Parameters) -> Answer:
-    answer = Answer(f"Who held what{scope_of(asked)}", ("resource", "user", "actions", "route"))
+async def holdings(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
+    answer = CitingAnswer(f"Who held what{scope_of(asked)}", ("resource", "user", "actions", "route"))
     context = reader.context
     if "principal" not in asked:
         await _require_room_for_holders(answer, reader, asked)
@@ -90,8 +90,8 @@ async def holdings(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("holding", "holdings")
 
 
-async def public(reader: ChunkedReader, asked: Parameters) -> Answer:
-    answer = Answer(f"What was open to all{scope_of(asked)}", ("resource", "open_to", "actions"))
+async def public(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
+    answer = CitingAnswer(f"What was open to all{scope_of(asked)}", ("resource", "open_to", "actions"))
     context = reader.context
     fetch = partial(ask_public, context, at=reader.at, **_given(asked, "under", "action"))
     async for page in pages(context, fetch):
@@ -102,9 +102,9 @@ async def public(reader: ChunkedReader, asked: Parameters) -> Answer:
     return answer.counted("opening", "openings")
 
 
-async def unmanaged(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def unmanaged(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     """No entry shows that nobody holds a right, so this cites none."""
-    answer = Answer(f"What only admins could manage{scope_of(asked)}", ("resource", "kind", "owner"))
+    answer = CitingAnswer(f"What only admins could manage{scope_of(asked)}", ("resource", "kind", "owner"))
     context = reader.context
     async for page in pages(context, partial(ask_unmanaged, context, under=asked.get("under"), at=reader.at)):
         for each in page.unmanaged:
@@ -137,15 +137,15 @@ def scope_of(asked: Parameters) -> str:
 
 async def _decided(
     reader: ChunkedReader, asked: Parameters, columns: Sequence[str]
-) -> tuple[Decision, Answer]:
+) -> tuple[Decision, CitingAnswer]:
     question = check_of(asked)
     decision = await ask_check(reader.context, question, reader.at, explain=True)
-    answer = Answer(f"Could {question.principal} {question.action} {question.resource}?", columns)
+    answer = CitingAnswer(f"Could {question.principal} {question.action} {question.resource}?", columns)
     answer.summary.append("Yes." if decision.allowed else "No.")
     return decision, answer
 
 
-async def _require_room_for_holders(answer: Answer, reader: ChunkedReader, asked: Parameters) -> None:
+async def _require_room_for_holders(answer: CitingAnswer, reader: ChunkedReader, asked: Parameters) -> None:
     """Refuse too many holdings before any is explained. Counting the holders of one action is far quicker."""
     rules = reader.context.ledger.rules
     action = asked.get("action", "read")

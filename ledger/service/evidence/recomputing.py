@@ -10,7 +10,7 @@ from ledger.model.events import is_of_review
 from ledger.model.names import quoted
 from ledger.model.points import parse_point
 from ledger.proofs.tiled_log import TiledLog
-from ledger.service.evidence.answer import Answer
+from ledger.service.evidence.answer import CitingAnswer
 from ledger.service.evidence.file import Evidence, read_table
 from ledger.service.evidence.replayed import ReplayedContext
 from ledger.service.evidence.subjects import answer_to
@@ -42,7 +42,7 @@ async def recompute(evidence: Evidence, log: TiledLog) -> list[str]:
     return await _hindsight(statement, answer, log)
 
 
-def _difference(evidence: Evidence, answer: Answer) -> str | None:
+def _difference(evidence: Evidence, answer: CitingAnswer) -> str | None:
     if evidence.csv != answer.csv:
         theirs, ours = (Counter(map(tuple, read_table(csv).rows)) for csv in (evidence.csv, answer.csv))
         parts = [
@@ -69,7 +69,7 @@ def _bears_on_answers(entry: Entry) -> bool:
     return is_of_review(entry.event) or not is_bookkeeping(entry.event)
 
 
-async def _hindsight(statement: Statement, answer: Answer, log: TiledLog) -> list[str]:
+async def _hindsight(statement: Statement, answer: CitingAnswer, log: TiledLog) -> list[str]:
     """Warn if entries after `known_at` change the answer about its time.
 
     They may have arrived late. Or the signer may have stopped short of them, to hide them.

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 from msgspec.structs import replace
 
 from ledger.disk.scratch_state import ScratchState
+from ledger.model.changes import Change
 from ledger.model.edit import Edit
 from ledger.model.entries import Entry, decode_entry, time_of
 from ledger.model.errors import Invalid
@@ -15,7 +16,7 @@ from ledger.model.events import RightAdded
 from ledger.model.facts import View
 from ledger.model.fold import fold
 from ledger.model.points import AFTER_ALL, parse_point
-from ledger.model.state import Change, State
+from ledger.model.state import State
 from ledger.rules import rules_of
 from ledger.service.access.tokens import OPERATOR
 from ledger.service.queries.engine.context import At, QueryContext

@@ -7,7 +7,7 @@ from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import NotFound
 from ledger.model.events import is_of_review
 from ledger.model.provenance import is_from_dump, is_inferred
-from ledger.service.evidence.answer import Answer
+from ledger.service.evidence.answer import CitingAnswer
 from ledger.service.evidence.periods import time_in
 from ledger.service.evidence.replayed import ReplayedContext
 from ledger.service.queries.engine.chunked_reader import ChunkedReader, in_chunks
@@ -25,12 +25,12 @@ _COLUMNS = (
 _ORDER = ("revoke", "undecided", "keep")
 
 
-async def review(reader: ChunkedReader, asked: Parameters) -> Answer:
+async def review(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
     """List what was revoked first. `since_then` says what had become of an item by `known_at`."""
     context = reader.context
     record = await _record(context, review_number(asked["review"]))
     opening = record.opening
-    answer = Answer(f"Access review {opening.review}: {opening.name}", _COLUMNS)
+    answer = CitingAnswer(f"Access review {opening.review}: {opening.name}", _COLUMNS)
     answer.require_room(opening.total)
     listing = await listing_of(context, opening)
     decided = {key: made.decision for key, made in record.decisions.items()}

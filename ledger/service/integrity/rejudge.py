@@ -6,12 +6,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from ledger.disk.scratch_state import ScratchState
+from ledger.model.changes import Change, HeadChange
 from ledger.model.entries import NO_EFFECT, Entry
 from ledger.model.errors import Invalid
 from ledger.model.events import RightAdded, ServiceEvent, type_of
 from ledger.model.fold import fold
 from ledger.model.senders import is_bound, unmarked
-from ledger.model.state import Change, HeadChange, State
+from ledger.model.state import State
 from ledger.model.validation import validate
 from ledger.model.verdicts import Verdict
 from ledger.rules import RuleSet, rules_of

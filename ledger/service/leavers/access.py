@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import chain
 
-from ledger.model.entries import time_of
+from ledger.model.entries import time_in_mode
 from ledger.model.facts import View, is_resource
 from ledger.model.names import ADMIN_ROLE
 from ledger.model.points import BEFORE_ALL
@@ -73,7 +73,7 @@ async def turns_since(
                 turns.append(position)
     entries = await browse.entries(context, turns)
     is_recording = context.ledger.state.is_recording
-    times = {at: time_of(entry) if is_recording else entry.effective_at for at, entry in entries.items()}
+    times = {at: time_in_mode(entry, is_recording) for at, entry in entries.items()}
     return [(at, BEFORE_ALL if at == first else times[at]) for at in turns]
 
 

@@ -93,15 +93,15 @@ class Phonebook:
         if term.sought == "resource":
             return await self._resources(text)
         if self._user is not None:
-            is_own = _plain(text) in map(_plain, self._all_texts(self._user))
+            is_own = search_form(text) in map(search_form, self._all_texts(self._user))
             return [self._match(self._user)] if is_own and f"user:{text}" != self._user else []
         if any(is_known_id(self._ledger, prefix + text) for prefix in ("user:", "group:")):
             return []
-        wanted = _plain(text)
+        wanted = search_form(text)
 
         def find(state: State) -> set[str]:
             ids = chain(*map(state.principals, ("user", "group", "role")), self._directory.principals())
-            return {id for id in paced(ids) if wanted in map(_plain, self._all_texts(id))}
+            return {id for id in paced(ids) if wanted in map(search_form, self._all_texts(id))}
 
         return [self._match(id) for id in heapq.nsmallest(MAX_MATCHES, await self._ledger.ask(find))]
 
@@ -111,14 +111,14 @@ class Phonebook:
             return []
         if self._reads(text):
             return []
-        wanted = _plain(text).removesuffix("/")
+        wanted = search_form(text).removesuffix("/")
 
         def ends_it(node: Node) -> bool:
-            return node.name is not None and wanted.endswith(_plain(node.name))
+            return node.name is not None and wanted.endswith(search_form(node.name))
 
         def find(state: State) -> list[Node]:
             named = paced(filter(ends_it, state.nodes()), 1)
-            found = (node for node in named if wanted in map(_plain, self._paths(node)))
+            found = (node for node in named if wanted in map(search_form, self._paths(node)))
             return heapq.nsmallest(MAX_MATCHES, found, key=lambda node: node.id)
 
         first = await self._ledger.ask(self._context.visibility.holding(find))
@@ -161,5 +161,6 @@ class Phonebook:
         return state.node(id) is not None and self._context.visibility.reads(id, state.head.position)
 
 
-def _plain(text: str) -> str:
+def search_form(text: str) -> str:
+    """Spell a text so that neither case, Unicode form nor spacing tells it from another."""
     return " ".join(plain_spelling(text).split())

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from ledger.model.entries import Entry, is_bookkeeping, time_of
+from ledger.model.entries import Entry, is_bookkeeping, time_in_mode
 from ledger.model.errors import Forbidden, Unavailable
 from ledger.service.queries import browse
 from ledger.service.queries.engine.chunked_reader import in_chunks
@@ -27,5 +27,5 @@ async def attribute(context: QueryContext, routes: Sequence[list[Step]]) -> None
     for steps in routes:
         for index, step in enumerate(steps):
             if (entry := entries.get(step.position)) is not None and not is_bookkeeping(entry.event):
-                time = time_of(entry) if is_record else entry.effective_at
+                time = time_in_mode(entry, is_record)
                 steps[index] = replace(step, actor=entry.event.actor, effective_at=time)

@@ -2,9 +2,9 @@
 
 from functools import partial
 
+from ledger.model.changes import MemberChange
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE
-from ledger.model.state import MemberChange
 from ledger.service.queries.engine.chunked_reader import ChunkedReader
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.service.queries.engine.overlay import TriedChanges

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from ledger.model.entries import decode_entry, time_of
+from ledger.model.entries import decode_entry, time_in_mode
 from ledger.model.errors import Invalid, NotFound, Unavailable
 from ledger.model.events import ItemKey, ReviewOpened
 from ledger.model.facts import View
@@ -40,7 +40,7 @@ _Index = Annotated[int, Meta(ge=0)]
 
 
 @dataclass(frozen=True)
-class Listing:
+class ReviewListing:
     """The items of a scope at a position: by id, the most powerful first."""
 
     items: dict[str, Ranked]
@@ -54,17 +54,17 @@ class Listing:
             raise Invalid(f"{quoted(error.args[0])} is no item of this review", field="items") from None
 
 
-async def listing_at(context: QueryContext, under: str | None, position: int) -> Listing:
+async def listing_at(context: QueryContext, under: str | None, position: int) -> ReviewListing:
     """Work out what a review of this scope at this position holds."""
     ledger = context.ledger
     cache_key = ledger, "review items", under, position
-    listing: Listing | None = page_cache.get(cache_key)
+    listing: ReviewListing | None = page_cache.get(cache_key)
     if listing is None:
         assert ledger.state.origin is not None
         rules = rules_of(ledger.state.origin, position)
         network = await find_network(ChunkedReader(context, Viewpoint(position)), rules, under)
         items = {item.id: item for item in await ranked(rules, network)}
-        listing = Listing(items, await digest_of(network.grants))
+        listing = ReviewListing(items, await digest_of(network.grants))
     page_cache.put(cache_key, listing, len(listing.items))
     return listing
 
@@ -101,7 +101,7 @@ async def record_of(context: QueryContext, number: int) -> ReviewRecord:
     return record
 
 
-async def listing_of(context: QueryContext, opening: ReviewOpened) -> Listing:
+async def listing_of(context: QueryContext, opening: ReviewOpened) -> ReviewListing:
     """A review's items, which must be those that its opening commits to."""
     listing = await listing_at(context, opening.under, opening.at)
     if listing.sha256 != opening.sha256:
@@ -165,8 +165,8 @@ class LoadedReview:
 
     context: QueryContext
     record: ReviewRecord
-    listing: Listing
-    previous: tuple[ReviewRecord, Listing] | None
+    listing: ReviewListing
+    previous: tuple[ReviewRecord, ReviewListing] | None
 
     @classmethod
     async def load(cls, context: QueryContext, number: int) -> "LoadedReview":
@@ -272,7 +272,7 @@ async def _grantors(context: QueryContext, positions: set[int]) -> dict[int, Gra
     found = {}
     for position, data in (await context.ledger.read_entries(context.service.db, positions)).items():
         entry = decode_entry(data)
-        when = time_of(entry) if context.ledger.state.is_recording else entry.effective_at
+        when = time_in_mode(entry, context.ledger.state.is_recording)
         is_older = is_from_dump(entry.event) or is_inferred(entry.event)
         found[position] = Grantor(position, entry.event.actor, when, is_older)
     return found

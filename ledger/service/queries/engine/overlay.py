@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
+from ledger.model.changes import Change
 from ledger.model.facts import View
 from ledger.model.overlay import Overlay, Patches, item_changes
-from ledger.model.state import Change
 from projections.read.delta import Delta
 
 
