@@ -41,7 +41,9 @@ class SeenNames:
 
     def is_unknown(self, name: str) -> bool:
         """Whether the ledger has never seen this name."""
-        return not self._is_offered(name) and name not in self._state.linked("former_names", _OTHERS)
+        if self._state.node(name) is not None:
+            return False
+        return not any(name in self._state.linked("former_names", key) for key in (_PRINCIPALS, _OTHERS))
 
     def spelt(self, plain: str) -> list[str]:
         """Those of `names` that have this plain spelling."""

@@ -6,6 +6,7 @@ from ledger.model.errors import Forbidden, Invalid, TooLarge
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.model.state import State
+from ledger.rules import RuleSet
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.wire.questions import Allowed, Check, Decision, Decisions
 
@@ -16,8 +17,8 @@ _NOTHING_EXISTS = State()
 
 async def check(context: QueryContext, asked: Check, at: At = None, explain: bool = False) -> Decision:
     """Answer one check, now or at a point in the past."""
-    _validate(context, asked)
     rules = context.ledger.rules
+    _validate(context, rules, asked)
     viewpoint = await context.viewpoint(at)
     question = asked.principal, asked.action, asked.resource, asked.kind
     visibility = context.visibility
@@ -39,23 +40,24 @@ async def checks(context: QueryContext, asked: Sequence[Check], at: At = None) -
     """Answer many checks, all at one position."""
     if len(asked) > MAX_CHECKS:
         raise TooLarge(f"there are {len(asked):,}, and the limit is {MAX_CHECKS:,} a request", field="checks")
+    rules = context.ledger.rules
     for index, each in enumerate(asked):
         try:
-            _validate(context, each)
+            _validate(context, rules, each)
         except (Invalid, Forbidden) as error:
             raise error.in_batch("checks", index) from None
-    rules = context.ledger.rules
-    reads = context.visibility.reads
+    visibility = context.visibility
     viewpoint = await context.viewpoint(at)
 
     def answer(view: View) -> list[Allowed]:
-        found = rules.check_each(view, asked, only=lambda id: reads(id, viewpoint))
+        only = bool if visibility.user is None else lambda id: visibility.reads(id, viewpoint)
+        found = rules.check_each(view, asked, only)
         return [_ANSWERS[allowed] for allowed in found]
 
     return viewpoint.mark(Decisions(await context.ask(viewpoint, answer), viewpoint.position))
 
 
-def _validate(context: QueryContext, asked: Check) -> None:
-    context.ledger.rules.validate_question(asked.principal, asked.action, asked.kind)
+def _validate(context: QueryContext, rules: RuleSet, asked: Check) -> None:
+    rules.validate_question(asked.principal, asked.action, asked.kind)
     check_name("resource", asked.resource)
     context.visibility.require_own(asked.principal)
