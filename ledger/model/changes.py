@@ -5,7 +5,7 @@ serves to take an entry back, and to feed the projections.
 """
 
 from datetime import datetime
-from typing import TYPE_CHECKING, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from msgspec import Struct
 
@@ -18,10 +18,18 @@ from ledger.model.names import is_named_principal
 from ledger.model.naming import Naming
 from ledger.model.tiers import Tier
 
-if TYPE_CHECKING:
-    from ledger.model.state import State
-
 _Value = TypeVar("_Value")
+
+
+class Changeable(Protocol):
+    """What a change writes to. `State` describes each."""
+
+    head: Head
+    origin: Origin | None
+    top: Tier
+    levels: dict[str, int] | None
+
+    def register(self, name: str) -> Any: ...
 
 
 class NodeChange(Struct, frozen=True, gc=False):
@@ -31,7 +39,7 @@ class NodeChange(Struct, frozen=True, gc=False):
     before: Node | None
     after: Node | None
 
-    def write(self, state: "State", node: Node | None) -> None:
+    def write(self, state: Changeable, node: Node | None) -> None:
         top = state.top
         if (old := self.before if node is self.after else self.after) is not None:
             _index(top, old, None)
@@ -50,7 +58,7 @@ class RowChange(Struct, frozen=True, gc=False):
     before: Row | None
     after: Row | None
 
-    def write(self, state: "State", row: Row | None) -> None:
+    def write(self, state: Changeable, row: Row | None) -> None:
         top = state.top
         old = self.before if row is self.after else self.after
         if old is not None and old.layers:
@@ -79,7 +87,7 @@ class MemberChange(Struct, frozen=True, gc=False):
     old_expires_at: datetime | None = None
     expires_at: datetime | None = None
 
-    def write(self, state: "State", since: int | None) -> None:
+    def write(self, state: Changeable, since: int | None) -> None:
         if self.old_expires_at != self.expires_at:
             deadline = self.expires_at if since == self.after else self.old_expires_at
             state.top.put_link("member_deadlines", self.group, self.member, deadline)
@@ -94,7 +102,7 @@ class VersionChange(Struct, frozen=True, gc=False):
     before: int
     after: int
 
-    def write(self, state: "State", version: int) -> None:
+    def write(self, state: Changeable, version: int) -> None:
         state.top.put_version(self.id, version)
 
 
@@ -105,7 +113,7 @@ class DeadlineChange(Struct, frozen=True, gc=False):
     before: Expiry | None
     after: Expiry | None
 
-    def write(self, state: "State", end: Expiry | None) -> None:
+    def write(self, state: Changeable, end: Expiry | None) -> None:
         state.register("deadlines").put(self.grant, end)
 
 
@@ -113,7 +121,7 @@ class HeadChange(Struct, frozen=True, gc=False):
     before: Head
     after: Head
 
-    def write(self, state: "State", head: Head) -> None:
+    def write(self, state: Changeable, head: Head) -> None:
         state.head = head
 
 
@@ -121,7 +129,7 @@ class OriginChange(Struct, frozen=True, gc=False):
     before: Origin | None
     after: Origin | None
 
-    def write(self, state: "State", origin: Origin | None) -> None:
+    def write(self, state: Changeable, origin: Origin | None) -> None:
         state.origin = origin
 
 
@@ -130,7 +138,7 @@ class LedgerChange(Struct, frozen=True, gc=False):
     before: LedgerCreated | None
     after: LedgerCreated | None
 
-    def write(self, state: "State", settings: LedgerCreated | None) -> None:
+    def write(self, state: Changeable, settings: LedgerCreated | None) -> None:
         _put(state.register("ledgers"), self.name, settings)
 
 
@@ -139,7 +147,7 @@ class TokenChange(Struct, frozen=True, gc=False):
     before: TokenIssued | None
     after: TokenIssued | None
 
-    def write(self, state: "State", token: TokenIssued | None) -> None:
+    def write(self, state: Changeable, token: TokenIssued | None) -> None:
         _put(state.register("tokens"), self.token_id, token)
 
 
@@ -148,7 +156,7 @@ class DivergenceChange(Struct, frozen=True, gc=False):
     before: Divergence | None
     after: Divergence | None
 
-    def write(self, state: "State", divergence: Divergence | None) -> None:
+    def write(self, state: Changeable, divergence: Divergence | None) -> None:
         _put(state.register("divergences"), self.key, divergence)
 
 
@@ -157,7 +165,7 @@ class DepartureChange(Struct, frozen=True, gc=False):
     before: Departure | None
     after: Departure | None
 
-    def write(self, state: "State", departure: Departure | None) -> None:
+    def write(self, state: Changeable, departure: Departure | None) -> None:
         _put(state.register("departures"), self.user, departure)
 
 
@@ -166,7 +174,7 @@ class NamingChange(Struct, frozen=True, gc=False):
     before: Naming | None
     after: Naming | None
 
-    def write(self, state: "State", naming: Naming | None) -> None:
+    def write(self, state: Changeable, naming: Naming | None) -> None:
         state.register("namings").put(self.principal, naming)
 
 
