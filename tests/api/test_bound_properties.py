@@ -34,8 +34,9 @@ ROUTES = {route.operation_id: route for route in declared_routes()}
 class Promise:
     """What one user may see, worked out from the log alone."""
 
-    def __init__(self, log, rules):
+    def __init__(self, log, rules, overturned):
         self.log = log
+        self.overturned = overturned  # The positions of refusals that took effect in order of time.
         self.rules = rules
         self.state = State()
         self.lives = []  # For each position: which creation each id stood for.
@@ -112,7 +113,12 @@ class Promise:
             told = repr(entry.event) if entry.event.actor == self.user else events.subject_of(entry.event)
             known.update(re.findall(r"\br\d+\b", told))
         ids = {id for id in re.findall(r"\br\d+\b", text) if id not in known and not self.may(id)}
-        return ids | {entry.event.note for entry in shown if not self.sees_entry(entry.position)}
+        hidden = (entry for entry in shown if not self.sees_entry(entry.position))
+        return ids | {entry.event.note for entry in hidden if not self.was_given_after_all(entry)}
+
+    def was_given_after_all(self, entry):
+        applied = msgspec.structs.replace(entry, outcome="applied")
+        return entry.position in self.overturned and self.is_own(applied) and self.is_self_at(entry)
 
 
 # What each route owes. These compare the user's reply with an admin's to the same question.
@@ -358,7 +364,9 @@ async def test_a_bound_token_gets_what_it_is_promised(shared_node, api, monkeypa
     await set_names(ledger, "user:stranger", "A stranger")
     live = shared_node.service.live_ledger(ledger.name)
     stored = await live.read_entries(shared_node.service.db, range(live.size))
-    promise = Promise([decode_entry(stored[position]) for position in sorted(stored)], live.rules)
+    refusals = (await ledger.get("events", outcome="refused", restate="true", limit=1000))["events"]
+    overturned = {each["position"] for each in refusals if each.get("restated", each)["outcome"] != "refused"}
+    promise = Promise([decode_entry(stored[position]) for position in sorted(stored)], live.rules, overturned)
     user = await ledger.with_new_token("admin", ledger=ledger.name, user=promise.user)
     ids = [*history.resources, *(id for id in history.resources * 2 if promise.may(id))]
 
