@@ -1,6 +1,5 @@
 """`spans`, `diff` and `preview`: when someone had access, what changed, and what would."""
 
-from datetime import datetime
 from operator import itemgetter
 from typing import Annotated
 
@@ -16,12 +15,20 @@ from ledger.cli.questions import (
     ResourceArgument,
     remark_on_kind,
 )
-from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, point, shown_time
+from ledger.cli.remote import (
+    LedgerArgument,
+    TokenFlag,
+    UrlFlag,
+    as_user,
+    connect,
+    point,
+    shown_time,
+    starting_point,
+)
 from ledger.cli.submit import print_results
 from ledger.cli.terminal import print_json, print_table, printable
 from ledger.model.names import quoted
-from ledger.model.points import DATE, Point, just_before
-from ledger.wire.audit import Cause, Diff, Exposure, Spans
+from ledger.wire.audit import Cause, Diff, Exposure, Spans, add_page
 from ledger.wire.questions import OPENNESS
 
 UnderFlag = Annotated[
@@ -89,7 +96,7 @@ def diff(
     data_dir: DataDirFlag = None,
 ) -> None:
     """List who gained and who lost an action between two points."""
-    start = _start(from_)
+    start = starting_point("--from", from_)
     stop = point("--to", to)
     user = principal and as_user(principal)
     with connect(url, token, data_dir) as client:
@@ -97,11 +104,8 @@ def diff(
             action, start, stop, under=under, principal=user, known_at=known_at
         )
     remark_on(whole, {"--from": start, "--to": stop})
-    whole.next = None
     for page in rest:
-        whole.gained += page.gained
-        whole.lost += page.lost
-        whole.public += page.public
+        add_page(whole, page)
     if json:
         print_json(whole)
     elif whole.restated:  # The positions are those of the log, which may tell another story.
@@ -144,13 +148,6 @@ def preview(
         _print_diff(previewed.diff, action, "if submitted now. Nothing was logged")
     if any(result.outcome == "refused" for result in previewed.results):
         raise typer.Exit(EXIT_NO)
-
-
-def _start(text: str) -> Point:
-    """Parse --from. A date means just before it began."""
-    start = point("--from", text, start=True)
-    assert start is not None
-    return just_before(start) if isinstance(start, datetime) and DATE.fullmatch(text.strip()) else start
 
 
 def _span_row(word: str, position: int | None, cause: Cause) -> tuple[object, ...]:

@@ -9,10 +9,10 @@ import typer
 from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, connect
 from ledger.cli.terminal import print_json, printable
-from ledger.cli.verify import VkeyFlag, failing_on_damage
+from ledger.cli.verify import VkeyFlag, failing_on_damage, read_note
 from ledger.model.errors import Invalid, Tampered
 from ledger.proofs.checkpoint import Checkpoint, open_checkpoint
-from ledger.proofs.note import MAX_NOTE_BYTES, Verifier, split_note
+from ledger.proofs.note import Verifier, split_note
 from ledger.proofs.tiled_log import TiledLog
 from ledger.store.files import replace_durably
 
@@ -79,8 +79,7 @@ def _read_saved(file: Path) -> bytes | None:
         return None
     if not file.is_file():
         raise Invalid(f"{file} is not a plain file", field="checkpoint")
-    with file.open("rb") as opened:
-        note = opened.read(MAX_NOTE_BYTES + 1)
+    note = read_note(file)
     if not note:
         return None
     try:

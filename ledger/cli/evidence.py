@@ -11,11 +11,20 @@ from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app, run
 from ledger.cli.audit import PrincipalFlag, UnderFlag
 from ledger.cli.late import KnownAtFlag, exact
 from ledger.cli.lookup import looked_up
-from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, point
+from ledger.cli.remote import (
+    AtFlag,
+    LedgerArgument,
+    TokenFlag,
+    UrlFlag,
+    as_user,
+    connect,
+    moment,
+    point,
+    starting_point,
+)
 from ledger.cli.terminal import print_json, printable, remark
 from ledger.model.errors import Invalid
 from ledger.model.names import quoted
-from ledger.model.points import DATE, just_before
 from ledger.proofs.checkpoint import learn_earlier_keys
 from ledger.proofs.mirror_reader import check_mirror, open_mirror
 from ledger.proofs.note import Verifier
@@ -144,10 +153,8 @@ def _spelt(given: Parameters) -> Parameters:
         spelt["at"] = exact(at)
     if (since := moment("--since", given.get("since"), start=True)) is not None:
         spelt["since"] = exact(since)
-    if (start := point("from", given.get("from"), start=True)) is not None:
-        if not isinstance(start, int) and DATE.fullmatch(given["from"].strip()):
-            start = just_before(start)
-        spelt["from"] = exact(start)
+    if "from" in given:
+        spelt["from"] = exact(starting_point("from", given["from"]))
     return spelt
 
 

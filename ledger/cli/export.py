@@ -17,7 +17,7 @@ from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, LateFlag, remarking
 from ledger.cli.lookup import LookingUpCommand
 from ledger.cli.remote import AtFlag, LedgerArgument, TokenFlag, UrlFlag, connect, moment, point
-from ledger.cli.terminal import printable
+from ledger.cli.terminal import printable, printable_json
 from ledger.exporting.columns import COLUMNS
 from ledger.exporting.name_columns import NameColumns
 from ledger.exporting.ocsf import as_ocsf
@@ -182,7 +182,7 @@ def _lines(
         has_names = columns is not COLUMNS and labels().has_names()  # Events are for `import` to read again.
         return _csv_with_names(columns, items) if has_names else csv_records(columns, items)
     records = _as_ocsf(info, items) if format == "ocsf" else items
-    return (printable(msgspec.json.encode(record).decode()) + "\n" for record in records)
+    return (printable_json(record) + "\n" for record in records)
 
 
 def _csv_with_names(columns: tuple[str, ...], items: Iterable[Any]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from ledger.cli.app import DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.labels import labels
 from ledger.cli.late import KnownAtFlag, LateFlag, remark_on
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect, moment, shown_time
-from ledger.cli.terminal import print_json, printable
+from ledger.cli.terminal import print_json, printable, printable_json
 from ledger.exporting.sentences import sentence
 from ledger.exporting.times import happened_at
 from ledger.model.errors import Invalid
@@ -134,6 +134,6 @@ def _print_document(items: Iterable[Item], position: int, basis: Dated) -> None:
     """Print one JSON document a piece at a time, since a history may be larger than memory."""
     print('{"events":[', end="")
     for index, item in enumerate(items):
-        print("," * (index > 0) + printable(msgspec.json.encode(item).decode()), end="")
+        print("," * (index > 0) + printable_json(item), end="")
     rest = {"next": None, "position": position, **msgspec.to_builtins(basis)}
     print("]," + msgspec.json.encode(rest).decode().removeprefix("{"))

@@ -10,6 +10,7 @@ from ledger.cli.app import EXIT_NO, DataDirFlag, HelpSection, JsonFlag, app
 from ledger.cli.lookup import LookingUpCommand
 from ledger.cli.remote import LedgerArgument, TokenFlag, UrlFlag, as_user, connect
 from ledger.cli.terminal import print_json, print_table, printable, warn
+from ledger.exporting.sentences import counted
 from ledger.model.decoding import decode
 from ledger.model.errors import Conflict, Unavailable
 from ledger.model.names import quoted
@@ -153,7 +154,7 @@ def erase(
 
 
 def _principals(count: int) -> str:
-    return f"{count:,} principal{'s' * (count != 1)}"
+    return counted(count, "principal")
 
 
 def _missing(count: int) -> str:

@@ -12,7 +12,7 @@ import typer
 from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, data_dir_or_default
 from ledger.model.errors import Unauthenticated
 from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM
-from ledger.model.points import DATE, Point, parse_point, typed_time
+from ledger.model.points import DATE, Point, just_before, parse_point, typed_time
 from ledger.model.rfc3339 import representable
 from ledger.service.datadir import DataDir
 
@@ -67,6 +67,13 @@ def point(flag: str, text: str | None, *, start: bool = False) -> Point | None:
     if text is not None and text.isascii() and text.isdigit():
         return parse_point(flag, text)
     return moment(flag, text, start=start, expected="a position, a date")
+
+
+def starting_point(flag: str, text: str) -> Point:
+    """Parse where a comparison begins. A date means just before it began."""
+    start = point(flag, text, start=True)
+    assert start is not None
+    return just_before(start) if isinstance(start, datetime) and DATE.fullmatch(text.strip()) else start
 
 
 def moment(flag: str, text: str | None, *, start: bool = False, expected: str = "a date") -> datetime | None:

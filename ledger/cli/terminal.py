@@ -40,25 +40,25 @@ def warn(text: str) -> None:
 
 def print_json(value: object) -> None:
     """Print one line of JSON."""
-    print(_as_json(value), flush=True)
+    print(printable_json(value), flush=True)
 
 
 def print_long_json(fields: Mapping[str, object]) -> None:
     """Print an object as one line of JSON. A value that is an iterator becomes an array, a part at a time."""
     print("{", end="")
     for index, (name, value) in enumerate(fields.items()):
-        print("," * bool(index) + _as_json(name), end=":")
+        print("," * bool(index) + printable_json(name), end=":")
         if isinstance(value, Iterator):
             print("[", end="")
             for number, some in enumerate(in_batches(value, _ROWS_AT_ONCE)):
-                print("," * bool(number) + _as_json(some)[1:-1], end="")
+                print("," * bool(number) + printable_json(some)[1:-1], end="")
             print("]", end="")
         else:
-            print(_as_json(value), end="")
+            print(printable_json(value), end="")
     print("}", flush=True)
 
 
-def _as_json(value: object) -> str:
+def printable_json(value: object) -> str:
     return printable(msgspec.json.encode(value).decode())
 
 

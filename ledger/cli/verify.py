@@ -88,7 +88,7 @@ def verify(
     """
     key = None if vkey is None else Verifier.parse(vkey)
     witnesses = [Verifier.parse(each, COSIGNATURE) for each in cosigned_by or ()]
-    earlier = None if since is None else _read_note(since)
+    earlier = None if since is None else read_note(since)
     if path is not None and is_on_command_line(context, "ledger"):
         raise Invalid("is for a live ledger, and does not go with a mirror or a file", field="ledger")
     for flag in ("url", "token", "data_dir", "database"):
@@ -222,6 +222,6 @@ def _read_file(path: Path) -> bytes:
         return data if is_archive(data) else data + file.read()
 
 
-def _read_note(path: Path) -> bytes:
+def read_note(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(MAX_NOTE_BYTES + 1)

@@ -31,6 +31,7 @@ from ledger.wire.audit import (
     Spans,
     UnmanagedResource,
     UnmanagedResources,
+    add_page,
 )
 from ledger.wire.history import Activity, Bucket, Events, Item, Projections, ProjectionStatus, TimeStep
 from ledger.wire.leavers import Leaver, LeaverFinding, LeaverFindings, LeaverList
@@ -513,10 +514,7 @@ class AsyncLedger(AsyncReviews):
         while diff.next is not None:
             query["cursor"] = diff.next
             more = (await self.request("POST", "preview", Preview, query, body, repeatable=True)).diff
-            diff.gained += more.gained
-            diff.lost += more.lost
-            diff.public += more.public
-            diff.next = more.next
+            add_page(diff, more)
         return preview
 
     async def holdings(

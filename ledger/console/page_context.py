@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from urllib.parse import urlencode
@@ -87,6 +87,10 @@ class PageContext:
     def has_late(self) -> bool:
         """Whether the page takes into account any entry that arrived out of order."""
         return self.query_context.timeline.has_late(self.known_at)
+
+    def end_time(self) -> datetime:
+        """The page's time, or else now."""
+        return (self.past and self.past.time) or datetime.now(UTC)
 
     def time_of(self, item: Item) -> datetime:
         return happened_at(item, self.query_context.ledger.settings.mode)

@@ -11,7 +11,7 @@ from msgspec.structs import asdict, replace
 
 from ledger.api.http.responses import HEADERS as API_HEADERS
 from ledger.console import access_path, moments
-from ledger.exporting.sentences import Name, sentence_parts
+from ledger.exporting.sentences import Name, counted, sentence_parts
 from ledger.model.entries import Outcome
 from ledger.model.errors import LedgerError
 from ledger.model.events import EVENT_TYPES, type_of
@@ -92,10 +92,6 @@ def _restated(item: Item) -> Item:
     return item if item.restated is None else replace(item, **asdict(item.restated))
 
 
-def _counted(number: int, one: str, many: str | None = None) -> str:
-    return f"{number:,} {one if number == 1 else many or f'{one}s'}"
-
-
 def _within(id: str, container: str | None) -> str:
     """Shorten an id as it reads beside its container: `/a/b` in `/a` is `b`."""
     return (container and id.removeprefix(container.removesuffix("/") + "/")) or id
@@ -117,7 +113,7 @@ _templates.globals |= {
 }
 _templates.filters |= {
     "ago": moments.ago,
-    "counted": _counted,
+    "counted": counted,
     "day": moments.day,
     "elided": _elided,
     "first_link": access_path.first_link,

@@ -1,5 +1,6 @@
 """A review's items as a table, and their reach in words."""
 
+from ledger.exporting.sentences import counted
 from ledger.wire.reviews import Reach, ReviewItem
 
 ITEM_COLUMNS = (
@@ -30,9 +31,5 @@ def reach_in_words(reach: Reach) -> str:
         return "no right of its own"
     rest = reach.all_resources - reach.resources
     weaker = f", less on {rest:,} more" if rest else ""
-    resources, users = _counted(reach.resources, "resource"), _counted(reach.users, "user")
+    resources, users = counted(reach.resources, "resource"), counted(reach.users, "user")
     return f"{reach.right} on {resources}{weaker}, for {_OPEN_TO.get(reach.open_to or '', users)}"
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

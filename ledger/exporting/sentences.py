@@ -66,6 +66,10 @@ def sentence_parts(item: Item) -> Parts:
     return parts
 
 
+def counted(number: int, one: str, many: str | None = None) -> str:
+    return f"{number:,} {one if number == 1 else many or f'{one}s'}"
+
+
 def _end(item: Item) -> Parts:
     """The end of a temporary grant. It is true also of one that was revoked or extended before."""
     if item.member is not None:

@@ -14,11 +14,12 @@ from ledger.importing.input.mapping import NO_MAPPING, TableMapping
 from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.importing.options import Covers, DateOrder, Format
 from ledger.importing.people import People
-from ledger.model.events import Event, RightAdded
+from ledger.model.events import Event, ResourceUpdated, RightAdded
+from ledger.model.names import SYSTEM
 from ledger.model.state import State
 from ledger.rules import RuleSet
 
-_canonical = msgspec.json.Encoder(order="sorted").encode
+canonical_json = msgspec.json.Encoder(order="sorted").encode
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,14 @@ class ParsedEvent(Struct, frozen=True, gc=False, array_like=True):
         return len(msgspec.json.encode(self.event))
 
 
+def repeat_of(id: str) -> Event:
+    """Stand in for an event whose id is logged. With `id_decides`, any event counts as its repeat."""
+    return ResourceUpdated(id=id, actor=SYSTEM, resource="/")
+
+
 def derived_id(*parts: object) -> str:
     """Make an id that depends on these values alone.
 
     Ledgers hold such ids for ever: if this recipe changed, every file would be logged a second time.
     """
-    return "import:" + blake2b(_canonical(parts), digest_size=16).hexdigest()
+    return "import:" + blake2b(canonical_json(parts), digest_size=16).hexdigest()

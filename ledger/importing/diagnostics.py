@@ -20,6 +20,9 @@ class SourceLocation(Struct, frozen=True, gc=False, array_like=True):
         return self.file if self.line is None else f"{self.file}, line {self.line}"
 
 
+THE_LEDGER = SourceLocation("the ledger")  # For what no line of the input stands behind.
+
+
 class BadInput(Invalid):
     """A fault in the input, and where it is."""
 

@@ -5,12 +5,11 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-import msgspec
 from msgspec.structs import replace
 
 from ledger.disk.scratch_state import ScratchState
 from ledger.disk.spill import SpillDict, SpillList, in_batches
-from ledger.importing.context import ImportContext, ParsedEvent, derived_id
+from ledger.importing.context import ImportContext, ParsedEvent, canonical_json, derived_id
 from ledger.importing.diagnostics import Diagnostics, SourceLocation
 from ledger.importing.merging.provenance_index import ProvenanceIndex
 from ledger.importing.plan import PlannedEntry
@@ -30,8 +29,6 @@ from ledger.rules.added_rights import validate_addition, with_rights
 
 _CLIENT_BYTES = 200  # Room in each entry for the token's name and id.
 _FOLDED_AT_ONCE = 256
-
-_canonical = msgspec.json.Encoder(order="sorted").encode
 
 
 class DryRun:
@@ -224,4 +221,4 @@ def _content_hash(event: LoggedEvent) -> int:
         event = replace(event, occurred_at=event.occurred_at.astimezone(UTC))
     if is_temporary(event) and event.expires_at is not None:
         event = replace(event, expires_at=event.expires_at.astimezone(UTC))
-    return hash(_canonical(event))
+    return hash(canonical_json(event))

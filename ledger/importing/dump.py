@@ -9,7 +9,7 @@ from msgspec import Struct
 from ledger.disk.spill import SpillDict, SpillList
 from ledger.importing.diagnostics import SourceLocation
 from ledger.model.errors import Invalid
-from ledger.model.events import AclRow
+from ledger.model.events import AclReplaced, AclRow
 from ledger.model.facts import View
 from ledger.model.names import MAX_NAME_BYTES
 from ledger.rules.vocabulary import Vocabulary
@@ -93,6 +93,11 @@ def usual_kind(vocabulary: Vocabulary) -> str:
 
 def rows_in(ledger: View, id: str) -> dict[str, AclRow]:
     return {principal: AclRow(principal, row.allow, row.deny) for principal, row in ledger.rows(id).items()}
+
+
+def acl_replacement(actor: str, id: str, rows: Rows) -> AclReplaced:
+    """Make the event that gives a resource exactly these rows, in order of principal."""
+    return AclReplaced(actor=actor, resource=id, acl=tuple(rows[key] for key in sorted(rows)))
 
 
 def highest_levels(grants: Iterable[tuple[str, str]], ladder: tuple[str, ...]) -> dict[str, AclRow]:

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 from ledger.disk.spill import SpillList, SpillSet, in_batches, spill_sorted
 from ledger.importing import coverage
 from ledger.importing.context import ImportContext, ParsedEvent
-from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
-from ledger.importing.dump import Dump, DumpedResource, Rows
+from ledger.importing.diagnostics import THE_LEDGER, BadInput, Diagnostics, SourceLocation
+from ledger.importing.dump import Dump, DumpedResource, Rows, acl_replacement
 from ledger.importing.long_acls import split_long_acl
 from ledger.model import events
 from ledger.model.events import AclRow, Event
@@ -22,7 +22,6 @@ from ledger.model.facts import Node, Row, View
 from ledger.model.names import SYSTEM, is_group, is_named_principal, quoted
 from ledger.model.tree import container, contents, lineage
 
-_LEDGER = SourceLocation("the ledger")
 _NAMES_AT_ONCE = 20_000
 
 
@@ -70,14 +69,14 @@ def _differences(dump: Dump, context: ImportContext) -> Iterator[tuple[SourceLoc
             yield members.location, events.MemberAdded(actor=SYSTEM, group=group, member=member)
     absent = _absent(ledger, dump)
     if context.prune:
-        yield from ((_LEDGER, event) for event in _prune(ledger, absent, context.diagnostics))
+        yield from ((THE_LEDGER, event) for event in _prune(ledger, absent, context.diagnostics))
     else:
         context.diagnostics.warn(
             "kept, since only --prune deletes what a dump lacks",
             count=len(absent),
             detail=quoted(min(absent, default="")),
         )
-    yield from ((_LEDGER, event) for event in _empty(ledger, unlisted, context.diagnostics))
+    yield from ((THE_LEDGER, event) for event in _empty(ledger, unlisted, context.diagnostics))
 
 
 def _empty(ledger: View, unlisted: coverage.Unlisted, diagnostics: Diagnostics) -> Iterator[Event]:
@@ -189,7 +188,7 @@ def _set_rows(ledger: View, id: str, wanted: Rows, is_new: bool) -> Iterator[Eve
     dropped = [principal for principal in current if principal not in wanted]
     changed = [principal for principal, row in wanted.items() if not _same(current.get(principal), row)]
     if is_new and len(dropped) + len(changed) > 1:
-        yield events.AclReplaced(actor=SYSTEM, resource=id, acl=tuple(wanted[key] for key in sorted(wanted)))
+        yield acl_replacement(SYSTEM, id, wanted)
         return
     for principal in sorted(dropped):
         yield events.PermissionRevoked(actor=SYSTEM, resource=id, principal=principal)

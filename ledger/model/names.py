@@ -9,6 +9,7 @@ SYSTEM = "system"
 ANONYMOUS = "anonymous"
 AUTHENTICATED = "authenticated"
 EVERYONE = "everyone"
+BUILT_IN = (SYSTEM, ANONYMOUS, AUTHENTICATED, EVERYONE)
 ADMIN_ROLE = "role:admin"
 BARRED = "role:"  # Its members are deleted users who may do nothing. No event can name it.
 SYSTEM_LEDGER = "system"

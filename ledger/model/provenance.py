@@ -19,6 +19,11 @@ def is_from_dump(event: LoggedEvent) -> bool:
     return event.actor == SYSTEM and _FROM_DUMP.match(event.note or "") is not None
 
 
+def is_stand_in(event: LoggedEvent) -> bool:
+    """Whether the importer made the event for something that had come about earlier."""
+    return is_from_dump(event) or is_inferred(event)
+
+
 def is_inferred(event: LoggedEvent) -> bool:
     """Whether the event stands in for an older one that a feed lacks."""
     return event.actor == SYSTEM and (event.note or "").startswith(INFERRED)

@@ -28,6 +28,12 @@ def too_long_a_list(most: int) -> TooLarge:
     )
 
 
+def limit_request(field: str, count: int, most: int) -> None:
+    """Raise `TooLarge` if one request has too many items in a field."""
+    if count > most:
+        raise TooLarge(f"there are {count:,}, and the limit is {most:,} a request", field=field)
+
+
 def require_listable(count: int) -> None:
     if count > MAX_LISTED:
         raise too_long_a_list(MAX_LISTED)

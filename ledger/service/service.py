@@ -14,7 +14,6 @@ from ledger.model.errors import (
     Invalid,
     NotFound,
     Tampered,
-    TooLarge,
     Unauthenticated,
     Unavailable,
 )
@@ -22,6 +21,7 @@ from ledger.model.events import Event
 from ledger.model.names import LEDGER_NAME, SYSTEM_LEDGER, quoted
 from ledger.model.state import State
 from ledger.model.validation import validate
+from ledger.model.work import limit_request
 from ledger.proofs.checkpoint import open_checkpoint
 from ledger.proofs.keys import ledger_key
 from ledger.proofs.note import Signer, Verifier
@@ -255,10 +255,7 @@ class Service:
         """Refuse what is invalid or beyond the token, and return the judge for the rest."""
         if ledger is self.system:
             raise Forbidden("only the service itself appends to the system ledger", field="ledger")
-        if len(events) > MAX_BATCH_EVENTS:
-            raise TooLarge(
-                f"there are {len(events):,}, and the limit is {MAX_BATCH_EVENTS:,} a request", field="events"
-            )
+        limit_request("events", len(events), MAX_BATCH_EVENTS)
         rules = ledger.rules
         for index, event in enumerate(events):
             if index % 8 == 7:

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from ledger.disk.scratch_state import ScratchState
+from ledger.disk.spill import in_batches
 from ledger.model.disorder import Stretch
 from ledger.model.edit import Edit
 from ledger.model.entries import changes_state, decode_entry, time_of
@@ -96,7 +97,7 @@ def _fold_stretch(
     with closing(Scratch()) as scratch:
         spool = Spool(scratch, state.head.position)
         spool.add([data])
-        while entries := list(islice(rest, SPOOLED_AT_ONCE)):
+        for entries in in_batches(rest, SPOOLED_AT_ONCE):
             spool.add(entries)
         for steps in spool.in_order(key_at(when)):
             edit = Edit(state, state.head.position)

@@ -14,7 +14,7 @@ from ledger.model.facts import View
 from ledger.model.fold import apply_event
 from ledger.model.fold_expiry import copy_temporary_rows
 from ledger.model.names import ANONYMOUS, SYSTEM, is_group, is_user
-from ledger.model.provenance import AT_LEAST, is_from_dump, is_inferred
+from ledger.model.provenance import AT_LEAST, is_from_dump, is_stand_in
 from ledger.rules import RuleSet
 
 
@@ -30,7 +30,7 @@ def is_overtaken(view: View, rules: RuleSet, event: Event) -> bool:
         is_so = all(rules.check(view, user, right, event.resource) for right in event.allow)
     else:
         return False
-    return is_so and (is_from_dump(event) or is_inferred(event))
+    return is_so and is_stand_in(event)
 
 
 def fold_overtaken(edit: Edit, rules: RuleSet, entry: Entry) -> None:

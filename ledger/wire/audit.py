@@ -74,6 +74,14 @@ class Diff(Dated):
     to: int
 
 
+def add_page(whole: Diff, page: Diff) -> None:
+    """Extend a diff with its next page."""
+    whole.gained += page.gained
+    whole.lost += page.lost
+    whole.public += page.public
+    whole.next = page.next
+
+
 class Proposal(Struct, forbid_unknown_fields=True):
     """Events to preview, and the action whose diff is wanted."""
 

@@ -11,6 +11,8 @@ from ledger.model.errors import Invalid
 from ledger.model.events import Position
 from ledger.model.names import quoted
 
+Cursor = Annotated[str, Meta(description="The last page's `next`")]
+
 
 class Query(Struct, kw_only=True, forbid_unknown_fields=True):
     """A route's parameters. An unknown one is an error: a misspelt `at` must not get today's answer."""
@@ -24,11 +26,14 @@ class ReadQuery(Query, kw_only=True):
 
 class PageQuery(ReadQuery, kw_only=True):
     limit: Annotated[int, Meta(ge=1, le=1000)] = 100
-    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
+    cursor: Cursor | None = None
 
 
 At = Annotated[str, Meta(description="A position, or an RFC 3339 time")]
 KnownAt = Annotated[Position, Meta(description="For a time: go only by the entries up to this position")]
+Under = Annotated[str, Meta(description="Only this resource and all below it")]
+Atomic = Annotated[bool, Meta(description="If any event is refused, refuse them all")]
+WithNames = Annotated[bool, Meta(description="Add display names, which no erasure reaches there")]
 ChildKind = Annotated[str, Meta(description="For the action `create`: the kind of the child")]
 Since = Annotated[str, Meta(description="An RFC 3339 time: the event did not happen earlier")]
 Until = Annotated[str, Meta(description="An RFC 3339 time: the event did not happen later")]

@@ -5,7 +5,17 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQuery, Since
+from ledger.api.http.parameters import (
+    At,
+    Atomic,
+    ChildKind,
+    Cursor,
+    KnownAt,
+    PageQuery,
+    ReadQuery,
+    Since,
+    Under,
+)
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.model.events import Position
@@ -39,11 +49,11 @@ class SpansQuery(ReadQuery, kw_only=True):
     kind: ChildKind | None = None
     known_at: KnownAt | None = None
     limit: Annotated[int, Meta(ge=1, le=1000, description="By default, every span")] | None = None
-    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
+    cursor: Cursor | None = None
 
 
 class UnderQuery(PageQuery, kw_only=True):
-    under: Annotated[str, Meta(description="Only this resource and all below it")] | None = None
+    under: Under | None = None
 
 
 class DiffQuery(UnderQuery, kw_only=True):
@@ -55,7 +65,7 @@ class DiffQuery(UnderQuery, kw_only=True):
 
 
 class PreviewQuery(UnderQuery, kw_only=True):
-    atomic: Annotated[bool, Meta(description="If any event is refused, refuse them all")] = False
+    atomic: Atomic = False
     principal: OnePrincipal | None = None
 
 

@@ -6,7 +6,7 @@ import msgspec
 from aiohttp import hdrs, web
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, KnownAt, Since
+from ledger.api.http.parameters import At, KnownAt, Since, WithNames
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import LEDGER, Routes
@@ -33,7 +33,7 @@ class EvidenceQuery(CheckpointQuery, kw_only=True):
     since: Since | None = None
     at: At | None = None
     known_at: KnownAt | None = None
-    names: Annotated[bool, Meta(description="Add display names, which no erasure reaches there")] = False
+    names: WithNames = False
 
 
 @routes.add("GET", f"{LEDGER}/evidence", "audit", query=EvidenceQuery, media_type=ZIP)
@@ -51,5 +51,9 @@ async def get_evidence(ctx: RequestContext[EvidenceQuery]) -> web.Response:
     name, data = await make_evidence(
         ctx.query_context(), query.subject, parameters, names=query.names, witnessed=query.witnessed
     )
+    return zip_response(name, data)
+
+
+def zip_response(name: str, data: bytes) -> web.Response:
     headers = HEADERS | {hdrs.CONTENT_DISPOSITION: f'attachment; filename="{name}"'}
     return web.Response(body=data, content_type=ZIP, headers=headers)

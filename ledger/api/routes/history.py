@@ -9,7 +9,7 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
-from ledger.api.http.parameters import KnownAt, ReadQuery, Since, Until
+from ledger.api.http.parameters import Cursor, KnownAt, ReadQuery, Since, Until
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import LEDGER, Routes
@@ -83,7 +83,7 @@ class EventsQuery(FilterQuery, kw_only=True):
     before: Annotated[Position, Meta(description="Only smaller positions")] | None = None
     order: Literal["asc", "desc"] = "asc"
     limit: Annotated[int, Meta(ge=1, le=1000)] = 100
-    cursor: Annotated[str, Meta(description="The last page's `next`")] | None = None
+    cursor: Cursor | None = None
 
 
 class StreamQuery(FilterQuery, kw_only=True):

@@ -3,14 +3,13 @@
 from typing import Annotated
 
 import msgspec
-from aiohttp import hdrs, web
+from aiohttp import web
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, KnownAt, PageQuery, ReadQuery
+from ledger.api.http.parameters import At, KnownAt, PageQuery, ReadQuery, WithNames
 from ledger.api.http.request_context import RequestContext
-from ledger.api.http.responses import HEADERS
 from ledger.api.http.routing import LEDGER, Routes
-from ledger.api.routes.evidence import ZIP
+from ledger.api.routes.evidence import ZIP, zip_response
 from ledger.service.leavers.evidence import leavers_evidence
 from ledger.service.leavers.report import leavers
 from ledger.service.queries import people
@@ -46,7 +45,7 @@ class OwnedQuery(PeopleQuery, kw_only=True):
 class LeaversEvidenceQuery(ReadQuery, kw_only=True):
     at: At | None = None
     known_at: KnownAt | None = None
-    names: Annotated[bool, Meta(description="Add display names, which no erasure reaches there")] = False
+    names: WithNames = False
 
 
 @routes.add(
@@ -112,5 +111,4 @@ async def get_leavers_evidence(ctx: RequestContext[LeaversEvidenceQuery]) -> web
     """The leavers report as a signed evidence file."""
     listed = await ctx.body(_leavers)
     name, data = await leavers_evidence(ctx.query_context(), listed, at=ctx.query.at, names=ctx.query.names)
-    headers = HEADERS | {hdrs.CONTENT_DISPOSITION: f'attachment; filename="{name}"'}
-    return web.Response(body=data, content_type=ZIP, headers=headers)
+    return zip_response(name, data)

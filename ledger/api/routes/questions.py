@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQuery
+from ledger.api.http.parameters import At, ChildKind, KnownAt, PageQuery, ReadQuery, Under
 from ledger.api.http.request_context import RequestContext
 from ledger.api.http.routing import LEDGER, Routes
 from ledger.service.queries.acl import acl
@@ -56,7 +56,7 @@ class WhoQuery(PageQuery, kw_only=True):
 class WhatQuery(PageQuery, kw_only=True):
     principal: str
     action: str
-    under: Annotated[str, Meta(description="Only this resource and all below it")] | None = None
+    under: Under | None = None
     kind: Annotated[str, Meta(description="Only resources of this kind")] | None = None
     at: At | None = None
     known_at: KnownAt | None = None

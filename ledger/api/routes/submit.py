@@ -7,7 +7,7 @@ from aiohttp import web
 from msgspec import Meta
 from msgspec.structs import replace
 
-from ledger.api.http.parameters import Query
+from ledger.api.http.parameters import Atomic, Query
 from ledger.api.http.request_context import JSON, LARGE_BODY_BYTES, RequestContext, decoded
 from ledger.api.http.responses import Answer, Reply, problem, problem_response
 from ledger.api.http.routing import LEDGER, Routes
@@ -35,7 +35,7 @@ _REFUSAL_STATUS = {"forbidden": 403, "not_found": 404, "conflict": 409, "aborted
 
 
 class SubmitQuery(Query, kw_only=True):
-    atomic: Annotated[bool, Meta(description="If any event is refused, refuse them all")] = False
+    atomic: Atomic = False
     receipt: Annotated[bool, Meta(description="Return each entry's bytes and its proof")] = False
 
 

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
-from datetime import UTC, date, datetime
+from datetime import date
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from ledger.console.page_context import CsvRows, Page, PageContext, TemplateValu
 from ledger.service.queries.diff import diff
 from ledger.service.queries.engine.chunked_reader import RUN_ITEMS
 from ledger.service.queries.holders import pages
-from ledger.wire.audit import Diff
+from ledger.wire.audit import Diff, add_page
 
 DEFAULT_DAYS = 30
 SHOWN_PAIRS = 10_000
@@ -33,11 +33,7 @@ async def show(ctx: PageContext) -> TemplateValues:
     whole = await fetch(limit=RUN_ITEMS, cursor=ctx.parameters.get("cursor"))
     deadline = time.monotonic() + GATHERING_SECONDS
     while whole.next and len(whole.gained) + len(whole.lost) < SHOWN_PAIRS and time.monotonic() < deadline:
-        page = await fetch(limit=RUN_ITEMS, cursor=whole.next)
-        whole.gained += page.gained
-        whole.lost += page.lost
-        whole.public += page.public
-        whole.next = page.next
+        add_page(whole, await fetch(limit=RUN_ITEMS, cursor=whole.next))
     return {
         "start": start,
         "diff": whole,
@@ -64,7 +60,7 @@ async def _comparison(ctx: PageContext) -> tuple[Moment | None, Callable[..., Aw
 
     The default for `from` goes into the page's parameters, so its form and its links have it.
     """
-    end = (ctx.past and ctx.past.time) or datetime.now(UTC)
+    end = ctx.end_time()
     default = date.fromordinal(max(end.toordinal() - DEFAULT_DAYS, 1)).isoformat()
     start = await moment(ctx.query_context, "From", ctx.parameters.setdefault("from", default), start=True)
     first = None if start is None else start.viewpoint

@@ -1,6 +1,6 @@
 """The ledger at a glance: activity, what needs a look, and whether the log can be trusted."""
 
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, timedelta
 from functools import partial
 
 from ledger.console import charts
@@ -57,7 +57,7 @@ async def _history_values(ctx: PageContext) -> TemplateValues:
     }
     if ctx.user is None:
         activity = await _activity(ctx)
-        end = _end(ctx)
+        end = ctx.end_time()
         values |= {
             "buckets": activity.buckets,
             "chart": activity.buckets and charts.activity_chart(activity.step, activity.buckets, end),
@@ -86,7 +86,7 @@ async def _restated_violations(ctx: PageContext) -> list[Item]:
     ask = partial(violations, ctx.as_known, at=at, limit=SEARCHED_VIOLATIONS)
     page = await ask()
     too_few: list[Item] = []
-    too_late = min(at or _end(ctx), ctx.query_context.ledger.state.head.latest) + timedelta(seconds=1)
+    too_late = min(at or ctx.end_time(), ctx.query_context.ledger.state.head.latest) + timedelta(seconds=1)
     while page.next is not None and too_late - page.events[-1].effective_at > timedelta(seconds=1):
         middle = too_late - (too_late - page.events[-1].effective_at) / 2
         later = await ask(since=middle)
@@ -104,7 +104,7 @@ async def _activity(ctx: PageContext) -> Activity:
     Each look with a finer step tells more exactly where the events begin, and so which step suits.
     """
     since = ctx.parameters.get("since")
-    end = _end(ctx)
+    end = ctx.end_time()
     start = None if since is None else typed_time("Since", since, start=True)
     step: TimeStep = "year"
     while ctx.reader.position > 0 or ctx.has_late:
@@ -117,10 +117,6 @@ async def _activity(ctx: PageContext) -> Activity:
             return activity
         step = finer
     return Activity(step, [])
-
-
-def _end(ctx: PageContext) -> datetime:
-    return (ctx.past and ctx.past.time) or datetime.now(UTC)
 
 
 PAGES = [Page("", "overview.html", "since", show, table)]

@@ -3,7 +3,6 @@
 import time
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
@@ -93,7 +92,7 @@ async def _spans(ctx: PageContext, users: Sequence[str], action: str, id: str) -
 
 
 def _axis(ctx: PageContext, lines: Iterable[list[Span]]) -> Axis:
-    end = (ctx.past and ctx.past.time) or datetime.now(UTC)
+    end = ctx.end_time()
     return Axis(min([end, *(span.opened.effective_at for line in lines for span in line)]), end)
 
 

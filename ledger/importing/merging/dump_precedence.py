@@ -11,8 +11,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from ledger.importing.context import ImportContext, ParsedEvent
-from ledger.importing.diagnostics import SourceLocation
-from ledger.importing.dump import Dump, Rows, rows_in
+from ledger.importing.diagnostics import THE_LEDGER
+from ledger.importing.dump import Dump, Rows, acl_replacement, rows_in
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.merging.inference import inferred
 from ledger.importing.merging.provenance_index import ACL, ACL_NOT_SHOWN, OWNER
@@ -23,7 +23,6 @@ from ledger.model.names import SYSTEM, is_named_principal
 from ledger.model.tree import descendants
 
 _REASON = "a dump shows this"
-_LEDGER = SourceLocation("the ledger")
 
 
 class _Standing(NamedTuple):
@@ -116,7 +115,7 @@ def around_older_dump(
     for parsed in _dated_back(dump, differences, time, context):
         yield from (ParsedEvent(parsed.location, event) for event in restorer.before(parsed.event, time))
         yield parsed
-    yield from (ParsedEvent(_LEDGER, event) for event in restorer.restore_all())
+    yield from (ParsedEvent(THE_LEDGER, event) for event in restorer.restore_all())
 
 
 def self_contained(dump: Dump, differences: Iterable[ParsedEvent]) -> Iterator[ParsedEvent]:
@@ -137,7 +136,9 @@ def self_contained(dump: Dump, differences: Iterable[ParsedEvent]) -> Iterator[P
         if events.is_creation(event):
             created = item
         elif type(event) is events.InheritanceChanged and item is created and item.rows is not None:
-            whole = replace(_replacement(item.id, item.rows), note=event.note, occurred_at=event.occurred_at)
+            whole = replace(
+                acl_replacement(SYSTEM, item.id, item.rows), note=event.note, occurred_at=event.occurred_at
+            )
             yield from (replace(parsed, event=part) for part in split_long_acl(whole))
 
 
@@ -184,12 +185,8 @@ def _dated_back(
 
 def _acl_of(node: Node, rows: Rows, context: ImportContext) -> list[Event]:
     """The events that give a resource this ACL, whatever it had."""
-    replacement = _replacement(node.id, rows)
+    replacement = acl_replacement(SYSTEM, node.id, rows)
     if not context.inherits_whole_acls:
         return [replacement]
     flag = events.InheritanceChanged(actor=SYSTEM, resource=node.id, inherit=node.inherit)
     return [flag] if node.inherit else [flag, replacement]
-
-
-def _replacement(id: str, rows: Rows) -> Event:
-    return events.AclReplaced(actor=SYSTEM, resource=id, acl=tuple(rows[key] for key in sorted(rows)))

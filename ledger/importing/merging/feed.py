@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from ledger.importing.context import ImportContext, ParsedEvent, derived_id
-from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation, located
+from ledger.importing.context import ImportContext, ParsedEvent, derived_id, repeat_of
+from ledger.importing.diagnostics import THE_LEDGER, BadInput, Diagnostics, SourceLocation, located
 from ledger.importing.dump import Dump, DumpedResource
 from ledger.importing.input.dates import parse_date
 from ledger.importing.long_acls import split_long_acl
@@ -50,7 +50,7 @@ class SystemLog(ABC):
         # What these entries change, as `ProvenanceIndex` names it. A later value says nothing of the earlier.
         self.changed: set[tuple[str, str]] = set()
         self.created_at: dict[str, datetime] = {}  # What these entries create.
-        self.location = SourceLocation("the ledger")
+        self.location = THE_LEDGER
         self.dump = Dump()  # As it will be read, for what it tells of the time before it.
         self.later_groups: dict[str, set[str]] = {}  # By member, as the dump or a later entry shows them.
 
@@ -163,8 +163,8 @@ class SystemLog(ABC):
     def _events_of(self, entry: FeedEntry, restorer: DumpRestorer) -> Iterator[Event]:
         """Yield the entry's events. The last has its key as id, so an entry is logged whole or again."""
         time = entry.time
-        if entry.key in self.context.logged_ids:  # Any event will do to count the repeat.
-            yield events.ResourceUpdated(id=entry.key, actor=SYSTEM, resource="/")
+        if entry.key in self.context.logged_ids:
+            yield repeat_of(entry.key)
             return
         own = entry.events()
         if own and self.provenance.is_dumped_after(ANYTHING, time):

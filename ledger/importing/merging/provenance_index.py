@@ -1,12 +1,13 @@
 """Since when a ledger has known each fact, and whether from a dump, from an audit log or by inference."""
 
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Generic, TypeVar, cast
 
 from ledger.disk.spill import SpillDict
 from ledger.model import events
 from ledger.model.entries import Entry
 from ledger.model.events import Event
+from ledger.model.points import AFTER_ALL
 from ledger.model.provenance import is_from_dump, is_inferred
 from ledger.model.tree import closure
 
@@ -17,7 +18,6 @@ OWNER = "owner"
 ANYTHING = ""  # In place of an id.
 ACL_NOT_SHOWN = {ACL: "not shown"}  # The context of an event from a dump that lacks the resource's rows.
 
-_END = datetime.max.replace(tzinfo=UTC)
 _EVENTS = set(events.EVENT_TYPES.values())
 
 _Key = TypeVar("_Key", bound=str | tuple[str, ...])
@@ -165,7 +165,7 @@ class ProvenanceIndex:
         owners = closure([id], lambda each: filter(None, [self.first_owner(each)]))
         return any(self._deleted.is_by(each, by) for each in owners)
 
-    def is_linked(self, id: str, principal: str, by: datetime = _END) -> bool:
+    def is_linked(self, id: str, principal: str, by: datetime = AFTER_ALL) -> bool:
         """Tell whether an event had set this row or membership, to any value."""
         return self._linked.is_by((id, principal), by)
 
@@ -184,7 +184,7 @@ class ProvenanceIndex:
     def is_acl_known(self, id: str, by: datetime) -> bool:
         return self.is_shown(id, by) or self._reported.is_by((id, ACL), by)
 
-    def has_shown_rows(self, id: str, by: datetime = _END) -> bool:
+    def has_shown_rows(self, id: str, by: datetime = AFTER_ALL) -> bool:
         """Tell whether a dump had shown a row, member or owner of it, or a log its creation in such a place.
 
         `is_shown` is too weak where a dump creates the folders above it with no rows.

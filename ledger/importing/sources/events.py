@@ -10,7 +10,7 @@ from ledger.disk.spill import SpillDict, SpillList
 from ledger.exporting.columns import COLUMNS, EVENT_FIELDS
 from ledger.exporting.spreadsheet import unguarded
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
-from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.diagnostics import BadInput
 from ledger.importing.input import foreign, words
 from ledger.importing.input.dates import detect_date_order, parse_date
 from ledger.importing.input.json_text import json_values
@@ -21,34 +21,33 @@ from ledger.importing.input.text import Document
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.options import DateOrder
 from ledger.importing.sources import exports, sheet_rows
+from ledger.importing.sources.exports import Record
 from ledger.model.decoding import convert
 from ledger.model.errors import Invalid
 from ledger.model.events import EVENT_TYPES, LOGGED_TYPES, Event
 from ledger.model.names import quoted
 from ledger.model.validation import validate
 
-_Record = tuple[SourceLocation, dict[str, Any]]
-
 _RIGHTS = ("allow", "deny", "rights")
 _TIMES = ("occurred_at", "expires_at")
 
 
 def read_json(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
-    records = SpillList[_Record](_Record, _json_records(document))
+    records = SpillList[Record](Record, _json_records(document))
     if records and not any(_resembles_event(fields) for _, fields in records):
         raise BadInput(document.file.location, foreign.by_keys(next(iter(records))[1].keys()))
     return _events(records, context)
 
 
 def read_csv(document: Document, context: ImportContext) -> Iterator[ParsedEvent]:
-    return _events(SpillList(_Record, _csv_records(document, context)), context)
+    return _events(SpillList(Record, _csv_records(document, context)), context)
 
 
 def _resembles_event(fields: dict[str, Any]) -> bool:
     return "actor" in fields or words.parse_type(str(fields.get("type"))) in LOGGED_TYPES
 
 
-def _json_records(document: Document) -> Iterator[_Record]:
+def _json_records(document: Document) -> Iterator[Record]:
     for index, (place, value) in enumerate(json_values(document)):
         location = replace(place, index=index)
         is_page = isinstance(value, dict) and "type" not in value and isinstance(value.get("events"), list)
@@ -61,7 +60,7 @@ def _json_records(document: Document) -> Iterator[_Record]:
             yield location, fields
 
 
-def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record]:
+def _csv_records(document: Document, context: ImportContext) -> Iterator[Record]:
     rows = read_table(document, COLUMNS, context.diagnostics, context.mapping)
     location, header = next(rows)
     for field in ("type", "actor"):
@@ -75,7 +74,7 @@ def _csv_records(document: Document, context: ImportContext) -> Iterator[_Record
                 f"skipped the column {quoted(field)}, which is no field of an event", location
             )
     text = unguarded if is_export else _trimmed
-    table: SpillList[_Record] = SpillList(_Record)
+    table: SpillList[Record] = SpillList(Record)
     groups = set()
     for location, row in rows:
         cells = {field: text(cell) for field, cell in row.items() if field in wanted}
@@ -120,7 +119,7 @@ def _json_cell(field: str, cell: str) -> Any:
         raise Invalid(f"expected JSON, got {quoted(cell)}", field=field) from None
 
 
-def _events(records: SpillList[_Record], context: ImportContext) -> Iterator[ParsedEvent]:
+def _events(records: SpillList[Record], context: ImportContext) -> Iterator[ParsedEvent]:
     """Turn records into events, each with an id.
 
     An event with no id gets one from its content and from how often that has stood in the file before.

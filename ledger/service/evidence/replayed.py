@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 from msgspec.structs import replace
 
 from ledger.disk.scratch_state import ScratchState
+from ledger.disk.spill import in_batches
 from ledger.model.changes import Change
 from ledger.model.edit import Edit
 from ledger.model.entries import Entry, decode_entry, time_of
@@ -126,7 +127,7 @@ class ReplayedContext(QueryContext):
         changes: list[Change] = []
         with closing(Scratch()) as scratch:
             spool = Spool(scratch, base)
-            while some := list(islice(stretch, SPOOLED_AT_ONCE)):
+            for some in in_batches(stretch, SPOOLED_AT_ONCE):
                 spool.add(some)
             for step in chain.from_iterable(spool.in_order()):
                 edit = Edit(state, step.position)

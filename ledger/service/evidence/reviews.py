@@ -6,7 +6,7 @@ from ledger.exporting.review_items import reach_in_words
 from ledger.model.entries import Entry, decode_entry
 from ledger.model.errors import NotFound
 from ledger.model.events import is_of_review
-from ledger.model.provenance import is_from_dump, is_inferred
+from ledger.model.provenance import is_stand_in
 from ledger.service.evidence.answer import CitingAnswer
 from ledger.service.evidence.periods import time_in
 from ledger.service.evidence.replayed import ReplayedContext
@@ -50,7 +50,7 @@ async def review(reader: ChunkedReader, asked: Parameters) -> CitingAnswer:
             answer.add(
                 *(decision, key.kind, key.resource, key.principal, grant.rights or None, grant.expires_at),
                 *(reach_in_words(item.reach), origin.event.actor, time_in(context, origin)),
-                is_from_dump(origin.event) or is_inferred(origin.event) or None,
+                is_stand_in(origin.event) or None,
                 *((made.by, made.recorded_at, made.note) if made else (None, None, None)),
                 presence(grant, now),
                 cites=[*grant.since, *([made.position] if made else [])],

@@ -11,11 +11,11 @@ interruption leaves a database on which a node would sign a second history:
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, aclosing, contextmanager
 from datetime import UTC, datetime
-from itertools import islice
 from pathlib import Path
 
 from msgspec import Struct
 
+from ledger.disk.spill import in_batches
 from ledger.model.entries import decode_entry
 from ledger.model.errors import Conflict, Invalid, NotFound, Tampered
 from ledger.model.fold import fold
@@ -244,7 +244,7 @@ async def _append(
     entries = mirror.log.entries(frontier.size)
     last_sizes = last_sizes_in(mirror.note, signer.name)
     last_sizes += (NO_LIMIT,) * (len(signer.handovers) - len(last_sizes))
-    while chunk := list(islice(entries, verified.CHUNK_ENTRIES)):
+    for chunk in in_batches(entries, verified.CHUNK_ENTRIES):
         first = frontier.size
         leaves = [leaf_hash(data) for data in chunk]
         event_ids = [id_key(decode_entry(data)) for data in chunk]

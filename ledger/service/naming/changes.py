@@ -3,12 +3,13 @@
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, datetime
 
-from ledger.model.errors import Forbidden, Invalid, NotFound, TooLarge, Unavailable
+from ledger.model.errors import Forbidden, Invalid, NotFound, Unavailable
 from ledger.model.events import LoggedEvent, NamesErased, NamesSet
 from ledger.model.names import SYSTEM, quoted
 from ledger.model.state import State
 from ledger.model.validation import in_utc
 from ledger.model.verdicts import APPLIED
+from ledger.model.work import limit_request
 from ledger.proofs.sealed_names import commitment_to, salted
 from ledger.service.batch import Composition
 from ledger.service.naming.directory import Directory
@@ -92,7 +93,7 @@ async def erase(context: QueryContext, principal: str) -> Erasure:
 async def restore(context: QueryContext, backup: Sequence[SaltedNames]) -> NamesRestored:
     """Store those of a backup's names that the log commits to now. It logs nothing."""
     directory = await _directory_to_change(context)
-    _check_count(backup)
+    limit_request("names", len(backup), MAX_PRINCIPALS)
     ledger = context.ledger
     proven: dict[str, SaltedNames] = {}
 
@@ -161,15 +162,8 @@ def _is_news(names: NewNames, state: State, directory: Directory) -> bool:
     return not is_overtaken and (held.name, held.aliases) != (names.name, names.aliases)
 
 
-def _check_count(names: Sequence[object]) -> None:
-    if len(names) > MAX_PRINCIPALS:
-        raise TooLarge(
-            f"there are {len(names):,}, and the limit is {MAX_PRINCIPALS:,} a request", field="names"
-        )
-
-
 def _check_new(all_names: Sequence[NewNames]) -> None:
-    _check_count(all_names)
+    limit_request("names", len(all_names), MAX_PRINCIPALS)
     seen = set()
     for index, names in enumerate(all_names):
         try:

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable
 from itertools import chain
 
 from ledger.model import names
-from ledger.model.errors import TooLarge
 from ledger.model.facts import Node
 from ledger.model.seen_names import plain_spelling
 from ledger.model.state import State
 from ledger.model.tree import lineage
+from ledger.model.work import limit_request
 from ledger.service.live_ledger import LiveLedger
 from ledger.service.queries.engine.context import QueryContext
 from ledger.turns import paced
@@ -21,7 +21,6 @@ from ledger.wire.names import MAX_PRINCIPALS, Lookup, LookupAnswer, NameMatch, T
 MAX_MATCHES = 10
 MAX_TERMS = 8  # Each may take a pass over the ledger.
 
-_BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
 # Where an id holds the login, people know it by that: `ann#lab`, `system:ann`, `ANN`.
 _LOGINS: dict[str, Callable[[str], str]] = {
     "irods": lambda bare: bare.partition("#")[0],
@@ -71,9 +70,8 @@ class Phonebook:
         return next(iter(self.texts_of(id)), None)
 
     async def answer(self, lookup: Lookup) -> LookupAnswer:
-        for field, items, most in (("terms", lookup.terms, MAX_TERMS), ("ids", lookup.ids, MAX_PRINCIPALS)):
-            if len(items) > most:
-                raise TooLarge(f"there are {len(items):,}, and the limit is {most:,} a request", field=field)
+        limit_request("terms", len(lookup.terms), MAX_TERMS)
+        limit_request("ids", len(lookup.ids), MAX_PRINCIPALS)
         matches = [await self.matches(term) for term in lookup.terms]
         ids = lookup.ids if self.has_names else ()
         shown = {id: name for id in ids if (name := self.name_of(id) or self._logged_name(id))}
@@ -87,7 +85,7 @@ class Phonebook:
     async def matches(self, term: Term) -> list[NameMatch]:
         """List what a term may mean, unless it is an id."""
         text = term.text
-        is_id = text in _BUILT_IN or names.is_named_principal(text)
+        is_id = text in names.BUILT_IN or names.is_named_principal(text)
         if is_id or not text.strip() or len(text) > names.MAX_NAME_BYTES:
             return []
         if term.sought == "resource":

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from ledger.model.errors import Forbidden, Invalid, TooLarge
+from ledger.model.errors import Forbidden, Invalid
 from ledger.model.facts import View
 from ledger.model.names import check_name
 from ledger.model.state import State
+from ledger.model.work import limit_request
 from ledger.rules import RuleSet
 from ledger.service.queries.engine.context import At, QueryContext
 from ledger.wire.questions import Allowed, Check, Decision, Decisions
@@ -18,7 +19,7 @@ _NOTHING_EXISTS = State()
 async def check(context: QueryContext, asked: Check, at: At = None, explain: bool = False) -> Decision:
     """Answer one check, now or at a point in the past."""
     rules = context.ledger.rules
-    _validate(context, rules, asked)
+    validate_check(context, rules, asked)
     viewpoint = await context.viewpoint(at)
     question = asked.principal, asked.action, asked.resource, asked.kind
     visibility = context.visibility
@@ -38,12 +39,11 @@ async def check(context: QueryContext, asked: Check, at: At = None, explain: boo
 
 async def checks(context: QueryContext, asked: Sequence[Check], at: At = None) -> Decisions:
     """Answer many checks, all at one position."""
-    if len(asked) > MAX_CHECKS:
-        raise TooLarge(f"there are {len(asked):,}, and the limit is {MAX_CHECKS:,} a request", field="checks")
+    limit_request("checks", len(asked), MAX_CHECKS)
     rules = context.ledger.rules
     for index, each in enumerate(asked):
         try:
-            _validate(context, rules, each)
+            validate_check(context, rules, each)
         except (Invalid, Forbidden) as error:
             raise error.in_batch("checks", index) from None
     visibility = context.visibility
@@ -57,7 +57,7 @@ async def checks(context: QueryContext, asked: Sequence[Check], at: At = None) -
     return viewpoint.mark(Decisions(await context.ask(viewpoint, answer), viewpoint.position))
 
 
-def _validate(context: QueryContext, rules: RuleSet, asked: Check) -> None:
+def validate_check(context: QueryContext, rules: RuleSet, asked: Check) -> None:
     rules.validate_question(asked.principal, asked.action, asked.kind)
     check_name("resource", asked.resource)
     context.visibility.require_own(asked.principal)

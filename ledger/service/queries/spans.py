@@ -11,9 +11,9 @@ from ledger.model.entries import Entry, decode_entry, time_of
 from ledger.model.errors import TooLarge
 from ledger.model.events import Position
 from ledger.model.facts import View
-from ledger.model.names import check_name
 from ledger.service.access.visibility import Visibility
 from ledger.service.integrity import proving
+from ledger.service.queries.check import validate_check
 from ledger.service.queries.engine.chunked_reader import in_chunks
 from ledger.service.queries.engine.context import QueryContext
 from ledger.service.queries.engine.over_time import answers_of_each
@@ -33,7 +33,7 @@ async def spans(
 ) -> Spans:
     """List the periods of access. Without a `limit` the answer is whole, or refused."""
     ledger = context.ledger
-    _validate(context, asked)
+    validate_check(context, ledger.rules, asked)
     pager = Pager(Position, cursor, limit or MAX_UNPAGED_SPANS, "spans", ledger.name, asked)
     await context.end_due()
     position = context.last_of_list(pager)
@@ -58,19 +58,13 @@ async def spans_of_each(
     """List all the periods of several principals. They share the reading of the past and of the log."""
     questions = [Check(principal, action, resource) for principal in principals]
     for asked in questions:
-        _validate(context, asked)
+        validate_check(context, context.ledger.rules, asked)
     await context.end_due()
     position = context.last_known()
     first = await _first_visible(context, resource, 0, position)
     found, _ = await _transitions(context, questions, first, position, None)
     causes = await _causes(context, sorted(set().union(*found)), position)
     return [_paired(transitions, causes) for transitions in found]
-
-
-def _validate(context: QueryContext, asked: Check) -> None:
-    context.ledger.rules.validate_question(asked.principal, asked.action, asked.kind)
-    check_name("resource", asked.resource)
-    context.visibility.require_own(asked.principal)
 
 
 async def _first_visible(context: QueryContext, resource: str, first: int, last: int) -> int:

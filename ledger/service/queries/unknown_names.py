@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM
+from ledger.model.names import BUILT_IN
 from ledger.model.near_names import near_names
 from ledger.model.seen_names import SeenNames
 from ledger.service.access.tokens import Caller
@@ -16,8 +16,6 @@ NAME_PARAMETERS = frozenset(
 )
 MAX_NAMES_WITH_SUGGESTIONS = 20
 
-_BUILT_IN = frozenset({SYSTEM, ANONYMOUS, AUTHENTICATED, EVERYONE})
-
 Typed = Iterable[tuple[str, str | None]]  # Each name after the parameter that held it.
 
 
@@ -30,8 +28,7 @@ def unknown_names(
     """
     if caller.user is not None:
         return ()
-    may_list = not {"audit", "review", "admin"}.isdisjoint(caller.scopes)
-    return unknown_among(ledger.seen_names, typed, suggest=may_list, thorough=thorough)
+    return unknown_among(ledger.seen_names, typed, suggest=caller.has("audit"), thorough=thorough)
 
 
 def unknown_among(
@@ -40,7 +37,7 @@ def unknown_among(
     """The names that were never seen. `near_names` describes `thorough`."""
     found: list[UnknownName] = []
     for field, name in paced(typed):
-        if name is not None and seen.is_unknown(name) and name not in _BUILT_IN:
+        if name is not None and seen.is_unknown(name) and name not in BUILT_IN:
             is_suggested = suggest and len(found) < MAX_NAMES_WITH_SUGGESTIONS
             near = near_names(seen, name, thorough=thorough) if is_suggested else ()
             found.append(UnknownName(field, name, tuple(near)))

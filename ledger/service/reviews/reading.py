@@ -11,7 +11,7 @@ from ledger.model.errors import Invalid, NotFound, Unavailable
 from ledger.model.events import ItemKey, ReviewOpened
 from ledger.model.facts import View
 from ledger.model.names import ADMIN_ROLE, quoted
-from ledger.model.provenance import is_from_dump, is_inferred
+from ledger.model.provenance import is_stand_in
 from ledger.rules import rules_of
 from ledger.service.naming.lookup import Phonebook
 from ledger.service.queries.engine import page_cache
@@ -228,11 +228,6 @@ class LoadedReview:
             self.context.service.admit(self.context.caller, self.context.ledger)
             yield await self.presented([item for _, item in some])
 
-    def cited_positions(self) -> list[int]:
-        """The entries that the review rests on: its own, and those that brought its items about."""
-        granting = (position for item in self.listing.items.values() for position in item.grant.since)
-        return sorted({*self.record.positions, *granting})
-
     def _is_shown(self, item: Ranked, show: str) -> bool:
         if show in ("unchanged", "changed"):
             return self._is_unchanged(item) == (show == "unchanged")
@@ -273,6 +268,6 @@ async def _grantors(context: QueryContext, positions: set[int]) -> dict[int, Gra
     for position, data in (await context.ledger.read_entries(context.service.db, positions)).items():
         entry = decode_entry(data)
         when = time_in_mode(entry, context.ledger.state.is_recording)
-        is_older = is_from_dump(entry.event) or is_inferred(entry.event)
+        is_older = is_stand_in(entry.event)
         found[position] = Grantor(position, entry.event.actor, when, is_older)
     return found

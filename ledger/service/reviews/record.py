@@ -78,11 +78,11 @@ async def read_record(connection: Connection, ledger: LiveLedger, number: int) -
     return record
 
 
-async def read_openings(connection: Connection, ledger: LiveLedger, known: int = 0) -> list[ReviewRecord]:
-    """Read how each review began, in order, but for the first `known`."""
+async def read_openings(connection: Connection, ledger: LiveLedger) -> list[ReviewRecord]:
+    """Read how each review began, in order."""
     found: list[ReviewRecord] = []
     while True:
-        first = known + len(found) + 1
+        first = len(found) + 1
         entries = await _read_run(connection, ledger, (entry_id(n, 0) for n in range(first, first + 64)))
         found += map(ReviewRecord.of, entries)
         if len(entries) < 64:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ledger.importing.context import ImportContext
-from ledger.importing.diagnostics import BadInput, SourceLocation
+from ledger.importing.diagnostics import THE_LEDGER, BadInput, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Members, as_name, highest_levels
 from ledger.importing.sources.arvados.records import (
     GROUP,
@@ -169,14 +169,13 @@ def _owners_to_rows(dump: Dump, grants: _Grants, ledger: View) -> None:
 
 def _add_unlinked(dump: Dump, known: list[str], record_set: RecordSet, ledger: View) -> None:
     """Add the objects whose own list is not in the dump, so that pruning ends their rows too."""
-    location = SourceLocation("the ledger")
     for node in filter(None, map(ledger.node, known)):
         if (
             node.id not in dump.resources
             and type_of(_uuid(node.id)) not in record_set.whole
             and ledger.rows(node.id)
         ):
-            dump.add(DumpedResource(node.id, node.kind, location))
+            dump.add(DumpedResource(node.id, node.kind, THE_LEDGER))
 
 
 def _built_in(id: str, granted: list[tuple[str, str]]) -> Iterator[tuple[str, str]]:

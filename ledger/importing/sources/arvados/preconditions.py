@@ -11,7 +11,7 @@ from operator import attrgetter
 from msgspec.structs import replace
 
 from ledger.importing.context import ImportContext, ParsedEvent, derived_id
-from ledger.importing.diagnostics import Diagnostics, SourceLocation
+from ledger.importing.diagnostics import THE_LEDGER, Diagnostics, SourceLocation
 from ledger.importing.dump import Dump, DumpedResource, Members
 from ledger.importing.merging.inference import MOMENT
 from ledger.importing.merging.provenance_index import ANYTHING
@@ -28,8 +28,6 @@ from ledger.rules.subject import Subject
 from ledger.rules.systems import arvados_paths
 
 MAX_PATHS_TRIED = 20
-
-_LEDGER = SourceLocation("the ledger")
 
 
 def before_the_log(
@@ -82,7 +80,7 @@ def needed_by(logged: Iterable[Event], dump: Dump, context: ImportContext) -> It
             _add_path(facts, event.actor, id, event.occurred_at, context)
         _take_kinds(facts, dump)
         if event.actor in context.ledger.members(ADMIN_ROLE):
-            facts.members[ADMIN_ROLE] = Members(_LEDGER, {event.actor})
+            facts.members[ADMIN_ROLE] = Members(THE_LEDGER, {event.actor})
         note = INFERRED + "a later list shows it, and a log row needs it"
         yield from _dated(facts, event.occurred_at, context, note)
 
@@ -105,7 +103,7 @@ def _objects_of(event: Event, context: ImportContext) -> list[str]:
 def _add_with_owners(facts: Dump, id: str | None, context: ImportContext) -> None:
     while id and id not in facts.resources and (node := context.ledger.node(id)):
         owner = context.provenance.first_owner(id) or node.owner
-        facts.add(DumpedResource(id, node.kind, _LEDGER, node.name, owner=owner))
+        facts.add(DumpedResource(id, node.kind, THE_LEDGER, node.name, owner=owner))
         id = owner
 
 
@@ -150,7 +148,7 @@ def _dated(facts: Dump, time: datetime, context: ImportContext, note: str) -> It
                     steps.append((item.location, grant))
     if (admins := facts.members.get(ADMIN_ROLE)) and not provenance.has_shown_rows(ADMIN_ROLE, time):
         for user in sorted(admins.ids):
-            is_newer = admins.location is _LEDGER and provenance.is_reported(ADMIN_ROLE, user)
+            is_newer = admins.location is THE_LEDGER and provenance.is_reported(ADMIN_ROLE, user)
             if not is_newer and not provenance.is_linked(ADMIN_ROLE, user, time):
                 joining = events.MemberAdded(
                     actor=SYSTEM, occurred_at=time - MOMENT, group=ADMIN_ROLE, member=user

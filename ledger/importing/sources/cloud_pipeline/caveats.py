@@ -7,6 +7,7 @@ from ledger.importing.sources.cloud_pipeline.records import Replies, Role, Secur
 from ledger.model.names import ADMIN_ROLE, is_user, quoted
 from ledger.rules.systems.cloud_pipeline import KINDS, STORAGE_ADMIN
 
+SKIPPED_OWNER_BIT = "skipped the owner bit of a mask, which is no right"
 BLOCKED_USER = "a blocked user keeps its rights here"
 
 _MODELLED_ROLES = {ADMIN_ROLE, STORAGE_ADMIN, "role:user", *(kind.manager for kind in KINDS.values())}

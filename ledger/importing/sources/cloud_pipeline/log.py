@@ -10,7 +10,7 @@ from ledger.importing.input.text import Document
 from ledger.importing.merging.feed import FeedEntry, SystemLog
 from ledger.importing.merging.inference import inferred
 from ledger.importing.merging.provenance_index import OWNER
-from ledger.importing.sources.cloud_pipeline.caveats import BLOCKED_USER
+from ledger.importing.sources.cloud_pipeline.caveats import BLOCKED_USER, SKIPPED_OWNER_BIT
 from ledger.importing.sources.cloud_pipeline.messages import SecurityMessage, read_messages
 from ledger.importing.sources.cloud_pipeline.records import (
     CLASSES,
@@ -146,7 +146,7 @@ class SecurityLog(SystemLog):
         id = message.resource
         principal = message.principal
         mask = int(message.match["mask"])
-        self.warn("skipped the owner bit of a mask, which is no right", count=mask >= OWNER_BIT)
+        self.warn(SKIPPED_OWNER_BIT, count=mask >= OWNER_BIT)
         allow, deny = (tuple(sorted(rights)) for rights in rights_of(mask))
         if not (allow or deny):
             return [events.PermissionRevoked(actor=message.actor, resource=id, principal=principal)]

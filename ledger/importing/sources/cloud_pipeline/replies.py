@@ -106,7 +106,7 @@ def _add_grants(dump: Dump, location: SourceLocation, grants: Grants, context: I
         raise Invalid(f"has other rows for {item.id} than an earlier reply; import one dump at a time")
     item.rows = rows
     owners = sum(1 for permission in permissions if permission.mask & OWNER_BIT)
-    context.diagnostics.warn("skipped the owner bit of a mask, which is no right", location, owners)
+    context.diagnostics.warn(caveats.SKIPPED_OWNER_BIT, location, owners)
 
 
 def _add(

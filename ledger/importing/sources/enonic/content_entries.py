@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from ledger.importing.dump import Rows, as_name
+from ledger.importing.dump import Rows, acl_replacement, as_name, rows_in
 from ledger.importing.input.dates import parse_date
 from ledger.importing.merging.feed import SystemLog
 from ledger.importing.merging.inference import inferred
@@ -58,7 +58,7 @@ class ContentEntry:
             rows = self._rows(self._params) if inherits is False else {}
             steps.append(
                 self._inferred(
-                    _replacement(SYSTEM, id, rows), "it starts with these rows, as far as is known"
+                    acl_replacement(SYSTEM, id, rows), "it starts with these rows, as far as is known"
                 )
             )
         elif inherits is None and self._params.texts("permissions"):
@@ -130,7 +130,7 @@ class ContentEntry:
                         self._inferred(_cut(child.id), "its parent's ACL changed, and its own did not")
                     )
             steps.append(self._own_acl(id))
-        return steps + [_replacement(self._actor, id, rows) for id, rows in acls.items()]
+        return steps + [acl_replacement(self._actor, id, rows) for id, rows in acls.items()]
 
     def _apply_with_flags(self) -> list[Event]:
         """XP 7 gives the ACL that was asked for, and whether the content inherits and the children follow."""
@@ -153,14 +153,14 @@ class ContentEntry:
                 events.InheritanceChanged(actor=self._actor, resource=id, inherit=True, recursive=overwrites)
             ]
         else:
-            steps = [self._own_acl(id), replace(_replacement(self._actor, id, rows), recursive=overwrites)]
+            steps = [self._own_acl(id), replace(acl_replacement(self._actor, id, rows), recursive=overwrites)]
         if overwrites:  # What the ledger does not know to lie below it would be missed.
             below = {each for each in descendants(self._ledger, id) if self._is_known(each)}
             for stray in sorted(succeeded - below - {id}):
                 if self._is_known(stray) and self._ledger.node(stray):
                     steps += (
                         self._inferred(each, f"{id} overwrote its ACL")
-                        for each in (_cut(stray), _replacement(SYSTEM, stray, rows))
+                        for each in (_cut(stray), acl_replacement(SYSTEM, stray, rows))
                     )
             return steps
         return self._merges(id, rows, succeeded) + steps
@@ -175,7 +175,9 @@ class ContentEntry:
             acls[node.id] = merged = _merged(own, above) if node.inherit or node.id in succeeded else own
             if not node.inherit and merged != own and self._is_known(node.id):
                 steps.append(
-                    self._inferred(_replacement(SYSTEM, node.id, merged), f"the ACL of {top} was merged in")
+                    self._inferred(
+                        acl_replacement(SYSTEM, node.id, merged), f"the ACL of {top} was merged in"
+                    )
                 )
         return steps
 
@@ -188,7 +190,7 @@ class ContentEntry:
 
     def _acl(self, id: str) -> Rows:
         holder = next((node.id for node in lineage(self._ledger, id) if not node.inherit), id)
-        return {key: AclRow(key, row.allow, row.deny) for key, row in self._ledger.rows(holder).items()}
+        return rows_in(self._ledger, holder)
 
     def _rows(self, properties: Properties) -> Rows:
         return rows_of(properties.grants(), self._entry.location, self._feed.context.diagnostics)
@@ -202,10 +204,6 @@ class ContentEntry:
 
 def _cut(id: str) -> events.InheritanceChanged:
     return events.InheritanceChanged(actor=SYSTEM, resource=id, inherit=False)
-
-
-def _replacement(actor: str, id: str, rows: Rows) -> events.AclReplaced:
-    return events.AclReplaced(actor=actor, resource=id, acl=tuple(rows[key] for key in sorted(rows)))
 
 
 def _merged(own: Rows, above: Rows) -> Rows:

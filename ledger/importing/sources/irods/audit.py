@@ -4,12 +4,13 @@ from collections.abc import Callable, Container, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from ledger.importing.context import ImportContext, ParsedEvent, derived_id
+from ledger.importing.context import ImportContext, ParsedEvent, derived_id, repeat_of
 from ledger.importing.diagnostics import located
 from ledger.importing.dump import rows_in
 from ledger.importing.long_acls import split_long_acl
 from ledger.importing.merging.inference import inferred
 from ledger.importing.sources.irods.catalogue import (
+    GROUPADMIN,
     SPECIAL_COLLECTION,
     TICKET,
     access_type,
@@ -63,10 +64,8 @@ def _events_of(message: Message, groups: Container[str], context: ImportContext)
     """Yield what the message rests on, and last its own event."""
     translate, arguments = _OPERATIONS[message.operation]
     id = message.id(*arguments)
-    if id in context.logged_ids:  # Any event will do to count the repeat.
-        yield ParsedEvent(
-            message.location, events.ResourceUpdated(id=id, actor=SYSTEM, resource="/"), id_decides=True
-        )
+    if id in context.logged_ids:
+        yield ParsedEvent(message.location, repeat_of(id), id_decides=True)
         return
     for event in translate(_Translation(message, groups, context)):
         if event.note is None:
@@ -205,7 +204,7 @@ class _Translation:
 
     def _set_type(self, name: str, type: str) -> Iterator[Event]:
         if type == "groupadmin":
-            self._warn("a groupadmin can change members, which no check shows")
+            self._warn(GROUPADMIN)
         change = events.MemberAdded if type == "rodsadmin" else events.MemberRemoved
         return self._administer(change(actor=self.actor, group=ADMIN_ROLE, member=f"user:{name}"))
 

@@ -38,6 +38,7 @@ SPELLINGS = dict(ACCESS_TYPES.values()) | {"read": "read", "write": "write"}
 LEVELS = tuple(dict.fromkeys(filter(None, SPELLINGS.values())))
 USER_TYPES = ("rodsuser", "rodsadmin", "groupadmin", "rodsgroup")
 SPECIAL_COLLECTION = "a linked or mounted collection leads to data that is not shown"
+GROUPADMIN = "a groupadmin can change members, which no check shows"
 TICKET = "a ticket gives access that the ledger does not show"
 
 EXACT = {*LEVELS, "null", "read_object", "modify_object"}

@@ -13,6 +13,7 @@ from ledger.importing.input.text import Document
 from ledger.importing.sources.irods import baton, group_lists, queries
 from ledger.importing.sources.irods.catalogue import (
     EXACT,
+    GROUPADMIN,
     LEVELS,
     SPELLINGS,
     Catalogue,
@@ -91,7 +92,7 @@ def _add_members(dump: Dump, catalogue: Catalogue, zone: str, context: ImportCon
             user = f"user:{with_zone(name, zone)}"
             dump.set_member(context.ledger, location, ADMIN_ROLE, user, type == "rodsadmin")
         if type == "groupadmin":
-            context.diagnostics.warn("a groupadmin can change members, which no check shows", location)
+            context.diagnostics.warn(GROUPADMIN, location)
 
 
 class _Acl(NamedTuple):

@@ -5,9 +5,10 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable, Seque
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby, islice
+from itertools import groupby
 from typing import TypeVar
 
+from ledger.disk.spill import in_batches
 from ledger.model.errors import TooLarge
 from ledger.model.facts import View
 from ledger.model.tree import contents, lineage
@@ -122,8 +123,7 @@ class ChunkedReader:
 
 async def in_chunks(items: Iterable[_Item], size: int = RUN_ITEMS) -> AsyncIterator[list[_Item]]:
     """The items, some at a time. Other tasks get a turn after each full list."""
-    rest = iter(items)
-    while some := list(islice(rest, size)):
+    for some in in_batches(items, size):
         yield some
         if len(some) == size:
             await next_turn()
