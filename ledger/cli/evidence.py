@@ -72,6 +72,8 @@ def evidence(
 
     subject, *words = question
     required = form_of(subject).required
+    if subject not in FORMS:
+        raise Invalid(f"takes a list; run `acl-ledger {subject} --evidence FILE`", field=subject)
     if len(words) != len(required):
         raise Invalid(f"expected {_SPELT[subject]}", field="subject")
     given = dict(zip(required, words, strict=True))

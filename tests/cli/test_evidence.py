@@ -132,3 +132,8 @@ async def test_with_a_mirror_a_later_key_opens_earlier_evidence(command, node, t
 async def test_verify_says_that_offline_it_asks_no_service(command, file, vkey, api):
     result = await command("verify", file, "--vkey", vkey, "--url", api.url)
     assert (result.status, result.err) == (0, "--url is ignored: it is for a live ledger, with --ledger.\n")
+
+
+async def test_evidence_of_leavers_points_to_the_command_that_takes_their_list(command, ledger):
+    result = await command("evidence", ledger.name, "leavers")
+    assert (result.status, "acl-ledger leavers --evidence" in result.err) == (2, True)

@@ -11,6 +11,7 @@ from openpyxl import Workbook
 from openpyxl.styles import Font
 
 from ledger.importing.input import workbooks
+from ledger.importing.input.files import File
 from ledger.importing.input.mapping import parse_mapping, split_pairs
 from ledger.model.errors import Invalid
 from tests.support.importing import import_into, rows, write
@@ -250,3 +251,8 @@ async def test_the_command_takes_its_own_proposal_in_an_ascii_locale(api):
     flags = shlex.split(first.err.splitlines()[-1])
     second = await run_command("import", ledger.name, "-", "--dry-run", *flags, env=env, given=SHEET)
     assert (first.status, second.status, '"user:Zoë"' in second.out) == (2, 0, True)
+
+
+def test_a_table_whose_first_heading_begins_like_an_archive_is_no_workbook():
+    data = b"PK,resource,principal,rights\n1,plans,ben,read\n"
+    assert not workbooks.is_workbook(File("rows.csv", "", len(data), lambda: data), data)

@@ -5,6 +5,7 @@ import base64
 import msgspec
 from msgspec import UNSET
 
+from ledger.console.moments import minute
 from ledger.console.page_context import Page, PageContext, TemplateValues
 from ledger.model.decoding import convert
 from ledger.model.errors import NotFound, Unavailable
@@ -15,6 +16,7 @@ from ledger.service.integrity import proving
 from ledger.service.queries import history
 from ledger.wire.history import Facts, Item
 from ledger.wire.ledgers import Receipt
+from ledger.wire.questions import LaterRights, ShownRow
 
 
 async def show(ctx: PageContext) -> TemplateValues:
@@ -86,8 +88,13 @@ def _words(facts: Facts | None) -> dict[tuple[str, str | None], str]:
                 label = {"inherit": "Inherits", "is_member": "A member"}.get(field, field.capitalize())
                 words[label, None] = value if isinstance(value, str) else "yes" if value else "no"
         for row in facts.acl or ():
-            words["Row of", row.principal] = ", ".join([*row.allow, *(f"not {each}" for each in row.deny)])
+            words["Row of", row.principal] = ", then ".join([_rights(row), *map(_rights, row.then)])
     return words
+
+
+def _rights(rights: ShownRow | LaterRights) -> str:
+    listed = ", ".join([*rights.allow, *(f"not {each}" for each in rights.deny)])
+    return listed if rights.expires_at is None else f"{listed} until {minute(rights.expires_at)}"
 
 
 PAGE = Page("entry", "entry.html", "position", show)

@@ -34,7 +34,7 @@ STANDARD_INPUT = "standard input"
 WORKBOOK_PART = "xl/workbook.xml"  # What makes a zip an .xlsx file.
 
 _GZIP = b"\x1f\x8b"
-_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+ZIP_SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError)
 # What desktops and version control leave in a folder.
 _IGNORED = re.compile(r"(^|/)((\.git|__MACOSX)/|(\.DS_Store|\._[^/]*|Thumbs\.db|desktop\.ini)$)")
@@ -118,7 +118,7 @@ def zip_members(name: str, data: bytes) -> list[File]:
 
 def _files_in(file: File) -> list[File]:
     head = file.head()
-    if head.startswith(_ZIP):
+    if head.startswith(ZIP_SIGNATURES):
         members = zip_members(file.name, file.read())
         paths = {member.path for member in members}
         if WORKBOOK_PART in paths:

@@ -13,7 +13,7 @@ from typing import Any
 from defusedxml import ElementTree
 
 from ledger.importing.diagnostics import BadInput, Diagnostics, SourceLocation
-from ledger.importing.input.files import MIB, WORKBOOK_PART, File, zip_members
+from ledger.importing.input.files import MIB, WORKBOOK_PART, ZIP_SIGNATURES, File, zip_members
 from ledger.importing.input.text import Document
 from ledger.model.names import quoted
 
@@ -26,7 +26,9 @@ _RELATION_ID = "{http://schemas.openxmlformats.org/officeDocument/2006/relations
 
 
 def is_workbook(file: File, data: bytes) -> bool:
-    return data.startswith(b"PK") and any(each.path == WORKBOOK_PART for each in zip_members(file.name, data))
+    return data.startswith(ZIP_SIGNATURES) and any(
+        each.path == WORKBOOK_PART for each in zip_members(file.name, data)
+    )
 
 
 def read_sheets(file: File, data: bytes, diagnostics: Diagnostics) -> list[Document]:
