@@ -11,7 +11,7 @@ import typer
 
 from ledger.cli.app import DEFAULT_HOST, DEFAULT_PORT, data_dir_or_default
 from ledger.model.errors import Unauthenticated
-from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM
+from ledger.model.names import BUILT_IN
 from ledger.model.points import DATE, Point, just_before, parse_point, typed_time
 from ledger.model.rfc3339 import representable
 from ledger.service.datadir import DataDir
@@ -94,7 +94,7 @@ def moment(flag: str, text: str | None, *, start: bool = False, expected: str = 
 
 def as_user(name: str) -> str:
     """Expand a bare name: where only a user makes sense, `ann` will do for `user:ann`."""
-    is_bare = name and ":" not in name and name not in (ANONYMOUS, SYSTEM, AUTHENTICATED, EVERYONE)
+    is_bare = name and ":" not in name and name not in BUILT_IN
     return f"user:{name}" if is_bare else name
 
 

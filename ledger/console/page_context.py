@@ -30,7 +30,6 @@ PAGE_ROWS = 100
 
 _T = TypeVar("_T")
 _PAGING = ("page", "cursor")
-_BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ class PageContext:
         """Read a parameter as a principal. `ann` will do for `user:ann`, and `lab` for `group:lab`."""
         if (
             (name := self.parameters.get(field)) is None
-            or name in _BUILT_IN
+            or name in names.BUILT_IN
             or names.is_named_principal(name)
         ):
             return name
@@ -207,7 +206,7 @@ class PageContext:
         """Choose the icon for an id."""
         if id in (names.AUTHENTICATED, names.EVERYONE):
             return "public"
-        if names.is_user(id) or id in _BUILT_IN:
+        if names.is_user(id) or id in names.BUILT_IN:
             return "user"
         if names.is_named_principal(id):
             return "group"

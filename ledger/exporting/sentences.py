@@ -8,7 +8,7 @@ from msgspec import UNSET
 
 from ledger.exporting.row_changes import row_difference
 from ledger.model.events import AS_SYSTEM, MAY_REVIEW, AclRow
-from ledger.model.names import ANONYMOUS, AUTHENTICATED, EVERYONE, SYSTEM, is_group, is_user
+from ledger.model.names import BUILT_IN, SYSTEM, is_group, is_user
 from ledger.wire.history import Facts, Item
 from ledger.wire.questions import ShownRow
 
@@ -24,7 +24,7 @@ class Name(NamedTuple):
     def short(self) -> str:
         """A user or a group without its prefix, unless it could then pass for something else."""
         bare = self.id.partition(":")[2]
-        passes = bare.casefold() in (SYSTEM, ANONYMOUS, AUTHENTICATED, EVERYONE) or ":" in bare or " " in bare
+        passes = bare.casefold() in BUILT_IN or ":" in bare or " " in bare
         return bare if (is_user(self.id) or is_group(self.id)) and not passes else self.id
 
 

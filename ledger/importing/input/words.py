@@ -16,8 +16,6 @@ BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0"), False
 )
 
-_BUILT_IN = (names.SYSTEM, names.ANONYMOUS, names.AUTHENTICATED, names.EVERYONE)
-
 
 def keywords_of(words: Collection[str]) -> Keywords:
     return {word.lower(): word for word in words} | {word: word for word in words}
@@ -51,13 +49,13 @@ def parse_principal(text: str) -> str:
     """Put a principal's prefix, or a built-in name, in lower case. Any other name stays as it is."""
     prefix, colon, name = text.lstrip().partition(":")
     keyword = prefix.strip().lower() + colon
-    return keyword + name if keyword in (*names.PRINCIPAL_PREFIXES, *_BUILT_IN) else text
+    return keyword + name if keyword in (*names.PRINCIPAL_PREFIXES, *names.BUILT_IN) else text
 
 
 def is_bare(text: str) -> bool:
     """Whether a principal is named with no prefix, as `ben` is."""
     name = parse_principal(text)
-    return not (names.is_named_principal(name) or name in _BUILT_IN)
+    return not (names.is_named_principal(name) or name in names.BUILT_IN)
 
 
 def with_prefix(field: str, text: str) -> str:
